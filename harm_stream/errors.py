@@ -1,0 +1,64 @@
+"""What can go wrong, and the exit code that each failure gives the command line."""
+
+from enum import IntEnum
+
+
+class ExitCode(IntEnum):
+    OK = 0
+    INTERNAL = 1
+    USAGE = 2
+    BAD_INPUT = 3
+    BAD_SNAPSHOT = 4
+    BROKER = 5
+    REFUSED = 6
+    MISSING_EXTRA = 7
+    SYSTEM = 8
+    INTERRUPTED = 130
+
+
+class HarmError(Exception):
+    """A failure whose message tells the user where, what, and what to do."""
+
+    exit_code = ExitCode.INTERNAL
+
+
+class UsageError(HarmError):
+    """Settings that cannot work."""
+
+    exit_code = ExitCode.USAGE
+
+
+class InputError(HarmError, ValueError):
+    """An event or a file that cannot be read, or that passes a limit."""
+
+    exit_code = ExitCode.BAD_INPUT
+
+    def at(self, place: object) -> "InputError":
+        return InputError(f"{place}: {self}")
+
+
+class SnapshotError(HarmError, ValueError):
+    """A snapshot that is missing, damaged or from a newer release."""
+
+    exit_code = ExitCode.BAD_SNAPSHOT
+
+
+class BrokerError(HarmError):
+    """Kafka cannot be reached, or refuses."""
+
+    exit_code = ExitCode.BROKER
+
+
+class RefusedError(HarmError):
+    """A fit that cannot run, or a candidate that should not be served."""
+
+    exit_code = ExitCode.REFUSED
+
+
+class MissingExtraError(HarmError):
+    """An optional dependency is not installed."""
+
+    exit_code = ExitCode.MISSING_EXTRA
+
+    def __init__(self, purpose: str, extra: str) -> None:
+        super().__init__(f"{purpose} needs the '{extra}' extra. In the clone, run: pip install '.[{extra}]'")

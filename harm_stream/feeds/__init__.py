@@ -1,0 +1,1 @@
+"""Outside formats, each read as a stream of events."""

@@ -1,0 +1,55 @@
+"""Files that are either whole or absent."""
+
+import os
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, TYPE_CHECKING
+
+from harm_stream.errors import SnapshotError
+
+if TYPE_CHECKING:
+    from harm_stream.model.snapshot import Snapshot
+
+
+@contextmanager
+def output(path: Path | None) -> Iterator[IO[bytes]]:
+    """Write to standard output, or replace `path` in one step once the block has finished.
+
+    The file is readable by its owner alone, because it may hold patient data.
+    """
+    if path is None or str(path) == "-":
+        yield sys.stdout.buffer
+        sys.stdout.buffer.flush()
+        return
+    if path.exists() and not path.is_file():  # a pipe or a device cannot be replaced
+        with path.open("wb") as stream:
+            yield stream
+        return
+    target = path.resolve()
+    try:
+        descriptor, draft = tempfile.mkstemp(dir=target.parent, prefix=f".{target.name}.")
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from None
+    try:
+        with os.fdopen(descriptor, "wb") as stream:
+            yield stream
+            stream.flush()
+            os.fsync(descriptor)
+        Path(draft).replace(target)
+    finally:
+        Path(draft).unlink(missing_ok=True)
+
+
+def load_snapshot(path: str | os.PathLike[str]) -> "Snapshot":
+    """Read a snapshot that `harm-stream fit` wrote. Raises `SnapshotError` with the cause."""
+    from harm_stream.model.snapshot import decode_snapshot
+
+    try:
+        return decode_snapshot(Path(path).read_bytes())
+    except OSError as error:
+        raise SnapshotError(f"{path}: {error.strerror}") from None
+    except SnapshotError as error:
+        raise SnapshotError(f"{path}: {error}") from None

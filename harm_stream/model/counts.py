@@ -1,0 +1,121 @@
+"""A patient's count table: which conditions each encounter holds, and from that any rule's y and n."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from harm_stream.model.arrays import Ints, kernel
+
+NONE = -1  # an unused place in a rule's lhs
+
+
+@dataclass(frozen=True, eq=False)
+class Counting:
+    """How conditions are numbered, and what counts."""
+
+    columns: dict[str, int]
+    ordered: bool
+    repeat_window: int
+
+
+class CountTable:
+    """The encounters that hold any counted condition, oldest first, as runs of columns.
+
+    Storing the runs, and not y and n for every pair, keeps the table linear in the record and lets a
+    correction undo it. A condition that `counting` does not number gets a column after those it does.
+
+    >>> table = CountTable(Counting({"a": 0, "b": 1}, ordered=True, repeat_window=0))
+    >>> for encounter in ("ab", "ba", "b"):
+    ...     table.push((key, None) for key in encounter)
+    >>> y, n = table.tally(np.array([[0, NONE]]), table.encounters)
+    >>> int(y[0, 1]), int(n[0])  # b followed a in one of a's two encounters
+    (1, 2)
+    """
+
+    __slots__ = ("_last_day", "_undo", "counting", "encounters", "reports", "starts", "unknown")
+
+    def __init__(self, counting: Counting) -> None:
+        self.counting = counting
+        self.encounters = 0
+        self.reports = np.empty(16, np.int32)
+        self.starts = np.zeros(8, np.int32)
+        self.unknown: dict[str, int] = {}
+        self._last_day: dict[str, int | None] = {}
+        # For each push: the encounters and unknown conditions before it, and the days it overwrote.
+        self._undo: list[tuple[int, int, tuple[tuple[str, int | None], ...]]] = []
+
+    @property
+    def pushed(self) -> int:
+        return len(self._undo)
+
+    @property
+    def width(self) -> int:
+        return len(self.counting.columns) + len(self.unknown)
+
+    def column(self, key: str) -> int | None:
+        column = self.counting.columns.get(key)
+        return self.unknown.get(key) if column is None else column
+
+    def push(self, reports: Iterable[tuple[str, int | None]]) -> None:
+        """Append an encounter, given each condition's key and day."""
+        unknown_before, window = len(self.unknown), self.counting.repeat_window
+        columns, overwritten = [], []
+        for key, day in reports:
+            if window and day is not None:
+                last = self._last_day.get(key)
+                if last is not None and abs(day - last) <= window:
+                    continue
+                overwritten.append((key, last))
+                self._last_day[key] = day
+            column = self.counting.columns.get(key)
+            columns.append(self.unknown.setdefault(key, self.width) if column is None else column)
+        self._undo.append((self.encounters, unknown_before, tuple(overwritten)))
+        if not columns:
+            return
+        start = self.starts.item(self.encounters)
+        end = start + len(columns)
+        self.encounters += 1
+        if end > len(self.reports):
+            self.reports = np.resize(self.reports, 2 * end)
+        if self.encounters == len(self.starts):
+            self.starts = np.resize(self.starts, 2 * self.encounters)
+        self.reports[start:end] = columns
+        self.starts[self.encounters] = end
+
+    def rewind(self, pushed: int) -> None:
+        """Undo every push after the first `pushed`."""
+        while len(self._undo) > pushed:
+            self.encounters, unknown, overwritten = self._undo.pop()
+            self._last_day.update(overwritten)
+            while len(self.unknown) > unknown:
+                self.unknown.popitem()
+
+    def encounters_before(self, push: int) -> int:
+        return self._undo[push][0]
+
+    def tally(self, lhs: Ints, encounters: int) -> tuple[Ints, Ints]:
+        """y[rule, rhs] and n[rule] over the first `encounters`. A row of `lhs` is two columns or NONE."""
+        y = np.zeros((len(lhs), self.width), np.int32)
+        n = np.zeros(len(lhs), np.int32)
+        _tally(self.reports, self.starts, encounters, lhs, self.counting.ordered, y, n)
+        return y, n
+
+
+@kernel
+def _tally(reports: Ints, starts: Ints, encounters: int, lhs: Ints, ordered: bool, y: Ints, n: Ints) -> None:
+    for rule in range(len(lhs)):
+        first, second = lhs[rule, 0], lhs[rule, 1]
+        size = (first != NONE) + (second != NONE)
+        for encounter in range(encounters):
+            start, end = starts[encounter], starts[encounter + 1]
+            found, after = 0, start
+            for at in range(start, end):
+                if reports[at] == first or reports[at] == second:
+                    found += 1
+                    after = at + 1
+            if found == size:
+                n[rule] += 1
+                for at in range(after if ordered else start, end):
+                    if reports[at] != first and reports[at] != second:
+                        y[rule, reports[at]] += 1

@@ -1,0 +1,193 @@
+"""The messages of `harm.events`.
+
+Errors name the field and never its value, because they reach logs.
+"""
+
+import math
+import re
+from collections.abc import Mapping
+from itertools import accumulate
+from typing import Annotated, Any, Literal
+
+import msgspec
+from msgspec import Meta, Struct
+
+from harm_stream.errors import InputError
+from harm_stream.model import limits
+from harm_stream.model.times import moment
+
+Name = Annotated[str, Meta(min_length=1, max_length=limits.NAME_LENGTH)]
+OptionalName = Annotated[str, Meta(max_length=limits.NAME_LENGTH)] | None
+TraitValue = Annotated[str, Meta(max_length=limits.NAME_LENGTH)] | int | float | bool | None
+Traits = dict[str, TraitValue]
+
+_SEPARATOR = "\x1f"
+
+
+def condition_key(system: str | None, code: str) -> str:
+    """A condition's identity as one string."""
+    return f"{system}{_SEPARATOR}{code}" if system else code
+
+
+def system_and_code(key: str) -> tuple[str | None, str]:
+    system, _, code = key.rpartition(_SEPARATOR)
+    return system or None, code
+
+
+def _check_code(code: str) -> None:
+    if _SEPARATOR in code or code.isspace():
+        raise ValueError("code is blank or holds a control character")
+
+
+class Report(Struct, omit_defaults=True, gc=False):
+    """One condition as it was reported."""
+
+    code: Name
+    system: OptionalName = None
+    display: str | None = None
+    time: str | None = None
+    standing: bool = False
+
+    def __post_init__(self) -> None:
+        _check_code(self.code)
+        if self.time:
+            moment(self.time)
+        if self.display:
+            self.display = self.display[: limits.NAME_LENGTH]
+
+    @property
+    def key(self) -> str:
+        return condition_key(self.system, self.code)
+
+
+class _Event(Struct, tag_field="type", tag=str.lower, omit_defaults=True, kw_only=True, gc=False):
+    patient_id: Name
+    event_id: OptionalName = None
+    version: Literal[1] = 1
+
+
+class _EncounterEvent(_Event, kw_only=True):
+    encounter_id: OptionalName = None
+    time: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.time:
+            moment(self.time)
+
+    @property
+    def encounter(self) -> str:
+        """The encounter's name: its id, else the day as written, else "" for the undated one."""
+        return self.encounter_id or (self.time or "")[:10]
+
+
+class Patient(_Event, kw_only=True):
+    """Sets the traits it names and keeps the others. A null value removes a trait."""
+
+    traits: Annotated[dict[Name, TraitValue], Meta(max_length=limits.TRAITS)] = {}
+
+    def __post_init__(self) -> None:
+        for value in self.traits.values():
+            if isinstance(value, int | float) and not (abs(value) < 2**63 and math.isfinite(value)):
+                raise ValueError("a trait's number is out of range")
+
+
+class Condition(_EncounterEvent, kw_only=True):
+    """The patient reported a condition. A standing one is one that the patient came with."""
+
+    code: Name
+    system: OptionalName = None
+    display: str | None = None
+    standing: bool = False
+
+    def __post_init__(self) -> None:
+        self.report()
+
+    def report(self) -> Report:
+        return Report(self.code, self.system, self.display, self.time, self.standing)
+
+
+class Retract(_EncounterEvent, kw_only=True):
+    """Takes one condition out of an encounter, or out of the standing conditions."""
+
+    code: Name
+    system: OptionalName = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _check_code(self.code)
+
+
+class Replace(_EncounterEvent, kw_only=True):
+    """States the whole of an encounter's conditions."""
+
+    conditions: Annotated[list[Report], Meta(max_length=limits.CONDITIONS_PER_ENCOUNTER)]
+
+    @property
+    def first_time(self) -> str | None:
+        return self.time or next((report.time for report in self.conditions if report.time), None)
+
+    @property
+    def encounter(self) -> str:
+        return self.encounter_id or (self.first_time or "")[:10]
+
+
+class Cancel(_EncounterEvent, kw_only=True):
+    """Empties an encounter."""
+
+
+class Merge(_Event, kw_only=True):
+    """Moves the patient's record into another's. Later events for the old id follow it."""
+
+    into: Name
+
+
+class Erase(_Event, kw_only=True):
+    """Forgets the patient."""
+
+
+Event = Patient | Condition | Retract | Replace | Cancel | Merge | Erase
+
+_decoder = msgspec.json.Decoder(Event)
+encode_event = msgspec.json.Encoder().encode
+_STRING = re.compile(rb'"(?:[^"\\]|\\.)*+(?:"|\Z)', re.DOTALL)
+_NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
+
+
+def _too_deep(message: bytes) -> bool:
+    if message.count(b"{") + message.count(b"[") <= limits.NESTING:
+        return False
+    brackets = _STRING.sub(b"", message).translate(None, _NOT_BRACKETS)
+    return any(depth > limits.NESTING for depth in accumulate(1 if b in b"[{" else -1 for b in brackets))
+
+
+def _explained(error: Exception) -> InputError:
+    return InputError(re.sub(r"(?s)^Invalid (enum )?value .* - at `", "Unsupported value - at `", str(error)))
+
+
+def decode_event(message: bytes) -> Event:
+    """Read one JSON message. Fields that no event has are dropped.
+
+    >>> decode_event(b'{"type": "condition", "patient_id": "p1", "code": 428}')
+    Traceback (most recent call last):
+    harm_stream.errors.InputError: Expected `str`, got `int` - at `$.code`
+    """
+    if len(message) > limits.MESSAGE_BYTES:
+        raise InputError(f"the message is over the limit of {limits.MESSAGE_BYTES:,} bytes")
+    if _too_deep(message):
+        raise InputError(f"the message is nested deeper than the limit of {limits.NESTING}")
+    try:
+        event: Event = _decoder.decode(message)
+    except UnicodeDecodeError:
+        raise InputError("the message is not UTF-8") from None
+    except msgspec.DecodeError as error:
+        raise _explained(error) from None
+    return event
+
+
+def make_event(fields: Mapping[str, Any]) -> Event:
+    """Check a message that is already parsed."""
+    try:
+        event: Event = msgspec.convert(fields, Event)
+    except (msgspec.ValidationError, UnicodeError) as error:
+        raise _explained(error) from None
+    return event

@@ -1,0 +1,123 @@
+"""The rules that apply to a patient now, each with its counts and its prior."""
+
+import math
+from functools import lru_cache
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from harm_stream.model.arrays import Floats, Ints, kernel
+from harm_stream.model.counts import NONE, CountTable
+from harm_stream.model.events import Report, TraitValue
+from harm_stream.model.record import Record
+from harm_stream.model.snapshot import Snapshot
+from harm_stream.model.traits import trait_row
+
+
+class Evidence(NamedTuple):
+    """What a ranker knows. Rule r → condition j has the posterior Beta(y + π, n − y + τ)."""
+
+    lhs: list[tuple[Report, ...]]  # the empty one first
+    y: Ints  # [r, j]
+    n: Ints  # [r]
+    pi: Floats  # [r, j]
+    tau: float
+    excluded: list[int]  # standing or already reported
+    table: CountTable
+    past: int  # how many of the table's encounters the counts cover
+
+
+class RuleBook:
+    """Looks rules up in one snapshot."""
+
+    def __init__(self, snapshot: Snapshot) -> None:
+        self._snapshot = snapshot
+        first_pair = 1 + len(snapshot.conditions)
+        self._pair_rows = {pair: row for row, pair in enumerate(snapshot.rules.pairs, first_pair)}
+        self._trait_factors = lru_cache(maxsize=1024)(self._compute_trait_factors)
+
+    def evidence(self, record: Record) -> tuple[Evidence, Evidence]:
+        """For the latest encounter and for the next. They are one object before any encounter."""
+        table = record.counts(self._snapshot.counting)
+        prior = self._prior(record)
+        upcoming = self._gather(record, table, [], table.encounters, prior)
+        latest = record.latest()
+        if latest is None:
+            return upcoming, upcoming
+        reported = record.timeline[latest].reports
+        return self._gather(record, table, reported, table.encounters_before(latest), prior), upcoming
+
+    def _prior(self, record: Record) -> tuple[Floats, Floats, float, float]:
+        patients = self._snapshot.patients
+        values = [record.traits.get(trait.name) for trait in self._snapshot.traits]
+        x, by_rhs = self._trait_factors(*values)
+        at = patients.find(record.patient_id)
+        if at is None:
+            return x, by_rhs, 1.0, patients.new_tau
+        return x, by_rhs, patients.scale.item(at), patients.tau.item(at)
+
+    def _compute_trait_factors(self, *values: TraitValue) -> tuple[Floats, Floats]:
+        coding = self._snapshot.traits
+        row = np.array(trait_row(coding, {t.name: value for t, value in zip(coding, values, strict=True)}))
+        x = np.concatenate([row, row**2])
+        return x, np.exp(np.einsum("f,fj->j", x, self._snapshot.rules.by_rhs))
+
+    def _gather(
+        self,
+        record: Record,
+        table: CountTable,
+        reported: list[Report],
+        past: int,
+        prior: tuple[Floats, Floats, float, float],
+    ) -> Evidence:
+        fitted = len(self._snapshot.conditions)
+        # Each present condition with its column, and the column to count it by: a standing one is in
+        # every encounter, so it narrows nothing.
+        present = [(record.standing[key].report, table.column(key), NONE) for key in sorted(record.standing)]
+        for report in reported:
+            if (key := report.key) not in record.standing:
+                column = table.column(key)
+                present.append((report, column, NONE if column is None else column))
+
+        lhs: list[tuple[Report, ...]] = [()]
+        rows = [(NONE, NONE, 0)]
+        for report, column, counted in present:
+            lhs.append((report,))
+            # A lhs that was not fitted borrows the prior of the empty one.
+            rows.append((counted, NONE, 0 if column is None or column >= fitted else 1 + column))
+        if self._pair_rows:
+            known = sorted((column, counted, at) for at, (_, column, counted) in enumerate(present)
+                           if column is not None)  # fmt: skip
+            for a, b in combinations(known, 2):
+                if row := self._pair_rows.get((a[0], b[0])):
+                    lhs.append((present[a[2]][0], present[b[2]][0]))
+                    rows.append((a[1], b[1], row))
+
+        index = np.array(rows)
+        y, n = table.tally(index, past)
+        x, by_rhs, scale, tau = prior
+        pi = np.empty(y.shape)
+        rules = self._snapshot.rules
+        _fill_priors(rules.base, by_rhs, rules.by_rule, x, scale, index, pi)
+        excluded = [column for _, column, _ in present if column is not None]
+        return Evidence(lhs, y, n, pi, tau, excluded, table, past)
+
+
+@kernel
+def _fill_priors(
+    base: Floats, by_rhs: Floats, by_rule: Floats, x: Floats, scale: float, index: Ints, pi: Floats
+) -> None:
+    fitted = base.shape[1] - 1
+    for rule in range(len(index)):
+        row = index[rule, 2]
+        for j in range(fitted):
+            pi[rule, j] = scale * base[row, j] * by_rhs[j]
+        for j in range(fitted, pi.shape[1]):
+            pi[rule, j] = scale * base[row, fitted] * by_rhs[fitted]
+        if row < len(by_rule):
+            for j in range(by_rule.shape[2]):
+                effect = 0.0
+                for f in range(len(x)):
+                    effect += x[f] * by_rule[row, f, j]
+                pi[rule, j] *= math.exp(effect)

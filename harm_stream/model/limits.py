@@ -1,0 +1,12 @@
+"""What one message and one patient may hold. Each is far above anything seen in real feeds."""
+
+MESSAGE_BYTES = 500_000
+NESTING = 32
+NAME_LENGTH = 256  # ids, codes, systems, trait names and values; a longer display name is cut
+TRAITS = 64
+TRAIT_BYTES = 16_000
+CONDITIONS_PER_ENCOUNTER = 500  # also the limit on standing conditions
+ENCOUNTER_BYTES = 90_000  # so that a stored piece of a record fits in one Kafka message
+ENCOUNTERS = 10_000
+MERGED_IDS = 100
+RECENT_EVENT_IDS = 64

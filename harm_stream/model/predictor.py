@@ -1,0 +1,63 @@
+"""Predictions from a snapshot: for one record, and for a feed of events."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from harm_stream.errors import UsageError
+from harm_stream.model.events import Event, make_event
+from harm_stream.model.evidence import Evidence, RuleBook
+from harm_stream.model.population import Population
+from harm_stream.model.prediction import Prediction, Recommendation
+from harm_stream.model.ranking import best_rule_scores, recommend
+from harm_stream.model.record import Record
+from harm_stream.model.settings import Ranker, Serving
+from harm_stream.model.snapshot import Snapshot
+
+
+class Recommender:
+    """Answers a record with both lists. It keeps no patient, so the worker can swap it between events."""
+
+    def __init__(self, snapshot: Snapshot, serving: Serving) -> None:
+        if serving.ranker not in (None, "paper"):
+            raise UsageError(f"there is no ranker named {serving.ranker!r}")
+        if serving.top < 1:
+            raise UsageError("top must be at least 1")
+        self.snapshot = snapshot
+        self._serving = serving
+        self._rules = RuleBook(snapshot)
+
+    def predict(self, record: Record, prediction_id: str, event_id: str | None = None) -> Prediction:
+        latest, upcoming = self._rules.evidence(record)
+        next_encounter = self._rank(record, upcoming)
+        return Prediction(
+            version=1,
+            id=prediction_id,
+            event_id=event_id,
+            patient_id=record.patient_id,
+            snapshot=self.snapshot.id,
+            this_encounter=next_encounter if latest is upcoming else self._rank(record, latest),
+            next_encounter=next_encounter,
+        )
+
+    def _rank(self, record: Record, evidence: Evidence) -> list[Recommendation]:
+        return recommend(self.snapshot, record, evidence, best_rule_scores(evidence), self._serving.top)
+
+
+class Predictor:
+    """Keeps every patient's record in memory, and answers each event with a prediction."""
+
+    def __init__(self, snapshot: Snapshot, *, ranker: Ranker | None = None, top: int = 3) -> None:
+        self._recommender = Recommender(snapshot, Serving(ranker=ranker, top=top))
+        self._population = Population()
+        self._fed = 0
+
+    def feed(self, event: Mapping[str, Any] | Event) -> Prediction:
+        """Apply one event, given as its JSON message would parse. Raises `InputError` for a bad one."""
+        checked = make_event(event) if isinstance(event, Mapping) else event
+        record = self._population.apply(checked)
+        self._fed += 1
+        return self._recommender.predict(record, str(self._fed), checked.event_id)
+
+    def predict(self, patient_id: str) -> Prediction:
+        """The patient's current prediction. It changes nothing."""
+        return self._recommender.predict(self._population.find(patient_id), "current")

@@ -1,0 +1,231 @@
+"""One patient's record, and what each event does to it."""
+
+from collections.abc import Iterable, Iterator
+from hashlib import blake2b
+
+import msgspec
+from msgspec import Struct
+
+from harm_stream.errors import InputError
+from harm_stream.model import limits
+from harm_stream.model.counts import Counting, CountTable
+from harm_stream.model.events import (
+    Cancel,
+    Condition,
+    Patient,
+    Replace,
+    Report,
+    Retract,
+    Traits,
+    condition_key,
+)
+from harm_stream.model.times import moment
+
+_packed = msgspec.msgpack.Encoder().encode
+
+
+class Encounter(Struct, array_like=True, gc=False):
+    name: str
+    time: str | None  # as first seen
+    reports: list[Report]
+
+
+class Standing(Struct, array_like=True, gc=False):
+    encounter: str  # where it was reported, so that a correction there reaches it
+    report: Report
+
+
+class Record:
+    """Traits, standing conditions and encounters. An event that is refused changes nothing.
+
+    An encounter that is emptied keeps its place, so a feed sent twice ends in the same order.
+
+    >>> record = Record("p1")
+    >>> record.apply(Condition(patient_id="p1", code="cough", time="2024-03-01"))
+    >>> record.apply(Condition(patient_id="p1", code="fever", time="2024-01"))
+    >>> [encounter.name for encounter in record.timeline]
+    ['2024-01', '2024-03-01']
+    """
+
+    __slots__ = (
+        "_arrival",
+        "_counts",
+        "_latest",
+        "aliases",
+        "changed",
+        "encounters",
+        "event_ids",
+        "patient_id",
+        "standing",
+        "timeline",
+        "traits",
+    )
+
+    def __init__(self, patient_id: str, encounters: Iterable[Encounter] = ()) -> None:
+        self.patient_id = patient_id
+        self.traits: Traits = {}
+        self.standing: dict[str, Standing] = {}
+        self.aliases: list[str] = []  # ids merged into this one
+        self.event_ids: list[int] = []  # digests of the recent ones
+        self.encounters: list[Encounter] = []  # in order of arrival, which never shifts
+        self.timeline: list[Encounter] = []
+        self.changed: set[int] = set()  # indices into `encounters`, for whoever stores the record
+        self._arrival: dict[str, int] = {}
+        self._latest = float("-inf")
+        self._counts: CountTable | None = None
+        for encounter in encounters:
+            self._place(encounter)
+
+    def apply(self, event: Patient | Condition | Retract | Replace | Cancel) -> None:
+        digest = _digest(event.event_id) if event.event_id else None
+        if digest is not None and digest in self.event_ids:
+            return
+        match event:
+            case Condition():
+                self._add(event)
+            case Patient():
+                self._set_traits(self.traits | event.traits)
+            case Retract():
+                self._retract(event)
+            case Replace():
+                self._replace(event.encounter, event.first_time, event.conditions)
+            case Cancel():
+                self._replace(event.encounter, None, [])
+        if digest is not None:
+            self.event_ids.append(digest)
+            del self.event_ids[: -limits.RECENT_EVENT_IDS]
+
+    def handover(self, into: str) -> Iterator[Patient | Condition]:
+        """The record as events for the patient it merges into, who takes them with `inherit`."""
+        yield Patient(patient_id=into, traits=self.traits)
+        reported = [(entry.encounter, None, entry.report) for entry in self.standing.values()]
+        reported += [(e.name, e.time, report) for e in self.timeline for report in e.reports]
+        for name, time, report in reported:
+            fields = msgspec.structs.asdict(report) | {"time": report.time or time}
+            yield Condition(patient_id=into, encounter_id=name or None, **fields)
+
+    def inherit(self, event: Patient | Condition) -> None:
+        """Apply part of a merged record. The survivor's own traits win."""
+        if isinstance(event, Patient):
+            self._set_traits(event.traits | self.traits)
+        else:
+            self._add(event)
+
+    def add_aliases(self, ids: Iterable[str]) -> None:
+        aliases = [id_ for id_ in dict.fromkeys([*self.aliases, *ids]) if id_ != self.patient_id]
+        if len(aliases) > limits.MERGED_IDS:
+            raise InputError(f"the patient is past the limit of {limits.MERGED_IDS} merged ids")
+        self.aliases = aliases
+
+    def counts(self, counting: Counting) -> CountTable:
+        """The count table, brought up to date from the earliest encounter that changed."""
+        table = self._counts
+        if table is None or table.counting is not counting:
+            table = self._counts = CountTable(counting)
+        for encounter in self.timeline[table.pushed :]:
+            table.push(
+                (report.key, _day(report.time or encounter.time) if counting.repeat_window else None)
+                for report in encounter.reports
+            )
+        return table
+
+    def latest(self) -> int | None:
+        """The place in `timeline` of the last encounter that holds a condition."""
+        for place in range(len(self.timeline) - 1, -1, -1):
+            if self.timeline[place].reports:
+                return place
+        return None
+
+    def _set_traits(self, stated: Traits) -> None:
+        traits: Traits = {name: value for name, value in stated.items() if value is not None and value != ""}
+        if len(traits) > limits.TRAITS or len(_packed(traits)) > limits.TRAIT_BYTES:
+            raise InputError(
+                f"the patient is past the limit of {limits.TRAITS} traits or {limits.TRAIT_BYTES:,} bytes of them"
+            )
+        self.traits = traits
+
+    def _reports(self, name: str) -> list[Report]:
+        index = self._arrival.get(name)
+        return [] if index is None else self.encounters[index].reports
+
+    def _add(self, event: Condition) -> None:
+        report, name = event.report(), event.encounter
+        key = report.key
+        if not report.standing:
+            reports = self._reports(name)
+            if all(other.key != key for other in reports):
+                self._write(name, event.time, [*reports, report])
+        elif key not in self.standing:
+            self.standing = _within_limits(self.standing | {key: Standing(name, report)})
+
+    def _retract(self, event: Retract) -> None:
+        key, name = condition_key(event.system, event.code), event.encounter
+        if key in self.standing and name in ("", self.standing[key].encounter):
+            del self.standing[key]
+        self._write(name, None, [report for report in self._reports(name) if report.key != key])
+
+    def _replace(self, name: str, time: str | None, stated: list[Report]) -> None:
+        reports: dict[str, Report] = {}
+        standing = {key: entry for key, entry in self.standing.items() if entry.encounter != name}
+        for report in stated:
+            if report.standing:
+                standing.setdefault(report.key, Standing(name, report))
+            else:
+                reports.setdefault(report.key, report)
+        standing = _within_limits(standing)
+        self._write(name, time, list(reports.values()))
+        self.standing = standing
+
+    def _write(self, name: str, time: str | None, reports: list[Report]) -> None:
+        if reports == self._reports(name):
+            return
+        _check_size("the encounter is", reports)
+        if name not in self._arrival:
+            if len(self.encounters) >= limits.ENCOUNTERS:
+                raise InputError(f"the patient is past the limit of {limits.ENCOUNTERS:,} encounters")
+            self._place(Encounter(name, time or None, []))
+        index = self._arrival[name]
+        encounter = self.encounters[index]
+        encounter.reports = reports
+        self.changed.add(index)
+        if self._counts is not None:
+            place = len(self.timeline) - 1
+            while self.timeline[place] is not encounter:
+                place -= 1
+            self._counts.rewind(place)
+
+    def _place(self, encounter: Encounter) -> None:
+        """Before the earliest encounter with a later time; last if there is none."""
+        place = len(self.timeline)
+        if encounter.time:
+            instant = moment(encounter.time).instant
+            if instant < self._latest:
+                for earlier in range(place - 1, -1, -1):
+                    if time := self.timeline[earlier].time:
+                        if moment(time).instant <= instant:
+                            break
+                        place = earlier
+            self._latest = max(self._latest, instant)
+        self._arrival[encounter.name] = len(self.encounters)
+        self.encounters.append(encounter)
+        self.timeline.insert(place, encounter)
+
+
+def _digest(event_id: str) -> int:
+    return int.from_bytes(blake2b(event_id.encode(), digest_size=8).digest())
+
+
+def _day(time: str | None) -> int | None:
+    return moment(time).day if time else None
+
+
+def _check_size(subject: str, entries: list[Report] | list[Standing]) -> None:
+    if len(entries) > limits.CONDITIONS_PER_ENCOUNTER:
+        raise InputError(f"{subject} past the limit of {limits.CONDITIONS_PER_ENCOUNTER} conditions")
+    if len(_packed(entries)) > limits.ENCOUNTER_BYTES:
+        raise InputError(f"{subject} past the limit of {limits.ENCOUNTER_BYTES:,} bytes")
+
+
+def _within_limits(standing: dict[str, Standing]) -> dict[str, Standing]:
+    _check_size("the standing conditions are", list(standing.values()))
+    return standing

@@ -1,0 +1,82 @@
+"""How a patient's traits become M, their row of the regression."""
+
+import math
+from collections.abc import Sequence
+
+from msgspec import Struct
+
+from harm_stream.model.events import Traits, TraitValue
+
+
+def number(value: TraitValue) -> float | None:
+    """The value as a finite number, whether it came as one or as text."""
+    if value is None or isinstance(value, bool):
+        return None
+    try:
+        parsed = float(value)
+    except ValueError:
+        return None
+    return parsed if math.isfinite(parsed) else None
+
+
+def level(name: str, value: TraitValue) -> str | None:
+    """A category's level, spelled alike whether it came from CSV or JSON.
+
+    >>> level("age", 55), level("age", "55"), level("site", 3.0), level("smoker", True)
+    ('50-59', '50-59', '3', 'true')
+    """
+    if value is None:
+        return None
+    if name.lower() == "age" and (age := number(value)) is not None:
+        band = int(age // 10) * 10
+        return f"{band}-{band + 9}"
+    if isinstance(value, float) and value.is_integer():
+        return str(int(value))
+    text = str(value)
+    return text.lower() if text.lower() in ("true", "false") else text
+
+
+class Category(Struct, frozen=True, tag="category"):
+    """One indicator for each level but the most common, which is the `reference`."""
+
+    name: str
+    reference: str
+    levels: tuple[str, ...]
+
+    @property
+    def columns(self) -> list[str]:
+        return [f"{self.name}={name}" for name in self.levels]
+
+    def encode(self, value: TraitValue) -> list[float]:
+        found = level(self.name, value)
+        return [float(found == name) for name in self.levels]
+
+
+class Continuous(Struct, frozen=True, tag="continuous"):
+    """One standardised column. Values are held to the range fitted, so a typo cannot extrapolate."""
+
+    name: str
+    mean: float
+    sd: float
+    low: float
+    high: float
+
+    @property
+    def columns(self) -> list[str]:
+        return [self.name]
+
+    def encode(self, value: TraitValue) -> list[float]:
+        found = number(value)
+        return [0.0 if found is None else (min(max(found, self.low), self.high) - self.mean) / self.sd]
+
+
+Trait = Category | Continuous
+
+
+def trait_row(coding: Sequence[Trait], traits: Traits) -> tuple[float, ...]:
+    """M without its intercept. A missing or unseen value sets nothing.
+
+    >>> trait_row([Category("sex", "female", ("male",)), Continuous("bmi", 25, 5, 15, 45)], {"bmi": 30})
+    (0.0, 1.0)
+    """
+    return tuple(x for trait in coding for x in trait.encode(traits.get(trait.name)))

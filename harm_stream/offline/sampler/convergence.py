@@ -1,0 +1,28 @@
+"""Whether the chains agree: rank-normalised R-hat, and bulk and tail ESS, from ArviZ."""
+
+import numpy as np
+from arviz_stats.base import array_stats
+
+from harm_stream.model.arrays import Floats
+from harm_stream.model.snapshot import Estimate
+
+WORST_R_HAT = 1.05
+LEAST_ESS = 100
+
+
+def estimates(draws: dict[str, Floats]) -> list[Estimate]:
+    """Summarise each hyperparameter's draws, shaped (chain, draw)."""
+    values = np.stack(list(draws.values()))
+    with np.errstate(all="ignore"):
+        columns = (
+            values.mean(axis=(1, 2)),
+            values.std(axis=(1, 2)),
+            array_stats.rhat(values, method="rank"),
+            array_stats.ess(values, method="bulk"),
+            array_stats.ess(values, method="tail", prob=(0.05, 0.95)),
+        )
+    return [Estimate(name, *row) for name, row in zip(draws, np.transpose(columns).tolist(), strict=True)]
+
+
+def unconverged(found: list[Estimate], r_hat: float = WORST_R_HAT, ess: float = LEAST_ESS) -> list[str]:
+    return [e.name for e in found if not (e.r_hat < r_hat and e.ess_bulk >= ess)]

@@ -1,0 +1,104 @@
+"""Moves for a family of effects with a Normal prior.
+
+`information` is a rough likelihood precision for each effect. It only shapes proposals, so it may be
+anything that does not depend on the values being moved.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from harm_stream.model.arrays import Floats, kernel
+from harm_stream.offline.sampler.state import Dice
+
+
+class Normal(NamedTuple):
+    mean: Floats | float
+    sd: float
+
+    def log_density(self, value: float) -> float:
+        return float(-0.5 * ((value - self.mean) / self.sd) ** 2)
+
+
+def spread_log_prior(sd: float, scale: float) -> float:
+    """The density of log σ when σ ~ HalfNormal(scale)."""
+    return math.log(sd) - 0.5 * (sd / scale) ** 2
+
+
+def wander(
+    dice: Dice,
+    values: Floats,
+    prior: Normal,
+    information: Floats,
+    log_likelihood: Callable[[Floats], Floats],
+    current: Floats,
+) -> tuple[Floats, Floats]:
+    """Move each effect by a proposal that keeps its prior: a fresh draw if uninformed, else a short step."""
+    step = np.minimum(1.0, 2.4 / np.sqrt(1 + information * prior.sd**2))
+    noise = dice.rng.standard_normal(len(values))
+    proposal = prior.mean + np.sqrt(1 - step**2) * (values - prior.mean) + step * prior.sd * noise
+    proposed = log_likelihood(proposal)
+    accepted = proposed - current > -dice.rng.standard_exponential(len(values))
+    return np.where(accepted, proposal, values), np.where(accepted, proposed, current)
+
+
+def carry(values: Floats, information: Floats, old: Normal, new: Normal) -> tuple[Floats, float]:
+    """Take effects along as their prior changes: uninformed ones follow it, and informed ones stay.
+
+    Returns them with the log of the prior ratio times the Jacobian. Swapping `old` and `new` undoes it.
+    """
+    zero = np.zeros(values.size)
+    moved = np.empty(values.shape)
+    log_ratio = _carry(
+        values.ravel(), information.ravel(), zero + old.mean, old.sd, zero + new.mean, new.sd, moved.ravel()
+    )
+    return moved, log_ratio
+
+
+@kernel
+def _carry(
+    values: Floats, information: Floats, mean: Floats, sd: float, to_mean: Floats, to_sd: float, moved: Floats
+) -> float:
+    log_ratio, product = 0.0, 1.0
+    for k in range(len(values)):
+        free, to_free = 1 / (1 + information[k] * sd**2), 1 / (1 + information[k] * to_sd**2)
+        middle, stretch = (mean[k] + to_mean[k]) / 2, math.sqrt(to_free / free)
+        residual = values[k] - middle - (mean[k] - middle) * free
+        moved[k] = middle + (to_mean[k] - middle) * to_free + residual * stretch * (to_sd / sd)
+        log_ratio += 0.5 * (((values[k] - mean[k]) / sd) ** 2 - ((moved[k] - to_mean[k]) / to_sd) ** 2)
+        product *= stretch  # the Jacobian's to_sd / sd cancels the priors' normalisers
+        if not 1e-100 < product < 1e100:
+            log_ratio += math.log(product)
+            product = 1.0
+    return log_ratio + math.log(product)
+
+
+def slide(dice: Dice, *terms: tuple[Floats | float, Floats | float, Normal]) -> float:
+    """Draw s exactly for values + s·direction, along a ridge where the likelihood is constant.
+
+    Each term is (values, direction, their prior).
+    """
+    precision = pull = 0.0
+    for values, direction, prior in terms:
+        gap = np.asarray(prior.mean - values)
+        if isinstance(direction, np.ndarray):
+            precision += float((direction**2).sum()) / prior.sd**2
+            pull += float((direction * gap).sum()) / prior.sd**2
+        else:
+            precision += gap.size * direction**2 / prior.sd**2
+            pull += direction * float(gap.sum()) / prior.sd**2
+    return pull / precision + dice.rng.standard_normal() / math.sqrt(precision)
+
+
+def draw_mean(dice: Dice, values: Floats, sd: float, prior: Normal) -> float:
+    return slide(dice, (0.0, 1.0, prior), (0.0, 1.0, Normal(values, sd)))
+
+
+def draw_spread(dice: Dice, residuals: Floats, sd: float, scale: float) -> float:
+    """σ ~ HalfNormal(scale) given its effects, proposed from the scaled inverse χ² that they imply."""
+    proposal = math.sqrt(float((residuals**2).sum()) / dice.rng.chisquare(residuals.size))
+    if proposal > 0 and dice.accept(spread_log_prior(proposal, scale) - spread_log_prior(sd, scale)):
+        return proposal
+    return sd

@@ -1,0 +1,49 @@
+"""One chain's position, and its source of randomness."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from harm_stream.model.arrays import Floats
+
+
+@dataclass(slots=True)
+class State:
+    """log π = γ + M·by_rhs[rhs] + by_lhs[lhs] + M·by_rule[lhs, rhs] + log departure[lhs, rhs].
+
+    Each prior uses some of the terms, and leaves the others at zero.
+    """
+
+    odds: Floats  # [patient]: γ − log τ, which the data pin down far better than either
+    log_tau: Floats  # [patient]
+    by_rhs: Floats  # [1, column, rhs]
+    by_lhs: Floats  # [lhs]
+    by_rule: Floats  # [lhs, column, rhs], for the first few of each
+    departure: Floats  # [lhs, rhs]; 0 where the rule cannot hold
+    hyper: dict[str, float]
+
+    @property
+    def gamma(self) -> Floats:
+        return self.odds + self.log_tau
+
+
+@dataclass(slots=True)
+class Dice:
+    """Random numbers, and the sizes of the named random-walk steps, which adapt during warm-up."""
+
+    rng: np.random.Generator
+    adapting: bool = True
+    steps: dict[str, float] = field(default_factory=dict)
+    _tries: dict[str, int] = field(default_factory=dict)
+
+    def step(self, name: str) -> float:
+        return self.steps.setdefault(name, 0.1) * self.rng.standard_normal()
+
+    def accept(self, log_ratio: float, name: str | None = None) -> bool:
+        """Metropolis's test. NaN is a refusal."""
+        accepted = bool(log_ratio > -self.rng.standard_exponential())
+        if name is not None and self.adapting:
+            tries = self._tries[name] = self._tries.get(name, 0) + 1
+            self.steps[name] = min(2.0, self.steps[name] * math.exp((accepted - 0.44) / math.sqrt(tries)))
+        return accepted
