@@ -3,12 +3,12 @@
 import os
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, TYPE_CHECKING
 
-from harm_stream.errors import SnapshotError
+from harm_stream.errors import SnapshotError, UsageError
 
 if TYPE_CHECKING:
     from harm_stream.model.snapshot import Snapshot
@@ -41,6 +41,14 @@ def output(path: Path | None) -> Iterator[IO[bytes]]:
         Path(draft).replace(target)
     finally:
         Path(draft).unlink(missing_ok=True)
+
+
+def check_writable(path: Path, inputs: Iterable[Path]) -> None:
+    """Fail before long work, not after it."""
+    if any(path.resolve() == other.resolve() for other in inputs):
+        raise UsageError(f"{path} is also an input, and would be overwritten")
+    if path.is_dir() or not (path.exists() or os.access(path.resolve().parent, os.W_OK)):
+        raise OSError(0, "cannot write a file there", str(path))
 
 
 def load_snapshot(path: str | os.PathLike[str]) -> "Snapshot":

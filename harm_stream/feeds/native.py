@@ -65,4 +65,8 @@ def _condition(cells: dict[str, str]) -> dict[str, Any]:
 def _patient(cells: dict[str, str]) -> dict[str, Any]:
     if not (patient_id := cells.pop("patient_id")):
         raise InputError("patient_id is empty")
-    return {"type": "patient", "patient_id": patient_id, "traits": {k: v for k, v in cells.items() if k and v}}
+    return {
+        "type": "patient",
+        "patient_id": patient_id,
+        "traits": {k: v for k, v in cells.items() if k and v},
+    }

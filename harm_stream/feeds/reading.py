@@ -23,6 +23,7 @@ class Feed:
         self._paths = list(paths) or [Path("-")]
         self.names = ["standard input" if str(path) == "-" else path.name for path in self._paths]
         self.read: Counter[str] = Counter()
+        self.is_live = any(not path.is_file() for path in self._paths)  # so answers should not wait in a buffer
         self._place = ""
         for path in self._paths:
             if str(path) != "-" and not path.exists():

@@ -4,12 +4,11 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
-import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray[np.floating[Any]]
-Ints = NDArray[np.integer[Any]]
-Bools = NDArray[np.bool_]
+# These tell the reader what an array holds. NumPy's stubs cannot follow a dtype through arithmetic.
+Floats = NDArray[Any]
+Ints = NDArray[Any]
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 

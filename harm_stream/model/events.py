@@ -59,6 +59,17 @@ class Report(Struct, omit_defaults=True, gc=False):
     def key(self) -> str:
         return condition_key(self.system, self.code)
 
+    def as_event(self, patient_id: str, encounter: str, encounter_time: str | None = None) -> "Condition":
+        return Condition(
+            patient_id=patient_id,
+            encounter_id=encounter or None,
+            time=self.time or encounter_time,
+            code=self.code,
+            system=self.system,
+            display=self.display,
+            standing=self.standing,
+        )
+
 
 class _Event(Struct, tag_field="type", tag=str.lower, omit_defaults=True, kw_only=True, gc=False):
     patient_id: Name

@@ -22,9 +22,7 @@ def best_rule_scores(evidence: Evidence) -> Floats:
     return scores
 
 
-def recommend(
-    snapshot: Snapshot, record: Record, evidence: Evidence, scores: Floats, top: int
-) -> list[Recommendation]:
+def recommend(snapshot: Snapshot, record: Record, evidence: Evidence, scores: Floats, top: int) -> list[Recommendation]:
     """The `top` conditions by score, each with the rule that supports it most. Overwrites `scores`."""
     for column in evidence.excluded:
         scores[column] = -1.0

@@ -29,6 +29,9 @@ class Encounter(Struct, array_like=True, gc=False):
     time: str | None  # as first seen
     reports: list[Report]
 
+    def events(self, patient_id: str) -> list[Condition]:
+        return [report.as_event(patient_id, self.name, self.time) for report in self.reports]
+
 
 class Standing(Struct, array_like=True, gc=False):
     encounter: str  # where it was reported, so that a correction there reaches it
@@ -98,11 +101,10 @@ class Record:
     def handover(self, into: str) -> Iterator[Patient | Condition]:
         """The record as events for the patient it merges into, who takes them with `inherit`."""
         yield Patient(patient_id=into, traits=self.traits)
-        reported = [(entry.encounter, None, entry.report) for entry in self.standing.values()]
-        reported += [(e.name, e.time, report) for e in self.timeline for report in e.reports]
-        for name, time, report in reported:
-            fields = msgspec.structs.asdict(report) | {"time": report.time or time}
-            yield Condition(patient_id=into, encounter_id=name or None, **fields)
+        for entry in self.standing.values():
+            yield entry.report.as_event(into, entry.encounter)
+        for encounter in self.timeline:
+            yield from encounter.events(into)
 
     def inherit(self, event: Patient | Condition) -> None:
         """Apply part of a merged record. The survivor's own traits win."""

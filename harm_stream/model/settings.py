@@ -10,7 +10,7 @@ Ranker = Literal["paper"]
 
 
 class Settings(Struct, frozen=True, kw_only=True):
-    prior: Prior = "pooled"
+    prior: Prior = "paper"
     pairing: Pairing = "co-occurring"
     repeat_window: int = 0  # days; 0 is off
     continuous: tuple[str, ...] = ()

@@ -45,7 +45,7 @@ class PredictiveCheck(Struct):
     """A statistic of the data, and the central 90% of it in data simulated from the posterior."""
 
     name: str
-    observed: float
+    observed: int
     low: float
     high: float
 
@@ -154,7 +154,9 @@ def decode_snapshot(data: bytes) -> Snapshot:
                 f"the snapshot has format version {version}, newer than the {VERSION} that this release "
                 "reads. Upgrade harm-stream"
             )
-        if version != VERSION or sha256(envelope["body"]).hexdigest() != envelope["sha256"]:
+        if (envelope["format"], version) != (FORMAT, VERSION) or sha256(envelope["body"]).hexdigest() != envelope[
+            "sha256"
+        ]:
             raise SnapshotError("the snapshot is damaged: its checksum does not match")
         snapshot = _decoder.decode(envelope["body"])
     except SnapshotError:

@@ -55,7 +55,11 @@ def _snapshot(cohort: Cohort, settings: Settings, posterior: Posterior) -> Snaps
             pairs=[],
         ),
         patients=Patients(
-            digests[order], scale[order].astype(np.float32), tau[order].astype(np.float32), encounters[order], new_tau
+            digests[order],
+            scale[order].astype(np.float32),
+            tau[order].astype(np.float32),
+            encounters[order],
+            new_tau,
         ),
         resume=[],
     )

@@ -11,19 +11,85 @@ from harm_stream.errors import UsageError
 from harm_stream.model.arrays import Floats
 from harm_stream.model.events import Condition, Event, Patient
 
-_COMMON = (
-    "headache, hypertension, nausea, back pain, cough, high cholesterol, dizziness, fatigue, insomnia, "
-    "heartburn, joint pain, diarrhoea, rash, anxiety, sinusitis, constipation, migraine, dyspepsia, "
-    "myocardial infarction, bronchitis, depression, vomiting, palpitations, anaemia"
-).split(", ")
-_SITES = (
-    "ankle bladder chest ear elbow eye eyelid finger foot gum hand heel hip jaw kidney knee lip liver "
-    "muscle nail neck nerve nose rib scalp shoulder skin spine tendon throat thumb toe tongue tooth wrist"
-).split()
-_TROUBLES = (
-    "abscess bleeding bruising cyst discomfort infection inflammation injury irritation lesion numbness "
-    "swelling tenderness ulcer"
-).split()
+_COMMON = [
+    "headache",
+    "hypertension",
+    "nausea",
+    "back pain",
+    "cough",
+    "high cholesterol",
+    "dizziness",
+    "fatigue",
+    "insomnia",
+    "heartburn",
+    "joint pain",
+    "diarrhoea",
+    "rash",
+    "anxiety",
+    "sinusitis",
+    "constipation",
+    "migraine",
+    "dyspepsia",
+    "myocardial infarction",
+    "bronchitis",
+    "depression",
+    "vomiting",
+    "palpitations",
+    "anaemia",
+]
+_SITES = [
+    "ankle",
+    "bladder",
+    "chest",
+    "ear",
+    "elbow",
+    "eye",
+    "eyelid",
+    "finger",
+    "foot",
+    "gum",
+    "hand",
+    "heel",
+    "hip",
+    "jaw",
+    "kidney",
+    "knee",
+    "lip",
+    "liver",
+    "muscle",
+    "nail",
+    "neck",
+    "nerve",
+    "nose",
+    "rib",
+    "scalp",
+    "shoulder",
+    "skin",
+    "spine",
+    "tendon",
+    "throat",
+    "thumb",
+    "toe",
+    "tongue",
+    "tooth",
+    "wrist",
+]
+_TROUBLES = [
+    "abscess",
+    "bleeding",
+    "bruising",
+    "cyst",
+    "discomfort",
+    "infection",
+    "inflammation",
+    "injury",
+    "irritation",
+    "lesion",
+    "numbness",
+    "swelling",
+    "tenderness",
+    "ulcer",
+]
 
 NUGGET_PATIENTS = 8
 # Rates relative to other patients'. `site` is a trait with no effect at all.
@@ -96,7 +162,10 @@ class Trial:
                 codes = [names[j] for j in _encounter(rng, leaning, partner, strength * risk[partner])]
                 for code in dict.fromkeys(codes + extras.get((number, visit), [])):
                     yield Condition(
-                        patient_id=patient_id, encounter_id=f"{patient_id}-{visit + 1}", code=code, time=str(day)
+                        patient_id=patient_id,
+                        encounter_id=f"{patient_id}-{visit + 1}",
+                        code=code,
+                        time=str(day),
                     )
 
     def _extras(

@@ -14,7 +14,7 @@ _LOG_LIMIT = 30.0  # keeps the heavy tails of a tiny cohort finite
 
 
 def _exp(values: Floats | float) -> Floats:
-    return np.exp(np.clip(values, -_LOG_LIMIT, _LOG_LIMIT))
+    return np.asarray(np.exp(np.clip(values, -_LOG_LIMIT, _LOG_LIMIT)))
 
 
 class Means:
@@ -96,4 +96,4 @@ class Means:
 
 
 def _weights(hits: Floats) -> Floats:
-    return (hits + 0.5) / (hits + 0.5).sum()
+    return (hits + 0.5) / float((hits + 0.5).sum())

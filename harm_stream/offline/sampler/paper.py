@@ -87,7 +87,10 @@ class PaperModel(Model):
 
     def _slide_along_ridges(self, dice: Dice, state: State) -> None:
         hyper = state.hyper
-        beta, gamma = Normal(hyper["mu_beta"], hyper["sigma_beta"]), Normal(hyper["mu_gamma"], hyper["sigma_gamma"])
+        beta, gamma = (
+            Normal(hyper["mu_beta"], hyper["sigma_beta"]),
+            Normal(hyper["mu_gamma"], hyper["sigma_gamma"]),
+        )
         for d, column in enumerate(self.patient_traits.T):
             s = slide(dice, (state.by_rule[:, d], 1.0, beta), (state.gamma, -column, gamma))
             state.by_rule[:, d] += s

@@ -64,7 +64,7 @@ class PatientMoves:
         before = state.odds
 
         def following(odds: Floats) -> Floats:
-            return state.log_tau + law.slope * (odds - before)
+            return np.asarray(state.log_tau + law.slope * (odds - before))
 
         state.odds, self._current = wander(
             self._dice,

@@ -1,0 +1,37 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint schemas bench kafka
+
+demo: .venv/has-all
+	$(BIN)/harm-stream demo
+
+test: .venv/has-dev
+	@$(MAKE) --no-print-directory kafka || echo "Apache Kafka is not available, so the tests use the embedded broker."
+	$(BIN)/pytest -n 2 --dist loadfile
+
+lint: .venv/has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+schemas: .venv/has-dev
+	$(BIN)/python -m tools.schemas
+
+bench: .venv/has-bench kafka
+	$(BIN)/python -m benchmarks $(ONLY)
+
+# Apache Kafka's jars, for the tests to start a broker from. Needs Java 17 and Maven.
+kafka: .cache/kafka/fetched
+.cache/kafka/fetched: tests/kafka/pom.xml
+	mvn -q -B -f $< dependency:copy-dependencies -DoutputDirectory="$(CURDIR)/.cache/kafka"
+	touch $@
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.12")'
+	$(PYTHON) -m venv .venv
+
+.venv/has-%: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/pip install -q -c constraints.txt -e '.[$*]'
+	touch $@

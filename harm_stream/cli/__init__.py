@@ -1,0 +1,60 @@
+"""The command line. Each command loads its heavy libraries only when it runs."""
+
+import os
+import signal
+import sys
+from collections.abc import Callable
+from importlib.metadata import version
+
+from cyclopts import App, CycloptsError, Parameter
+
+from harm_stream.cli import broker, convert, demo, fit, predict, publish, send, simulate, tail, worker
+from harm_stream.cli.terminal import quiet_libraries, say
+from harm_stream.errors import ExitCode, HarmError
+
+app = App(
+    name="harm-stream",
+    help="Predict the conditions that a patient will report next, and say why. Scores are not diagnoses.\n\n"
+    "Example: `harm-stream demo`",
+    version=lambda: version("harm-stream"),
+    default_parameter=Parameter(negative=()),
+    result_action="return_value",
+)
+_COMMANDS: dict[str, tuple[Callable[..., None], ...]] = {
+    "Try it": (demo.demo, simulate.simulate, broker.broker),
+    "Files": (fit.fit, predict.predict, convert.convert),
+    "Kafka": (send.send, publish.publish, worker.worker, tail.tail),
+}
+for group, commands in _COMMANDS.items():
+    for command in commands:
+        app.command(command, group=group)
+
+
+def run(arguments: list[str]) -> ExitCode:
+    quiet_libraries()
+    try:
+        # Cyclopts takes a lone dash for a flag. As a path, "./-" is the same.
+        app(["./-" if word == "-" else word for word in arguments], exit_on_error=False, print_error=False)
+    except CycloptsError as error:
+        return _fail(f"{error} See --help.", ExitCode.USAGE)
+    except HarmError as error:
+        return _fail(str(error), error.exit_code)
+    except BrokenPipeError:  # the reader has all it wants, as with `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except OSError as error:
+        return _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error), ExitCode.SYSTEM)
+    except MemoryError:
+        return _fail("there is not enough memory", ExitCode.SYSTEM)
+    except (KeyboardInterrupt, SystemExit):
+        return ExitCode.INTERRUPTED
+    return ExitCode.OK
+
+
+def _fail(message: str, code: ExitCode) -> ExitCode:
+    say(f"error: {' '.join(message.splitlines())} [{code.name}]")
+    return code
+
+
+def main() -> None:
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that files and children are cleared away
+    sys.exit(run(sys.argv[1:]))

@@ -1,0 +1,23 @@
+from harm_stream.cli.options import Port
+from harm_stream.cli.terminal import say
+from harm_stream.errors import BrokerError
+
+
+def broker(*, port: Port = 9092) -> None:
+    """Run a Kafka-compatible broker for trying things out. It keeps nothing when it stops.
+
+    Example: `harm-stream broker --port 9092`
+
+    Parameters
+    ----------
+    port
+        On loopback. 0 picks a free one.
+    """
+    from harm_stream.stream.embedded import embedded_broker
+
+    with embedded_broker(port) as (address, process):
+        try:
+            say(f"The broker is listening on {address}. Stop it with Ctrl-C.")
+            raise BrokerError(f"the embedded broker stopped by itself, with status {process.wait()}")
+        except KeyboardInterrupt:
+            say("Stopped.")

@@ -1,0 +1,47 @@
+from pathlib import Path
+from typing import Annotated, Any
+
+from cyclopts import Parameter
+from cyclopts.validators import Number
+
+from harm_stream.cli.options import MODEL, Files, ModelOptions
+from harm_stream.files import check_writable, output
+
+
+def fit(
+    *files: Files,
+    out: Path,
+    model: ModelOptions = MODEL,
+    draws: Path | None = None,
+    chains: Annotated[int | None, Parameter(validator=Number(gte=2, lte=64))] = None,
+) -> None:
+    """Fit the model to a cohort, write a snapshot, and print diagnostics.
+
+    Example: `harm-stream fit trial.jsonl --out trial.harm`
+
+    Parameters
+    ----------
+    out
+        The snapshot to write. An old one stays whole until the new one is.
+    draws
+        Also write each hyperparameter's draws, shaped (chain, draw), to this .npz file.
+    chains
+        The default is one for each core, from 2 to 8.
+    """
+    import numpy as np
+
+    from harm_stream.cli.fitting import describe, fit_records, read_records
+    from harm_stream.feeds.reading import Feed
+    from harm_stream.model.snapshot import encode_snapshot
+
+    for path in filter(None, (out, draws)):
+        check_writable(path, files)
+    feed = Feed(files)
+    result = fit_records(read_records(feed), model.settings(), feed.names, chains)
+    with output(out) as stream:
+        stream.write(encode_snapshot(result.snapshot))
+    if draws:
+        arrays: dict[str, Any] = result.draws
+        with output(draws) as stream:
+            np.savez(stream, **arrays)
+    print(describe(result.snapshot))

@@ -1,0 +1,64 @@
+"""Reading a cohort and fitting it at a terminal, for the commands that do."""
+
+from collections import deque
+from collections.abc import Iterable
+
+from harm_stream.cli.terminal import progress_bar, say, table
+from harm_stream.feeds.reading import Feed
+from harm_stream.model.population import Population
+from harm_stream.model.record import Record
+from harm_stream.model.settings import Settings
+from harm_stream.model.snapshot import Snapshot
+from harm_stream.offline.cohort import assemble
+from harm_stream.offline.fit import Fit, fit
+from harm_stream.offline.sampler.convergence import LEAST_ESS, WORST_R_HAT, unconverged
+
+
+def read_records(feed: Feed) -> list[Record]:
+    population = Population()
+    deque(feed.through(population.apply), maxlen=0)
+    say(feed.summary())
+    return list(population.records.values())
+
+
+def fit_records(records: Iterable[Record], settings: Settings, names: list[str], chains: int | None = None) -> Fit:
+    cohort = assemble(records, settings, names, say)
+    say(
+        f"Fitting {cohort.source.patients:,} patients, {cohort.source.encounters:,} encounters and "
+        f"{len(cohort.conditions):,} conditions."
+    )
+    with progress_bar("Sampling") as progress:
+        result = fit(cohort, settings, chains=chains, progress=progress)
+    if poor := unconverged(result.snapshot.diagnostics.estimates):
+        say(
+            f"warning: the chains have not converged for {', '.join(poor)}: R-hat should be under "
+            f"{WORST_R_HAT} and bulk ESS over {LEAST_ESS}. Do not rely on this snapshot's intervals."
+        )
+    return result
+
+
+def describe(snapshot: Snapshot) -> str:
+    diagnostics, settings = snapshot.diagnostics, snapshot.settings
+    estimates = table(
+        ("hyperparameter", "mean", "sd", "R-hat", "bulk ESS", "tail ESS"),
+        (
+            (
+                e.name,
+                f"{e.mean:.3f}",
+                f"{e.sd:.3f}",
+                f"{e.r_hat:.3f}",
+                f"{e.ess_bulk:.0f}",
+                f"{e.ess_tail:.0f}",
+            )
+            for e in diagnostics.estimates
+        ),
+    )
+    checks = table(
+        ("predictive check, on a sample", "observed", "simulated, central 90%"),
+        ((c.name, f"{c.observed:,.0f}", f"{c.low:,.0f} to {c.high:,.0f}") for c in diagnostics.checks),
+    )
+    heading = (
+        f"Snapshot {snapshot.id}: {settings.prior} prior, {settings.pairing} pairing, seed {settings.seed}, "
+        f"{diagnostics.chains} chains of {diagnostics.draws:,} draws"
+    )
+    return f"{heading}\n\n{estimates}\n\n{checks}"

@@ -1,0 +1,27 @@
+from pathlib import Path
+
+from harm_stream.cli.options import RANKING, Files, Out, RankingOptions
+from harm_stream.cli.terminal import say
+from harm_stream.files import load_snapshot, output
+
+
+def predict(*files: Files, snapshot: Path, out: Out = None, ranking: RankingOptions = RANKING) -> None:
+    """Answer each event with one JSON line, in order, using no later event.
+
+    Example: `harm-stream predict trial.jsonl --snapshot trial.harm --top 5`
+
+    Parameters
+    ----------
+    snapshot
+        The file that `fit` wrote.
+    """
+    from harm_stream.feeds.reading import Feed
+    from harm_stream.model.predictor import Predictor
+
+    feed, predictor = Feed(files), Predictor(load_snapshot(snapshot), **vars(ranking))
+    with output(out) as stream:
+        for prediction in feed.through(predictor.feed):
+            stream.write(prediction.to_json() + b"\n")
+            if feed.is_live:
+                stream.flush()
+    say(feed.summary())

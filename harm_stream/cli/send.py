@@ -1,0 +1,19 @@
+from harm_stream.cli.options import KAFKA, Files, KafkaOptions
+from harm_stream.cli.terminal import say
+from harm_stream.errors import InputError
+
+
+def send(*files: Files, kafka: KafkaOptions = KAFKA) -> None:
+    """Write the events in files to `harm.events`.
+
+    Example: `harm-stream send trial.jsonl --broker 127.0.0.1:9092`
+    """
+    from harm_stream.feeds.reading import Feed
+    from harm_stream.stream.sender import check_size, send_events
+
+    feed, cluster = Feed(files), kafka.cluster()
+    try:
+        send_events(cluster, feed.through(check_size))
+    except InputError as error:
+        raise InputError(f"{error}. All before it was sent, and sending it again does no harm") from None
+    say(f"{feed.summary()} Sent to {cluster.events}.")

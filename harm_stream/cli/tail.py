@@ -1,0 +1,54 @@
+import sys
+from contextlib import aclosing
+from typing import Annotated, Literal
+
+from cyclopts import Parameter
+
+from harm_stream.cli.options import KAFKA, Count, KafkaOptions
+
+
+def tail(
+    topic: Literal["predictions", "events", "rejects"] = "predictions",
+    /,
+    *,
+    patient: str | None = None,
+    count: Count | None = None,
+    follow: Annotated[bool, Parameter(negative="--no-follow")] = True,
+    kafka: KafkaOptions = KAFKA,
+) -> None:
+    """Print a topic's messages from its start, one on each line.
+
+    Example: `harm-stream tail --count 5 --broker 127.0.0.1:9092`
+
+    Parameters
+    ----------
+    topic
+        Which topic to read.
+    patient
+        Print only the messages that have this id as their key.
+    count
+        Stop after this many.
+    follow
+        Wait for new messages.
+    """
+    import asyncio
+
+    from harm_stream.stream.cluster import read_topic
+
+    cluster = kafka.cluster()
+
+    async def run() -> None:
+        printed = 0
+        async with aclosing(read_topic(cluster, f"{cluster.prefix}.{topic}", follow=follow)) as records:
+            async for record in records:
+                if patient is None or record.key == patient.encode():
+                    sys.stdout.buffer.write((record.value or b"").translate(_NO_CONTROLS) + b"\n")
+                    sys.stdout.buffer.flush()
+                    printed += 1
+                    if printed == count:
+                        return
+
+    asyncio.run(run())
+
+
+_NO_CONTROLS = bytes.maketrans(bytes(range(32)), b" " * 32)  # in JSON these can only be white space

@@ -1,0 +1,1 @@
+"""Kafka and Faust: topics, the worker, and the hand-over of snapshots."""

@@ -1,0 +1,122 @@
+"""The Faust agent, and the process around it."""
+
+import asyncio
+import gc
+import logging
+import re
+from collections import defaultdict
+from collections.abc import AsyncIterable
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from aiokafka import ConsumerRecord
+
+from harm_stream.model.predictor import Recommender
+from harm_stream.model.record import Record
+from harm_stream.model.settings import Serving
+from harm_stream.model.snapshot import Snapshot
+from harm_stream.stream.cluster import Cluster, Layout
+from harm_stream.stream.faust_internals import Batch, WorkerApp
+from harm_stream.stream.outbox import Outbox, Outgoing
+from harm_stream.stream.patients import Patients
+from harm_stream.stream.processor import Processor
+from harm_stream.stream.registry import Registry
+from harm_stream.stream.stored import Write
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class WorkerSettings:
+    data_dir: Path
+    serving: Serving
+    session_timeout: float = 10.0
+
+
+class Worker:
+    def __init__(self, cluster: Cluster, layout: Layout, settings: WorkerSettings) -> None:
+        self._cluster, self._layout, self._settings = cluster, layout, settings
+        partitions, session = layout.partitions[cluster.events], settings.session_timeout
+        self._app = WorkerApp(
+            cluster,
+            partitions,
+            # A folder for each cluster, because another's patients and offsets mean nothing here.
+            datadir=settings.data_dir / re.sub(r"\W", "_", layout.cluster_id) / cluster.prefix,
+            broker_session_timeout=session,
+            broker_heartbeat_interval=min(1.0, session / 4),
+            broker_request_timeout=max(40.0, session),
+            broker_rebalance_timeout=30.0,
+        )
+        self._patients = Patients(self._app.store.read, partitions)
+        self._app.on_table_reset = self._patients.forget
+        # Writes are given up well before the group could hand their partitions to another worker.
+        self._outbox = Outbox(cluster, deadline=session / 2)
+        self._processor: Processor | None = None
+        self._has_snapshot = asyncio.Event()
+        self._app.agent(self._app.batches, name="predict")(self._agent)
+
+    async def _agent(self, batches: AsyncIterable[Batch]) -> None:
+        async for batch in batches:
+            try:
+                await self._handle(batch.records)
+            except Exception as error:  # Faust would log it and go on; the consumer must not
+                batch.done.set_exception(error)
+            else:
+                batch.done.set_result(None)
+
+    async def _handle(self, records: list[ConsumerRecord]) -> None:
+        """The order is the delivery guarantee: answers, then the changelog, then the table, then the offsets."""
+        assert self._processor is not None
+        answers = [answer for record in records for answer in self._processor.process(record)]
+        await self._outbox.deliver(answers)
+        writes = self._patients.flush()
+        await self._app.feed.confirm_ownership()
+        changelog = self._cluster.changelog
+        offsets = await self._outbox.deliver([Outgoing(changelog, partition, *write) for partition, write in writes])
+        by_partition: dict[int, list[Write]] = defaultdict(list)
+        for partition, write in writes:
+            by_partition[partition].append(write)
+        for partition, acknowledged in by_partition.items():
+            self._app.store.write(partition, acknowledged, offsets[changelog, partition] + 1)
+
+    async def _follow_snapshots(self) -> None:
+        registry = Registry(self._cluster, self._layout.partitions[self._cluster.snapshots], self._outbox)
+        async for _, snapshot in registry.follow():
+            recommender = await asyncio.to_thread(self._warmed_up, snapshot)
+            if self._processor is None:
+                self._processor = Processor(self._cluster, self._layout, self._patients, recommender)
+            self._processor.recommender = recommender
+            self._has_snapshot.set()
+            log.info("Serving snapshot %s.", snapshot.id)
+
+    def _warmed_up(self, snapshot: Snapshot) -> Recommender:
+        """Compile or load the kernels now, so that no event waits for them."""
+        recommender = Recommender(snapshot, self._settings.serving)
+        recommender.predict(Record(""), "")
+        return recommender
+
+    async def _consume(self) -> None:
+        await self._has_snapshot.wait()
+        await self._app.start()
+        gc.freeze()  # what is loaded by now stays for good, and need not be searched for cycles again
+        gc.set_threshold(50_000, 20, 100)
+        await self._app.failure
+
+    async def run(self, stop: asyncio.Event) -> None:
+        """Serve until `stop` is set, then finish the batch in hand, commit and leave the group."""
+        tasks = [asyncio.create_task(job) for job in (self._follow_snapshots(), self._consume(), stop.wait())]
+        try:
+            done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+            for task in done:
+                task.result()
+        finally:
+            if self._app.started:
+                await self._app.feed.let_go()
+                with suppress(TimeoutError):
+                    await asyncio.wait_for(self._app.stop(), self._settings.session_timeout)
+            for task in tasks:
+                task.cancel()
+            await asyncio.wait(tasks, timeout=1)
+            await self._outbox.close()
+        log.info("Stopped.")

@@ -1,0 +1,58 @@
+import hypothesis
+import pytest
+
+from harm_stream import load_snapshot
+from harm_stream.stream.embedded import embedded_broker
+from tests.support.kafka import Kafka, kafka_is_installed
+from tests.support.product import REFERENCE_FILES, ROOT, Deployment, harm, unavailable
+
+hypothesis.settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=150)
+hypothesis.settings.load_profile("seeded")
+hypothesis.configuration.set_hypothesis_home_dir(ROOT / ".cache" / "hypothesis")
+
+
+def pytest_terminal_summary(terminalreporter):
+    if not kafka_is_installed():
+        terminalreporter.write_line("Apache Kafka needs Java and Maven. The stream tests used the embedded broker.")
+
+
+@pytest.fixture(scope="session")
+def reference_fit(tmp_path_factory):
+    """The folder that holds the reference cohort's snapshot and draws, under the paper's prior."""
+    folder = tmp_path_factory.mktemp("reference")
+    flags = ["--prior", "paper", "--pairing", "co-occurring", "--draws", folder / "draws.npz"]
+    harm("fit", *REFERENCE_FILES, *flags, "--out", folder / "model.harm")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def snapshot_file(reference_fit):
+    return reference_fit / "model.harm"
+
+
+@pytest.fixture(scope="session")
+def snapshot(snapshot_file):
+    return load_snapshot(snapshot_file)
+
+
+@pytest.fixture(scope="session")
+def kafka(tmp_path_factory):
+    if not kafka_is_installed():
+        unavailable("this needs Apache Kafka, which `make kafka` fetches")
+    with Kafka(tmp_path_factory.mktemp("kafka")) as broker:
+        yield broker
+
+
+@pytest.fixture(scope="session")
+def broker_address(request):
+    if kafka_is_installed():
+        yield request.getfixturevalue("kafka").address
+    else:
+        with embedded_broker() as (address, _):
+            yield address
+
+
+@pytest.fixture
+def deployment(broker_address, tmp_path):
+    with Deployment(broker_address, tmp_path) as deployed:
+        yield deployed

@@ -1,0 +1,52 @@
+from datetime import date
+from itertools import combinations
+
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+
+from harm_stream.model.counts import NONE, Counting
+from harm_stream.model.events import make_event
+from harm_stream.model.population import Population
+from tests.support.strategies import CODES, feeds
+
+
+def counted_encounters(record, window):
+    """The model's definition, written out slowly."""
+    last, encounters = {}, []
+    for encounter in record.timeline:
+        kept = []
+        for report in encounter.reports:
+            time = report.time or encounter.time
+            if window and time:
+                day = date.fromisoformat((time[:10] + "-01-01")[:10])
+                if report.code in last and abs((day - last[report.code]).days) <= window:
+                    continue
+                last[report.code] = day
+            kept.append(report.code)
+        encounters.append(kept)
+    return [codes for codes in encounters if codes]
+
+
+def recount(encounters, lhs, rhs, ordered):
+    holding = [codes for codes in encounters if set(lhs) <= set(codes)]
+    follows = [
+        rhs in codes and not (ordered and any(codes.index(c) > codes.index(rhs) for c in lhs)) for codes in holding
+    ]
+    return sum(follows), len(holding)
+
+
+@given(feeds(patients=("p00", "p01", "p02")), st.booleans(), st.sampled_from([0, 15, 30]))
+def test_counts_kept_event_by_event_equal_a_recount(feed, ordered, window):
+    counting = Counting({code: column for column, code in enumerate(CODES[:4])}, ordered, window)
+    population = Population()
+    for event in feed:
+        record = population.apply(make_event(event))
+        table, encounters = record.counts(counting), counted_encounters(record, window)
+        known = [*CODES[:4], *table.unknown]
+        assert set(table.unknown) == {code for codes in encounters for code in codes} - set(CODES[:4])
+        rules = [lhs for size in (0, 1, 2) for lhs in combinations(known, size)]
+        y, n = table.tally(np.array([[*map(table.column, lhs), NONE, NONE][:2] for lhs in rules]), table.encounters)
+        for row, lhs in enumerate(rules):
+            for rhs in set(known) - set(lhs):
+                assert (y[row, table.column(rhs)], n[row]) == recount(encounters, lhs, rhs, ordered)

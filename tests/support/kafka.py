@@ -1,0 +1,84 @@
+"""A single-node Apache Kafka on loopback, for tests and benchmarks."""
+
+import os
+import shutil
+import subprocess
+import time
+from contextlib import ExitStack
+from pathlib import Path
+
+from harm_stream.stream.embedded import child_process, free_port, is_listening
+
+JARS = Path(__file__).parents[2] / ".cache" / "kafka"
+_JAVA = ["java", "-Xmx768m", "-XX:+UseSerialGC", "-XX:-UsePerfData", "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn"]
+
+
+def kafka_is_installed():
+    return bool(shutil.which("java") and any(JARS.glob("kafka_2.13-4*.jar")))
+
+
+def wait_for(condition, what, seconds=90):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, f"timed out waiting for {what}"
+        time.sleep(0.05)
+    return result
+
+
+class Kafka:
+    """`secured` maps a further listener's protocol, such as SSL, to its port."""
+
+    def __init__(self, folder, secured=None, settings=None):
+        self.folder, self.port, controller = Path(folder), free_port(), free_port()
+        self.address = f"127.0.0.1:{self.port}"
+        ports = {"PLAINTEXT": self.port} | (secured or {})
+        listeners = ",".join(f"{protocol}://127.0.0.1:{port}" for protocol, port in ports.items())
+        properties = {
+            "process.roles": "broker,controller",
+            "node.id": 1,
+            "controller.quorum.voters": f"1@127.0.0.1:{controller}",
+            "controller.listener.names": "CONTROLLER",
+            "listeners": f"{listeners},CONTROLLER://127.0.0.1:{controller}",
+            "advertised.listeners": listeners,
+            "listener.security.protocol.map": ",".join(["CONTROLLER:PLAINTEXT", *(f"{p}:{p}" for p in ports)]),
+            "log.dirs": self.folder / "logs",
+            "log.index.size.max.bytes": 100_000,
+            "log.cleaner.backoff.ms": 500,
+            "log.cleaner.dedupe.buffer.size": 16_000_000,
+            "offsets.topic.replication.factor": 1,
+            "offsets.topic.num.partitions": 1,
+            "transaction.state.log.replication.factor": 1,
+            "transaction.state.log.min.isr": 1,
+            "transaction.state.log.num.partitions": 1,
+            "group.initial.rebalance.delay.ms": 0,
+            "group.min.session.timeout.ms": 1000,
+            "broker.session.timeout.ms": 3000,
+            "broker.heartbeat.interval.ms": 500,
+        } | (settings or {})
+        self._config = self.folder / "server.properties"
+        self._config.write_text("".join(f"{name}={value}\n" for name, value in properties.items()))
+        self._running = ExitStack()
+
+    def _command(self, *arguments):
+        return [*_JAVA, "-cp", f"{JARS}{os.sep}*", *map(str, arguments)]
+
+    def __enter__(self):
+        cluster_id = os.urandom(11).hex()
+        command = self._command("kafka.tools.StorageTool", "format", "-t", cluster_id[:21] + "A", "-c", self._config)
+        subprocess.run(command, check=True, capture_output=True)
+        self.start()
+        return self
+
+    def __exit__(self, *_):
+        self.kill()
+
+    def start(self):
+        log = self._running.enter_context((self.folder / "broker.log").open("ab"))
+        command = self._command("kafka.Kafka", self._config)
+        self._process = self._running.enter_context(child_process(command, stdout=log, stderr=log))
+        wait_for(lambda: is_listening(self.port) or self._process.poll() is not None, "Kafka to start")
+        assert self._process.poll() is None, (self.folder / "broker.log").read_text()
+
+    def kill(self):
+        self._process.kill()
+        self._running.close()

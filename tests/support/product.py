@@ -1,0 +1,156 @@
+"""Driving the product as its users do: the command line, and Kafka through a client that is not ours."""
+
+import json
+import os
+import subprocess
+import sys
+import uuid
+from contextlib import ExitStack
+from pathlib import Path
+
+import confluent_kafka
+import pytest
+
+from harm_stream.stream.embedded import child_process
+from tests.support.kafka import wait_for
+
+ROOT = Path(__file__).parents[2]
+REFERENCE = ROOT / "tests" / "data" / "reference-posterior"
+REFERENCE_FILES = [REFERENCE / "patients.csv", REFERENCE / "train.csv"]
+SAMPLES = Path(os.environ.get("HARM_SAMPLES", ROOT.parent / "shared" / "data"))
+COMMAND = [sys.executable, "-m", "harm_stream"]
+
+
+def unavailable(reason):
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+
+
+def sample(name):
+    """A folder of public data, which this repository may not hold."""
+    if not (SAMPLES / name).exists():
+        unavailable(f"the {name} data is not under HARM_SAMPLES")
+    return SAMPLES / name
+
+
+def harm(*arguments, status=0, stdin=None, env=None):
+    done = subprocess.run(
+        [*COMMAND, *map(str, arguments)],
+        input=stdin or "",
+        capture_output=True,
+        text=True,
+        timeout=900,
+        env=os.environ | (env or {}),
+    )
+    assert "Traceback" not in done.stderr, done.stderr
+    assert done.returncode == status, done.stderr
+    return done
+
+
+def lines(text):
+    return [json.loads(line) for line in text.splitlines()]
+
+
+def write_events(path, events):
+    path.write_text("".join(json.dumps(event) + "\n" for event in events))
+    return path
+
+
+def condition(patient, encounter, code, **fields):
+    return {"type": "condition", "patient_id": patient, "encounter_id": encounter, "code": code, **fields}
+
+
+def by_patient(predictions):
+    """Each patient's predictions in order, without the ids that say where their events arrived."""
+    grouped = {}
+    for prediction in predictions:
+        grouped.setdefault(prediction["patient_id"], []).append({k: v for k, v in prediction.items() if k != "id"})
+    return grouped
+
+
+class Topic:
+    """Everything in a topic so far."""
+
+    def __init__(self, address, name):
+        self._consumer = confluent_kafka.Consumer(
+            {"bootstrap.servers": address, "group.id": "tests", "enable.auto.commit": False, "log_level": 0}
+            | {"fetch.wait.max.ms": 50, "fetch.queue.backoff.ms": 20, "reconnect.backoff.max.ms": 500}
+        )
+        partitions = self._consumer.list_topics(name, timeout=20).topics[name].partitions
+        self._consumer.assign([confluent_kafka.TopicPartition(name, number, 0) for number in partitions])
+        self.messages, self._unique = [], {}
+
+    def poll(self):
+        fresh = [message for message in self._consumer.consume(50_000, 0.05) if not message.error()]
+        self.messages += fresh
+        return fresh
+
+    def unique(self):
+        """As a consumer that drops repeats sees it."""
+        for message in self.poll():
+            value = json.loads(message.value())
+            self._unique.setdefault((value["id"], value.get("part")), value)
+        return list(self._unique.values())
+
+    def wait(self, count, seconds=90):
+        wait_for(lambda: len(self.unique()) >= count, f"{count} messages", seconds)
+        return self.unique()
+
+    def close(self):
+        self._consumer.close()
+
+
+class Deployment(ExitStack):
+    """Topics of its own on a broker, and the processes started for them."""
+
+    def __init__(self, address, folder, partitions=4, session_timeout=6):
+        super().__init__()
+        self.address, self.folder, self.prefix = address, Path(folder), f"t{uuid.uuid4().hex[:8]}"
+        self.env = {
+            "HARM_BROKER": address,
+            "HARM_PREFIX": self.prefix,
+            "HARM_PARTITIONS": str(partitions),
+            "HARM_SESSION_TIMEOUT": str(session_timeout),
+            "HARM_PORT": "0",
+        }
+
+    def harm(self, *arguments, env=None, **options):
+        return harm(*arguments, env=self.env | (env or {}), **options)
+
+    def send(self, events):
+        self.harm("send", "-", stdin="".join(json.dumps(event) + "\n" for event in events))
+
+    def start(self, name, *arguments, command=COMMAND, env=None):
+        log = self.folder / f"{name}.log"
+        process = self.enter_context(
+            child_process(
+                [*command, *map(str, arguments)],
+                stderr=self.enter_context(log.open("wb")),
+                env=os.environ | self.env | (env or {}),
+                cwd=ROOT,
+            )
+        )
+        process.log = log.read_text
+        return process
+
+    def worker(self, *arguments, name="worker", **options):
+        return self.start(name, "worker", "--data-dir", self.folder / name, *arguments, **options)
+
+    def topic(self, name):
+        topic = Topic(self.address, f"{self.prefix}.{name}")
+        self.callback(topic.close)
+        return topic
+
+    def produce(self, messages):
+        """Write (key, value) pairs to the events topic with librdkafka, whose partitioner is not Java's."""
+        producer = confluent_kafka.Producer({"bootstrap.servers": self.address, "log_level": 0})
+        for key, value in messages:
+            producer.produce(f"{self.prefix}.events", key=key, value=value)
+        assert producer.flush(30) == 0
+
+
+def wait_for_log(process, text):
+    def found():
+        assert process.poll() is None or text in process.log(), process.log()
+        return text in process.log()
+
+    wait_for(found, f"{text!r} in the log")
