@@ -56,3 +56,17 @@ def broker_address(request):
 def deployment(broker_address, tmp_path):
     with Deployment(broker_address, tmp_path) as deployed:
         yield deployed
+
+
+@pytest.fixture(scope="session")
+def trial(tmp_path_factory):
+    """The folder that holds the default simulated trial, and its snapshot under default settings."""
+    folder = tmp_path_factory.mktemp("trial")
+    harm("simulate", "--out", folder / "events.jsonl")
+    harm("fit", folder / "events.jsonl", "--out", folder / "model.harm")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def trial_snapshot(trial):
+    return load_snapshot(trial / "model.harm")

@@ -5,13 +5,14 @@ from cyclopts import Parameter
 from cyclopts.validators import Number
 
 from harm_stream.cli.options import MODEL, Files, ModelOptions
-from harm_stream.files import check_writable, output
+from harm_stream.files import check_writable, load_snapshot, output
 
 
 def fit(
     *files: Files,
     out: Path,
     model: ModelOptions = MODEL,
+    warm: Path | None = None,
     draws: Path | None = None,
     chains: Annotated[int | None, Parameter(validator=Number(gte=2, lte=64))] = None,
 ) -> None:
@@ -23,6 +24,8 @@ def fit(
     ----------
     out
         The snapshot to write. An old one stays whole until the new one is.
+    warm
+        Start from where this earlier snapshot's chains stopped, which is several times quicker.
     draws
         Also write each hyperparameter's draws, shaped (chain, draw), to this .npz file.
     chains
@@ -36,8 +39,8 @@ def fit(
 
     for path in filter(None, (out, draws)):
         check_writable(path, files)
-    feed = Feed(files)
-    result = fit_records(read_records(feed), model.settings(), feed.names, chains)
+    feed, earlier = Feed(files), load_snapshot(warm) if warm else None
+    result = fit_records(read_records(feed), model.settings(), feed.names, warm=earlier, chains=chains)
     with output(out) as stream:
         stream.write(encode_snapshot(result.snapshot))
     if draws:

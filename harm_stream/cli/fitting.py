@@ -21,14 +21,21 @@ def read_records(feed: Feed) -> list[Record]:
     return list(population.records.values())
 
 
-def fit_records(records: Iterable[Record], settings: Settings, names: list[str], chains: int | None = None) -> Fit:
+def fit_records(
+    records: Iterable[Record],
+    settings: Settings,
+    names: list[str],
+    *,
+    warm: Snapshot | None = None,
+    chains: int | None = None,
+) -> Fit:
     cohort = assemble(records, settings, names, say)
     say(
         f"Fitting {cohort.source.patients:,} patients, {cohort.source.encounters:,} encounters and "
         f"{len(cohort.conditions):,} conditions."
     )
     with progress_bar("Sampling") as progress:
-        result = fit(cohort, settings, chains=chains, progress=progress)
+        result = fit(cohort, settings, warm=warm, chains=chains, progress=progress)
     if poor := unconverged(result.snapshot.diagnostics.estimates):
         say(
             f"warning: the chains have not converged for {', '.join(poor)}: R-hat should be under "

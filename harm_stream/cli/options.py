@@ -43,9 +43,9 @@ class KafkaOptions:
 @Parameter(name="*", group="Model")
 @dataclass(frozen=True, kw_only=True)
 class ModelOptions:
-    prior: Prior = "paper"
+    prior: Prior = "pooled"
     """`pooled` shares strength between rules, and fits every condition. `paper` is the paper's."""
-    pairing: Pairing = "co-occurring"
+    pairing: Pairing = "ordered"
     """Whether a rule's rhs counts anywhere in the encounter, or only after its lhs."""
     repeat_window: Annotated[int, Parameter(validator=Number(gte=0, lte=36_500))] = 0
     """Count a condition once if it is reported again within this many days. The paper uses 30."""

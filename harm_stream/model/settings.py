@@ -10,8 +10,8 @@ Ranker = Literal["paper"]
 
 
 class Settings(Struct, frozen=True, kw_only=True):
-    prior: Prior = "paper"
-    pairing: Pairing = "co-occurring"
+    prior: Prior = "pooled"
+    pairing: Pairing = "ordered"
     repeat_window: int = 0  # days; 0 is off
     continuous: tuple[str, ...] = ()
     max_conditions: int | None = None

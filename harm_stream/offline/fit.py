@@ -1,17 +1,29 @@
 """A cohort in, a snapshot out."""
 
+import math
 import os
 from typing import NamedTuple
 
 import numpy as np
 
+from harm_stream.errors import UsageError
 from harm_stream.model.arrays import Floats
 from harm_stream.model.settings import Settings
-from harm_stream.model.snapshot import Patients, Rules, Snapshot, patient_digest
+from harm_stream.model.snapshot import Diagnostics, Patients, Rules, Snapshot, patient_digest
 from harm_stream.offline.cohort import Cohort
-from harm_stream.offline.sampler.chains import Chain, Plan, Posterior, Progress, sample
+from harm_stream.offline.memory import check_room
+from harm_stream.offline.sampler.chain import Chain, Plan
+from harm_stream.offline.sampler.chains import Progress, sample
+from harm_stream.offline.sampler.convergence import LEAST_ESS, WORST_R_HAT
+from harm_stream.offline.sampler.model import Model
 from harm_stream.offline.sampler.paper import PaperModel
+from harm_stream.offline.sampler.pooled import PooledModel
+from harm_stream.offline.sampler.replicate import Replicator
 from harm_stream.offline.sampler.state import Dice
+from harm_stream.offline.warm import resume, resume_point
+
+# Rules get trait effects of their own among the conditions that enough patients have, up to this many.
+_COMMON_PATIENTS, _COMMON_CONDITIONS = 100, 30
 
 
 class Fit(NamedTuple):
@@ -19,13 +31,60 @@ class Fit(NamedTuple):
     draws: dict[str, Floats]
 
 
-def fit(cohort: Cohort, settings: Settings, *, chains: int | None = None, progress: Progress) -> Fit:
-    model = PaperModel(cohort.design)
-    count = chains or min(max(os.cpu_count() or 1, 2), 8)
-    rngs = np.random.default_rng(settings.seed).spawn(count)
-    running = [Chain(model, model.start(rng), Dice(rng)) for rng in rngs]
-    posterior = sample(running, Plan(200, 1000, 4000, 1.02, 400, 2), progress)
-    return Fit(_snapshot(cohort, settings, posterior), posterior.draws)
+def fit(
+    cohort: Cohort,
+    settings: Settings,
+    *,
+    warm: Snapshot | None = None,
+    chains: int | None = None,
+    plan: Plan | None = None,
+    progress: Progress = lambda done, total: None,
+) -> Fit:
+    if warm and warm.settings.prior != settings.prior:
+        raise UsageError(f"a warm start needs a snapshot with the same prior, and this one has {warm.settings.prior}")
+    count = chains or min(max(_cores(), 2), 8)
+    model = build_model(cohort, settings, count)
+    plan = plan or _plan(model, warm is not None)
+    shared, *own = (generator(seed) for seed in np.random.SeedSequence(settings.seed).spawn(1 + count))
+    replicator, started = Replicator(model, shared), []
+    for number, rng in enumerate(own):
+        state, dice = model.start(rng), Dice(rng)
+        if warm:
+            resume(state, dice, cohort, warm, number)
+        started.append(Chain(model, state, dice, plan, replicator))
+    posterior = sample(started, plan, replicator, progress)
+    return Fit(snapshot_of(cohort, settings, posterior.chains, posterior.diagnostics), posterior.draws)
+
+
+def generator(seed: np.random.SeedSequence | int) -> np.random.Generator:
+    return np.random.Generator(np.random.SFC64(seed))  # the fastest that NumPy has; a sweep draws millions
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def build_model(cohort: Cohort, settings: Settings, chains: int) -> Model:
+    design = cohort.design
+    if settings.prior == "paper":
+        check_room(design, len(design.lhs), design.conditions, chains)
+        return PaperModel(design)
+    patients = np.diff(design.stratum_start[design.lhs_start])[1 : 1 + design.conditions]  # for each single lhs
+    common = min(int((patients >= _COMMON_PATIENTS).sum()), _COMMON_CONDITIONS)
+    check_room(design, 1 + common, common, chains)
+    return PooledModel(design, {trait.name: trait.columns for trait in cohort.traits}, common)
+
+
+def _plan(model: Model, warm: bool) -> Plan:
+    # Roughly what a sweep costs. A small problem may draw more before it gives up.
+    design = model.design
+    nanoseconds = 45 * model.possible.size + 400 * len(design.cell_y) + 150 * math.prod(model.own_shape)
+    most = int(np.clip(150e9 / nanoseconds, 1500, 6000))
+    paper = isinstance(model, PaperModel)
+    thin = 2 if paper else 10
+    if warm:
+        return Plan(warmup=15, draws=200, most=most, r_hat=WORST_R_HAT, ess=LEAST_ESS, thin=thin)
+    return Plan(warmup=100, draws=1000, most=most, r_hat=1.02, ess=400 if paper else 200, thin=thin)
 
 
 def _with_fallback(by_condition: Floats) -> Floats:
@@ -34,17 +93,20 @@ def _with_fallback(by_condition: Floats) -> Floats:
     return np.column_stack([by_condition, np.median(rarest, axis=1)])
 
 
-def _snapshot(cohort: Cohort, settings: Settings, posterior: Posterior) -> Snapshot:
-    base, by_rhs, by_rule = posterior.means.rules()
+def snapshot_of(cohort: Cohort, settings: Settings, chains: list[Chain], diagnostics: Diagnostics) -> Snapshot:
+    means = chains[0].means
+    for chain in chains[1:]:
+        means += chain.means
+    base, by_rhs, by_rule = means.rules()
     base = np.where(base > 0, base, base[0])  # a rule that cannot hold must not drag the fallback to zero
-    scale, tau, new_tau = posterior.means.patients()
+    scale, tau, new_tau = means.patients()
     digests = np.array([patient_digest(record.patient_id) for record in cohort.records], np.uint64)
     encounters = np.array([len(record.encounters) for record in cohort.records], np.int32)
     order = np.argsort(digests)
     return Snapshot(
         settings=settings,
         source=cohort.source,
-        diagnostics=posterior.diagnostics,
+        diagnostics=diagnostics,
         conditions=cohort.conditions,
         displays=cohort.displays,
         traits=cohort.traits,
@@ -61,5 +123,5 @@ def _snapshot(cohort: Cohort, settings: Settings, posterior: Posterior) -> Snaps
             encounters[order],
             new_tau,
         ),
-        resume=[],
+        resume=[resume_point(chain.state, chain.dice, order) for chain in chains[:2]],
     )

@@ -1,91 +1,94 @@
-"""Running chains side by side until they have converged."""
+"""Running chains side by side until they have converged.
 
-import threading
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
-from typing import NamedTuple
+Each has a process, because threads spent more time passing the interpreter's lock than sampling. Each has its
+own random numbers too, so the result does not depend on timing.
+"""
+
+import multiprocessing
+import signal
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from multiprocessing.connection import Connection, wait
+from typing import NamedTuple, cast
 
 import numpy as np
 
+from harm_stream.errors import HarmError
 from harm_stream.model.arrays import Floats
 from harm_stream.model.snapshot import Diagnostics
-from harm_stream.offline.sampler import convergence
-from harm_stream.offline.sampler.means import Means
-from harm_stream.offline.sampler.model import Model
+from harm_stream.offline.sampler.chain import Chain, Plan
+from harm_stream.offline.sampler.convergence import estimates, unconverged
 from harm_stream.offline.sampler.replicate import Replicator
-from harm_stream.offline.sampler.state import Dice, State
 
 Progress = Callable[[int, int], None]  # sweeps done, and sweeps now planned
-
-
-@dataclass(frozen=True)
-class Plan:
-    """Per chain: `warmup` sweeps, then `draws`, and more until the goals are met or `most` are drawn."""
-
-    warmup: int
-    draws: int
-    most: int
-    r_hat: float
-    ess: float
-    thin: int  # the rules' means take in one draw in this many
-
-
-class Chain:
-    def __init__(self, model: Model, state: State, dice: Dice) -> None:
-        self.model, self.state, self.dice = model, state, dice
-        self.means = Means(model)
-        self.trace: list[list[float]] = []
-        self.replicates: list[list[int]] = []
-        self.sweeps = 0
-
-    def run(self, plan: Plan, until: int, replicator: Replicator, stop: threading.Event) -> None:
-        departures = np.empty_like(self.state.departure)
-        with np.errstate(all="ignore"):  # a wild proposal may overflow, and is then refused
-            while self.sweeps < until and not stop.is_set():
-                draw = self.sweeps - plan.warmup
-                self.dice.adapting = draw < 0
-                kept = departures if draw >= 0 and draw % plan.thin == 0 else None
-                self.model.sweep(self.dice, self.state, kept)
-                self.sweeps += 1
-                if draw < 0:
-                    continue
-                self.trace.append(list(self.state.hyper.values()))
-                self.means.add(self.state, kept)
-                if draw < plan.draws and draw % max(1, plan.draws // 25) == 0:
-                    self.replicates.append(replicator.replicate(self.dice.rng, self.state))
+_TRACE_POINTS = 250
 
 
 class Posterior(NamedTuple):
     draws: dict[str, Floats]  # each hyperparameter, shaped (chain, draw)
-    means: Means
+    chains: list[Chain]  # as they ended
     diagnostics: Diagnostics
 
 
-def sample(chains: list[Chain], plan: Plan, progress: Progress) -> Posterior:
-    """Each chain has a thread and its own random numbers, so the result does not depend on timing."""
-    replicator, stop = Replicator(chains[0].model, chains[0].dice.rng), threading.Event()
+def sample(chains: list[Chain], plan: Plan, replicator: Replicator, progress: Progress) -> Posterior:
     wanted = plan.draws
-    with ThreadPoolExecutor(len(chains)) as pool:
-        try:
-            while True:
-                until = plan.warmup + wanted
-                for run in [pool.submit(chain.run, plan, until, replicator, stop) for chain in chains]:
-                    while not run.done():
-                        progress(sum(chain.sweeps for chain in chains), until * len(chains))
-                        stop.wait(0.02)
-                    run.result()
-                traces = np.array([chain.trace for chain in chains]).transpose(2, 0, 1)
-                draws = dict(zip(chains[0].state.hyper, traces, strict=True))
-                estimates = convergence.estimates(draws)
-                if wanted >= plan.most or not convergence.unconverged(estimates, plan.r_hat, plan.ess):
-                    break
-                wanted = min(plan.most, wanted + max(plan.draws // 4, wanted // 5))
-        finally:
-            stop.set()
-    means = chains[0].means
-    for chain in chains[1:]:
-        means += chain.means
-    checks = replicator.checks([row for chain in chains for row in chain.replicates])
-    thinned = traces[:, :, :: -(-wanted // 250)].astype(np.float32)
-    return Posterior(draws, means, Diagnostics(len(chains), plan.warmup, wanted, estimates, checks, thinned))
+    with _processes(chains) as pipes:
+        traces: dict[Connection, list[list[float]]] = {pipe: [] for pipe in pipes}
+        while True:
+            until = plan.warmup + wanted
+            for pipe in pipes:
+                pipe.send(until)
+            while unfinished := [pipe for pipe in pipes if len(traces[pipe]) < until]:
+                for pipe in cast(list[Connection], wait(unfinished)):
+                    traces[pipe] += pipe.recv()
+                progress(sum(map(len, traces.values())), until * len(pipes))
+            values = np.array(list(traces.values()))[:, plan.warmup :].transpose(2, 0, 1)
+            draws = dict(zip(chains[0].state.hyper, values, strict=True))
+            found = estimates(draws)
+            if wanted >= plan.most or not unconverged(found, plan.r_hat, plan.ess):
+                break
+            wanted = min(plan.most, wanted + max(1, wanted // 8))
+        for pipe in pipes:
+            pipe.send(None)
+        ended: list[Chain] = [pipe.recv() for pipe in pipes]
+    checks = replicator.checks([row for chain in ended for row in chain.replicates])
+    thinned = values[:, :, :: -(-wanted // _TRACE_POINTS)].astype(np.float32)
+    return Posterior(draws, ended, Diagnostics(len(ended), plan.warmup, wanted, found, checks, thinned))
+
+
+@contextmanager
+def _processes(chains: list[Chain]) -> Iterator[list[Connection]]:
+    context, pipes, processes = multiprocessing.get_context("spawn"), [], []
+    try:
+        for _ in chains:
+            ours, theirs = context.Pipe()
+            process = context.Process(target=_serve, args=(theirs,), daemon=True)
+            process.start()
+            theirs.close()
+            pipes.append(ours)
+            processes.append(process)
+        for pipe, chain in zip(pipes, chains, strict=True):
+            pipe.send(chain)
+        yield pipes
+    except (EOFError, ConnectionError):
+        raise HarmError("a chain's process ended early. The system may have killed it for want of memory") from None
+    finally:
+        for process in processes:
+            process.kill()
+            process.join()
+
+
+def _serve(pipe: Connection) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent ends this process; if it is gone, so is the pipe
+    with suppress(EOFError, ConnectionError):
+        chain: Chain = pipe.recv()
+        while (until := pipe.recv()) is not None:
+            rows, sent = [], time.monotonic()
+            for row in chain.run(until):
+                if time.monotonic() - sent > 0.2 and rows:
+                    pipe.send(rows)
+                    rows, sent = [], time.monotonic()
+                rows.append(row)
+            pipe.send(rows)
+        pipe.send(chain)

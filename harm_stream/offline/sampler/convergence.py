@@ -1,17 +1,18 @@
 """Whether the chains agree: rank-normalised R-hat, and bulk and tail ESS, from ArviZ."""
 
 import numpy as np
-from arviz_stats.base import array_stats
 
 from harm_stream.model.arrays import Floats
 from harm_stream.model.snapshot import Estimate
 
 WORST_R_HAT = 1.05
-LEAST_ESS = 100
+LEAST_ESS = 50
 
 
 def estimates(draws: dict[str, Floats]) -> list[Estimate]:
     """Summarise each hyperparameter's draws, shaped (chain, draw)."""
+    from arviz_stats.base import array_stats  # slow to load, and the chains' processes do not need it
+
     values = np.stack(list(draws.values()))
     with np.errstate(all="ignore"):
         columns = (

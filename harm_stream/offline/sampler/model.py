@@ -8,7 +8,7 @@ from harm_stream.model.arrays import Floats, Ints
 from harm_stream.offline.sampler import augment
 from harm_stream.offline.sampler.augment import Rates, Tallies
 from harm_stream.offline.sampler.design import Design, cell_row, possible_rules, row_lhs
-from harm_stream.offline.sampler.patients import PatientLaw, PatientMoves, patient_information
+from harm_stream.offline.sampler.patients import PatientLaw, PatientMoves
 from harm_stream.offline.sampler.regression import Regressions, linear_predictor
 from harm_stream.offline.sampler.state import Dice, State
 
@@ -24,7 +24,6 @@ class Model(ABC):
         self._own_start = design.lhs_start[: own_lhs + 1]
         self._own_traits = design.traits[design.stratum_group[: self._own_start[-1]]]
         self._all_groups = np.array([0, len(design.traits)], np.int32)
-        self._information = patient_information(design)
         hit_lhs = row_lhs(design)[cell_row(design)]
         self.hits_by_lhs = np.bincount(hit_lhs, design.cell_y, len(design.lhs))
         self.hits_by_rhs = np.bincount(design.cell_rhs, design.cell_y, design.conditions)
@@ -40,6 +39,9 @@ class Model(ABC):
     def sweep(self, dice: Dice, state: State, departures: Floats | None = None) -> None:
         """Move every parameter once. With `departures`, also write each departure's conditional mean there."""
 
+    def settle(self, dice: Dice, state: State) -> None:  # noqa: B027
+        """Draw what a start leaves out, before anything else moves."""
+
     def rates(self, state: State) -> Rates:
         return Rates(
             by_group=np.exp(linear_predictor(self._all_groups, self.design.traits, state.by_rhs)),
@@ -53,7 +55,7 @@ class Model(ABC):
         return float(np.log((self.design.cell_y.sum() + 0.5) / (trials - self.design.cell_y.sum() + 0.5)))
 
     def _patient_moves(self, dice: Dice, state: State, surveyed: augment.Survey) -> PatientMoves:
-        return PatientMoves(dice, self.design, surveyed, state, self.patient_law, self._information)
+        return PatientMoves(dice, self.design, surveyed, state, self.patient_law)
 
     def _by_rhs(self, dice: Dice, state: State, rates: Rates, tallies: Tallies) -> Regressions:
         design = self.design

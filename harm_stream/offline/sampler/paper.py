@@ -71,7 +71,7 @@ class PaperModel(Model):
         hyper, ones = state.hyper, np.ones(self.own_shape[1])
         rules.update(hyper["mu_beta"] * ones, hyper["sigma_beta"] * ones)
         hyper["sigma_beta"] = rules.rescale(
-            "sigma_beta", slice(None), hyper["mu_beta"], hyper["sigma_beta"], self.spread_scale
+            "sigma_beta", slice(None), hyper["mu_beta"], hyper["sigma_beta"], self.spread_scale, disjoint=False
         )
         totals = self._own_traits.sum(axis=1)
         for beta_rate, gamma_rate in ((0.0, 1.0), (1.0, -self._mean_total)):

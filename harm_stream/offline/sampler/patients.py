@@ -11,9 +11,11 @@ import numpy as np
 
 from harm_stream.model.arrays import Floats, kernel
 from harm_stream.offline.sampler.augment import Survey
-from harm_stream.offline.sampler.design import Design, cell_row
+from harm_stream.offline.sampler.design import Design
 from harm_stream.offline.sampler.normal import Normal, carry, wander
 from harm_stream.offline.sampler.state import Dice, State
+
+_PROBE = 0.5
 
 
 class PatientLaw(NamedTuple):
@@ -29,15 +31,6 @@ class PatientLaw(NamedTuple):
         return Normal(self.tau_mean + self.slope * (odds - self.odds.mean), self.tau_sd)
 
 
-def patient_information(design: Design) -> tuple[Floats, Floats]:
-    """About the odds, from each hit; and about τ, from the hits that had a chance to repeat."""
-    patient = design.row_patient[cell_row(design)]
-    hit = design.cell_y > 0
-    repeats = hit * 0.3 * (1 - 1 / np.maximum(design.cell_n, 1))
-    size = len(design.group)
-    return np.bincount(patient, 0.7 * hit, size).astype(float), np.bincount(patient, repeats, size).astype(float)
-
-
 class PatientMoves:
     """The moves that share one survey."""
 
@@ -48,11 +41,22 @@ class PatientMoves:
         surveyed: Survey,
         state: State,
         law: Callable[[dict[str, float]], PatientLaw],
-        information: tuple[Floats, Floats],
     ) -> None:
         self._dice, self._design, self._survey, self._state, self._law = dice, design, surveyed, state, law
-        self._about_odds, self._about_tau = information
         self._current = self._log_likelihood(state.odds, state.log_tau)
+        if dice.adapting or not dice.information:
+            self._measure_information()
+        self._about_odds, self._about_tau = dice.information["odds"], dice.information["log_tau"]
+
+    def _measure_information(self) -> None:
+        """The likelihood's curvature for each patient, averaged over warm-up and then held."""
+        odds, log_tau, known = self._state.odds, self._state.log_tau, self._dice.information
+        for name, (across, up) in {"odds": (_PROBE, 0.0), "log_tau": (0.0, _PROBE)}.items():
+            sides = self._log_likelihood(odds + across, log_tau + up) + self._log_likelihood(
+                odds - across, log_tau - up
+            )
+            curvature = np.nan_to_num((2 * self._current - sides) / _PROBE**2).clip(0, 1e9)
+            known[name] = 0.7 * known.get(name, curvature) + 0.3 * curvature
 
     def _log_likelihood(self, odds: Floats, log_tau: Floats) -> Floats:
         out = np.zeros(len(odds))
@@ -98,21 +102,37 @@ class PatientMoves:
 
 
 @kernel
+def _trial(pi: float, tau: float, y: int, k: int) -> float:
+    """The chance of trial k given those before it, with the y hits first."""
+    chance = (pi + k if k < y else tau + (k - y)) / (pi + tau + k)
+    return chance if y > 0 else 1.0  # a masked cell
+
+
+@kernel
 def _add_log_likelihood(design: Design, surveyed: Survey, scale: Floats, tau: Floats, out: Floats) -> None:
     product = np.ones(len(out))  # a logarithm is taken only when a patient's product nears underflow
     for row in range(len(design.row_n)):
-        patient, plain = design.row_patient[row], 0.0
-        own_tau, running = tau[patient], product[patient]
-        for k in range(design.row_n[row]):
+        patient, n, plain = design.row_patient[row], design.row_n[row], 0.0
+        own_scale, own_tau, running = scale[patient], tau[patient], product[patient]
+        for k in range(n):
             plain += 1 / (own_tau + k)
-        out[patient] -= scale[patient] * plain * surveyed.row_rate[row]
-        for cell in range(design.row_start[row], design.row_start[row + 1]):
-            pi, y = scale[patient] * surveyed.cell_rate[cell], design.cell_y[cell]
-            for k in range(design.cell_n[cell]):
-                running *= (pi + k if k < y else own_tau + (k - y)) / (pi + own_tau + k)
-                if running < 1e-200:
-                    out[patient] += math.log(running)
-                    running = 1.0
+        total = -own_scale * plain * surveyed.row_rate[row]
+        # Trial k of every cell at once, which vectorises.
+        rates = surveyed.cell_rate[design.row_start[row] : design.row_start[row + 1]]
+        hits = design.cell_y[design.row_start[row] : design.row_start[row + 1]]
+        for k in range(n):
+            trial = 1.0
+            for cell in range(len(rates)):
+                trial *= _trial(own_scale * rates[cell], own_tau, hits[cell], k)
+            if trial < 1e-100:
+                trial = 1.0
+                for cell in range(len(rates)):
+                    total += math.log(_trial(own_scale * rates[cell], own_tau, hits[cell], k))
+            running *= trial
+            if running < 1e-200:
+                total += math.log(running)
+                running = 1.0
+        out[patient] += total
         product[patient] = running
     for e in range(len(surveyed.echo_rate)):
         patient = design.row_patient[surveyed.echoes[e, 1]]

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from harm_stream.model.arrays import Floats, Ints, kernel
-from harm_stream.offline.sampler.normal import Normal, carry, spread_log_prior
+from harm_stream.offline.sampler.normal import Normal, spread_log_prior
 from harm_stream.offline.sampler.state import Dice
 
 
@@ -37,20 +37,35 @@ class Regressions:
             self.coefficients, self.expected,
         )  # fmt: skip
 
-    def rescale(self, name: str, columns: slice, mean: Floats | float, sd: float, scale: float) -> float:
-        """Step the spread that some columns share, carrying their coefficients along. Returns it."""
-        proposal = sd * math.exp(self._dice.step(name))
+    def rescale(
+        self, name: str, columns: slice, mean: Floats | float, sd: float, scale: float, *, disjoint: bool
+    ) -> float:
+        """Step the spread that some columns share a few times, carrying their coefficients along. Returns it.
+
+        If no slot has two of the columns, each coefficient's posterior is near a Normal that can be found
+        without it, and it keeps its place in that. The spread then moves almost as if they were summed out.
+        """
+        traits, score = np.ascontiguousarray(self._traits[:, columns]), self._score[:, columns]
         centred = self.coefficients[:, columns] - np.reshape(mean, (-1, 1))
-        change, log_ratio = carry(centred, self._information[:, columns], Normal(0, sd), Normal(0, proposal))
-        change -= centred
-        tilt = linear_predictor(self._start, np.ascontiguousarray(self._traits[:, columns]), change)
-        growth = self.expected * np.expm1(tilt, out=tilt)
-        log_ratio += float((self._score[:, columns] * change).sum() - growth.sum())
-        if not self._dice.accept(log_ratio + spread_log_prior(proposal, scale) - spread_log_prior(sd, scale), name):
-            return sd
-        self.coefficients[:, columns] += change
-        self.expected += growth
-        return proposal
+        pull, information = np.zeros((2, *centred.shape))
+        if disjoint:
+            without = self.expected * np.exp(-linear_predictor(self._start, traits, centred))
+            _add_moments(self._start, traits, without, pull, information)
+            pull, information = score - pull, (self._information[:, columns] + information) / 2
+        else:
+            information[:] = self._information[:, columns]
+        for _ in range(3):
+            proposal, change = sd * math.exp(self._dice.step(name)), np.empty_like(centred)
+            log_ratio = _carry(centred.ravel(), pull.ravel(), information.ravel(), sd, proposal, change.ravel())
+            tilt = linear_predictor(self._start, traits, change)
+            growth = self.expected * np.expm1(tilt, out=tilt)
+            log_ratio += float((score * change).sum() - growth.sum())
+            if self._dice.accept(log_ratio + spread_log_prior(proposal, scale) - spread_log_prior(sd, scale), name):
+                sd = proposal
+                centred += change
+                self.coefficients[:, columns] += change
+                self.expected += growth
+        return sd
 
     def shift(self, direction: Floats, *priors: tuple[float, float, Normal]) -> float:
         """Propose adding s · direction[slot] to every log π, and return s, or 0 if it is refused.
@@ -68,6 +83,23 @@ class Regressions:
             return 0.0
         self.expected *= 1 + growth[:, None]
         return s
+
+
+@kernel
+def _carry(values: Floats, pull: Floats, information: Floats, sd: float, to_sd: float, change: Floats) -> float:
+    """As `normal.carry`, for a prior mean of 0 and a likelihood with slope `pull` there."""
+    log_ratio, product = 0.0, 1.0
+    for k in range(len(values)):
+        variance, to_variance = 1 / (information[k] + 1 / sd**2), 1 / (information[k] + 1 / to_sd**2)
+        stretch = math.sqrt(to_variance / variance)
+        moved = pull[k] * to_variance + (values[k] - pull[k] * variance) * stretch
+        change[k] = moved - values[k]
+        log_ratio += 0.5 * ((values[k] / sd) ** 2 - (moved / to_sd) ** 2)
+        product *= stretch * (sd / to_sd)
+        if not 1e-100 < product < 1e100:
+            log_ratio += math.log(product)
+            product = 1.0
+    return log_ratio + math.log(product)
 
 
 @kernel

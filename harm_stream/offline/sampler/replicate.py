@@ -8,7 +8,7 @@ from harm_stream.offline.sampler.design import row_lhs
 from harm_stream.offline.sampler.model import Model
 from harm_stream.offline.sampler.state import State
 
-_CELLS = 40_000
+_CELLS = 200_000
 _STATISTICS = ("times a rule held", "rules that held for a patient", "rules that held twice or more")
 
 

@@ -30,11 +30,12 @@ class State:
 
 @dataclass(slots=True)
 class Dice:
-    """Random numbers, and the sizes of the named random-walk steps, which adapt during warm-up."""
+    """Random numbers, and what shapes the proposals, which adapts during warm-up and only then."""
 
     rng: np.random.Generator
     adapting: bool = True
     steps: dict[str, float] = field(default_factory=dict)
+    information: dict[str, Floats] = field(default_factory=dict)
     _tries: dict[str, int] = field(default_factory=dict)
 
     def step(self, name: str) -> float:

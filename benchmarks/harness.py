@@ -1,0 +1,35 @@
+"""What the benchmarks share."""
+
+import subprocess
+import time
+from contextlib import suppress
+from typing import NamedTuple
+
+import psutil
+
+from tests.support.product import COMMAND, SAMPLES
+
+DIABETES = SAMPLES / "diabetes"
+DIABETES_FILES = [DIABETES / f"{name}.csv" for name in ("patients", "train", "test")]
+TRIAL = ("--patients", 2300, "--encounters", 42_000, "--conditions", 1800)
+
+
+class Cost(NamedTuple):
+    seconds: float
+    gigabytes: float  # the peak, over the command and its children together
+
+
+def cost(*arguments):
+    """Run a harm-stream command."""
+    start, peak = time.perf_counter(), 0
+    with psutil.Popen([*COMMAND, *map(str, arguments)], stdout=subprocess.DEVNULL) as process:
+        while process.poll() is None:
+            with suppress(psutil.Error):
+                peak = max(peak, sum(p.memory_info().rss for p in (process, *process.children(recursive=True))))
+            time.sleep(0.05)
+    assert process.returncode == 0, arguments
+    return Cost(time.perf_counter() - start, peak / 1e9)
+
+
+def show(name, value):
+    print(f"{name:<72} {value}", flush=True)

@@ -1,0 +1,35 @@
+"""One chain's time per draw and memory, for the trial and for ten times its patients."""
+
+import multiprocessing
+import resource
+import time
+
+from benchmarks.harness import show
+from harm_stream.model.population import Population
+from harm_stream.model.settings import Settings
+from harm_stream.offline.cohort import assemble
+from harm_stream.offline.fit import build_model, generator
+from harm_stream.offline.sampler.chain import Chain, Plan
+from harm_stream.offline.sampler.state import Dice
+from harm_stream.offline.simulate import Trial
+
+
+def _measure(times):
+    population, settings, rng = Population(), Settings(), generator(0)
+    for event in Trial(2300 * times, 42_000 * times, 1800).events():
+        population.apply(event)
+    model = build_model(assemble(population.records.values(), settings, [], print), settings, 1)
+    chain = Chain(model, model.start(rng), Dice(rng), Plan(10, 10, 10, thin=10), None)
+    list(chain.run(10))
+    start = time.perf_counter()
+    list(chain.run(20))
+    return (time.perf_counter() - start) / 10, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+
+
+def run(folder):
+    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+        small, large = pool.map(_measure, (1, 10), chunksize=1)
+    for at, name in enumerate(("seconds per draw", "GB at the peak")):
+        show(
+            f"{name}: 2,300 and 23,000 patients", f"{small[at]:.2f}, {large[at]:.2f}: {large[at] / small[at]:.1f} times"
+        )

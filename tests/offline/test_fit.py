@@ -1,0 +1,111 @@
+import math
+import resource
+import signal
+import subprocess
+
+import numpy as np
+import psutil
+import pytest
+
+from harm_stream import Predictor, load_snapshot
+from harm_stream.errors import ExitCode
+from harm_stream.offline.simulate import Trial
+from tests.support.kafka import wait_for
+from tests.support.product import COMMAND, REFERENCE_FILES, condition, harm, write_events
+
+
+def patient(name, **traits):
+    return {"type": "patient", "patient_id": name, "traits": traits}
+
+
+def random_visits(patients, encounters, codes="abcdef"):
+    rng = np.random.default_rng(0)
+    return [
+        condition(f"p{number}", f"e{visit}", str(code))
+        for number in range(patients)
+        for visit in range(encounters)
+        for code in rng.choice(list(codes), min(2, len(codes)), replace=False)
+    ]
+
+
+AWKWARD = {
+    "one report": [condition("p0", "e0", "a")],
+    "one patient, no traits, 1,000 encounters": random_visits(1, 1000),
+    "one condition": random_visits(20, 3, "a"),
+    "a condition in every encounter": [
+        event for other in random_visits(30, 4, "bcdef") for event in (other | {"code": "a"}, other)
+    ],
+    "traits with one level, with thousands, and continuous": [
+        *(patient(f"p{k}", ward="east", postcode=f"x{k}", weight=50 + k % 7) for k in range(2000)),
+        *random_visits(2000, 1),
+    ],
+}
+
+
+@pytest.mark.parametrize("prior", ["pooled", "paper"])
+@pytest.mark.parametrize("name", AWKWARD)
+def test_an_awkward_cohort_gives_finite_and_sensible_predictions(name, prior, tmp_path):
+    events, flags = AWKWARD[name], ["--continuous", "weight"] * ("continuous" in name)
+    done = harm("fit", write_events(tmp_path / "in", events), "--prior", prior, "--out", tmp_path / "s", *flags)
+    assert ("'postcode' is left out" in done.stderr) == bool(flags)
+    assert "Warning" not in done.stderr
+    predictor = Predictor(load_snapshot(tmp_path / "s"), ranker="paper", top=10)
+    for event in [*events[:3000], patient("new", weight=1e9), condition("new", "e", "unfitted")]:
+        predictor.feed(event)
+    for who in ("p0", "new"):
+        ranked = predictor.predict(who).next_encounter
+        assert all(0 <= e.score <= 1 and math.isfinite(e.rule.pi + e.rule.tau + sum(e.rule.interval)) for e in ranked)
+        if name in ("one condition", "a condition in every encounter"):
+            assert next(entry.score for entry in ranked if entry.code == "a") > 0.8
+
+
+def test_the_same_seed_gives_the_same_file_and_another_seed_does_not(tmp_path):
+    for name, seed in (("a", 1), ("b", 1), ("c", 2)):
+        harm("fit", *REFERENCE_FILES, "--seed", seed, "--out", tmp_path / name, "--draws", tmp_path / f"{name}.npz")
+    assert (tmp_path / "a").read_bytes() == (tmp_path / "b").read_bytes()
+    first, other = np.load(tmp_path / "a.npz")["mu_tau"], np.load(tmp_path / "c.npz")["mu_tau"]
+    assert first.shape[0] >= 2
+    assert first[0, 0] != other[0, 0]
+
+
+def test_a_new_patient_who_reports_a_nuggets_lhs_is_offered_its_rhs(trial_snapshot):
+    predictor = Predictor(trial_snapshot, ranker="paper")
+    assert len(trial_snapshot.conditions) == Trial().conditions
+    for lhs, rhs in Trial().planted():
+        assert rhs in [entry.code for entry in predictor.feed(condition(lhs, "e", lhs)).this_encounter]
+
+
+def test_a_warm_start_takes_new_patients_conditions_and_traits_and_finds_the_same_posterior(trial, tmp_path):
+    more = [patient("late", sex="other", diet="vegan"), patient("p00001", diet="none"), condition("late", "e", "gout")]
+    files = [trial / "events.jsonl", write_events(tmp_path / "more", more)]
+    harm("fit", *files, "--warm", trial / "model.harm", "--out", tmp_path / "warm")
+    cold, warm = (load_snapshot(path).diagnostics for path in (trial / "model.harm", tmp_path / "warm"))
+    assert warm.warmup + warm.draws < cold.warmup + cold.draws
+    for a, b in zip(cold.estimates[:9], warm.estimates[:9], strict=True):
+        assert abs(a.mean - b.mean) < 4 * math.hypot(a.sd / a.ess_bulk**0.5, b.sd / b.ess_bulk**0.5), a.name
+
+
+@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL])
+def test_an_interrupted_fit_leaves_the_old_file_and_no_process(trial, tmp_path, how):
+    (tmp_path / "s").write_text("old")
+    with psutil.Popen(
+        [*COMMAND, "fit", trial / "events.jsonl", "--out", tmp_path / "s"], stderr=subprocess.PIPE
+    ) as fit:
+        children = wait_for(lambda: len(fit.children()) >= 3 and fit.children(), "the chains to start")
+        fit.send_signal(how)
+        assert fit.wait(30) in (ExitCode.INTERRUPTED, -signal.SIGKILL)
+        assert b"Traceback" not in fit.stderr.read()
+    wait_for(lambda: not any(c.is_running() and c.status() != psutil.STATUS_ZOMBIE for c in children), "them to end")
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"s": "old"}
+
+
+def test_a_fit_too_large_for_memory_is_refused_before_it_starts(tmp_path):
+    events = write_events(tmp_path / "in", (condition(f"p{k // 50}", f"e{k}", f"c{k}") for k in range(20_000)))
+    done = subprocess.run(
+        [*COMMAND, "fit", events, "--out", tmp_path / "s"],
+        capture_output=True,
+        text=True,
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_AS, (16 << 30, 16 << 30)),
+    )
+    assert done.returncode == ExitCode.REFUSED
+    assert "--max-conditions" in done.stderr
