@@ -10,7 +10,19 @@ import psutil
 
 from tests.support.product import REFERENCE_FILES, harm
 
-NAMES = ("calibration", "nuts", "trial", "scaling", "binning", "diabetes")
+NAMES = (
+    "calibration",
+    "nuts",
+    "trial",
+    "scaling",
+    "binning",
+    "diabetes",
+    "throughput",
+    "latency",
+    "population",
+    "history",
+    "kills",
+)
 
 if __name__ == "__main__":
     memory = psutil.virtual_memory().total / 2**30

@@ -1,12 +1,12 @@
 """Fitting the diabetes training set, and the choice of pairing."""
 
-from benchmarks.harness import DIABETES_FILES, cost, show
+from benchmarks.harness import diabetes_snapshot, show
 from harm_stream import load_snapshot
 
 
 def run(folder):
-    spent = cost("fit", *DIABETES_FILES[:2], "--out", folder / "s.harm")
-    estimates = load_snapshot(folder / "s.harm").diagnostics.estimates
+    path, spent = diabetes_snapshot(folder.parent)
+    estimates = load_snapshot(path).diagnostics.estimates
     show("fit: time, memory", f"{spent.seconds:.0f} s, {spent.gigabytes:.2f} GB")
     show(
         "worst R-hat, least bulk ESS",

@@ -3,6 +3,7 @@
 import subprocess
 import time
 from contextlib import suppress
+from functools import cache
 from typing import NamedTuple
 
 import psutil
@@ -33,3 +34,9 @@ def cost(*arguments):
 
 def show(name, value):
     print(f"{name:<72} {value}", flush=True)
+
+
+@cache
+def diabetes_snapshot(scratch):
+    """Fitted once in a run, with default settings: its path, and what the fit cost."""
+    return scratch / "diabetes.harm", cost("fit", *DIABETES_FILES[:2], "--out", scratch / "diabetes.harm")

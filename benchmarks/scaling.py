@@ -1,8 +1,9 @@
 """One chain's time per draw and memory, for the trial and for ten times its patients."""
 
 import multiprocessing
-import resource
+import re
 import time
+from pathlib import Path
 
 from benchmarks.harness import show
 from harm_stream.model.population import Population
@@ -23,7 +24,8 @@ def _measure(times):
     list(chain.run(10))
     start = time.perf_counter()
     list(chain.run(20))
-    return (time.perf_counter() - start) / 10, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    peak = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())
+    return (time.perf_counter() - start) / 10, int(peak[1]) / 1e6
 
 
 def run(folder):

@@ -8,7 +8,21 @@ from importlib.metadata import version
 
 from cyclopts import App, CycloptsError, Parameter
 
-from harm_stream.cli import broker, convert, demo, fit, predict, publish, send, simulate, tail, worker
+from harm_stream.cli import (
+    broker,
+    convert,
+    demo,
+    fit,
+    predict,
+    publish,
+    refit,
+    rejects,
+    send,
+    simulate,
+    snapshots,
+    tail,
+    worker,
+)
 from harm_stream.cli.terminal import quiet_libraries, say
 from harm_stream.errors import ExitCode, HarmError
 
@@ -23,7 +37,7 @@ app = App(
 _COMMANDS: dict[str, tuple[Callable[..., None], ...]] = {
     "Try it": (demo.demo, simulate.simulate, broker.broker),
     "Files": (fit.fit, predict.predict, convert.convert),
-    "Kafka": (send.send, publish.publish, worker.worker, tail.tail),
+    "Kafka": (send.send, publish.publish, worker.worker, tail.tail, refit.refit, snapshots.snapshots, rejects.rejects),
 }
 for group, commands in _COMMANDS.items():
     for command in commands:

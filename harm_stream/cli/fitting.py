@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Iterable
 
-from harm_stream.cli.terminal import progress_bar, say, table
+from harm_stream.cli.terminal import printable, progress_bar, say, table
 from harm_stream.feeds.reading import Feed
 from harm_stream.model.population import Population
 from harm_stream.model.record import Record
@@ -11,7 +11,7 @@ from harm_stream.model.settings import Settings
 from harm_stream.model.snapshot import Snapshot
 from harm_stream.offline.cohort import assemble
 from harm_stream.offline.fit import Fit, fit
-from harm_stream.offline.sampler.convergence import LEAST_ESS, WORST_R_HAT, unconverged
+from harm_stream.offline.sampler.convergence import complaint
 
 
 def read_records(feed: Feed) -> list[Record]:
@@ -36,16 +36,13 @@ def fit_records(
     )
     with progress_bar("Sampling") as progress:
         result = fit(cohort, settings, warm=warm, chains=chains, progress=progress)
-    if poor := unconverged(result.snapshot.diagnostics.estimates):
-        say(
-            f"warning: the chains have not converged for {', '.join(poor)}: R-hat should be under "
-            f"{WORST_R_HAT} and bulk ESS over {LEAST_ESS}. Do not rely on this snapshot's intervals."
-        )
+    if problem := complaint(result.snapshot.diagnostics.estimates):
+        say(f"warning: {problem}. Do not rely on this snapshot's intervals.")
     return result
 
 
 def describe(snapshot: Snapshot) -> str:
-    diagnostics, settings = snapshot.diagnostics, snapshot.settings
+    diagnostics, settings, source = snapshot.diagnostics, snapshot.settings, snapshot.source
     estimates = table(
         ("hyperparameter", "mean", "sd", "R-hat", "bulk ESS", "tail ESS"),
         (
@@ -66,6 +63,7 @@ def describe(snapshot: Snapshot) -> str:
     )
     heading = (
         f"Snapshot {snapshot.id}: {settings.prior} prior, {settings.pairing} pairing, seed {settings.seed}, "
-        f"{diagnostics.chains} chains of {diagnostics.draws:,} draws"
+        f"{diagnostics.chains} chains of {diagnostics.draws:,} draws\n"
+        f"Fitted on {source.patients:,} patients and {source.encounters:,} encounters from {', '.join(source.names)}"
     )
-    return f"{heading}\n\n{estimates}\n\n{checks}"
+    return f"{printable(heading)}\n\n{estimates}\n\n{checks}"

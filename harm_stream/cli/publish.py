@@ -1,11 +1,11 @@
 from pathlib import Path
 
-from harm_stream.cli.options import KAFKA, KafkaOptions
+from harm_stream.cli.deployment import KAFKA, KEEP, KafkaOptions, Keep
 from harm_stream.cli.terminal import say
 from harm_stream.files import load_snapshot
 
 
-def publish(snapshot: Path, /, *, kafka: KafkaOptions = KAFKA) -> None:
+def publish(snapshot: Path, /, *, keep: Keep = KEEP, kafka: KafkaOptions = KAFKA) -> None:
     """Make a snapshot the one that workers serve, and print its id.
 
     Example: `harm-stream publish trial.harm --broker 127.0.0.1:9092`
@@ -21,6 +21,6 @@ def publish(snapshot: Path, /, *, kafka: KafkaOptions = KAFKA) -> None:
 
     load_snapshot(snapshot)  # so that a bad one is named before Kafka is tried
     cluster = kafka.cluster()
-    entry = asyncio.run(publish_snapshot(cluster, snapshot.read_bytes()))
+    entry = asyncio.run(publish_snapshot(cluster, snapshot.read_bytes(), keep))
     say(f"Published to {cluster.snapshots}.")
     print(entry.id)

@@ -1,4 +1,5 @@
-from harm_stream.cli.options import KAFKA, Files, KafkaOptions
+from harm_stream.cli.deployment import KAFKA, KafkaOptions
+from harm_stream.cli.options import Files
 from harm_stream.cli.terminal import say
 from harm_stream.errors import InputError
 

@@ -4,7 +4,8 @@ from typing import Annotated, Literal
 
 from cyclopts import Parameter
 
-from harm_stream.cli.options import KAFKA, Count, KafkaOptions
+from harm_stream.cli.deployment import KAFKA, KafkaOptions
+from harm_stream.cli.options import Count
 
 
 def tail(

@@ -41,5 +41,5 @@ def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
 
 def quiet_libraries() -> None:
     """Their failures reach the user as one line of ours, and their logs may quote messages."""
-    for name in ("aiokafka", "faust", "mode", "asyncio"):
+    for name in ("aiohttp", "aiokafka", "faust", "mode", "asyncio"):
         logging.getLogger(name).setLevel(logging.CRITICAL + 1)

@@ -53,13 +53,13 @@ def tour(files: Sequence[Path], settings: Settings) -> None:
             "--data-dir",
             str(folder),
         ]
-        command += ["--session-timeout", "6"]
+        command += ["--session-timeout", "6", "--port", "0"]
         environment = {name: value for name, value in os.environ.items() if not name.startswith("HARM_")}
         worker = stack.enter_context(child_process(command, stderr=log, env=environment))
         say(f"Started a broker on {address}, and a worker. Each patient's later encounters are set aside.")
 
         snapshot = fit_records((split.past for split in splits), settings, ["demo"]).snapshot
-        asyncio.run(publish_snapshot(cluster, encode_snapshot(snapshot)))
+        asyncio.run(publish_snapshot(cluster, encode_snapshot(snapshot), keep=1))
         events = [event for split in splits for event in holdout.all_events(split)]
         say(f"Published snapshot {snapshot.id}. Streaming {len(events):,} events.")
         send_events(cluster, events)

@@ -1,18 +1,27 @@
 import logging
-import signal
 from pathlib import Path
 from typing import Annotated
 
 from cyclopts import Parameter
 from cyclopts.validators import Number
 
-from harm_stream.cli.options import KAFKA, RANKING, KafkaOptions, RankingOptions
+from harm_stream.cli.deployment import KAFKA, SERVER, KafkaOptions, LogFormat, ServerOptions, stop_signal
+from harm_stream.cli.logs import start_logging
+from harm_stream.cli.options import RANKING, Port, RankingOptions
+from harm_stream.errors import UsageError
+
+_USUAL_PORT = 6066
+_LONGEST_LIST = 100  # so that a prediction fits in one message
 
 
 def worker(
     *,
     data_dir: Annotated[Path, Parameter(env_var="HARM_DATA_DIR")] = Path("harm-data"),
-    session_timeout: Annotated[float, Parameter(env_var="HARM_SESSION_TIMEOUT", validator=Number(gte=1))] = 10,
+    port: Annotated[Port | None, Parameter(env_var="HARM_PORT")] = None,
+    advertised_url: Annotated[str | None, Parameter(env_var="HARM_ADVERTISED_URL")] = None,
+    session_timeout: Annotated[float, Parameter(env_var="HARM_SESSION_TIMEOUT", validator=Number(gte=2))] = 10,
+    log_format: LogFormat = "text",
+    server: ServerOptions = SERVER,
     ranking: RankingOptions = RANKING,
     kafka: KafkaOptions = KAFKA,
 ) -> None:
@@ -24,20 +33,36 @@ def worker(
     ----------
     data_dir
         Where this worker keeps its copy of the patient table.
+    port
+        For HTTP. 0 picks a free one. The default is 6066, or a free one if that is taken.
+    advertised_url
+        Where other workers reach this one, if not at its host and port.
     session_timeout
         Seconds of silence after which Kafka gives this worker's patients to the others.
     """
     import asyncio
 
+    from harm_stream.stream.routes import Routes
+    from harm_stream.stream.server import serving
     from harm_stream.stream.worker import Worker, WorkerSettings
 
-    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
-    cluster, settings = kafka.cluster(), WorkerSettings(data_dir, ranking.serving(), session_timeout)
+    if ranking.top > _LONGEST_LIST:
+        raise UsageError(f"a worker's --top is at most {_LONGEST_LIST}")
+    start_logging(log_format)
+    cluster, exposure = kafka.cluster(), server.exposure()
+    try:
+        listener = exposure.bind(_USUAL_PORT if port is None else port)
+    except OSError:
+        if port is not None:
+            raise
+        listener = exposure.bind(0)
+    settings = WorkerSettings(data_dir, ranking.serving(), advertised_url or exposure.url(listener), session_timeout)
 
     async def run() -> None:
-        stop = asyncio.Event()
-        for number in (signal.SIGTERM, signal.SIGINT):
-            asyncio.get_running_loop().add_signal_handler(number, stop.set)
-        await Worker(cluster, await cluster.prepare(), settings).run(stop)
+        stop = stop_signal()
+        running = Worker(cluster, await cluster.prepare(), settings)
+        async with serving(Routes(running, exposure).app, listener, exposure):
+            logging.getLogger(__name__).info("HTTP is on %s", exposure.url(listener))
+            await running.run(stop)
 
     asyncio.run(run())

@@ -5,6 +5,8 @@ from typing import Literal
 import msgspec
 from msgspec import Struct
 
+from harm_stream.model.events import condition_key
+
 
 class Rule(Struct, omit_defaults=True, gc=False):
     """One patient's belief about one rule lhs → rhs: Beta(y + π, n − y + τ).
@@ -32,6 +34,10 @@ class Recommendation(Struct, omit_defaults=True, kw_only=True, gc=False):
     display: str | None = None
     score: float
     rule: Rule
+
+    @property
+    def key(self) -> str:
+        return condition_key(self.system, self.code)
 
 
 class Prediction(Struct, omit_defaults=True, kw_only=True, gc=False):

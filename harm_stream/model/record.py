@@ -146,7 +146,7 @@ class Record:
             )
         self.traits = traits
 
-    def _reports(self, name: str) -> list[Report]:
+    def reports_in(self, name: str) -> list[Report]:
         index = self._arrival.get(name)
         return [] if index is None else self.encounters[index].reports
 
@@ -154,7 +154,7 @@ class Record:
         report, name = event.report(), event.encounter
         key = report.key
         if not report.standing:
-            reports = self._reports(name)
+            reports = self.reports_in(name)
             if all(other.key != key for other in reports):
                 self._write(name, event.time, [*reports, report])
         elif key not in self.standing:
@@ -164,7 +164,7 @@ class Record:
         key, name = condition_key(event.system, event.code), event.encounter
         if key in self.standing and name in ("", self.standing[key].encounter):
             del self.standing[key]
-        self._write(name, None, [report for report in self._reports(name) if report.key != key])
+        self._write(name, None, [report for report in self.reports_in(name) if report.key != key])
 
     def _replace(self, name: str, time: str | None, stated: list[Report]) -> None:
         reports: dict[str, Report] = {}
@@ -179,7 +179,7 @@ class Record:
         self.standing = standing
 
     def _write(self, name: str, time: str | None, reports: list[Report]) -> None:
-        if reports == self._reports(name):
+        if reports == self.reports_in(name):
             return
         _check_size("the encounter is", reports)
         if name not in self._arrival:

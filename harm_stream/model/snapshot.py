@@ -22,6 +22,12 @@ def patient_digest(patient_id: str) -> int:
     return int.from_bytes(blake2b(patient_id.encode(), digest_size=8).digest())
 
 
+def _find(digests: np.ndarray, patient_id: str) -> int | None:
+    digest = patient_digest(patient_id)
+    at = int(digests.searchsorted(np.uint64(digest)))
+    return at if at < len(digests) and digests.item(at) == digest else None
+
+
 class Source(Struct):
     """The data behind a snapshot."""
 
@@ -65,13 +71,21 @@ class Patients(Struct):
     digests: np.ndarray
     scale: np.ndarray  # their π̂ over that of a new patient with the same traits
     tau: np.ndarray
-    encounters: np.ndarray  # how many had arrived, so that a refit can tell which are new
     new_tau: float
 
     def find(self, patient_id: str) -> int | None:
-        digest = patient_digest(patient_id)
-        at = int(self.digests.searchsorted(np.uint64(digest)))
-        return at if at < len(self.digests) and self.digests.item(at) == digest else None
+        return _find(self.digests, patient_id)
+
+
+class Arrivals(Struct):
+    """How many encounters of each patient had arrived, so that a refit can tell which are new."""
+
+    digests: np.ndarray
+    encounters: np.ndarray
+
+    def of(self, patient_id: str) -> int:
+        at = _find(self.digests, patient_id)
+        return 0 if at is None else int(self.encounters[at])
 
 
 class Rules(Struct):
@@ -100,6 +114,7 @@ class Snapshot(Struct, dict=True, eq=False, kw_only=True):
     traits: list[Trait]
     rules: Rules
     patients: Patients
+    arrivals: Arrivals
     resume: list[dict[str, np.ndarray]]  # where chains stopped, for a warm start
 
     @cached_property

@@ -12,7 +12,7 @@ from harm_stream.model.arrays import Ints
 from harm_stream.model.counts import NONE, Counting
 from harm_stream.model.record import Record
 from harm_stream.model.settings import Settings
-from harm_stream.model.snapshot import Source
+from harm_stream.model.snapshot import Arrivals, Source, patient_digest
 from harm_stream.model.traits import Category, Continuous, Trait, level, number, trait_row
 from harm_stream.offline.sampler.design import Design, lay_out
 
@@ -54,6 +54,12 @@ def assemble(everyone: Iterable[Record], settings: Settings, names: list[str], s
     encounters = sum(bool(encounter.reports) for record in records for encounter in record.encounters)
     source = Source(names, digest.hexdigest()[:16], len(records), encounters, len(ranked))
     return Cohort(records, conditions, [displays.get(key) for key in conditions], traits, design, source)
+
+
+def arrivals(records: list[Record]) -> Arrivals:
+    digests = np.array([patient_digest(record.patient_id) for record in records], np.uint64)
+    order = np.argsort(digests)
+    return Arrivals(digests[order], np.array([len(record.encounters) for record in records], np.int32)[order])
 
 
 def _conditions(records: list[Record]) -> tuple[list[str], dict[str, str]]:

@@ -10,7 +10,7 @@ from harm_stream.errors import UsageError
 from harm_stream.model.arrays import Floats
 from harm_stream.model.settings import Settings
 from harm_stream.model.snapshot import Diagnostics, Patients, Rules, Snapshot, patient_digest
-from harm_stream.offline.cohort import Cohort
+from harm_stream.offline.cohort import Cohort, arrivals
 from harm_stream.offline.memory import check_room
 from harm_stream.offline.sampler.chain import Chain, Plan
 from harm_stream.offline.sampler.chains import Progress, sample
@@ -81,7 +81,7 @@ def _plan(model: Model, warm: bool) -> Plan:
     nanoseconds = 45 * model.possible.size + 400 * len(design.cell_y) + 150 * math.prod(model.own_shape)
     most = int(np.clip(150e9 / nanoseconds, 1500, 6000))
     paper = isinstance(model, PaperModel)
-    thin = 2 if paper else 10
+    thin = 4 if paper else 10
     if warm:
         return Plan(warmup=15, draws=200, most=most, r_hat=WORST_R_HAT, ess=LEAST_ESS, thin=thin)
     return Plan(warmup=100, draws=1000, most=most, r_hat=1.02, ess=400 if paper else 200, thin=thin)
@@ -101,7 +101,6 @@ def snapshot_of(cohort: Cohort, settings: Settings, chains: list[Chain], diagnos
     base = np.where(base > 0, base, base[0])  # a rule that cannot hold must not drag the fallback to zero
     scale, tau, new_tau = means.patients()
     digests = np.array([patient_digest(record.patient_id) for record in cohort.records], np.uint64)
-    encounters = np.array([len(record.encounters) for record in cohort.records], np.int32)
     order = np.argsort(digests)
     return Snapshot(
         settings=settings,
@@ -120,8 +119,8 @@ def snapshot_of(cohort: Cohort, settings: Settings, chains: list[Chain], diagnos
             digests[order],
             scale[order].astype(np.float32),
             tau[order].astype(np.float32),
-            encounters[order],
             new_tau,
         ),
+        arrivals=arrivals(cohort.records),
         resume=[resume_point(chain.state, chain.dice, order) for chain in chains[:2]],
     )

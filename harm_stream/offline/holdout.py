@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from harm_stream.model.events import Condition, Patient, condition_key
+from harm_stream.model.events import Condition, Patient
 from harm_stream.model.prediction import Prediction
+from harm_stream.model.predictor import Recommender
 from harm_stream.model.record import Encounter, Record
 
 
@@ -48,8 +49,17 @@ def hits(split: Split, predictions: list[Prediction]) -> list[bool]:
     found = []
     for (event, opens), before in zip(future, predictions[-len(future) - 1 :], strict=False):
         listed = before.next_encounter if opens else before.this_encounter
-        found.append(event.report().key in (condition_key(entry.system, entry.code) for entry in listed))
+        found.append(event.report().key in (entry.key for entry in listed))
     return found
+
+
+def replay_hits(recommender: Recommender, split: Split) -> list[bool]:
+    record = cut(split.past, len(split.past.encounters)).past
+    predictions = [recommender.predict(record, "")]
+    for event, _ in future_events(split):
+        record.apply(event)
+        predictions.append(recommender.predict(record, ""))
+    return hits(split, predictions)
 
 
 def popular_hits(split: Split, popular: list[str], top: int) -> list[bool]:

@@ -21,7 +21,7 @@ def needed_bytes(design: Design, own_lhs: int, own_rhs: int, chains: int) -> int
         + 6 * (int(design.lhs_start[own_lhs]) * own_rhs + groups * design.conditions)
         + 8 * len(design.cell_y)
     )
-    return 8 * (chains * per_chain + 3 * rules)
+    return int(8 * (chains * per_chain + 3 * rules))
 
 
 def available_bytes() -> int:

@@ -33,7 +33,7 @@ def resume(state: State, dice: Dice, cohort: Cohort, earlier: Snapshot, chain: i
 
     # A newcomer starts as a random one of those fitted, which keeps every spread as it was.
     found = [earlier.patients.find(record.patient_id) for record in cohort.records]
-    patients = [rng.integers(len(point["odds"])) if at is None else at for at in found]
+    patients = [int(rng.integers(len(point["odds"]))) if at is None else at for at in found]
     state.odds[:], state.log_tau[:] = point["odds"][patients], point["log_tau"][patients]
 
     known = len(earlier.conditions)

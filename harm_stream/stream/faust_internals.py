@@ -33,6 +33,7 @@ from harm_stream.stream.cluster import TOMBSTONE_SECONDS, Cluster
 from harm_stream.stream.stored import Write
 
 log = logging.getLogger(__name__)
+_faust_log = logging.getLogger("faust")  # a service would otherwise log under this module's name
 _Result = TypeVar("_Result")
 
 _BATCH = 1000
@@ -86,6 +87,8 @@ class _Rebalanced(Exception):
 
 
 class _Thread(driver.AIOKafkaConsumerThread):
+    logger = _faust_log
+
     def _create_worker_consumer(self, transport: Any) -> Any:
         consumer = super()._create_worker_consumer(transport)
         consumer._fetch_max_wait_ms = 100  # Faust's fixed 1.5 s would delay every seek by as much
@@ -95,6 +98,7 @@ class _Thread(driver.AIOKafkaConsumerThread):
 
 class BatchConsumer(driver.Consumer):
     app: "WorkerApp"
+    logger = _faust_log
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
@@ -249,6 +253,8 @@ async def _rewind(consumer: Any, events: list[TopicPartition]) -> dict[TopicPart
 class _Tables(TableManager):
     """Opens and closes the stores, and leaves recovery to `BatchConsumer`."""
 
+    logger = _faust_log
+
     async def on_start(self) -> None:
         await self._update_channels()
 
@@ -262,6 +268,8 @@ class _Tables(TableManager):
 
 class WorkerApp(faust.App):
     """A Faust app with the patient table, and a channel of batches for one agent."""
+
+    logger = _faust_log
 
     def __init__(self, cluster: Cluster, partitions: int, **settings: Any) -> None:
         security = cluster.security

@@ -49,9 +49,10 @@ class Patients:
     def flush(self) -> list[tuple[int, Write]]:
         """The table's writes since the last flush, in order, each with its partition."""
         writes, self._writes = self._writes, []
-        for patient_id, patient in self._open.items():
-            if patient.offset < 0 and not patient.relayed:
-                continue  # no event was applied, or the last one erased them
+        # Survivors first: a merged-away id may be stored as such only once its record is safe with them.
+        for patient_id, patient in sorted(self._open.items(), key=lambda item: item[1].into is not None):
+            if not patient.exists:
+                continue
             partition = self.owner(patient_id)
             writes += [(partition, write) for write in patient.save()]
             weight = _PATIENT_WEIGHT + len(patient.record.encounters)

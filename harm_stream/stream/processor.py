@@ -1,5 +1,6 @@
 """What one message of `harm.events` does. There is no I/O here but reading the table."""
 
+import dataclasses
 import logging
 from collections.abc import Sequence
 
@@ -11,6 +12,7 @@ from harm_stream.model.events import Condition, Erase, Event, Merge, Patient, de
 from harm_stream.model.predictor import Recommender
 from harm_stream.model.record import Record
 from harm_stream.stream.cluster import Cluster, Layout, partition_of
+from harm_stream.stream.metrics import Metrics
 from harm_stream.stream.outbox import Outgoing
 from harm_stream.stream.patients import Patients
 from harm_stream.stream.rejects import rejects_for
@@ -21,14 +23,21 @@ log = logging.getLogger(__name__)
 
 
 class Processor:
-    def __init__(self, cluster: Cluster, layout: Layout, patients: Patients, recommender: Recommender) -> None:
+    def __init__(
+        self, cluster: Cluster, layout: Layout, patients: Patients, recommender: Recommender, metrics: Metrics
+    ) -> None:
         self.recommender = recommender
         self._events, self._predictions, self._rejects = cluster.events, cluster.predictions, cluster.rejects
         self._prediction_partitions = layout.partitions[cluster.predictions]
-        self._patients = patients
+        self._patients, self._metrics = patients, metrics
+        self._relays = 0  # caused by the message in hand
 
     def process(self, message: ConsumerRecord) -> list[Outgoing]:
         """Apply the message, and return its prediction, its reject, or its relays. A replay returns nothing."""
+        self._relays = 0
+        return self._receive(message)
+
+    def _receive(self, message: ConsumerRecord) -> list[Outgoing]:
         origin = f"{message.topic}:{message.partition}:{message.offset}"
         try:
             relay = relay_in(message.headers)
@@ -38,13 +47,14 @@ class Processor:
             return self._route(_Arrival(message, origin, relay), decode_event(message.value))
         except InputError as error:
             log.warning("Rejected %s, partition %d, offset %d: %s", *_position(message), error)
+            self._metrics.rejects.inc()
             rejects = rejects_for(message, origin, str(error))
             return [Outgoing(self._rejects, 0, None, msgspec.json.encode(reject)) for reject in rejects]
 
     def _route(self, arrival: "_Arrival", event: Event) -> list[Outgoing]:
         patient_id, role = event.patient_id, arrival.role
         if self._patients.owner(patient_id) != arrival.message.partition:
-            return [self._relay(arrival, event, role, arrival.trail, arrival.aliases)]
+            return self._relay(arrival, event, role, arrival.trail, arrival.aliases)
         patient = self._patients.open(patient_id)
         if arrival.was_applied_to(patient):
             return []
@@ -55,10 +65,11 @@ class Processor:
         if patient.into is not None and not _ends_a_circle(patient_id, arrival.trail):
             arrival.mark(patient)
             moved = msgspec.structs.replace(event, patient_id=patient.into)
-            return [self._relay(arrival, moved, role, [*arrival.trail, patient_id], arrival.aliases)]
+            return self._relay(arrival, moved, role, [*arrival.trail, patient_id], arrival.aliases)
         patient.into = None
         if isinstance(event, Erase):
-            forgets = [self._relay(arrival, Erase(patient_id=id_), "forget") for id_ in patient.record.aliases]
+            erases = [Erase(patient_id=alias) for alias in patient.record.aliases]
+            forgets = [out for erase in erases for out in self._relay(arrival, erase, "forget")]
             return [*forgets, self._predict(arrival, event, self._patients.erase(patient_id))]
         outgoing = self._apply(arrival, event, patient)
         arrival.mark(patient)
@@ -74,6 +85,11 @@ class Processor:
         elif isinstance(event, Merge):
             if event.into != record.patient_id and event.into not in record.aliases:
                 return self._hand_over(arrival, event, patient)
+        elif isinstance(event, Condition) and patient.listed:
+            before = len(record.reports_in(event.encounter))
+            record.apply(event)
+            if len(reports := record.reports_in(event.encounter)) > before:
+                self._metrics.scored(reports[-1].key in patient.listed[not before])
         elif not isinstance(event, Erase):
             record.apply(event)
         return [self._predict(arrival, event, patient)]
@@ -81,12 +97,13 @@ class Processor:
     def _hand_over(self, arrival: "_Arrival", merge: Merge, patient: StoredPatient) -> list[Outgoing]:
         record, trail = patient.record, [merge.patient_id]
         patient.record, patient.into = Record(record.patient_id), merge.into
-        parts = [self._relay(arrival, part, "part", trail) for part in record.handover(merge.into)]
+        parts = [out for part in record.handover(merge.into) for out in self._relay(arrival, part, "part", trail)]
         end = msgspec.structs.replace(merge, patient_id=merge.into)
-        return [*parts, self._relay(arrival, end, "merged", trail, [record.patient_id, *record.aliases])]
+        return [*parts, *self._relay(arrival, end, "merged", trail, [record.patient_id, *record.aliases])]
 
     def _predict(self, arrival: "_Arrival", event: Event, patient: StoredPatient) -> Outgoing:
         prediction = self.recommender.predict(patient.record, arrival.origin, event.event_id)
+        patient.listed = [e.key for e in prediction.this_encounter[:3]], [e.key for e in prediction.next_encounter[:3]]
         partition = partition_of(prediction.patient_id, self._prediction_partitions)
         return Outgoing(self._predictions, partition, prediction.patient_id.encode(), prediction.to_json())
 
@@ -97,9 +114,9 @@ class Processor:
         role: Role,
         trail: Sequence[str] = (),
         aliases: Sequence[str] = (),
-    ) -> Outgoing:
-        source = (arrival.message.partition, arrival.message.offset, arrival.relays)
-        arrival.relays += 1
+    ) -> list[Outgoing]:
+        source = (arrival.message.partition, arrival.message.offset, self._relays)
+        self._relays += 1
         relay = Relay(
             version=1,
             origin=arrival.origin,
@@ -109,16 +126,19 @@ class Processor:
             aliases=list(aliases),
         )
         partition = self._patients.owner(event.patient_id)
-        return Outgoing(self._events, partition, event.patient_id.encode(), encode_event(event), relay.headers())
+        key, value, headers = event.patient_id.encode(), encode_event(event), relay.headers()
+        if partition == arrival.message.partition:  # through Kafka, this partition's later events would overtake it
+            return self._receive(dataclasses.replace(arrival.message, key=key, value=value, headers=headers))
+        return [Outgoing(self._events, partition, key, value, headers)]
 
 
 class _Arrival:
     """How a message got here, which tells a replay from news."""
 
-    __slots__ = ("aliases", "message", "origin", "relays", "role", "source", "trail")
+    __slots__ = ("aliases", "message", "origin", "role", "source", "trail")
 
     def __init__(self, message: ConsumerRecord, origin: str, relay: Relay | None) -> None:
-        self.message, self.origin, self.relays = message, origin, 0
+        self.message, self.origin = message, origin
         self.source = relay.source if relay else None
         self.role: Role = relay.role if relay else "event"
         self.trail, self.aliases = (relay.trail, relay.aliases) if relay else ([], [])

@@ -23,7 +23,6 @@ from harm_stream.stream.outbox import Outbox, Outgoing
 
 log = logging.getLogger(__name__)
 
-KEEP = 5
 _CHUNK_BYTES = 800_000
 _ABANDONED_SECONDS = 3600
 
@@ -47,7 +46,7 @@ class Registry:
         """The served one first, then the others by when they were last served."""
         return await self._read_catalogue(b"snapshot/")
 
-    async def publish(self, data: bytes, keep: int = KEEP) -> Entry:
+    async def publish(self, data: bytes, keep: int) -> Entry:
         """Serve this snapshot file, and drop all but the last `keep`."""
         snapshot = decode_snapshot(data)
         pieces = [data[at : at + _CHUNK_BYTES] for at in range(0, len(data), _CHUNK_BYTES)]
@@ -97,7 +96,7 @@ class Registry:
                 async with self._cluster.consumer() as watcher:
                     while True:
                         if (end := await watcher.end_offsets([self._catalogue])) != seen:
-                            if found := await self._newest_readable(serving):
+                            if found := await self.newest_readable(serving):
                                 serving = found[0].id
                                 yield found
                             elif serving is None and seen is None:
@@ -108,7 +107,8 @@ class Registry:
                 log.warning("Cannot look for new snapshots, and will try again: %s", error)
                 await asyncio.sleep(2)
 
-    async def _newest_readable(self, serving: str | None) -> tuple[Entry, Snapshot] | None:
+    async def newest_readable(self, serving: str | None = None) -> tuple[Entry, Snapshot] | None:
+        """What to serve, unless that is `serving` already."""
         for entry in await self.entries():
             if entry.id == serving:
                 break
@@ -158,6 +158,6 @@ async def open_registry(cluster: Cluster) -> AsyncIterator[Registry]:
         yield Registry(cluster, layout.partitions[cluster.snapshots], outbox)
 
 
-async def publish_snapshot(cluster: Cluster, data: bytes, keep: int = KEEP) -> Entry:
+async def publish_snapshot(cluster: Cluster, data: bytes, keep: int) -> Entry:
     async with open_registry(cluster) as registry:
         return await registry.publish(data, keep)

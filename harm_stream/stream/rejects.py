@@ -4,8 +4,13 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import Literal
 
+import msgspec
 from aiokafka import ConsumerRecord
 from msgspec import Struct
+
+from harm_stream.errors import InputError
+from harm_stream.stream.cluster import Cluster, read_topic
+from harm_stream.stream.outbox import Outbox, Outgoing
 
 _PART_BYTES = 600_000  # in base64 this still fits one message
 _TEXT_BYTES = 100_000
@@ -50,3 +55,26 @@ def rejects_for(message: ConsumerRecord, origin: str, cause: str) -> Iterator[Re
             with suppress(UnicodeDecodeError):
                 reject.value, reject.value_base64 = value.decode(), None
         yield reject
+
+
+async def read_rejects(cluster: Cluster) -> list[tuple[Reject, bytes]]:
+    """Each reject once, oldest first, with the whole of its message."""
+    by_id: dict[tuple[int, int, str | None], dict[int, Reject]] = {}
+    async for record in read_topic(cluster, cluster.rejects):
+        try:
+            reject = msgspec.json.decode(record.value or b"", type=Reject)
+        except (ValueError, msgspec.DecodeError) as error:
+            raise InputError(f"{record.topic}, partition {record.partition}, offset {record.offset}: {error}") from None
+        # One merge can have several of its conditions rejected, all at its own offset.
+        by_id.setdefault((reject.partition, reject.offset, reject.value), {})[reject.part] = reject
+    return [
+        (parts[0], b"".join(part.value_base64 or (part.value or "").encode() for part in parts.values()))
+        for parts in by_id.values()
+        if 0 in parts and len(parts) == parts[0].parts
+    ]
+
+
+async def resend(cluster: Cluster, rejects: list[tuple[Reject, bytes]]) -> None:
+    """Write them to the end of the partitions they came from, as new messages."""
+    async with Outbox(cluster) as outbox:
+        await outbox.deliver([Outgoing(cluster.events, r.partition, r.key_base64, value) for r, value in rejects])

@@ -72,6 +72,13 @@ class StoredPatient:
     into: str | None = None  # the survivor, once this id is merged away
     chunks: int = 0
     slots: int = 0
+    # Not stored: the last top three for the latest encounter and for the next, to score the live hit rate.
+    listed: tuple[list[str], list[str]] | None = None
+
+    @property
+    def exists(self) -> bool:
+        """Whether any event was applied, and none erased the patient since."""
+        return self.offset >= 0 or bool(self.relayed)
 
     @classmethod
     def load(cls, patient_id: str, read: Read) -> "StoredPatient":

@@ -12,17 +12,19 @@ from pathlib import Path
 
 from aiokafka import ConsumerRecord
 
+from harm_stream.model.prediction import Prediction
 from harm_stream.model.predictor import Recommender
 from harm_stream.model.record import Record
 from harm_stream.model.settings import Serving
 from harm_stream.model.snapshot import Snapshot
 from harm_stream.stream.cluster import Cluster, Layout
 from harm_stream.stream.faust_internals import Batch, WorkerApp
+from harm_stream.stream.metrics import Metrics
 from harm_stream.stream.outbox import Outbox, Outgoing
 from harm_stream.stream.patients import Patients
 from harm_stream.stream.processor import Processor
 from harm_stream.stream.registry import Registry
-from harm_stream.stream.stored import Write
+from harm_stream.stream.stored import StoredPatient, Write
 
 log = logging.getLogger(__name__)
 
@@ -31,18 +33,21 @@ log = logging.getLogger(__name__)
 class WorkerSettings:
     data_dir: Path
     serving: Serving
-    session_timeout: float = 10.0
+    url: str  # where other workers reach this one
+    session_timeout: float
 
 
 class Worker:
     def __init__(self, cluster: Cluster, layout: Layout, settings: WorkerSettings) -> None:
         self._cluster, self._layout, self._settings = cluster, layout, settings
         partitions, session = layout.partitions[cluster.events], settings.session_timeout
+        settings.data_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
         self._app = WorkerApp(
             cluster,
             partitions,
             # A folder for each cluster, because another's patients and offsets mean nothing here.
             datadir=settings.data_dir / re.sub(r"\W", "_", layout.cluster_id) / cluster.prefix,
+            canonical_url=settings.url,
             broker_session_timeout=session,
             broker_heartbeat_interval=min(1.0, session / 4),
             broker_request_timeout=max(40.0, session),
@@ -54,7 +59,29 @@ class Worker:
         self._outbox = Outbox(cluster, deadline=session / 2)
         self._processor: Processor | None = None
         self._has_snapshot = asyncio.Event()
+        self.metrics = Metrics(lambda: self._app.feed.lag() if self._app.started else 0)
         self._app.agent(self._app.batches, name="predict")(self._agent)
+
+    def waiting_for(self) -> str | None:
+        """What keeps this worker from being ready."""
+        if self._processor is None:
+            return "a snapshot"
+        return None if self._app.started and self._app.feed.settled else "Kafka to assign and restore its partitions"
+
+    def find(self, patient_id: str) -> StoredPatient | None:
+        """None if another worker owns the patient."""
+        return self._patients.peek(patient_id) if self._patients.owner(patient_id) in self._app.feed.serving else None
+
+    def owner_url(self, patient_id: str) -> str | None:
+        changelog, partition = self._cluster.changelog, self._patients.owner(patient_id)
+        for url, topics in self._app.assignor.table_metadata(changelog).items():
+            if partition in topics.get(changelog, ()):
+                return url
+        return None
+
+    def predict(self, record: Record) -> Prediction:
+        assert self._processor is not None
+        return self._processor.recommender.predict(record, "current")
 
     async def _agent(self, batches: AsyncIterable[Batch]) -> None:
         async for batch in batches:
@@ -70,6 +97,8 @@ class Worker:
         assert self._processor is not None
         answers = [answer for record in records for answer in self._processor.process(record)]
         await self._outbox.deliver(answers)
+        self.metrics.answered(record.timestamp for record in records)
+        self.metrics.predictions.inc(sum(answer.topic == self._cluster.predictions for answer in answers))
         writes = self._patients.flush()
         await self._app.feed.confirm_ownership()
         changelog = self._cluster.changelog
@@ -82,11 +111,12 @@ class Worker:
 
     async def _follow_snapshots(self) -> None:
         registry = Registry(self._cluster, self._layout.partitions[self._cluster.snapshots], self._outbox)
-        async for _, snapshot in registry.follow():
+        async for entry, snapshot in registry.follow():
             recommender = await asyncio.to_thread(self._warmed_up, snapshot)
             if self._processor is None:
-                self._processor = Processor(self._cluster, self._layout, self._patients, recommender)
+                self._processor = Processor(self._cluster, self._layout, self._patients, recommender, self.metrics)
             self._processor.recommender = recommender
+            self.metrics.serving(entry.id, entry.published)
             self._has_snapshot.set()
             log.info("Serving snapshot %s.", snapshot.id)
 

@@ -57,6 +57,8 @@ def test_an_unreachable_broker_is_reported(command, listening, tmp_path):
         if listening:
             silent.listen()
         address = f"127.0.0.1:{silent.getsockname()[1]}"
-        done = harm(command, "--broker", address, status=ExitCode.BROKER, env={"HARM_PORT": "0"})
+        done = harm(
+            command, "--broker", address, status=ExitCode.BROKER, env={"HARM_PORT": "0", "HARM_DATA_DIR": str(tmp_path)}
+        )
     assert len(done.stderr.splitlines()) == 1
     assert f"cannot reach a broker at {address}" in done.stderr

@@ -2,10 +2,15 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
+import threading
+import urllib.error
+import urllib.request
 import uuid
-from contextlib import ExitStack
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import confluent_kafka
@@ -119,6 +124,26 @@ class Deployment(ExitStack):
     def send(self, events):
         self.harm("send", "-", stdin="".join(json.dumps(event) + "\n" for event in events))
 
+    @contextmanager
+    def trickle(self, events):
+        """Pipe events to `send`, 250 a second while the block runs, and the rest when it ends."""
+        hurry = threading.Event()
+
+        def write(pipe):
+            for event in events:
+                pipe.write(json.dumps(event).encode() + b"\n")
+                hurry.wait(0.004)
+
+        options = {"stdin": subprocess.PIPE, "stderr": subprocess.DEVNULL, "env": os.environ | self.env, "bufsize": 0}
+        with subprocess.Popen([*COMMAND, "send"], **options) as sender, ThreadPoolExecutor(1) as pool:
+            writing = pool.submit(write, sender.stdin)
+            try:
+                yield
+            finally:
+                hurry.set()
+                writing.result()
+        assert sender.returncode == 0
+
     def start(self, name, *arguments, command=COMMAND, env=None):
         log = self.folder / f"{name}.log"
         process = self.enter_context(
@@ -132,8 +157,10 @@ class Deployment(ExitStack):
         process.log = log.read_text
         return process
 
-    def worker(self, *arguments, name="worker", **options):
-        return self.start(name, "worker", "--data-dir", self.folder / name, *arguments, **options)
+    def worker(self, *arguments, name="worker", env=None, **options):
+        return self.start(
+            name, "worker", *arguments, env={"HARM_DATA_DIR": str(self.folder / name)} | (env or {}), **options
+        )
 
     def topic(self, name):
         topic = Topic(self.address, f"{self.prefix}.{name}")
@@ -154,3 +181,19 @@ def wait_for_log(process, text):
         return text in process.log()
 
     wait_for(found, f"{text!r} in the log")
+
+
+def url_of(process):
+    wait_for_log(process, "HTTP is on")
+    return re.search(r"HTTP is on (https?://[\d.:]+)", process.log())[1]
+
+
+def request(url, *, token=None, tls=None, headers=None, data=None):
+    """The status and the body."""
+    headers = (headers or {}) | ({"Authorization": f"Bearer {token}"} if token else {})
+    try:
+        reply = urllib.request.urlopen(urllib.request.Request(url, data, headers), timeout=60, context=tls)
+    except urllib.error.HTTPError as error:
+        reply = error
+    with reply:
+        return reply.status, reply.read().decode()

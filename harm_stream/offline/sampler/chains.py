@@ -84,7 +84,8 @@ def _serve(pipe: Connection) -> None:
     with suppress(EOFError, ConnectionError):
         chain: Chain = pipe.recv()
         while (until := pipe.recv()) is not None:
-            rows, sent = [], time.monotonic()
+            rows: list[list[float]] = []
+            sent = time.monotonic()
             for row in chain.run(until):
                 if time.monotonic() - sent > 0.2 and rows:
                     pipe.send(rows)

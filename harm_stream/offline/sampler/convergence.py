@@ -27,3 +27,12 @@ def estimates(draws: dict[str, Floats]) -> list[Estimate]:
 
 def unconverged(found: list[Estimate], r_hat: float = WORST_R_HAT, ess: float = LEAST_ESS) -> list[str]:
     return [e.name for e in found if not (e.r_hat < r_hat and e.ess_bulk >= ess)]
+
+
+def complaint(found: list[Estimate]) -> str | None:
+    if poor := unconverged(found):
+        return (
+            f"the chains have not converged for {', '.join(poor)}: R-hat should be under {WORST_R_HAT}, and bulk "
+            f"ESS at least {LEAST_ESS}"
+        )
+    return None

@@ -36,12 +36,19 @@ def wander(
     current: Floats,
 ) -> tuple[Floats, Floats]:
     """Move each effect by a proposal that keeps its prior: a fresh draw if uninformed, else a short step."""
-    step = np.minimum(1.0, 2.4 / np.sqrt(1 + information * prior.sd**2))
     noise = dice.rng.standard_normal(len(values))
-    proposal = prior.mean + np.sqrt(1 - step**2) * (values - prior.mean) + step * prior.sd * noise
+    proposal = prior.mean + _autoregress(values - prior.mean, information, prior.sd, noise)
     proposed = log_likelihood(proposal)
     accepted = proposed - current > -dice.rng.standard_exponential(len(values))
     return np.where(accepted, proposal, values), np.where(accepted, proposed, current)
+
+
+@kernel
+def _autoregress(centred: Floats, information: Floats, sd: float, noise: Floats) -> Floats:
+    for k in range(len(centred)):
+        step = min(1.0, 2.4 / math.sqrt(1 + information[k] * sd**2))
+        centred[k] = math.sqrt(1 - step**2) * centred[k] + step * sd * noise[k]
+    return centred
 
 
 def carry(values: Floats, information: Floats, old: Normal, new: Normal) -> tuple[Floats, float]:

@@ -7,6 +7,7 @@ import numpy as np
 from harm_stream.model.arrays import Floats
 from harm_stream.offline.sampler import augment
 from harm_stream.offline.sampler.design import Design
+from harm_stream.offline.sampler.hamiltonian import glide
 from harm_stream.offline.sampler.model import Model
 from harm_stream.offline.sampler.normal import Normal, draw_mean, draw_spread, slide, spread_log_prior
 from harm_stream.offline.sampler.patients import PatientLaw, PatientMoves
@@ -51,14 +52,14 @@ class PaperModel(Model):
         surveyed = augment.survey(dice.rng, self.design, rates, state.gamma, state.log_tau)
         self._move_patients(dice, state, self._patient_moves(dice, state, surveyed))
         tallies = augment.tally(dice.rng, self.design, surveyed, state.gamma, state.log_tau)
-        self._move_rules(state, self._by_rule(dice, state, rates, tallies))
+        self._move_rules(dice, state, self._by_rule(dice, state, rates, tallies))
         self._slide_along_ridges(dice, state)
         if departures is not None:
             departures[:] = self.possible
 
     def _move_patients(self, dice: Dice, state: State, patients: PatientMoves) -> None:
         hyper = state.hyper
-        for _ in range(2):
+        for _ in range(4):
             patients.wander()
             patients.walk("both spreads", _widen)
             patients.walk("their ratio", _trade)
@@ -67,12 +68,11 @@ class PaperModel(Model):
             for name, residuals in (("sigma_gamma", gamma - hyper["mu_gamma"]), ("sigma_tau", state.log_tau)):
                 hyper[name] = draw_spread(dice, residuals, hyper[name], self.spread_scale)
 
-    def _move_rules(self, state: State, rules: Regressions) -> None:
+    def _move_rules(self, dice: Dice, state: State, rules: Regressions) -> None:
         hyper, ones = state.hyper, np.ones(self.own_shape[1])
-        rules.update(hyper["mu_beta"] * ones, hyper["sigma_beta"] * ones)
-        hyper["sigma_beta"] = rules.rescale(
-            "sigma_beta", slice(None), hyper["mu_beta"], hyper["sigma_beta"], self.spread_scale, disjoint=False
-        )
+        if dice.adapting or dice.rng.random() < 0.1:  # it frees any coefficient too stiff to glide
+            rules.update(hyper["mu_beta"] * ones, hyper["sigma_beta"] * ones)
+        hyper["sigma_beta"] = glide(dice, rules, hyper["mu_beta"], hyper["sigma_beta"], self.spread_scale)
         totals = self._own_traits.sum(axis=1)
         for beta_rate, gamma_rate in ((0.0, 1.0), (1.0, -self._mean_total)):
             s = rules.shift(

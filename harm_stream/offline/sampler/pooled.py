@@ -214,5 +214,5 @@ def _stretch(name: str, hyper: dict[str, float], step: float) -> dict[str, float
 def _move_spread(
     dice: Dice, state: State, block: Regressions, name: str, columns: slice, mean: Floats | float, scale: float
 ) -> None:
-    sd = block.rescale(name, columns, mean, state.hyper[name], scale, disjoint=True)
+    sd = block.rescale(name, columns, mean, state.hyper[name], scale)
     state.hyper[name] = draw_spread(dice, block.coefficients[:, columns] - np.reshape(mean, (-1, 1)), sd, scale)

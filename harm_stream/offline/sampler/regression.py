@@ -16,6 +16,13 @@ def linear_predictor(start: Ints, traits: Floats, coefficients: Floats) -> Float
     return out
 
 
+def transposed(start: Ints, traits: Floats, values: Floats, shape: tuple[int, ...]) -> Floats:
+    """[lhs, column, rhs]: the sum of traits[slot, column] · values[slot, rhs] over the lhs's slots."""
+    out = np.zeros(shape)
+    _add_transposed(start, traits, values, out)
+    return out
+
+
 class Regressions:
     """One regression for each lhs and rhs of `coefficients`, which the moves change in place.
 
@@ -25,39 +32,33 @@ class Regressions:
     def __init__(
         self, dice: Dice, coefficients: Floats, start: Ints, traits: Floats, counts: Floats, expected: Floats
     ) -> None:
-        self._dice, self._start, self._traits = dice, start, traits
+        self._dice, self.start, self.traits = dice, start, traits
         self.coefficients, self.counts, self.expected = coefficients, counts, expected
-        self._score, self._information = np.zeros((2, *coefficients.shape))
-        _add_moments(start, traits, counts, self._score, self._information)
+        self.score = transposed(start, traits, counts, coefficients.shape)
+        self.information = transposed(start, traits**2, counts, coefficients.shape)
 
     def update(self, mean: Floats, sd: Floats) -> None:
         """Update each coefficient in turn under its column's prior. A column with sd 0 is left alone."""
         _update(
-            self._dice.rng, self._start, self._traits, self._score, self._information, mean, sd,
+            self._dice.rng, self.start, self.traits, self.score, self.information, mean, sd,
             self.coefficients, self.expected,
         )  # fmt: skip
 
-    def rescale(
-        self, name: str, columns: slice, mean: Floats | float, sd: float, scale: float, *, disjoint: bool
-    ) -> float:
-        """Step the spread that some columns share a few times, carrying their coefficients along. Returns it.
+    def rescale(self, name: str, columns: slice, mean: Floats | float, sd: float, scale: float) -> float:
+        """Step the spread of one trait's columns a few times, carrying their coefficients along. Returns it.
 
-        If no slot has two of the columns, each coefficient's posterior is near a Normal that can be found
+        No slot has two of the columns, so each coefficient's posterior is near a Normal that can be found
         without it, and it keeps its place in that. The spread then moves almost as if they were summed out.
         """
-        traits, score = np.ascontiguousarray(self._traits[:, columns]), self._score[:, columns]
+        traits, score = np.ascontiguousarray(self.traits[:, columns]), self.score[:, columns]
         centred = self.coefficients[:, columns] - np.reshape(mean, (-1, 1))
-        pull, information = np.zeros((2, *centred.shape))
-        if disjoint:
-            without = self.expected * np.exp(-linear_predictor(self._start, traits, centred))
-            _add_moments(self._start, traits, without, pull, information)
-            pull, information = score - pull, (self._information[:, columns] + information) / 2
-        else:
-            information[:] = self._information[:, columns]
+        without = self.expected * np.exp(-linear_predictor(self.start, traits, centred))
+        pull = score - transposed(self.start, traits, without, centred.shape)
+        information = (self.information[:, columns] + transposed(self.start, traits**2, without, centred.shape)) / 2
         for _ in range(3):
             proposal, change = sd * math.exp(self._dice.step(name)), np.empty_like(centred)
             log_ratio = _carry(centred.ravel(), pull.ravel(), information.ravel(), sd, proposal, change.ravel())
-            tilt = linear_predictor(self._start, traits, change)
+            tilt = linear_predictor(self.start, traits, change)
             growth = self.expected * np.expm1(tilt, out=tilt)
             log_ratio += float((score * change).sum() - growth.sum())
             if self._dice.accept(log_ratio + spread_log_prior(proposal, scale) - spread_log_prior(sd, scale), name):
@@ -114,15 +115,14 @@ def _add_linear_predictor(start: Ints, traits: Floats, coefficients: Floats, out
 
 
 @kernel
-def _add_moments(start: Ints, traits: Floats, counts: Floats, first: Floats, second: Floats) -> None:
-    for lhs in range(len(first)):
+def _add_transposed(start: Ints, traits: Floats, values: Floats, out: Floats) -> None:
+    for lhs in range(len(out)):
         for slot in range(start[lhs], start[lhs + 1]):
             for d in range(traits.shape[1]):
                 x = traits[slot, d]
                 if x:
-                    for j in range(counts.shape[1]):
-                        first[lhs, d, j] += x * counts[slot, j]
-                        second[lhs, d, j] += x * x * counts[slot, j]
+                    for j in range(values.shape[1]):
+                        out[lhs, d, j] += x * values[slot, j]
 
 
 @kernel

@@ -41,10 +41,10 @@ class Dice:
     def step(self, name: str) -> float:
         return self.steps.setdefault(name, 0.1) * self.rng.standard_normal()
 
-    def accept(self, log_ratio: float, name: str | None = None) -> bool:
+    def accept(self, log_ratio: float, name: str | None = None, target: float = 0.44) -> bool:
         """Metropolis's test. NaN is a refusal."""
         accepted = bool(log_ratio > -self.rng.standard_exponential())
         if name is not None and self.adapting:
             tries = self._tries[name] = self._tries.get(name, 0) + 1
-            self.steps[name] = min(2.0, self.steps[name] * math.exp((accepted - 0.44) / math.sqrt(tries)))
+            self.steps[name] = min(2.0, self.steps[name] * math.exp((accepted - target) / math.sqrt(tries)))
         return accepted

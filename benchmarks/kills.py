@@ -1,0 +1,29 @@
+"""A hundred kills at random steps of a batch, among two data directories that are sometimes lost."""
+
+import random
+import shutil
+
+from benchmarks.harness import show
+from harm_stream import load_snapshot
+from tests.support.crashing_worker import STEPS
+from tests.support.faults import assert_clean_replay, crash, mixed_feed
+from tests.support.kafka import Kafka
+from tests.support.product import Deployment
+
+KILLS = 100
+
+
+def run(folder):
+    rng, snapshot_file = random.Random(0), folder.parent / "compiled.harm"
+    with Kafka(folder) as kafka, Deployment(kafka.address, folder, session_timeout=2) as deployment:
+        deployment.harm("publish", snapshot_file)
+        deployment.send(events := mixed_feed(0, 20_000, patients=60))
+        for _ in range(KILLS):
+            name = rng.choice("ab")
+            if rng.random() < 0.1:
+                shutil.rmtree(folder / name, ignore_errors=True)
+            crash(deployment, rng.choice(STEPS), rng.randint(1, 12), name=name)
+        deployment.worker(name="a")
+        topic = assert_clean_replay(deployment, events, load_snapshot(snapshot_file))
+        show(f"after {KILLS} kills, the table and all {len(events):,} predictions equal a clean replay's", True)
+        show("predictions that were repeated", f"{len(topic.messages) - len(events):,}")

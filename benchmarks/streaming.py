@@ -1,0 +1,42 @@
+"""What the benchmarks of the stream share."""
+
+import sys
+import time
+from contextlib import contextmanager
+
+import confluent_kafka
+
+from benchmarks.harness import diabetes_snapshot
+from tests.support.product import Deployment
+
+PEER = [sys.executable, "-m", "benchmarks.peers"]
+
+
+@contextmanager
+def deployed(kafka, folder):
+    with Deployment(kafka.address, folder, partitions=8, session_timeout=10) as deployment:
+        deployment.harm("publish", diabetes_snapshot(folder.parent)[0])
+        yield deployment
+
+
+def start(deployment, name):
+    if name == "worker":
+        return deployment.worker(name=deployment.prefix)
+    arguments = (diabetes_snapshot(deployment.folder.parent)[0], deployment.folder / deployment.prefix)
+    return deployment.start(name, name, *(arguments if name == "textbook" else ()), command=PEER)
+
+
+def rate(deployment, process, total, each_look=lambda: None):
+    """Predictions a second, from when the first are seen until all are, read off the topic's end offsets."""
+    client = confluent_kafka.Consumer({"bootstrap.servers": deployment.address, "group.id": "bench"})
+    partitions = [confluent_kafka.TopicPartition(f"{deployment.prefix}.predictions", number) for number in range(8)]
+    first = None
+    while True:
+        assert process.poll() is None, process.log()
+        written, now = sum(client.get_watermark_offsets(p, 10)[1] for p in partitions), time.perf_counter()
+        each_look()
+        first = first or (written and (written, now))
+        if written >= total:
+            client.close()
+            return (written - first[0]) / (now - first[1])
+        time.sleep(0.05)

@@ -1,0 +1,118 @@
+"""Flags for reaching Kafka and for being reached. Each can also come from a HARM_… variable."""
+
+import os
+import signal
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+from cyclopts import Parameter
+
+from harm_stream.cli.options import Count
+from harm_stream.errors import UsageError
+
+if TYPE_CHECKING:
+    import asyncio
+    import ssl
+
+    from harm_stream.stream.cluster import Cluster
+    from harm_stream.stream.server import Exposure
+
+LogFormat = Annotated[Literal["text", "json"], Parameter(env_var="HARM_LOG_FORMAT", help="How log lines are written.")]
+Keep = Annotated[Count, Parameter(env_var="HARM_KEEP", help="How many snapshots to keep, counting the one served.")]
+KEEP = 5
+
+
+def secret(name: str) -> str | None:
+    """From the variable, or the file that NAME_FILE names. Never a flag, which other users could see."""
+    path = os.environ.get(f"{name}_FILE")
+    if not path:
+        return os.environ.get(name) or None
+    try:
+        value = Path(path).read_text(encoding="utf-8").strip()
+    except (OSError, UnicodeError):
+        value = ""
+    if not value:
+        raise UsageError(f"{name}_FILE does not name a readable file that holds the secret")
+    return value
+
+
+def stop_signal() -> "asyncio.Event":
+    """Set on SIGTERM or Ctrl-C."""
+    import asyncio
+
+    stop = asyncio.Event()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    return stop
+
+
+@Parameter(name="*", group="Kafka")
+@dataclass(frozen=True, kw_only=True)
+class KafkaOptions:
+    broker: Annotated[str, Parameter(env_var="HARM_BROKER")] = "127.0.0.1:9092"
+    """HOST:PORT, or several separated by commas."""
+    prefix: Annotated[str, Parameter(env_var="HARM_PREFIX")] = "harm"
+    """What the names of the topics start with."""
+    partitions: Annotated[Count, Parameter(env_var="HARM_PARTITIONS")] = 8
+    """For topics that are created now. It caps the number of workers, and cannot change later."""
+    replicas: Annotated[Count | None, Parameter(env_var="HARM_REPLICAS")] = None
+    """For topics that are created now. The default is three, or every broker if there are fewer."""
+    kafka_tls: Annotated[bool, Parameter(env_var="HARM_KAFKA_TLS")] = False
+    """Connect with TLS. The next two flags imply it."""
+    kafka_ca: Annotated[Path | None, Parameter(env_var="HARM_KAFKA_CA")] = None
+    """The PEM certificates to trust, in place of the system's."""
+    kafka_cert: Annotated[Path | None, Parameter(env_var="HARM_KAFKA_CERT")] = None
+    """A PEM client certificate."""
+    kafka_key: Annotated[Path | None, Parameter(env_var="HARM_KAFKA_KEY")] = None
+    """Its key, if that is not in the same file."""
+    sasl_user: Annotated[str | None, Parameter(env_var="HARM_SASL_USER")] = None
+    """The password comes from HARM_SASL_PASSWORD or HARM_SASL_PASSWORD_FILE."""
+    sasl_mechanism: Annotated[
+        Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"], Parameter(env_var="HARM_SASL_MECHANISM")
+    ] = "PLAIN"
+    """How that user signs in."""
+
+    def cluster(self) -> "Cluster":
+        from harm_stream.stream.cluster import Cluster
+        from harm_stream.stream.security import Security
+
+        password = secret("HARM_SASL_PASSWORD")
+        if bool(self.sasl_user) != bool(password):
+            raise UsageError("SASL needs both --sasl-user and HARM_SASL_PASSWORD or HARM_SASL_PASSWORD_FILE")
+        security = Security(self._tls(), self.sasl_mechanism, self.sasl_user or None, password)
+        return Cluster(self.broker, self.prefix, self.partitions, self.replicas, security)
+
+    def _tls(self) -> "ssl.SSLContext | None":
+        import ssl
+
+        if not (self.kafka_tls or self.kafka_ca or self.kafka_cert):
+            return None
+        try:
+            context = ssl.create_default_context(cafile=self.kafka_ca)
+            if self.kafka_cert:
+                context.load_cert_chain(self.kafka_cert, self.kafka_key, password="")
+        except OSError as error:
+            raise UsageError(f"cannot load --kafka-ca, --kafka-cert or --kafka-key: {error}") from None
+        return context
+
+
+@Parameter(name="*", group="Serving")
+@dataclass(frozen=True, kw_only=True)
+class ServerOptions:
+    host: Annotated[str, Parameter(env_var="HARM_HOST")] = "127.0.0.1"
+    """The address to listen on. Any but loopback needs a token, from HARM_TOKEN or HARM_TOKEN_FILE."""
+    tls_cert: Annotated[Path | None, Parameter(env_var="HARM_TLS_CERT")] = None
+    """Serve TLS with this PEM certificate."""
+    tls_key: Annotated[Path | None, Parameter(env_var="HARM_TLS_KEY")] = None
+    """Its key, if that is not in the same file."""
+
+    def exposure(self) -> "Exposure":
+        from harm_stream.stream.server import Exposure
+
+        if self.tls_key and not self.tls_cert:
+            raise UsageError("--tls-key needs --tls-cert")
+        return Exposure(self.host, secret("HARM_TOKEN"), self.tls_cert, self.tls_key)
+
+
+KAFKA, SERVER = KafkaOptions(), ServerOptions()

@@ -1,0 +1,28 @@
+"""Logs of the commands that keep running."""
+
+import json
+import logging
+from datetime import UTC, datetime
+
+from harm_stream.cli.terminal import printable
+
+
+class _Formatter(logging.Formatter):
+    def __init__(self, as_json: bool) -> None:
+        super().__init__()
+        self._as_json = as_json
+
+    def format(self, record: logging.LogRecord) -> str:
+        time = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
+        level, message = record.levelname.lower(), record.getMessage()
+        if self._as_json:
+            return json.dumps({"time": time, "level": level, "message": message})
+        return printable(f"{time} {level} {message}")
+
+
+def start_logging(log_format: str) -> None:
+    handler = logging.StreamHandler()
+    handler.setFormatter(_Formatter(log_format == "json"))
+    logger = logging.getLogger("harm_stream")
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)

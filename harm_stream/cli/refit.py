@@ -1,0 +1,59 @@
+import logging
+import re
+import time
+from typing import Annotated
+
+from cyclopts import Parameter
+
+from harm_stream.cli.deployment import KAFKA, KEEP, KafkaOptions, Keep, LogFormat
+from harm_stream.cli.logs import start_logging
+from harm_stream.cli.options import MODEL, ModelOptions
+from harm_stream.errors import BrokerError, RefusedError, UsageError
+
+log = logging.getLogger(__name__)
+_UNITS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86_400}
+
+
+def refit(
+    *,
+    every: Annotated[str | None, Parameter(env_var="HARM_EVERY")] = None,
+    keep: Keep = KEEP,
+    log_format: LogFormat = "text",
+    model: ModelOptions = MODEL,
+    kafka: KafkaOptions = KAFKA,
+) -> None:
+    """Fit the cohort that the workers hold. Publish it if it converged and is not clearly worse.
+
+    Model flags that are not given keep the served snapshot's values.
+
+    Example: `harm-stream refit --every 1h --broker 127.0.0.1:9092`
+
+    Parameters
+    ----------
+    every
+        Keep running, and start a refit this often: 90s, 30m, 1h or 1d.
+    """
+    from harm_stream.offline.refit import refit as refit_once
+
+    period, cluster = _seconds(every) if every else None, kafka.cluster()
+    start_logging(log_format)
+    while True:
+        started = time.monotonic()
+        try:
+            snapshot = refit_once(cluster, model.given(), keep, log.info)
+            log.info("Published snapshot %s.", snapshot.id)
+            print(snapshot.id, flush=True)
+        except (RefusedError, BrokerError) as error:
+            if period is None:
+                raise
+            log.warning("Not published: %s.", error)
+        if period is None:
+            return
+        time.sleep(max(0.0, started + period - time.monotonic()))
+
+
+def _seconds(period: str) -> float:
+    match = re.fullmatch(r"(\d{1,6}(?:\.\d+)?)([smhd]?)", period)
+    if not match or not 0 < (seconds := float(match[1]) * _UNITS[match[2]]) <= 366 * _UNITS["d"]:
+        raise UsageError("--every takes a period such as 90s, 30m, 1h or 1d, up to a year")
+    return seconds

@@ -1,0 +1,44 @@
+from typing import Annotated, Literal
+
+from cyclopts import Parameter
+
+from harm_stream.cli.deployment import KAFKA, KafkaOptions
+from harm_stream.cli.terminal import say, table
+from harm_stream.errors import UsageError
+
+
+def rejects(
+    action: Literal["list", "resend"] = "list",
+    /,
+    *ids: str,
+    every_one: Annotated[bool, Parameter(name="--all")] = False,
+    kafka: KafkaOptions = KAFKA,
+) -> None:
+    """List the messages that workers rejected, or send some again unchanged.
+
+    Example: `harm-stream rejects resend harm.events:3:17 --broker 127.0.0.1:9092`
+
+    Parameters
+    ----------
+    action
+        What to do.
+    ids
+        Which rejects.
+    every_one
+        Resend every reject, even one that was resent before.
+    """
+    import asyncio
+
+    from harm_stream.stream.rejects import read_rejects, resend
+
+    if action == "resend" and not (ids or every_one):
+        raise UsageError("name the rejects to send again, or pass --all")
+    cluster = kafka.cluster()
+    found = [(reject, value) for reject, value in asyncio.run(read_rejects(cluster)) if not ids or reject.id in ids]
+    if unknown := set(ids) - {reject.id for reject, _ in found}:
+        raise UsageError(f"there is no reject {min(unknown)}")
+    if action == "list":
+        print(table(("id", "bytes", "cause"), ((r.id, f"{len(value):,}", r.cause) for r, value in found), left=3))
+    else:
+        asyncio.run(resend(cluster, found))
+        say(f"Sent {len(found):,} to {cluster.events} again.")

@@ -1,0 +1,90 @@
+from datetime import UTC, datetime
+from typing import TYPE_CHECKING, Literal
+
+from harm_stream.cli.deployment import KAFKA, KafkaOptions
+from harm_stream.cli.options import Out
+from harm_stream.cli.terminal import say, table
+from harm_stream.errors import SnapshotError
+from harm_stream.files import output
+
+if TYPE_CHECKING:
+    from harm_stream.stream.registry import Entry
+
+
+def snapshots(
+    action: Literal["list", "show", "rollback"] = "list",
+    id: str | None = None,
+    /,
+    *,
+    out: Out = None,
+    kafka: KafkaOptions = KAFKA,
+) -> None:
+    """List the published snapshots, show one, or serve an earlier one again.
+
+    Example: `harm-stream snapshots rollback --broker 127.0.0.1:9092`
+
+    Parameters
+    ----------
+    action
+        What to do.
+    id
+        A snapshot's id, or the start of it. The default is the one served, or for `rollback` the one before it.
+    out
+        With `show`, also save the snapshot to this file.
+    """
+    import asyncio
+
+    from harm_stream.model.snapshot import decode_snapshot
+    from harm_stream.stream.registry import open_registry
+
+    async def run() -> None:
+        async with open_registry(kafka.cluster()) as registry:
+            entries = await registry.entries()
+            if action == "list":
+                print(_listing(entries))
+                return
+            entry = _choose(entries, id, earlier=action == "rollback")
+            data = await registry.download(entry)
+            snapshot = decode_snapshot(data)
+            if action == "rollback":
+                await registry.serve(entry)
+                say("Workers now serve:")
+                print(entry.id)
+                return
+            from harm_stream.cli.fitting import describe
+
+            print(describe(snapshot))
+            if out:
+                with output(out) as stream:
+                    stream.write(data)
+
+    asyncio.run(run())
+
+
+def _listing(entries: "list[Entry]") -> str:
+    rows = [
+        (
+            entry.id,
+            "serving" if entry is entries[0] else "",
+            datetime.fromtimestamp(entry.published, UTC).strftime("%Y-%m-%dT%H:%M:%SZ"),
+            *(f"{count:,}" for count in (entry.source.patients, entry.source.encounters, entry.source.conditions)),
+        )
+        for entry in sorted(entries, key=lambda entry: -entry.published)
+    ]
+    return table(("id", "", "published", "patients", "encounters", "conditions"), rows, left=3)
+
+
+def _choose(entries: "list[Entry]", start: str | None, *, earlier: bool) -> "Entry":
+    if not entries:
+        raise SnapshotError("no snapshot has been published")
+    if start is not None:
+        matches = [entry for entry in entries if entry.id.startswith(start)]
+        if len(matches) != 1:
+            raise SnapshotError(f"{len(matches)} snapshots have an id that starts with {start!r}")
+        return matches[0]
+    if not earlier:
+        return entries[0]
+    before = [entry for entry in entries if entry.published < entries[0].published]
+    if not before:
+        raise SnapshotError("no snapshot from before the one served is kept")
+    return max(before, key=lambda entry: entry.published)

@@ -1,0 +1,102 @@
+"""One test for each row of the crash table in docs/operations.md, on Apache Kafka."""
+
+import re
+import shutil
+import signal
+
+import pytest
+
+from tests.support.crashing_worker import STEPS
+from tests.support.faults import assert_clean_replay, crash, mixed_feed
+from tests.support.kafka import Kafka, wait_for
+from tests.support.product import Deployment, wait_for_log
+
+
+@pytest.fixture
+def deployment(kafka, tmp_path, snapshot_file):
+    with Deployment(kafka.address, tmp_path, session_timeout=2) as deployed:
+        deployed.harm("publish", snapshot_file)
+        yield deployed
+
+
+def without_merges(events):
+    """Only one run of `send` keeps the order between a merged id's events and its survivor's."""
+    return [event for event in events if event["type"] != "merge"]
+
+
+def test_a_kill_at_each_step_of_a_batch(deployment, snapshot):
+    deployment.send(events := mixed_feed(1, 2000))
+    for number, step in enumerate(STEPS):
+        crash(deployment, step, 2 + number)
+    deployment.worker()
+    topic = assert_clean_replay(deployment, events, snapshot)
+    assert len(topic.messages) > len(events)  # so some were repeated, under the same id
+
+
+def test_a_worker_joining_and_leaving(deployment, snapshot):
+    events, first = mixed_feed(2, 9000), deployment.worker()
+    with deployment.trickle(events):
+        wait_for_log(first, "Serving partitions [0, 1, 2, 3]")
+        second = deployment.worker(name="second", env={"HARM_DATA_DIR": str(deployment.folder / "worker")})
+        wait_for_log(second, "Serving partitions")
+        first.terminate()
+        assert first.wait(30) == 0
+    assert_clean_replay(deployment, events, snapshot)
+
+
+def test_a_frozen_worker_that_wakes_after_being_replaced(deployment, snapshot):
+    events, frozen = mixed_feed(3, 9000), deployment.worker()
+    with deployment.trickle(events):
+        wait_for_log(frozen, "Serving partitions")
+        frozen.send_signal(signal.SIGSTOP)
+        wait_for_log(deployment.worker(name="second"), "Serving partitions [0, 1, 2, 3]")
+        frozen.send_signal(signal.SIGCONT)
+    assert_clean_replay(deployment, events, snapshot)
+    assert frozen.poll() is None
+
+
+def test_a_broker_restart(kafka, tmp_path, snapshot, snapshot_file):
+    with Kafka(tmp_path) as broker, Deployment(broker.address, tmp_path, session_timeout=4) as deployment:
+        deployment.harm("publish", snapshot_file)
+        deployment.send(events := mixed_feed(4, 6000))
+        worker = deployment.worker()
+        deployment.topic("predictions").wait(1)
+        broker.kill()
+        wait_for_log(worker, "Kafka failed")
+        broker.start()
+        assert_clean_replay(deployment, events, snapshot)
+        assert worker.poll() is None
+
+
+def test_a_restart_reads_no_changelog_and_a_lost_data_directory_reads_it_all(deployment, snapshot):
+    events, restored = without_merges(mixed_feed(5, 920))[:900], []
+    for part in range(3):
+        if part == 2:
+            shutil.rmtree(deployment.folder / "worker")
+        worker = deployment.worker()
+        deployment.send(events[300 * part : 300 * (part + 1)])
+        assert_clean_replay(deployment, events[: 300 * (part + 1)], snapshot)
+        worker.terminate()
+        assert worker.wait(30) == 0
+        restored.append(int(re.search(r"Restored (\d+)", worker.log())[1]))
+    assert restored[1] == 0 < restored[2]
+
+
+def test_the_whole_feed_sent_twice(deployment, snapshot):
+    events = without_merges(mixed_feed(6, 600))
+    deployment.worker()
+    for _ in range(2):
+        deployment.send(events)
+    assert_clean_replay(deployment, events + events, snapshot)
+
+
+def test_a_snapshot_swap_under_load(deployment, snapshot, trial, trial_snapshot):
+    events, worker = mixed_feed(7, 6000), deployment.worker()
+    predictions = deployment.topic("predictions")
+    with deployment.trickle(events):
+        predictions.wait(1)
+        deployment.harm("publish", trial / "model.harm")
+        wait_for(lambda: predictions.unique()[-1]["snapshot"] == trial_snapshot.id, "the swap")
+    topic = assert_clean_replay(deployment, events, snapshot, trial_snapshot)
+    assert {prediction["snapshot"] for prediction in topic.unique()} == {snapshot.id, trial_snapshot.id}
+    assert worker.log().count("Serving partitions") == 1

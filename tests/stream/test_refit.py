@@ -1,0 +1,104 @@
+import asyncio
+
+import msgspec
+import pytest
+
+from harm_stream import load_snapshot
+from harm_stream.errors import ExitCode, RefusedError
+from harm_stream.model.snapshot import encode_snapshot
+from harm_stream.offline.refit import judge
+from harm_stream.stream import registry
+from harm_stream.stream.cluster import Cluster
+from harm_stream.stream.outbox import Outbox
+from tests.support.faults import stored
+from tests.support.kafka import wait_for
+from tests.support.product import condition, harm, lines, wait_for_log, write_events
+
+
+def test_the_whole_loop(deployment, tmp_path):
+    events = lines(harm("simulate", "--patients", 120, "--encounters", 900, "--conditions", 20).stdout)
+    later = [event for event in events if int(event.get("encounter_id", "-0").rpartition("-")[2]) > 2]
+    earlier, erased = [event for event in events if event not in later], events[0]["patient_id"]
+    harm("fit", write_events(tmp_path / "earlier.jsonl", earlier), "--out", tmp_path / "first")
+    first = deployment.harm("publish", tmp_path / "first").stdout.strip()
+    worker, predictions = deployment.worker(), deployment.topic("predictions")
+
+    def stream(batch):
+        total = len(predictions.unique()) + len(batch) + 1
+        deployment.send([*batch, condition("probe", str(total), "cough")])
+        answered = predictions.wait(total)
+        wait_for(lambda: str(total) in [e.name for e in stored(deployment).get("probe", [()] * 3)[2]], "the table")
+        return next(p["snapshot"] for p in reversed(answered) if p["patient_id"] == "probe")
+
+    def fitted(snapshot_id):
+        assert snapshot_id in deployment.harm("snapshots", "show", snapshot_id[:8], "--out", tmp_path / "s").stdout
+        return load_snapshot(tmp_path / "s")
+
+    assert stream([*earlier, {"type": "erase", "patient_id": erased}]) == first
+    done = deployment.harm("refit")
+    second = done.stdout.strip()
+    assert "too little new data" in done.stderr
+    assert [fitted(name).patients.find(erased) is None for name in (first, second)] == [False, True]
+    wait_for_log(worker, second)
+    assert stream(later) == second
+
+    refusal = deployment.harm("refit", "--max-conditions", 1, status=ExitCode.REFUSED).stderr
+    assert "clearly worse" in refusal
+    assert f"{second} is still served" in refusal
+    done = deployment.harm("refit")
+    assert "held-out encounters" in done.stderr
+    third, fourth = done.stdout.strip(), deployment.harm("refit", "--keep", 3).stdout.strip()
+    everything = sum(len(patient[2]) for patient in stored(deployment).values())
+    assert fitted(third).source.encounters < fitted(fourth).source.encounters == everything
+
+    listed = [line.split() for line in deployment.harm("snapshots", "list").stdout.splitlines()[1:]]
+    assert [(row[0], "serving" in row) for row in listed] == [(fourth, True), (third, False), (second, False)]
+    assert [deployment.harm("snapshots", "rollback").stdout.strip() for _ in range(2)] == [third, second]
+    wait_for(lambda: worker.log().count(second) == 2, "the rollback")
+    assert stream([]) == second
+    deployment.harm("snapshots", "rollback", status=ExitCode.BAD_SNAPSHOT)
+
+
+def test_a_candidate_that_has_not_converged_is_refused(snapshot):
+    stuck = msgspec.structs.replace(snapshot.diagnostics.estimates[0], r_hat=1.3)
+    candidate = msgspec.structs.replace(
+        snapshot, diagnostics=msgspec.structs.replace(snapshot.diagnostics, estimates=[stuck])
+    )
+    assert "no snapshot to compare" in judge(snapshot, None, [])
+    with pytest.raises(RefusedError, match="not converged for mu_beta"):
+        judge(candidate, None, [])
+
+
+def variant(snapshot, name):
+    return msgspec.structs.replace(snapshot, source=msgspec.structs.replace(snapshot.source, names=[name]))
+
+
+async def test_killed_and_concurrent_publishers_leave_only_whole_snapshots(deployment, snapshot, monkeypatch):
+    cluster, deliver = Cluster(deployment.address, deployment.prefix), Outbox.deliver
+    monkeypatch.setattr(registry, "_CHUNK_BYTES", 2000)
+    rivals = [variant(snapshot, name) for name in "ab"]
+    await asyncio.gather(*(registry.publish_snapshot(cluster, encode_snapshot(one), 5) for one in rivals))
+
+    async def dying(self, messages):
+        if messages[0].key.endswith(b"/3"):
+            raise InterruptedError
+        return await deliver(self, messages)
+
+    killed = variant(snapshot, "killed")
+    with monkeypatch.context() as patch, pytest.raises(InterruptedError):
+        patch.setattr(Outbox, "deliver", dying)
+        await registry.publish_snapshot(cluster, encode_snapshot(killed), 5)
+    async with registry.open_registry(cluster) as opened:
+        assert {(await opened.load(entry)).id for entry in await opened.entries()} == {one.id for one in rivals}
+
+    monkeypatch.setattr(registry, "_ABANDONED_SECONDS", 0)
+    await registry.publish_snapshot(cluster, encode_snapshot(snapshot), 1)
+    topic = deployment.topic("snapshots")
+
+    def live_ids():
+        topic.poll()
+        return {
+            key.decode().split("/")[1] for key, value in {m.key(): m.value() for m in topic.messages}.items() if value
+        }
+
+    wait_for(lambda: live_ids() == {snapshot.id}, "the rest to be pruned")

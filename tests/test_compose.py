@@ -1,0 +1,46 @@
+"""No Docker engine is assumed. The file is validated, and its commands run with its environment."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import yaml
+
+from harm_stream.stream.embedded import free_port
+from tests.support.kafka import wait_for
+from tests.support.product import REFERENCE_FILES, ROOT, request, wait_for_log
+
+COMPOSE = ROOT / "docker-compose.yml"
+SERVICES = yaml.safe_load(COMPOSE.read_text())["services"]
+
+
+def test_the_file_is_valid_and_publishes_ports_to_loopback_alone():
+    subprocess.run([sys.executable, "-m", "check_jsonschema", "--builtin-schema", "compose-spec", COMPOSE], check=True)
+    assert all(port.startswith("127.0.0.1:") for service in SERVICES.values() for port in service.get("ports", []))
+    assert all("healthcheck" in service for service in SERVICES.values())
+
+
+def test_its_services_start_and_pass_their_health_checks(deployment, snapshot_file, tmp_path):
+    (tmp_path / "token").write_text("secret")
+
+    def start(name):
+        service = SERVICES[name]
+        # Only the addresses and paths that belong to a container are changed.
+        here = {"HARM_BROKER": deployment.address, "HARM_HOST": "127.0.0.1", "HARM_PORT": free_port()}
+        here["HARM_TOKEN_FILE"] = tmp_path / "token"
+        env = {key: str(here.get(key, value)) for key, value in service["environment"].items()}
+        process = deployment.start(name, *service["command"], env=env | {"HARM_DATA_DIR": str(tmp_path / name)})
+        path = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+        check = {"args": service["healthcheck"]["test"][1:], "env": os.environ | deployment.env | env | path}
+        wait_for(lambda: subprocess.run(**check, capture_output=True).returncode == 0, f"{name} to be healthy")
+        return process, f"http://127.0.0.1:{env.get('HARM_PORT')}"
+
+    _, url = start("worker")
+    deployment.harm("publish", snapshot_file)
+    deployment.harm("send", *REFERENCE_FILES)
+    deployment.topic("predictions").wait(1365)
+    assert request(f"{url}/patients/p01/prediction", token="secret")[0] == 200
+    refit, _ = start("refit")
+    wait_for_log(refit, '"Published snapshot')
+    assert refit.poll() is None
