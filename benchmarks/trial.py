@@ -43,7 +43,7 @@ def run(folder):
     show("snapshot: size, time to load", f"{(folder / 'cold.harm').stat().st_size / 1e6:.1f} MB, {loaded:.2f} s")
 
     people = [event["traits"] for event in events if event["type"] == "patient"][:50]
-    for ranker in ("paper",):
+    for ranker in ("paper", "blend"):
         predictor, found = Predictor(snapshot, ranker=ranker), []
         for lhs, rhs in planted:
             for traits in people:

@@ -1,3 +1,6 @@
+import fcntl
+import os
+
 import hypothesis
 import pytest
 
@@ -16,13 +19,27 @@ def pytest_terminal_summary(terminalreporter):
         terminalreporter.write_line("Apache Kafka needs Java and Maven. The stream tests used the embedded broker.")
 
 
+def made_once(tmp_path_factory, name, make):
+    """A folder that the first of the parallel test processes fills, and all of them read."""
+    base = tmp_path_factory.getbasetemp()
+    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / name
+    with folder.with_suffix(".lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not folder.exists():
+            folder.mkdir()
+            make(folder)
+    return folder
+
+
 @pytest.fixture(scope="session")
 def reference_fit(tmp_path_factory):
     """The folder that holds the reference cohort's snapshot and draws, under the paper's prior."""
-    folder = tmp_path_factory.mktemp("reference")
-    flags = ["--prior", "paper", "--pairing", "co-occurring", "--draws", folder / "draws.npz"]
-    harm("fit", *REFERENCE_FILES, *flags, "--out", folder / "model.harm")
-    return folder
+
+    def make(folder):
+        flags = ["--prior", "paper", "--pairing", "co-occurring", "--draws", folder / "draws.npz"]
+        harm("fit", *REFERENCE_FILES, *flags, "--out", folder / "model.harm")
+
+    return made_once(tmp_path_factory, "reference", make)
 
 
 @pytest.fixture(scope="session")
@@ -61,10 +78,12 @@ def deployment(broker_address, tmp_path):
 @pytest.fixture(scope="session")
 def trial(tmp_path_factory):
     """The folder that holds the default simulated trial, and its snapshot under default settings."""
-    folder = tmp_path_factory.mktemp("trial")
-    harm("simulate", "--out", folder / "events.jsonl")
-    harm("fit", folder / "events.jsonl", "--out", folder / "model.harm")
-    return folder
+
+    def make(folder):
+        harm("simulate", "--out", folder / "events.jsonl")
+        harm("fit", folder / "events.jsonl", "--out", folder / "model.harm")
+
+    return made_once(tmp_path_factory, "trial", make)
 
 
 @pytest.fixture(scope="session")

@@ -12,6 +12,7 @@ from harm_stream.cli import (
     broker,
     convert,
     demo,
+    evaluate,
     fit,
     predict,
     publish,
@@ -36,7 +37,7 @@ app = App(
 )
 _COMMANDS: dict[str, tuple[Callable[..., None], ...]] = {
     "Try it": (demo.demo, simulate.simulate, broker.broker),
-    "Files": (fit.fit, predict.predict, convert.convert),
+    "Files": (fit.fit, predict.predict, convert.convert, evaluate.evaluate),
     "Kafka": (send.send, publish.publish, worker.worker, tail.tail, refit.refit, snapshots.snapshots, rejects.rejects),
 }
 for group, commands in _COMMANDS.items():

@@ -5,17 +5,26 @@ from collections.abc import Iterable
 
 from harm_stream.cli.terminal import printable, progress_bar, say, table
 from harm_stream.feeds.reading import Feed
+from harm_stream.model.events import Merge
 from harm_stream.model.population import Population
 from harm_stream.model.record import Record
 from harm_stream.model.settings import Settings
 from harm_stream.model.snapshot import Snapshot
+from harm_stream.offline.blend.training import with_blend
 from harm_stream.offline.cohort import assemble
 from harm_stream.offline.fit import Fit, fit
 from harm_stream.offline.sampler.convergence import complaint
 
 
-def read_records(feed: Feed) -> list[Record]:
+def read_records(feed: Feed, earlier: Iterable[Record] = ()) -> list[Record]:
+    """The records that the feed leaves, starting from a copy of `earlier`."""
     population = Population()
+    for record in earlier:
+        for event in (
+            *record.handover(record.patient_id),
+            *(Merge(patient_id=a, into=record.patient_id) for a in record.aliases),
+        ):
+            population.apply(event)
     deque(feed.through(population.apply), maxlen=0)
     say(feed.summary())
     return list(population.records.values())
@@ -36,6 +45,9 @@ def fit_records(
     )
     with progress_bar("Sampling") as progress:
         result = fit(cohort, settings, warm=warm, chains=chains, progress=progress)
+    if settings.trains_blend:
+        say("Training the blend.")
+        result = result._replace(snapshot=with_blend(result.snapshot, cohort, warm))
     if problem := complaint(result.snapshot.diagnostics.estimates):
         say(f"warning: {problem}. Do not rely on this snapshot's intervals.")
     return result

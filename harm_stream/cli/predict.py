@@ -18,7 +18,10 @@ def predict(*files: Files, snapshot: Path, out: Out = None, ranking: RankingOpti
     from harm_stream.feeds.reading import Feed
     from harm_stream.model.predictor import Predictor
 
-    feed, predictor = Feed(files), Predictor(load_snapshot(snapshot), **vars(ranking))
+    feed, fitted = Feed(files), load_snapshot(snapshot)
+    predictor = Predictor(fitted, **vars(ranking))
+    if ranking.ranker == "blend" and fitted.blend is None:
+        say("warning: this snapshot has no blend, so it ranks by paper. Fit with --blend to train one.")
     with output(out) as stream:
         for prediction in feed.through(predictor.feed):
             stream.write(prediction.to_json() + b"\n")

@@ -17,7 +17,7 @@ from harm_stream.cli.terminal import printable, progress_bar, say, table
 from harm_stream.errors import HarmError
 from harm_stream.feeds.reading import Feed
 from harm_stream.model.population import Population
-from harm_stream.model.prediction import Prediction, decode_prediction, reason
+from harm_stream.model.prediction import Prediction, decode_prediction, reason, term_words
 from harm_stream.model.record import Record
 from harm_stream.model.settings import Settings
 from harm_stream.model.snapshot import encode_snapshot
@@ -116,7 +116,7 @@ def _show_patients(splits: list[Split], predictions: dict[str, list[Prediction]]
                 when if at == 0 else "",
                 (entry.display or entry.code)[:40],
                 f"{entry.score:.2f}",
-                reason(entry.rule),
+                term_words(entry.terms[0]) if entry.terms and not entry.rule.y else reason(entry.rule),
             )
             for when, ranked in (
                 ("  also now", prediction.this_encounter),

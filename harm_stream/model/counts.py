@@ -95,7 +95,7 @@ class CountTable:
         return self._undo[push][0]
 
     def tally(self, lhs: Ints, encounters: int) -> tuple[Ints, Ints]:
-        """y[rule, rhs] and n[rule] over the first `encounters`. A row of `lhs` is two columns or NONE."""
+        """y[rule, rhs] and n[rule] over the first `encounters`. A row of `lhs` starts with two columns or NONE."""
         y = np.zeros((len(lhs), self.width), np.int32)
         n = np.zeros(len(lhs), np.int32)
         _tally(self.reports, self.starts, encounters, lhs, self.counting.ordered, y, n)

@@ -19,11 +19,14 @@ class Evidence(NamedTuple):
     """What a ranker knows. Rule r → condition j has the posterior Beta(y + π, n − y + τ)."""
 
     lhs: list[tuple[Report, ...]]  # the empty one first
+    last_rule: int  # the one whose lhs was reported last; 0 if none was
     y: Ints  # [r, j]
     n: Ints  # [r]
     pi: Floats  # [r, j]
     tau: float
-    excluded: list[int]  # standing or already reported
+    x: Floats  # the traits, as `Rules` takes them
+    reported: Ints  # the encounter so far, as columns
+    excluded: Ints  # standing or already reported; NONE for one that has no column
     table: CountTable
     past: int  # how many of the table's encounters the counts cover
 
@@ -35,27 +38,25 @@ class RuleBook:
         self._snapshot = snapshot
         first_pair = 1 + len(snapshot.conditions)
         self._pair_rows = {pair: row for row, pair in enumerate(snapshot.rules.pairs, first_pair)}
-        self._trait_factors = lru_cache(maxsize=1024)(self._compute_trait_factors)
+        self._own_prior = lru_cache(maxsize=4096)(self._find_own_prior)
+        self._trait_factors = lru_cache(maxsize=1024, typed=True)(self._compute_trait_factors)
 
-    def evidence(self, record: Record) -> tuple[Evidence, Evidence]:
-        """For the latest encounter and for the next. They are one object before any encounter."""
-        table = record.counts(self._snapshot.counting)
-        prior = self._prior(record)
-        upcoming = self._gather(record, table, [], table.encounters, prior)
-        latest = record.latest()
+    def evidence(self, record: Record, opens: bool) -> Evidence:
+        """For a condition that opens the next encounter, or else one that joins the latest."""
+        table, prior = record.counts(self._snapshot.counting), self._prior(record)
+        latest = None if opens else record.latest()
         if latest is None:
-            return upcoming, upcoming
-        reported = record.timeline[latest].reports
-        return self._gather(record, table, reported, table.encounters_before(latest), prior), upcoming
+            return self._gather(record, table, [], table.encounters, prior)
+        return self._gather(record, table, record.timeline[latest].reports, table.encounters_before(latest), prior)
 
     def _prior(self, record: Record) -> tuple[Floats, Floats, float, float]:
-        patients = self._snapshot.patients
         values = [record.traits.get(trait.name) for trait in self._snapshot.traits]
-        x, by_rhs = self._trait_factors(*values)
-        at = patients.find(record.patient_id)
-        if at is None:
-            return x, by_rhs, 1.0, patients.new_tau
-        return x, by_rhs, patients.scale.item(at), patients.tau.item(at)
+        return self._trait_factors(*values) + self._own_prior(record.patient_id)
+
+    def _find_own_prior(self, patient_id: str) -> tuple[float, float]:
+        patients = self._snapshot.patients
+        at = patients.find(patient_id)
+        return (1.0, patients.new_tau) if at is None else (patients.scale.item(at), patients.tau.item(at))
 
     def _compute_trait_factors(self, *values: TraitValue) -> tuple[Floats, Floats]:
         coding = self._snapshot.traits
@@ -100,8 +101,9 @@ class RuleBook:
         pi = np.empty(y.shape)
         rules = self._snapshot.rules
         _fill_priors(rules.base, by_rhs, rules.by_rule, x, scale, index, pi)
-        excluded = [column for _, column, _ in present if column is not None]
-        return Evidence(lhs, y, n, pi, tau, excluded, table, past)
+        columns = np.array([NONE if column is None else column for _, column, _ in present], np.int32)
+        so_far = columns[len(record.standing) :]
+        return Evidence(lhs, len(present) if len(so_far) else 0, y, n, pi, tau, x, so_far, columns, table, past)
 
 
 @kernel

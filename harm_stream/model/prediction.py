@@ -26,14 +26,27 @@ class Rule(Struct, omit_defaults=True, gc=False):
     lhs_displays: list[str | None] | None = None
 
 
+class Term(Struct, gc=False):
+    """One kind of evidence, and the log of how much it multiplies this condition's odds against the others'."""
+
+    name: str
+    weight: float
+
+
 class Recommendation(Struct, omit_defaults=True, kw_only=True, gc=False):
-    """A condition the patient may report. `score` ranks; it is not a diagnosis or a risk by a date."""
+    """A condition the patient may report. `score` ranks; it is not a diagnosis or a risk by a date.
+
+    From the blend, it is the probability that this is the next condition reported, and `terms` are what raised
+    it most. A `recurring` condition is in one of the patient's earlier encounters.
+    """
 
     code: str
     system: str | None = None
     display: str | None = None
     score: float
+    recurring: bool
     rule: Rule
+    terms: list[Term] = []
 
     @property
     def key(self) -> str:
@@ -57,6 +70,21 @@ class Prediction(Struct, omit_defaults=True, kw_only=True, gc=False):
 
 _encode = msgspec.json.Encoder().encode
 decode_prediction = msgspec.json.Decoder(Prediction).decode
+
+
+_TERM_WORDS = {
+    "base_rate": "common at this point of an encounter",
+    "traits": "commoner in patients with these traits",
+    "rules": "raised by the rules that apply",
+    "this_encounter": "goes with what this encounter holds",
+    "earlier_encounters": "goes with this patient's earlier conditions",
+    "own_history": "this patient's own history",
+    "recency": "reported recently",
+}
+
+
+def term_words(term: Term) -> str:
+    return _TERM_WORDS.get(term.name, term.name)
 
 
 def reason(rule: Rule) -> str:

@@ -5,12 +5,13 @@ from typing import Any
 
 from harm_stream.errors import UsageError
 from harm_stream.model.events import Event, make_event
-from harm_stream.model.evidence import Evidence, RuleBook
+from harm_stream.model.evidence import RuleBook
 from harm_stream.model.population import Population
 from harm_stream.model.prediction import Prediction, Recommendation
-from harm_stream.model.ranking import best_rule_scores, recommend
+from harm_stream.model.rankers import scorer
+from harm_stream.model.ranking import recommend
 from harm_stream.model.record import Record
-from harm_stream.model.settings import Ranker, Serving
+from harm_stream.model.settings import Estimator, Ranker, Serving
 from harm_stream.model.snapshot import Snapshot
 
 
@@ -18,36 +19,47 @@ class Recommender:
     """Answers a record with both lists. It keeps no patient, so the worker can swap it between events."""
 
     def __init__(self, snapshot: Snapshot, serving: Serving) -> None:
-        if serving.ranker not in (None, "paper"):
-            raise UsageError(f"there is no ranker named {serving.ranker!r}")
         if serving.top < 1:
             raise UsageError("top must be at least 1")
         self.snapshot = snapshot
         self._serving = serving
-        self._rules = RuleBook(snapshot)
+        self.rules = RuleBook(snapshot)
+        self.score = scorer(snapshot, serving)
 
     def predict(self, record: Record, prediction_id: str, event_id: str | None = None) -> Prediction:
-        latest, upcoming = self._rules.evidence(record)
-        next_encounter = self._rank(record, upcoming)
+        next_encounter = self._rank(record, opens=True)
         return Prediction(
             version=1,
             id=prediction_id,
             event_id=event_id,
             patient_id=record.patient_id,
             snapshot=self.snapshot.id,
-            this_encounter=next_encounter if latest is upcoming else self._rank(record, latest),
+            this_encounter=next_encounter if record.latest() is None else self._rank(record, opens=False),
             next_encounter=next_encounter,
         )
 
-    def _rank(self, record: Record, evidence: Evidence) -> list[Recommendation]:
-        return recommend(self.snapshot, record, evidence, best_rule_scores(evidence), self._serving.top)
+    def _rank(self, record: Record, opens: bool) -> list[Recommendation]:
+        evidence = self.rules.evidence(record, opens)
+        return recommend(self.snapshot, record, evidence, self.score(evidence), self._serving)
 
 
 class Predictor:
-    """Keeps every patient's record in memory, and answers each event with a prediction."""
+    """Keeps every patient's record in memory, and answers each event with a prediction.
 
-    def __init__(self, snapshot: Snapshot, *, ranker: Ranker | None = None, top: int = 3) -> None:
-        self._recommender = Recommender(snapshot, Serving(ranker=ranker, top=top))
+    The options mean what the flags of `harm-stream predict` do.
+    """
+
+    def __init__(
+        self,
+        snapshot: Snapshot,
+        *,
+        ranker: Ranker | None = None,
+        top: int = 3,
+        first_time: bool = False,
+        estimate: Estimator | None = None,
+    ) -> None:
+        serving = Serving(ranker=ranker, top=top, first_time=first_time, estimate=estimate)
+        self._recommender = Recommender(snapshot, serving)
         self._population = Population()
         self._fed = 0
 

@@ -8,32 +8,32 @@ from scipy.special import betaincinv
 from harm_stream.model.arrays import Floats, Ints, kernel
 from harm_stream.model.events import system_and_code
 from harm_stream.model.evidence import Evidence
-from harm_stream.model.prediction import Recommendation, Rule
+from harm_stream.model.prediction import Recommendation, Rule, Term
+from harm_stream.model.rankers import TERMS, Scored
 from harm_stream.model.record import Record
+from harm_stream.model.settings import Serving
 from harm_stream.model.snapshot import Snapshot
 
 _CENTRAL_90 = np.array([0.05, 0.95])
+_TERMS_LISTED = 3
+_LEAST_TERM = 0.05
 
 
-def best_rule_scores(evidence: Evidence) -> Floats:
-    """The paper's ranker: each condition's highest posterior mean over the rules that apply."""
-    scores = np.zeros(evidence.y.shape[1])
-    _best_means(evidence.y, evidence.n, evidence.pi, evidence.tau, scores)
-    return scores
-
-
-def recommend(snapshot: Snapshot, record: Record, evidence: Evidence, scores: Floats, top: int) -> list[Recommendation]:
-    """The `top` conditions by score, each with the rule that supports it most. Overwrites `scores`."""
-    for column in evidence.excluded:
-        scores[column] = -1.0
-    top = min(top, len(scores))
-    chosen, figures, shapes = np.empty((top, 4), np.int64), np.empty((top, 4)), np.empty((2, top, 1))
-    found = _choose(scores, evidence.y, evidence.n, evidence.pi, evidence.tau, chosen, figures, shapes)
-    intervals = betaincinv(shapes[0, :found], shapes[1, :found], _CENTRAL_90).round(6).tolist()
+def recommend(
+    snapshot: Snapshot, record: Record, evidence: Evidence, scored: Scored, serving: Serving
+) -> list[Recommendation]:
+    """The top conditions, each with the rule that supports it most."""
+    top = min(serving.top, len(scored.order))
+    chosen, figures = np.zeros((top, 5 + _TERMS_LISTED), np.int64), np.zeros((top, 4 + _TERMS_LISTED))
+    a, b = np.ones((2, top, 1))
+    found = _choose(
+        *scored, evidence.y, evidence.n, evidence.pi, evidence.tau, serving.first_time, chosen, figures, a, b
+    )
+    intervals = (np.rint(1e6 * betaincinv(a, b, _CENTRAL_90)) / 1e6).tolist()
 
     ranked = []
-    for (column, row, y, n), (score, pi, tau, mean), (low, high) in zip(
-        chosen.tolist(), figures.tolist(), intervals, strict=False
+    for (column, row, y, n, had, *terms), (score, pi, tau, mean, *weights), (low, high) in zip(
+        chosen.tolist()[:found], figures.tolist(), intervals, strict=False
     ):
         lhs = evidence.lhs[row]
         rule = Rule([report.code for report in lhs], y, n, pi, tau, mean, (low, high))
@@ -44,7 +44,12 @@ def recommend(snapshot: Snapshot, record: Record, evidence: Evidence, scores: Fl
             rule.lhs_displays = displays if any(displays) else None
         key, display = _name(snapshot, record, evidence, column)
         system, code = system_and_code(key)
-        ranked.append(Recommendation(code=code, system=system, display=display, score=score, rule=rule))
+        raised = [Term(TERMS[term], weight) for term, weight in zip(terms, weights, strict=True) if weight]
+        ranked.append(
+            Recommendation(
+                code=code, system=system, display=display, score=score, recurring=had > 0, rule=rule, terms=raised
+            )
+        )
     return ranked
 
 
@@ -62,13 +67,6 @@ def _name(snapshot: Snapshot, record: Record, evidence: Evidence, column: int) -
 
 
 @kernel
-def _best_means(y: Ints, n: Ints, pi: Floats, tau: float, scores: Floats) -> None:
-    for rule in range(len(n)):
-        for j in range(len(scores)):
-            scores[j] = max(scores[j], (y[rule, j] + pi[rule, j]) / (n[rule] + pi[rule, j] + tau))
-
-
-@kernel
 def _six_digits(value: float) -> float:
     if not 1e-16 < value < 1e6:
         return value
@@ -78,24 +76,42 @@ def _six_digits(value: float) -> float:
 
 @kernel
 def _choose(
-    scores: Floats, y: Ints, n: Ints, pi: Floats, tau: float, chosen: Ints, figures: Floats, shapes: Floats
-) -> int:
-    """Take the best remaining score in turn. A tie goes to the commoner condition and the earlier rule."""
-    for place in range(len(chosen)):
-        j, score = 0, -1.0
-        for column in range(len(scores)):
-            if scores[column] > score:
-                j, score = column, scores[column]
-        if score < 0:
-            return place
-        scores[j] = -1.0
+    order: Floats, scores: Floats, terms: Floats, y: Ints, n: Ints, pi: Floats, tau: float, first_time: bool,
+    chosen: Ints, figures: Floats, a: Floats, b: Floats,
+) -> int:  # fmt: skip
+    """Take the best remaining condition in turn. A tie goes to the commoner condition and the earlier rule."""
+    left, found = order.copy(), 0
+    while found < len(chosen):
+        j, best = 0, -1.0
+        for column in range(len(left)):
+            if left[column] > best and not (first_time and y[0, column]):
+                j, best = column, left[column]
+        if best < 0:
+            break
+        left[j] = -1.0
         row, mean = 0, -1.0
         for rule in range(len(n)):
             candidate = (y[rule, j] + pi[rule, j]) / (n[rule] + pi[rule, j] + tau)
             if candidate > mean:
                 row, mean = rule, candidate
-        chosen[place, 0], chosen[place, 1], chosen[place, 2], chosen[place, 3] = j, row, y[row, j], n[row]
-        for at, value in enumerate((score, pi[row, j], tau, mean)):
-            figures[place, at] = _six_digits(value)
-        shapes[0, place, 0], shapes[1, place, 0] = y[row, j] + pi[row, j], n[row] - y[row, j] + tau
-    return len(chosen)
+        chosen[found, 0], chosen[found, 1], chosen[found, 2] = j, row, y[row, j]
+        chosen[found, 3], chosen[found, 4] = n[row], y[0, j]
+        for at, value in enumerate((np.float64(scores[j]), pi[row, j], tau, mean)):
+            figures[found, at] = _six_digits(value)
+        a[found, 0], b[found, 0] = y[row, j] + pi[row, j], n[row] - y[row, j] + tau
+        _strongest(terms, j, chosen[found, 5:], figures[found, 4:])
+        found += 1
+    return found
+
+
+@kernel
+def _strongest(terms: Floats, j: int, names: Ints, weights: Floats) -> None:
+    ceiling = math.inf
+    for place in range(len(names)):
+        weight = _LEAST_TERM
+        for term in range(len(terms)):
+            if weight < terms[term, j] < ceiling:
+                names[place], weight = term, terms[term, j]
+        if weight == _LEAST_TERM:
+            return
+        ceiling, weights[place] = weight, math.floor(weight * 100 + 0.5) / 100

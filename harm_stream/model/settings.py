@@ -6,18 +6,28 @@ from msgspec import Struct
 
 Prior = Literal["pooled", "paper"]
 Pairing = Literal["co-occurring", "ordered"]
-Ranker = Literal["paper"]
+Ranker = Literal["blend", "paper"]
+Estimator = Literal["mean", "median", "mode"]
 
 
 class Settings(Struct, frozen=True, kw_only=True):
     prior: Prior = "pooled"
     pairing: Pairing = "ordered"
     repeat_window: int = 0  # days; 0 is off
+    max_lhs: Literal[1, 2] = 1
+    traits: tuple[str, ...] | None = None  # None is all
     continuous: tuple[str, ...] = ()
     max_conditions: int | None = None
+    blend: bool | None = None  # None is with the pooled prior only
     seed: int = 0
+
+    @property
+    def trains_blend(self) -> bool:
+        return self.prior == "pooled" if self.blend is None else self.blend
 
 
 class Serving(Struct, frozen=True, kw_only=True):
     ranker: Ranker | None = None  # None is the best that the snapshot has
     top: int = 3
+    first_time: bool = False
+    estimate: Estimator | None = None  # of the paper ranker, which it implies

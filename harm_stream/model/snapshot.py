@@ -103,6 +103,28 @@ class Rules(Struct):
     pairs: list[tuple[int, int]]
 
 
+class Tables(Struct):
+    """The cohort's smoothed counts. A last column serves any condition that was not fitted."""
+
+    rates: np.ndarray  # rows: the share of reports, its log, the recurrence, and the log lift at each position
+    by_trait: np.ndarray  # [column of M, condition]: log lifts
+    # Rows of a sparse table, into the next two: a block of sources for being together, for following the first
+    # condition, and for following a later one.
+    lift_start: np.ndarray
+    lift_rhs: np.ndarray
+    lift: np.ndarray  # [entry, (lightly, heavily) smoothed]: the log lift over that of a pair never seen
+    cue_vectors: np.ndarray  # [cue, rank]
+    condition_vectors: np.ndarray  # [rank, condition], for the commonest
+
+
+class Blend(Struct):
+    """A softmax over conditions of weights · features."""
+
+    tables: Tables
+    weights: np.ndarray  # [conditions already in the encounter, up to 2; feature]
+    coverage: float  # how often the next condition is among those that can be offered
+
+
 class Snapshot(Struct, dict=True, eq=False, kw_only=True):
     """A fitted model. Treat it as opaque but for `id`, and give it to a `Predictor`."""
 
@@ -113,6 +135,7 @@ class Snapshot(Struct, dict=True, eq=False, kw_only=True):
     displays: list[str | None]
     traits: list[Trait]
     rules: Rules
+    blend: Blend | None = None
     patients: Patients
     arrivals: Arrivals
     resume: list[dict[str, np.ndarray]]  # where chains stopped, for a warm start

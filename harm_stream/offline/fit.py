@@ -1,7 +1,7 @@
 """A cohort in, a snapshot out."""
 
-import math
 import os
+from collections import deque
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ from harm_stream.offline.cohort import Cohort, arrivals
 from harm_stream.offline.memory import check_room
 from harm_stream.offline.sampler.chain import Chain, Plan
 from harm_stream.offline.sampler.chains import Progress, sample
-from harm_stream.offline.sampler.convergence import LEAST_ESS, WORST_R_HAT
+from harm_stream.offline.sampler.convergence import LEAST_ESS
 from harm_stream.offline.sampler.model import Model
 from harm_stream.offline.sampler.paper import PaperModel
 from harm_stream.offline.sampler.pooled import PooledModel
@@ -37,14 +37,13 @@ def fit(
     *,
     warm: Snapshot | None = None,
     chains: int | None = None,
-    plan: Plan | None = None,
     progress: Progress = lambda done, total: None,
 ) -> Fit:
     if warm and warm.settings.prior != settings.prior:
         raise UsageError(f"a warm start needs a snapshot with the same prior, and this one has {warm.settings.prior}")
-    count = chains or min(max(_cores(), 2), 8)
+    count = chains or min(max(cores(), 2), 8)
     model = build_model(cohort, settings, count)
-    plan = plan or _plan(model, warm is not None)
+    plan = _plan(model, warm is not None)
     shared, *own = (generator(seed) for seed in np.random.SeedSequence(settings.seed).spawn(1 + count))
     replicator, started = Replicator(model, shared), []
     for number, rng in enumerate(own):
@@ -56,11 +55,21 @@ def fit(
     return Fit(snapshot_of(cohort, settings, posterior.chains, posterior.diagnostics), posterior.draws)
 
 
+def fit_briefly(cohort: Cohort, settings: Settings, plan: Plan, warm: Snapshot | None = None) -> Snapshot:
+    """One short chain in this process, with no diagnostics: for fits that are scored and thrown away."""
+    model, rng = build_model(cohort, settings, 1), generator(settings.seed)
+    chain = Chain(model, model.start(rng), Dice(rng), plan, None)
+    if warm:
+        resume(chain.state, chain.dice, cohort, warm, 0)
+    deque(chain.run(plan.warmup + plan.draws), maxlen=0)
+    return snapshot_of(cohort, settings, [chain], Diagnostics(1, plan.warmup, plan.draws, [], [], np.zeros(0)))
+
+
 def generator(seed: np.random.SeedSequence | int) -> np.random.Generator:
     return np.random.Generator(np.random.SFC64(seed))  # the fastest that NumPy has; a sweep draws millions
 
 
-def _cores() -> int:
+def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -76,15 +85,11 @@ def build_model(cohort: Cohort, settings: Settings, chains: int) -> Model:
 
 
 def _plan(model: Model, warm: bool) -> Plan:
-    # Roughly what a sweep costs. A small problem may draw more before it gives up.
-    design = model.design
-    nanoseconds = 45 * model.possible.size + 400 * len(design.cell_y) + 150 * math.prod(model.own_shape)
-    most = int(np.clip(150e9 / nanoseconds, 1500, 6000))
     paper = isinstance(model, PaperModel)
-    thin = 4 if paper else 10
+    most, thin = (2500, 4) if paper else (600, 10)
     if warm:
-        return Plan(warmup=15, draws=200, most=most, r_hat=WORST_R_HAT, ess=LEAST_ESS, thin=thin)
-    return Plan(warmup=100, draws=1000, most=most, r_hat=1.02, ess=400 if paper else 200, thin=thin)
+        return Plan(warmup=15, draws=150, most=most, ess=LEAST_ESS, thin=thin)
+    return Plan(warmup=100 if paper else 70, draws=600, most=most, ess=400, thin=thin)
 
 
 def _with_fallback(by_condition: Floats) -> Floats:
@@ -113,7 +118,7 @@ def snapshot_of(cohort: Cohort, settings: Settings, chains: list[Chain], diagnos
             base=_with_fallback(base).clip(1e-30, 1e30).astype(np.float32),
             by_rhs=_with_fallback(by_rhs).astype(np.float32),
             by_rule=by_rule.astype(np.float32),
-            pairs=[],
+            pairs=[(first, second) for first, second in cohort.design.lhs[1 + len(cohort.conditions) :].tolist()],
         ),
         patients=Patients(
             digests[order],

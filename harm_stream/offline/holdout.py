@@ -39,6 +39,15 @@ def future_events(split: Split) -> Iterator[tuple[Condition, bool]]:
             yield event, at == 0
 
 
+def replay(split: Split) -> Iterator[tuple[Record, str, bool]]:
+    """The record just before each later condition, with that condition's key and whether it opens its encounter."""
+    record = cut(split.past, len(split.past.encounters)).past
+    for event, opens in future_events(split):
+        if (key := event.report().key) not in record.standing:
+            yield record, key, opens
+        record.apply(event)
+
+
 def all_events(split: Split) -> list[Patient | Condition]:
     return [*split.past.handover(split.past.patient_id), *(event for event, _ in future_events(split))]
 

@@ -12,6 +12,7 @@ from harm_stream.model.record import Record
 from harm_stream.model.settings import Serving, Settings
 from harm_stream.model.snapshot import Snapshot, encode_snapshot
 from harm_stream.offline import holdout
+from harm_stream.offline.blend.training import with_blend
 from harm_stream.offline.cohort import Say, arrivals, assemble
 from harm_stream.offline.fit import fit
 from harm_stream.offline.holdout import Split
@@ -34,7 +35,8 @@ def refit(cluster: Cluster, changes: dict[str, object], keep: int, say: Say) -> 
     cohort = assemble((pasts.get(r.patient_id, r) for r in records), settings, [cluster.changelog], say)
     say(f"Fitting {cohort.source.patients:,} patients and {cohort.source.encounters:,} encounters.")
     same_model = served and msgspec.structs.replace(served.settings, seed=settings.seed) == settings
-    fitted = fit(cohort, settings, warm=served if same_model else None).snapshot
+    warm = served if same_model else None
+    fitted = with_blend(fit(cohort, settings, warm=warm).snapshot, cohort, warm)
     # What was held out counts as seen, so the next refit learns from it and does not hold it out again.
     candidate = msgspec.structs.replace(fitted, arrivals=arrivals(records))
     say(judge(candidate, served, held_out))

@@ -118,6 +118,8 @@ class Worker:
             self._processor.recommender = recommender
             self.metrics.serving(entry.id, entry.published)
             self._has_snapshot.set()
+            if self._settings.serving.ranker == "blend" and snapshot.blend is None:
+                log.warning("Snapshot %s has no blend, so it ranks by paper.", snapshot.id)
             log.info("Serving snapshot %s.", snapshot.id)
 
     def _warmed_up(self, snapshot: Snapshot) -> Recommender:

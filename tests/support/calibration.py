@@ -13,7 +13,7 @@ from harm_stream.model.counts import NONE
 from harm_stream.offline.sampler.design import lay_out
 from harm_stream.offline.sampler.normal import Normal
 from harm_stream.offline.sampler.paper import PaperModel
-from harm_stream.offline.sampler.pooled import Hyperpriors, PooledModel
+from harm_stream.offline.sampler.pooled import SIGMA_TAU, Hyperpriors, PooledModel
 from harm_stream.offline.sampler.state import Dice, State
 
 PATIENTS, CONDITIONS, COMMON, DRAWS = 12, 4, 2, 9
@@ -43,7 +43,7 @@ def _paper_truth(rng):
 
 def _pooled_truth(rng):
     p, names = POOLED, ("a", "b")
-    scales = {"sigma_odds": p.sigma_patient, "sigma_tau": p.sigma_patient, "sigma_rhs": p.sigma_rhs}
+    scales = {"sigma_odds": p.sigma_odds, "sigma_rhs": p.sigma_rhs}
     scales |= {"sigma_lhs": p.sigma_lhs} | {f"sigma_rhs[{name}]": p.sigma_rhs_trait for name in names}
     scales |= {f"sigma_rule[{name}]": p.sigma_rule_trait for name in names}
     h = {name: abs(rng.normal(0, scale)) for name, scale in scales.items()}
@@ -59,7 +59,7 @@ def _pooled_truth(rng):
     bulk = rng.gamma(h["sigma_rule"] ** -2, h["sigma_rule"] ** 2, POSSIBLE.shape)
     return State(
         odds=rng.normal(h["mu_odds"], h["sigma_odds"], PATIENTS),
-        log_tau=rng.normal(h["mu_tau"], h["sigma_tau"], PATIENTS),
+        log_tau=rng.normal(h["mu_tau"], SIGMA_TAU, PATIENTS),
         by_rhs=np.array([by_rhs]),
         by_lhs=rng.normal(0, h["sigma_lhs"], len(LHS)),
         by_rule=rng.standard_normal((1 + COMMON, 3, COMMON)) * own_sd[:, None],

@@ -37,13 +37,13 @@ def sample(name):
     return SAMPLES / name
 
 
-def harm(*arguments, status=0, stdin=None, env=None):
+def harm(*arguments, status=0, stdin=None, env=None, timeout=900):
     done = subprocess.run(
         [*COMMAND, *map(str, arguments)],
         input=stdin or "",
         capture_output=True,
         text=True,
-        timeout=900,
+        timeout=timeout,
         env=os.environ | (env or {}),
     )
     assert "Traceback" not in done.stderr, done.stderr

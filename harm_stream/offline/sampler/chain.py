@@ -15,12 +15,14 @@ _REPLICATES = 20
 
 @dataclass(frozen=True)
 class Plan:
-    """Per chain: `warmup` sweeps, then `draws`, and more until the goals are met or `most` are drawn."""
+    """Per chain: `warmup` sweeps, then `draws`, and more until the bulk ESS is `ess` or `most` are drawn.
+
+    Chains that have not even converged by then go on, for up to twice as many.
+    """
 
     warmup: int
     draws: int
     most: int
-    r_hat: float = 1.0
     ess: float = 0.0
     thin: int = 1  # the rules' means take in one draw in this many
 

@@ -18,7 +18,7 @@ from harm_stream.errors import HarmError
 from harm_stream.model.arrays import Floats
 from harm_stream.model.snapshot import Diagnostics
 from harm_stream.offline.sampler.chain import Chain, Plan
-from harm_stream.offline.sampler.convergence import estimates, unconverged
+from harm_stream.offline.sampler.convergence import LEAST_ESS, estimates, unconverged
 from harm_stream.offline.sampler.replicate import Replicator
 
 Progress = Callable[[int, int], None]  # sweeps done, and sweeps now planned
@@ -46,9 +46,10 @@ def sample(chains: list[Chain], plan: Plan, replicator: Replicator, progress: Pr
             values = np.array(list(traces.values()))[:, plan.warmup :].transpose(2, 0, 1)
             draws = dict(zip(chains[0].state.hyper, values, strict=True))
             found = estimates(draws)
-            if wanted >= plan.most or not unconverged(found, plan.r_hat, plan.ess):
+            lacking = unconverged(found, plan.ess if wanted < plan.most else LEAST_ESS)
+            if not lacking or wanted >= 2 * plan.most:
                 break
-            wanted = min(plan.most, wanted + max(1, wanted // 8))
+            wanted += max(1, wanted // 8)
         for pipe in pipes:
             pipe.send(None)
         ended: list[Chain] = [pipe.recv() for pipe in pipes]
@@ -81,7 +82,7 @@ def _processes(chains: list[Chain]) -> Iterator[list[Connection]]:
 
 def _serve(pipe: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent ends this process; if it is gone, so is the pipe
-    with suppress(EOFError, ConnectionError):
+    with suppress(EOFError, OSError):
         chain: Chain = pipe.recv()
         while (until := pipe.recv()) is not None:
             rows: list[list[float]] = []

@@ -25,8 +25,8 @@ def estimates(draws: dict[str, Floats]) -> list[Estimate]:
     return [Estimate(name, *row) for name, row in zip(draws, np.transpose(columns).tolist(), strict=True)]
 
 
-def unconverged(found: list[Estimate], r_hat: float = WORST_R_HAT, ess: float = LEAST_ESS) -> list[str]:
-    return [e.name for e in found if not (e.r_hat < r_hat and e.ess_bulk >= ess)]
+def unconverged(found: list[Estimate], ess: float = LEAST_ESS) -> list[str]:
+    return [e.name for e in found if not (e.r_hat < WORST_R_HAT and e.ess_bulk >= ess)]
 
 
 def complaint(found: list[Estimate]) -> str | None:

@@ -1,7 +1,6 @@
 """The pooled prior, under which a rare rule borrows from its lhs and rhs. docs/model.md states it in full."""
 
 import math
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -19,13 +18,17 @@ from harm_stream.offline.sampler.regression import Regressions
 from harm_stream.offline.sampler.state import Dice, State
 from harm_stream.offline.sampler.summed import RuleCounts, Walks
 
+# The spread of log τ is fixed. One repeated visit counts in many rules, so a fitted spread comes out far too wide,
+# and E[τ] then drowns each patient's own history.
+SIGMA_TAU = 0.3
+
 
 class Hyperpriors(NamedTuple):
     """A number is the scale of a HalfNormal."""
 
     mu_odds: Normal = Normal(-4.0, 3.0)
     mu_tau: Normal = Normal(1.0, 1.5)
-    sigma_patient: float = 0.7  # under 1, so that a new patient's E[τ] is finite in the smallest cohort
+    sigma_odds: float = 0.7  # under 1, so that a new patient's E[e^γ] is finite in the smallest cohort
     sigma_rhs: float = 2.0
     sigma_lhs: float = 0.5
     mu_trait: Normal = Normal(0.0, 0.5)
@@ -59,7 +62,6 @@ class PooledModel(Model):
             "mu_odds": self._rough_log_odds() - math.log(np.exp(level).mean()) + rng.normal(0, 0.3),
             "sigma_odds": rng.uniform(0.1, 0.6),
             "mu_tau": rng.normal(1.5, 0.5),
-            "sigma_tau": rng.uniform(0.1, 0.6),
             "sigma_rhs": level.std() + rng.uniform(0.1, 0.3),
             "sigma_lhs": rng.uniform(0.1, 0.4),
             "sigma_rule": rng.uniform(0.3, 1.0),
@@ -74,7 +76,7 @@ class PooledModel(Model):
         by_rhs[0] = rng.normal(level, 0.1)
         return State(
             odds=rng.normal(hyper["mu_odds"], hyper["sigma_odds"], patients),
-            log_tau=rng.normal(hyper["mu_tau"], hyper["sigma_tau"], patients),
+            log_tau=rng.normal(hyper["mu_tau"], SIGMA_TAU, patients),
             by_rhs=by_rhs[None],
             by_lhs=rng.normal(0, hyper["sigma_lhs"], rows),
             by_rule=rng.standard_normal(self.own_shape) * self._own_sd(hyper)[:, None],
@@ -96,9 +98,9 @@ class PooledModel(Model):
 
     def patient_law(self, hyper: dict[str, float]) -> PatientLaw:
         log_prior = self.priors.mu_tau.log_density(hyper["mu_tau"])
-        log_prior += sum(spread_log_prior(hyper[n], self.priors.sigma_patient) for n in ("sigma_odds", "sigma_tau"))
+        log_prior += spread_log_prior(hyper["sigma_odds"], self.priors.sigma_odds)
         odds = Normal(hyper["mu_odds"], hyper["sigma_odds"])
-        return PatientLaw(odds, hyper["mu_tau"], 0.0, hyper["sigma_tau"], log_prior)
+        return PatientLaw(odds, hyper["mu_tau"], 0.0, SIGMA_TAU, log_prior)
 
     def sweep(self, dice: Dice, state: State, departures: Floats | None = None) -> None:
         rates = self.rates(state)
@@ -126,17 +128,14 @@ class PooledModel(Model):
 
     def _move_patients(self, dice: Dice, state: State, patients: PatientMoves) -> None:
         hyper = state.hyper
-        patients.walk("mu_tau", lambda now, step: {"mu_tau": now["mu_tau"] + step})
         for _ in range(2):
             patients.wander()
-            for name in 2 * ("sigma_odds", "sigma_tau"):
-                patients.walk(name, partial(_stretch, name))
-        for name, values, prior in (
-            ("odds", state.odds, self.priors.mu_odds),
-            ("tau", state.log_tau, self.priors.mu_tau),
-        ):
-            mean = hyper[f"mu_{name}"] = draw_mean(dice, values, hyper[f"sigma_{name}"], prior)
-            hyper[f"sigma_{name}"] = draw_spread(dice, values - mean, hyper[f"sigma_{name}"], self.priors.sigma_patient)
+            for _ in range(2):
+                patients.walk("mu_tau", lambda now, step: {"mu_tau": now["mu_tau"] + step})
+            patients.walk("sigma_odds", lambda now, step: {"sigma_odds": now["sigma_odds"] * math.exp(step)})
+        hyper["mu_tau"] = draw_mean(dice, state.log_tau, SIGMA_TAU, self.priors.mu_tau)
+        mean = hyper["mu_odds"] = draw_mean(dice, state.odds, hyper["sigma_odds"], self.priors.mu_odds)
+        hyper["sigma_odds"] = draw_spread(dice, state.odds - mean, hyper["sigma_odds"], self.priors.sigma_odds)
 
     def _move_own_traits(self, dice: Dice, state: State, rules: Regressions) -> None:
         rules.update(np.zeros(self.own_shape[1]), self._own_sd(state.hyper))
@@ -205,10 +204,6 @@ class PooledModel(Model):
             state.odds -= s * column
             hyper["mu_odds"] -= s * share
             hyper[name] = draw_mean(dice, state.by_rhs[0, d], sd[d], priors.mu_trait)
-
-
-def _stretch(name: str, hyper: dict[str, float], step: float) -> dict[str, float]:
-    return {name: hyper[name] * math.exp(step)}
 
 
 def _move_spread(

@@ -1,0 +1,51 @@
+"""The blend on the diabetes split, trained again with some features held at zero."""
+
+import msgspec
+import numpy as np
+
+from benchmarks.harness import DIABETES_FILES, diabetes_snapshot, show
+from harm_stream import load_snapshot
+from harm_stream.cli.fitting import read_records
+from harm_stream.feeds.reading import Feed
+from harm_stream.model.evidence import RuleBook
+from harm_stream.model.features import FEATURES, Feature, features
+from harm_stream.offline import holdout
+from harm_stream.offline.blend.training import ENOUGH_EXAMPLES, draw_examples
+from harm_stream.offline.blend.weights import STAGES, fit_weights
+from harm_stream.offline.cohort import assemble
+from harm_stream.offline.evaluation.metrics import by_patient, mean_figure
+from harm_stream.offline.evaluation.whole import split_by_files
+
+HARM = [feature for feature in Feature if feature <= Feature.TRAIT_PRIOR]
+AFFINITIES = [feature for feature in Feature if feature.name.endswith("AFFINITY")]
+LEFT_OUT = {
+    "everything": [],
+    "without HARM's posteriors": HARM,
+    "without the affinities": AFFINITIES,
+    "smoothed counts alone": HARM + AFFINITIES,
+    "HARM's posteriors and the base rate alone": sorted(set(range(FEATURES)) - {*HARM, Feature.BASE_RATE}),
+}
+
+
+def run(folder):
+    snapshot, records = load_snapshot(diabetes_snapshot(folder.parent)[0]), read_records(Feed(DIABETES_FILES[:2]))
+    cohort = assemble(records, snapshot.settings, [], print)
+    examples = list(filter(None, draw_examples(snapshot, cohort, ENOUGH_EXAMPLES, np.random.default_rng(0))))
+    masks = [~np.isin(np.arange(FEATURES), left_out) for left_out in LEFT_OUT.values()]
+    weights = np.stack([fit_weights([e._replace(values=e.values * m) for e in examples]) * m for m in masks], axis=1)
+
+    book, patients, rows = RuleBook(snapshot), [], []
+    for patient, split in enumerate(split_by_files(records, read_records(Feed(DIABETES_FILES)))):
+        for record, key, opens in holdout.replay(split):
+            evidence = book.evidence(record, opens)
+            odds = weights[min(len(evidence.reported), STAGES - 1)] @ features(
+                snapshot.rules, snapshot.blend.tables, evidence
+            )
+            odds[:, evidence.excluded] = -np.inf
+            column = evidence.table.column(key)
+            rows.append(np.zeros(len(odds)) if column is None else (odds > odds[:, column, None]).sum(axis=1) < 3)
+            patients.append(patient)
+    rates = [by_patient(np.array(patients), hits) for hits in np.transpose(rows)]
+    for name, rate in zip(LEFT_OUT, rates, strict=True):
+        change, (_, high) = msgspec.structs.astuple(mean_figure(rate - rates[0]))
+        show(f"top-3 hit rate, and its paired change: {name}", f"{rate.mean():.4f}, {change:+.4f} ±{high - change:.4f}")

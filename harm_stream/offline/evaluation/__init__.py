@@ -1,0 +1,1 @@
+"""Scoring the predictor that the worker serves, beside simple rivals."""

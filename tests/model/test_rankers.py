@@ -1,0 +1,87 @@
+"""One set of checks for every ranker, and then what is particular to each."""
+
+import msgspec
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.stats import beta
+
+from harm_stream import Predictor
+from harm_stream.model.rankers import TERMS
+from harm_stream.offline.simulate import Trial
+from tests.support.product import condition
+from tests.support.strategies import feeds
+
+RANKERS = [{"ranker": "blend"}, {"ranker": "paper"}, {"estimate": "median"}, {"estimate": "mode"}]
+every_ranker = pytest.mark.parametrize("options", RANKERS, ids=lambda options: next(iter(options.values())))
+HISTORY = [("1", "cough"), ("1", "gout"), ("2", "nausea"), ("2", "cough"), ("3", "headache"), ("3", "nausea")]
+
+
+def after_history(snapshot, **options):
+    predictor = Predictor(snapshot, **options)
+    predictor.feed(condition("a", None, "hypertension", standing=True))
+    return [predictor.feed(condition("a", *report)) for report in HISTORY][-1]
+
+
+@every_ranker
+def test_lists_are_sorted_leave_out_what_is_present_and_mark_what_recurs(trial_snapshot, options):
+    prediction = after_history(trial_snapshot, top=1000, **options)
+    everything = {*trial_snapshot.conditions, "gout"} - {"hypertension"}
+    for ranked, present, had in (
+        (prediction.this_encounter, {"headache", "nausea"}, {"cough", "gout"}),
+        (prediction.next_encounter, set(), {"cough", "gout", "headache", "nausea"}),
+    ):
+        assert sorted(entry.code for entry in ranked) == sorted(everything - present)
+        assert {entry.code for entry in ranked if entry.recurring} == had
+        scores = [entry.score for entry in ranked]
+        assert scores == pytest.approx(sorted(scores, reverse=True), abs=1e-9)
+        assert 0 <= scores[-1] <= scores[0] <= 1
+
+
+@every_ranker
+def test_asking_for_first_time_conditions_filters_the_list_and_changes_no_score(trial_snapshot, options):
+    whole = after_history(trial_snapshot, top=20, **options).next_encounter
+    filtered = after_history(trial_snapshot, first_time=True, **options).next_encounter
+    assert filtered == [entry for entry in whole if not entry.recurring][:3]
+
+
+@given(feeds(), feeds(), st.sampled_from(RANKERS[:2]))
+def test_no_prediction_depends_on_a_later_event(trial_snapshot, earlier, later, options):
+    def answers(events):
+        predictor = Predictor(trial_snapshot, **options)
+        return [predictor.feed(event) for event in events]
+
+    assert answers(earlier + later)[: len(earlier)] == answers(earlier)
+
+
+@every_ranker
+def test_a_new_patient_who_reports_a_nuggets_lhs_is_offered_its_rhs(trial_snapshot, options):
+    predictor = Predictor(trial_snapshot, **options)
+    for lhs, rhs in Trial().planted():
+        assert rhs in [entry.code for entry in predictor.feed(condition(lhs, "e", lhs)).this_encounter]
+
+
+def test_the_blend_is_the_default_and_its_scores_are_probabilities_with_their_strongest_terms(trial_snapshot):
+    ranked = after_history(trial_snapshot, top=1000).next_encounter
+    assert sum(entry.score for entry in ranked) == pytest.approx(trial_snapshot.blend.coverage, abs=1e-4)
+    for entry in ranked:
+        weights = [term.weight for term in entry.terms]
+        assert weights == sorted(weights, reverse=True)
+        assert all(term.name in TERMS and term.weight > 0 for term in entry.terms)
+    assert "own_history" in [term.name for entry in ranked if entry.code == "cough" for term in entry.terms]
+
+
+def test_a_snapshot_without_a_blend_ranks_by_paper(snapshot, trial_snapshot):
+    assert snapshot.blend is None
+    bare = after_history(msgspec.structs.replace(trial_snapshot, blend=None))
+    assert bare.this_encounter == after_history(trial_snapshot, ranker="paper").this_encounter
+
+
+def test_the_median_and_mode_are_those_of_the_rules_posterior(trial_snapshot):
+    grid = np.linspace(0, 1, 10_001)
+    for estimate, expected in (("median", lambda p: p.median()), ("mode", lambda p: grid[p.pdf(grid).argmax()])):
+        predictor = Predictor(trial_snapshot, estimate=estimate)
+        for entry in [predictor.feed(condition("a", *report)) for report in HISTORY][-1].next_encounter:
+            rule = entry.rule
+            assert entry.score == pytest.approx(expected(beta(rule.y + rule.pi, rule.n - rule.y + rule.tau)), abs=2e-4)

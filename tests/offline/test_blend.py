@@ -1,0 +1,56 @@
+import numpy as np
+import pytest
+from scipy.special import softmax
+
+from harm_stream import Predictor
+from harm_stream.model.features import FEATURES
+from harm_stream.offline.blend.weights import Example, fit_weights
+from tests.support.cohorts import quick_snapshot, random_visits
+from tests.support.product import condition
+
+
+def test_the_weights_that_made_the_choices_are_recovered():
+    rng = np.random.default_rng(0)
+    truth, examples = rng.normal(0, 0.3, FEATURES), []
+    for number in range(6000):
+        values = rng.standard_normal((8, FEATURES)).astype(np.float32)
+        chosen = rng.choice(8, p=softmax(values @ truth))
+        examples.append(Example(number % 3, np.roll(values, -chosen, axis=0), np.zeros(8)))
+    assert np.abs(fit_weights(examples) - truth).max() < 4.5 * 0.032  # a weight's standard error at 2,000 choices
+
+
+def test_on_pure_noise_the_blend_does_not_trust_what_the_fit_memorised():
+    codes = [f"c{k}" for k in range(40)]
+    events = random_visits(100, 6, codes)
+    predictor = Predictor(quick_snapshot([e for e in events if e["encounter_id"] < "e4"]), top=40)
+    losses, before = [], None
+    for at, event in enumerate(events):
+        if event["encounter_id"] >= "e4":
+            ranked = before.this_encounter if at % 2 else before.next_encounter
+            losses.append(-np.log(next(entry.score for entry in ranked if entry.code == event["code"])))
+        before = predictor.feed(event)
+    # Nothing beats a guess here. Fitting k weights to n examples costs about k / 2n more.
+    assert np.mean(losses) < np.log(39.5) + 3 * FEATURES / (2 * 500)
+
+
+def test_a_rule_with_two_conditions_on_the_left_finds_what_neither_says_alone():
+    """c comes with a and b together, and with neither alone."""
+    rng, events = np.random.default_rng(0), []
+    for patient in range(60):
+        for visit in range(8):
+            codes = rng.choice(["abc", "ad", "bd", "ae", "be", "de"])
+            events += [condition(f"p{patient}", f"e{visit}", code) for code in codes]
+    scores = {}
+    for max_lhs in (1, 2):
+        predictor = Predictor(quick_snapshot(events, max_lhs=max_lhs, blend=False))
+        ranked = [predictor.feed(condition("new", "e", code)) for code in "ab"][-1].this_encounter
+        scores[max_lhs] = next(entry for entry in ranked if entry.code == "c")
+    assert sorted(scores[2].rule.lhs) == ["a", "b"]
+    assert scores[2].score > 0.7 > scores[1].score
+
+
+@pytest.mark.parametrize(("chosen", "expected"), [(None, ["arm", "sex"]), (("arm",), ["arm"]), ((), [])])
+def test_only_the_chosen_traits_are_used(chosen, expected):
+    people = [{"type": "patient", "patient_id": f"p{k}", "traits": {"sex": k % 2, "arm": k % 3}} for k in range(9)]
+    snapshot = quick_snapshot(people + random_visits(9, 2), traits=chosen)
+    assert [trait.name for trait in snapshot.traits] == expected

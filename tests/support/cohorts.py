@@ -1,0 +1,34 @@
+"""Small cohorts, and short fits of them in this process."""
+
+import numpy as np
+
+from harm_stream.model.events import make_event
+from harm_stream.model.population import Population
+from harm_stream.model.settings import Settings
+from harm_stream.offline.blend.training import with_blend
+from harm_stream.offline.cohort import assemble
+from harm_stream.offline.fit import fit_briefly
+from harm_stream.offline.sampler.chain import Plan
+from tests.support.product import condition
+
+
+def random_visits(patients, encounters, codes="abcdef"):
+    rng = np.random.default_rng(0)
+    return [
+        condition(f"p{number}", f"e{visit}", str(code))
+        for number in range(patients)
+        for visit in range(encounters)
+        for code in rng.choice(list(codes), min(2, len(codes)), replace=False)
+    ]
+
+
+def records_of(events):
+    population = Population()
+    for event in events:
+        population.apply(make_event(event) if isinstance(event, dict) else event)
+    return list(population.records.values())
+
+
+def quick_snapshot(events, say=print, **settings):
+    cohort = assemble(records_of(events), Settings(**settings), ["test"], say)
+    return with_blend(fit_briefly(cohort, Settings(**settings), Plan(50, 50, 50)), cohort)
