@@ -1,4 +1,4 @@
-# One Kafka node, workers and an hourly refit, on one host. See docs/operations.md.
+# One Kafka node, workers, a listener and an hourly refit, on one host. See docs/operations.md.
 name: harm-stream
 
 x-harm: &harm
@@ -55,7 +55,7 @@ services:
     stop_grace_period: 30s
     deploy:
       replicas: 2
-    healthcheck:
+    healthcheck: &answers
       test:
         - CMD
         - python
@@ -63,6 +63,19 @@ services:
         - import os, urllib.request as u; u.urlopen('http://127.0.0.1:%s/healthz' % os.environ['HARM_PORT'])
       interval: 15s
       start_period: 60s
+
+  listen:
+    <<: *harm
+    command: [listen]
+    environment:
+      <<: *environment
+      HARM_HOST: 0.0.0.0
+      HARM_PORT: 8080
+      HARM_MLLP_PORT: 2575
+      HARM_TOKEN_FILE: /run/secrets/token
+    secrets: [token]
+    ports: ["127.0.0.1:8080:8080", "127.0.0.1:2575:2575"]
+    healthcheck: *answers
 
   refit:
     <<: *harm

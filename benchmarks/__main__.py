@@ -21,6 +21,8 @@ NAMES = (
     "ablation",
     "pairing",
     "paper",
+    "samples",
+    "reading",
     "throughput",
     "latency",
     "population",

@@ -33,5 +33,5 @@ def _measure(kafka, folder, codes, patients):
 def run(folder):
     codes = [event["code"] for event in lines(harm("convert", DIABETES_FILES[1]).stdout)]
     with Kafka(folder) as kafka:
-        small, large = (_measure(kafka, folder, codes, patients) for patients in (15_000, 150_000))
+        small, large = (_measure(kafka, folder, codes, patients) for patients in (10_000, 100_000))
     show("change in rate", f"{large / small - 1:+.0%}")

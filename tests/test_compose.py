@@ -28,7 +28,7 @@ def test_its_services_start_and_pass_their_health_checks(deployment, snapshot_fi
         service = SERVICES[name]
         # Only the addresses and paths that belong to a container are changed.
         here = {"HARM_BROKER": deployment.address, "HARM_HOST": "127.0.0.1", "HARM_PORT": free_port()}
-        here["HARM_TOKEN_FILE"] = tmp_path / "token"
+        here |= {"HARM_TOKEN_FILE": tmp_path / "token", "HARM_MLLP_PORT": 0}
         env = {key: str(here.get(key, value)) for key, value in service["environment"].items()}
         process = deployment.start(name, *service["command"], env=env | {"HARM_DATA_DIR": str(tmp_path / name)})
         path = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
@@ -41,6 +41,7 @@ def test_its_services_start_and_pass_their_health_checks(deployment, snapshot_fi
     deployment.harm("send", *REFERENCE_FILES)
     deployment.topic("predictions").wait(1365)
     assert request(f"{url}/patients/p01/prediction", token="secret")[0] == 200
+    assert request(start("listen")[1], data=b"{}")[0] == 401
     refit, _ = start("refit")
     wait_for_log(refit, '"Published snapshot')
     assert refit.poll() is None

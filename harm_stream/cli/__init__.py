@@ -14,6 +14,7 @@ from harm_stream.cli import (
     demo,
     evaluate,
     fit,
+    listen,
     predict,
     publish,
     refit,
@@ -38,7 +39,16 @@ app = App(
 _COMMANDS: dict[str, tuple[Callable[..., None], ...]] = {
     "Try it": (demo.demo, simulate.simulate, broker.broker),
     "Files": (fit.fit, predict.predict, convert.convert, evaluate.evaluate),
-    "Kafka": (send.send, publish.publish, worker.worker, tail.tail, refit.refit, snapshots.snapshots, rejects.rejects),
+    "Kafka": (
+        send.send,
+        listen.listen,
+        publish.publish,
+        worker.worker,
+        tail.tail,
+        refit.refit,
+        snapshots.snapshots,
+        rejects.rejects,
+    ),
 }
 for group, commands in _COMMANDS.items():
     for command in commands:

@@ -1,17 +1,16 @@
-from harm_stream.cli.options import Files, Out
+from harm_stream.cli.options import READING, Files, Out, ReadingOptions
 from harm_stream.cli.terminal import say
 from harm_stream.files import output
 
 
-def convert(*files: Files, out: Out = None) -> None:
+def convert(*files: Files, out: Out = None, reading: ReadingOptions = READING) -> None:
     """Write the events in any supported files as JSON lines.
 
     Example: `harm-stream convert patients.csv visits.csv`
     """
-    from harm_stream.feeds.reading import Feed
     from harm_stream.model.events import encode_event
 
-    feed = Feed(files)
+    feed = reading.feed(files)
     with output(out) as stream:
         for event in feed:
             stream.write(encode_event(event) + b"\n")

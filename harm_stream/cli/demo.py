@@ -1,11 +1,11 @@
-from harm_stream.cli.options import MODEL, Files, ModelOptions
+from harm_stream.cli.options import MODEL, READING, Files, ModelOptions, ReadingOptions
 
 
-def demo(*files: Files, model: ModelOptions = MODEL) -> None:
+def demo(*files: Files, model: ModelOptions = MODEL, reading: ReadingOptions = READING) -> None:
     """Run the whole path on your files or a simulated trial: fit, publish, stream, and show predictions.
 
     Example: `harm-stream demo patients.csv visits.csv`
     """
     from harm_stream.cli.tour import tour
 
-    tour(files, model.settings())
+    tour(reading.feed(files) if files else None, model.settings())

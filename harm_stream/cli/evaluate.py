@@ -3,7 +3,7 @@ from typing import Annotated, Literal
 
 from cyclopts import Parameter
 
-from harm_stream.cli.options import MODEL, Count, Files, ModelOptions
+from harm_stream.cli.options import MODEL, READING, Count, Files, ModelOptions, ReadingOptions
 from harm_stream.cli.terminal import progress_bar, say
 from harm_stream.errors import UsageError
 from harm_stream.files import check_writable, load_snapshot, output
@@ -20,6 +20,7 @@ def evaluate(
     runs: Count | None = None,
     out: Path | None = None,
     model: ModelOptions = MODEL,
+    reading: ReadingOptions = READING,
 ) -> None:
     """Measure how well later conditions are predicted, beside simple rivals.
 
@@ -44,7 +45,6 @@ def evaluate(
 
     from harm_stream.cli.fitting import fit_records, read_records
     from harm_stream.cli.tables import results_tables
-    from harm_stream.feeds.reading import Feed
     from harm_stream.offline.evaluation import paper, whole
     from harm_stream.offline.evaluation.results import Results
 
@@ -54,7 +54,7 @@ def evaluate(
         raise UsageError("--test excludes --split-at, and --snapshot needs --test and excludes the model's flags")
     if out:
         check_writable(out, (*files, *test))
-    feed, settings, fitted = Feed(files), model.settings(), load_snapshot(snapshot) if snapshot else None
+    feed, settings, fitted = reading.feed(files), model.settings(), load_snapshot(snapshot) if snapshot else None
     records = read_records(feed)
     results: Results
     if protocol == "paper":
@@ -62,7 +62,7 @@ def evaluate(
             results = paper.experiment(records, settings, runs or _RUNS, say, progress)
     else:
         if test:
-            splits = whole.split_by_files(records, read_records(Feed(test), records))
+            splits = whole.split_by_files(records, read_records(reading.feed(test), records))
             how = "the test files' encounters are predicted"
         else:
             splits, how = whole.split_in_time(records, split_at, settings.seed)

@@ -4,7 +4,7 @@ from typing import Annotated, Any
 from cyclopts import Parameter
 from cyclopts.validators import Number
 
-from harm_stream.cli.options import MODEL, Files, ModelOptions
+from harm_stream.cli.options import MODEL, READING, Files, ModelOptions, ReadingOptions
 from harm_stream.files import check_writable, load_snapshot, output
 
 
@@ -15,6 +15,7 @@ def fit(
     warm: Path | None = None,
     draws: Path | None = None,
     chains: Annotated[int | None, Parameter(validator=Number(gte=2, lte=64))] = None,
+    reading: ReadingOptions = READING,
 ) -> None:
     """Fit the model to a cohort, write a snapshot, and print diagnostics.
 
@@ -34,12 +35,11 @@ def fit(
     import numpy as np
 
     from harm_stream.cli.fitting import describe, fit_records, read_records
-    from harm_stream.feeds.reading import Feed
     from harm_stream.model.snapshot import encode_snapshot
 
     for path in filter(None, (out, draws)):
         check_writable(path, files)
-    feed, earlier = Feed(files), load_snapshot(warm) if warm else None
+    feed, earlier = reading.feed(files), load_snapshot(warm) if warm else None
     result = fit_records(read_records(feed), model.settings(), feed.names, warm=earlier, chains=chains)
     with output(out) as stream:
         stream.write(encode_snapshot(result.snapshot))

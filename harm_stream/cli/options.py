@@ -1,20 +1,28 @@
 """Flags that several commands share, so that each has one name and one meaning."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from cyclopts import Parameter
 from cyclopts.validators import Number
 
+from harm_stream.errors import UsageError
 from harm_stream.model.settings import Estimator, Pairing, Prior, Ranker, Serving, Settings
+
+if TYPE_CHECKING:
+    from harm_stream.feeds.context import Choices
+    from harm_stream.feeds.reading import Feed
 
 Count = Annotated[int, Parameter(validator=Number(gte=1))]
 Port = Annotated[int, Parameter(validator=Number(gte=0, lte=65_535))]
 Seed = Annotated[int, Parameter(validator=Number(gte=0, lt=2**63), help="The same seed gives the same result.")]
 Files = Annotated[
     Path,
-    Parameter(name="FILE", help="Read in the order given. `-` is standard input."),
+    Parameter(
+        name="FILE", help="Files or folders in any supported format, read in the order given. `-` is standard input."
+    ),
 ]
 Out = Annotated[Path | None, Parameter(help="The file to write, in place of standard output.")]
 
@@ -64,4 +72,37 @@ class RankingOptions:
         return Serving(**vars(self))
 
 
-MODEL, RANKING = ModelOptions(), RankingOptions()
+@Parameter(name="*", group="Reading")
+@dataclass(frozen=True, kw_only=True)
+class ReadingOptions:
+    mapping: Annotated[Path | None, Parameter(env_var="HARM_MAPPING")] = None
+    """A TOML file that names your own columns and code systems."""
+    code_map: Annotated[Path | None, Parameter(env_var="HARM_CODE_MAP")] = None
+    """A table with the columns code and group, which merges similar conditions."""
+    prefer_system: Annotated[tuple[str, ...], Parameter(env_var="HARM_PREFER_SYSTEM", show_default=False)] = ()
+    """The code system to take when a condition has several codings. Repeat the flag for the next best."""
+    encoding: Annotated[str | None, Parameter(env_var="HARM_ENCODING")] = None
+    """Of text that is not UTF-8 and does not say what it is, such as cp1252."""
+    date_order: Literal["dmy", "mdy"] | None = None
+    """How to read a date such as 03/04/2021 in a table."""
+
+    def choices(self) -> "Choices":
+        from harm_stream.feeds.context import Choices
+        from harm_stream.feeds.mapping import load_mapping, shipped_mappings
+        from harm_stream.feeds.reading import load_code_map
+
+        try:
+            b"a".decode(self.encoding or "utf-8", "ignore")
+        except (LookupError, ValueError):
+            raise UsageError(f"--encoding: there is no encoding named {self.encoding!r}") from None
+        mappings = (*([load_mapping(self.mapping)] if self.mapping else []), *shipped_mappings())
+        choices = Choices(mappings, None, self.encoding, self.date_order, self.prefer_system)
+        return replace(choices, code_map=load_code_map(self.code_map, choices)) if self.code_map else choices
+
+    def feed(self, files: Sequence[Path]) -> "Feed":
+        from harm_stream.feeds.reading import Feed
+
+        return Feed(files, self.choices())
+
+
+MODEL, RANKING, READING = ModelOptions(), RankingOptions(), ReadingOptions()

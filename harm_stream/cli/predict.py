@@ -1,11 +1,13 @@
 from pathlib import Path
 
-from harm_stream.cli.options import RANKING, Files, Out, RankingOptions
+from harm_stream.cli.options import RANKING, READING, Files, Out, RankingOptions, ReadingOptions
 from harm_stream.cli.terminal import say
 from harm_stream.files import load_snapshot, output
 
 
-def predict(*files: Files, snapshot: Path, out: Out = None, ranking: RankingOptions = RANKING) -> None:
+def predict(
+    *files: Files, snapshot: Path, out: Out = None, ranking: RankingOptions = RANKING, reading: ReadingOptions = READING
+) -> None:
     """Answer each event with one JSON line, in order, using no later event.
 
     Example: `harm-stream predict trial.jsonl --snapshot trial.harm --top 5`
@@ -15,10 +17,9 @@ def predict(*files: Files, snapshot: Path, out: Out = None, ranking: RankingOpti
     snapshot
         The file that `fit` wrote.
     """
-    from harm_stream.feeds.reading import Feed
     from harm_stream.model.predictor import Predictor
 
-    feed, fitted = Feed(files), load_snapshot(snapshot)
+    feed, fitted = reading.feed(files), load_snapshot(snapshot)
     predictor = Predictor(fitted, **vars(ranking))
     if ranking.ranker == "blend" and fitted.blend is None:
         say("warning: this snapshot has no blend, so it ranks by paper. Fit with --blend to train one.")

@@ -1,18 +1,17 @@
 from harm_stream.cli.deployment import KAFKA, KafkaOptions
-from harm_stream.cli.options import Files
+from harm_stream.cli.options import READING, Files, ReadingOptions
 from harm_stream.cli.terminal import say
 from harm_stream.errors import InputError
 
 
-def send(*files: Files, kafka: KafkaOptions = KAFKA) -> None:
+def send(*files: Files, kafka: KafkaOptions = KAFKA, reading: ReadingOptions = READING) -> None:
     """Write the events in files to `harm.events`.
 
     Example: `harm-stream send trial.jsonl --broker 127.0.0.1:9092`
     """
-    from harm_stream.feeds.reading import Feed
     from harm_stream.stream.sender import check_size, send_events
 
-    feed, cluster = Feed(files), kafka.cluster()
+    feed, cluster = reading.feed(files), kafka.cluster()
     try:
         send_events(cluster, feed.through(check_size))
     except InputError as error:

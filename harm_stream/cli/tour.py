@@ -6,7 +6,6 @@ import subprocess
 import sys
 import tempfile
 from collections import Counter, defaultdict
-from collections.abc import Sequence
 from contextlib import ExitStack, aclosing
 from pathlib import Path
 
@@ -32,8 +31,8 @@ from harm_stream.stream.sender import send_events
 _TOP = 3
 
 
-def tour(files: Sequence[Path], settings: Settings) -> None:
-    records = read_records(Feed(files)) if files else _simulated(settings.seed)
+def tour(feed: Feed | None, settings: Settings) -> None:
+    records = read_records(feed) if feed else _simulated(settings.seed)
     splits = holdout.cut_at_random(records, np.random.default_rng(settings.seed))
     if not any(split.past.encounters for split in splits):  # a cohort so small that chance left nothing to fit
         splits = [holdout.cut(record, 1) for record in records]

@@ -1,23 +1,30 @@
-"""The project's own formats: events as JSON Lines, and conditions or patients as CSV."""
+"""The project's own formats: events as JSON Lines, and conditions or patients as a table."""
 
-import csv
-import io
-from collections.abc import Iterator
-from typing import IO, Any
+import re
 
 from harm_stream.errors import InputError
+from harm_stream.feeds.context import Context, Placed, placed
+from harm_stream.feeds.dates import with_iso_dates
+from harm_stream.feeds.sources import Source
+from harm_stream.feeds.table import Table, optional, plain, truth
 from harm_stream.model import limits
-from harm_stream.model.events import Event, decode_event, make_event
+from harm_stream.model.events import decode_event
 
-_CONDITION_FIELDS = ("patient_id", "encounter_id", "code", "system", "display", "time", "event_id", "type")
-_TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False, "": False}
+_FIELDS = ("time", "encounter_id", "system", "display", "event_id", "type", "standing", "into")
+_ROUNDED = re.compile(r"\d(\.\d+)?E\+\d+")
+_IDENTIFYING = re.compile(
+    r"(patient|home|work|mobile|cell)?("
+    r"(first|last|given|family|middle|maiden|full|sur|fore)?name|first|last|maiden|initials|(street|email)?address.*|street|"
+    r"(tele)?phone.*|mobile|fax|email|ssn|socialsecurity.*|mrn|medicalrecord.*|nhs(no|number)|passport.*|drivers.*|"
+    r"dob|birth(date|day|place)|dateofbirth|dod|deathdate|dateofdeath|zip(code)?|post(al)?code|lat(itude)?|lon(gitude)?)"
+)
 
 
-def json_lines(name: str, stream: IO[bytes]) -> Iterator[tuple[str, Event]]:
-    for number, line in enumerate(iter(lambda: stream.readline(limits.MESSAGE_BYTES + 2), b""), 1):
+def json_lines(source: Source) -> Placed:
+    for number, line in enumerate(source.lines(limits.MESSAGE_BYTES), 1):
         if line.isspace():
             continue
-        place = f"{name}, line {number}"
+        place = f"{source.name}, line {number}"
         try:
             event = decode_event(line)
         except InputError as error:
@@ -25,48 +32,50 @@ def json_lines(name: str, stream: IO[bytes]) -> Iterator[tuple[str, Event]]:
         yield place, event
 
 
-def table(name: str, stream: IO[bytes]) -> Iterator[tuple[str, Event]]:
-    reader = csv.reader(_decoded(stream), strict=True)
-    try:
-        header = [column.strip() for column in next(reader)]
-        if "patient_id" not in header:
-            raise InputError("there is no patient_id column, and this is not JSON Lines")
-        if len(set(header)) < len(header):
-            raise InputError("two columns have the same name")
-        for row in reader:
-            if not any(row):
-                continue
-            if len(row) != len(header):
-                raise InputError(f"there are {len(row)} fields, and the header has {len(header)}")
-            cells = {column: cell.strip() for column, cell in zip(header, row, strict=True)}
-            fields = _condition(cells) if "code" in cells else _patient(cells)
-            yield f"{name}, line {reader.line_num}", make_event(fields)
-    except UnicodeDecodeError:
-        raise InputError(f"{name}, line {reader.line_num + 1}: the text is not UTF-8") from None
-    except (csv.Error, InputError) as error:
-        raise InputError(f"{name}, line {reader.line_num}: {error}") from None
+def required(place: str, name: str, cell: str) -> str:
+    if not cell:
+        raise InputError(f"{place}: {name} is empty")
+    if _ROUNDED.fullmatch(cell):
+        raise InputError(f"{place}: a spreadsheet has rounded {name}. Export it again, with that column as text")
+    return cell
 
 
-def _decoded(stream: IO[bytes]) -> Iterator[str]:
-    for line in iter(lambda: stream.readline(limits.MESSAGE_BYTES), b""):
-        yield from io.StringIO(line.decode(), newline="")
+def is_standing(place: str, cell: str) -> bool:
+    if (standing := truth(cell)) is None:
+        raise InputError(f"{place}: standing must be true or false")
+    return standing
 
 
-def _condition(cells: dict[str, str]) -> dict[str, Any]:
-    for required in ("patient_id", "code"):
-        if not cells[required]:
-            raise InputError(f"{required} is empty")
-    standing = _TRUTH.get(cells.get("standing", "").lower())
-    if standing is None:
-        raise InputError("standing must be true or false")
-    return {"type": "condition", "standing": standing} | {f: cells[f] for f in _CONDITION_FIELDS if cells.get(f)}
+def conditions(table: Table, context: Context) -> Placed:
+    patient, code = (table.columns[plain(name)] for name in ("patient_id", "code"))
+    others = [table.columns.get(plain(name)) for name in _FIELDS]
+    rows = (
+        (place, [*("" if at is None else optional(cells[at]) for at in others), cells[patient], cells[code]])
+        for place, cells in table.rows
+    )
+    for place, cells in with_iso_dates(rows, 0, context.choices.date_order, is_live=table.is_live):
+        fields: dict[str, object] = dict(zip(_FIELDS, cells, strict=False))
+        kind = str(fields.pop("type") or "condition").lower()
+        fields["code"] = required(place, "code", cells[-1]) if kind in ("condition", "retract") else None
+        fields["standing"] = is_standing(place, str(fields["standing"]))
+        fields["system"] = context.choices.system(str(fields["system"]))
+        if fields["encounter_id"]:
+            required(place, "encounter_id", str(fields["encounter_id"]))
+        yield placed(place, kind, required(place, "patient_id", cells[-2]), **fields)
 
 
-def _patient(cells: dict[str, str]) -> dict[str, Any]:
-    if not (patient_id := cells.pop("patient_id")):
-        raise InputError("patient_id is empty")
-    return {
-        "type": "patient",
-        "patient_id": patient_id,
-        "traits": {k: v for k, v in cells.items() if k and v},
-    }
+def patients(table: Table, context: Context) -> Placed:
+    patient = table.columns[plain("patient_id")]
+    respelled = table.header[patient] != "patient_id"  # then the other names are in another style too
+    names = {}
+    for at, name in enumerate(table.header):
+        if _IDENTIFYING.fullmatch(plain(name)):
+            context.skipped["columns that identify a person"] += 1
+        elif at != patient and name:
+            names[at] = re.sub(r"[\s-]+", "_", name.lower()) if respelled or plain(name) in ("age", "sex") else name
+    for place, cells in table.rows:
+        if cells[patient].lower() in ("total", "totals", "grand total"):
+            context.skipped["rows of totals"] += 1
+            continue
+        traits = {name: cells[at] for at, name in names.items() if optional(cells[at])}
+        yield placed(place, "patient", required(place, "patient_id", cells[patient]), traits=traits)

@@ -14,6 +14,7 @@ from msgspec import Meta, Struct
 
 from harm_stream.errors import InputError
 from harm_stream.model import limits
+from harm_stream.model.codes import identify
 from harm_stream.model.times import moment
 
 Name = Annotated[str, Meta(min_length=1, max_length=limits.NAME_LENGTH)]
@@ -34,9 +35,10 @@ def system_and_code(key: str) -> tuple[str | None, str]:
     return system or None, code
 
 
-def _check_code(code: str) -> None:
+def _identified(system: str | None, code: str) -> tuple[str | None, str]:
     if _SEPARATOR in code or code.isspace():
         raise ValueError("code is blank or holds a control character")
+    return identify(system, code) if system else (None, code)
 
 
 class Report(Struct, omit_defaults=True, gc=False):
@@ -49,7 +51,7 @@ class Report(Struct, omit_defaults=True, gc=False):
     standing: bool = False
 
     def __post_init__(self) -> None:
-        _check_code(self.code)
+        self.system, self.code = _identified(self.system, self.code)
         if self.time:
             moment(self.time)
         if self.display:
@@ -111,7 +113,8 @@ class Condition(_EncounterEvent, kw_only=True):
     standing: bool = False
 
     def __post_init__(self) -> None:
-        self.report()
+        report = self.report()
+        self.system, self.code, self.display = report.system, report.code, report.display
 
     def report(self) -> Report:
         return Report(self.code, self.system, self.display, self.time, self.standing)
@@ -125,7 +128,7 @@ class Retract(_EncounterEvent, kw_only=True):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        _check_code(self.code)
+        self.system, self.code = _identified(self.system, self.code)
 
 
 class Replace(_EncounterEvent, kw_only=True):

@@ -32,7 +32,7 @@ def test_convert_keeps_codes_as_text_and_reads_both_kinds_of_csv(tmp_path):
         ("id,dx\n1,2\n", "line 1: there is no patient_id column"),
         ('{"type": "erase", "patient_id": "a"}\n{"type": "erase"', "line 2: "),
         ('{"type": "erase", "patient_id": "a", "x": ' + "[" * 5000, "line 1: the message is nested deeper"),
-        ('{"type": "erase", "patient_id": "' + "a" * 600_000 + '"}', "line 1: the message is over the limit"),
+        ('{"type": "erase", "patient_id": "' + "a" * 600_000 + '"}', "line 1: the line is over the limit"),
     ],
     ids=range(7),
 )

@@ -1,0 +1,51 @@
+"""What every reader is given: the user's choices, and the account of what was skipped."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from harm_stream.errors import InputError
+from harm_stream.feeds.code_map import CodeMap
+from harm_stream.feeds.mapping import Mapping
+from harm_stream.model.codes import system_uri
+from harm_stream.model.events import Event, make_event
+
+DateOrder = Literal["dmy", "mdy"]
+Placed = Iterator[tuple[str, Event]]  # each event, after the words that say where it was
+
+
+@dataclass(frozen=True)
+class Choices:
+    mappings: tuple[Mapping, ...] = ()  # the user's first
+    code_map: CodeMap | None = None
+    encoding: str | None = None
+    date_order: DateOrder | None = None
+    prefer_systems: tuple[str, ...] = ()
+
+    def system(self, name: str | None) -> str | None:
+        """The system that a name in the input stands for."""
+        if not name:
+            return None
+        return system_uri(next((one.systems[name] for one in self.mappings if name in one.systems), name))
+
+    def preferred(self, systems: list[str | None], otherwise: tuple[str, ...] = ()) -> int:
+        """Which of a condition's codings to take."""
+        wanted = [*map(self.system, self.prefer_systems), *otherwise]
+        return next((systems.index(system) for system in wanted if system in systems), 0)
+
+
+@dataclass
+class Context:
+    choices: Choices = field(default_factory=Choices)
+    skipped: Counter[str] = field(default_factory=Counter)  # by reason, which never quotes the input
+    warnings: list[str] = field(default_factory=list)
+
+
+def placed(place: str, kind: str, patient_id: str, **fields: Any) -> tuple[str, Event]:
+    """A checked event. Fields that are None or blank are left out."""
+    given = {name: value for name, value in fields.items() if value is not None and value != ""}
+    try:
+        return place, make_event({"type": kind, "patient_id": patient_id, **given})
+    except InputError as error:
+        raise error.at(place) from None

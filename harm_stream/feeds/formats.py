@@ -1,0 +1,119 @@
+"""Telling formats apart by their content. A new one is a line here, and a module beside this."""
+
+import re
+from collections.abc import Callable, Iterator
+from functools import partial
+
+from harm_stream.errors import InputError
+from harm_stream.feeds import fhir, hl7, mapped, meds, native, omop, sdtm, xport
+from harm_stream.feeds.context import Context, Placed
+from harm_stream.feeds.delimited import delimited_table
+from harm_stream.feeds.hl7 import Hl7Reader
+from harm_stream.feeds.parquet import parquet_table
+from harm_stream.feeds.sources import Source
+from harm_stream.feeds.stage import Stage
+from harm_stream.feeds.table import IsHeader, Table, has
+from harm_stream.feeds.workbook import sheets
+from harm_stream.model import limits
+
+# A reader either yields events, or leaves facts on the stage to be joined with those of other files.
+TableReader = Callable[[Table, Context, Stage], Placed | None]
+
+
+def _other_table(table: Table, context: Context, stage: Stage) -> None:
+    context.skipped["tables that hold no conditions"] += 1
+
+
+# The first whose columns a table has reads it.
+_TABLES: list[tuple[str, TableReader]] = [
+    ("patient_id code", lambda table, context, _: native.conditions(table, context)),
+    ("person_id condition_concept_id condition_era_id", _other_table),
+    ("person_id condition_concept_id", omop.conditions),
+    ("person_id visit_detail_id visit_detail_concept_id", _other_table),
+    ("person_id visit_occurrence_id visit_start_date", omop.visits),
+    ("person_id visit_occurrence_id visit_start_datetime", omop.visits),
+    ("person_id year_of_birth", omop.people),
+    ("person_id gender_concept_id", omop.people),
+    ("concept_id concept_name", omop.concepts),
+    ("USUBJID AEDECOD", sdtm.adverse_events),
+    ("USUBJID AETERM", sdtm.adverse_events),
+    ("USUBJID MHDECOD", sdtm.history),
+    ("USUBJID MHTERM", sdtm.history),
+    ("USUBJID SVSTDTC", sdtm.visits),
+    ("USUBJID SEX", sdtm.demographics),
+    ("USUBJID ARM", sdtm.demographics),
+    ("STUDYID DOMAIN", _other_table),
+    ("subject_id time code", meds.data),
+    ("code description parent_codes", meds.codes),
+    ("subject_id split", _other_table),
+    ("patient_id", lambda table, context, _: native.patients(table, context)),
+]
+_WHOLE_LINE = re.compile(rb"\S.*[\r\n]")
+_RESOURCE = re.compile(rb'"resourceType"')
+
+
+class UnknownFormatError(InputError):
+    """In a folder, such a file is skipped."""
+
+
+class Formats:
+    def __init__(self, context: Context, stage: Stage) -> None:
+        self._context, self._stage, self._hl7 = context, stage, Hl7Reader(context)
+
+    def read(self, source: Source) -> Iterator[Placed]:
+        """The streams of events in a file. What is left on the stage is not among them."""
+        start = source.peek(len(xport.MAGIC) + 200, _WHOLE_LINE)
+        if not start.strip() and len(start) < len(xport.MAGIC) + 200:
+            return
+        if hl7.START.match(start):
+            yield self._hl7.read_file(source)
+        elif re.match(rb"\s*(\{|\[\s*\{)", start):
+            line = source.peek(limits.MESSAGE_BYTES, _WHOLE_LINE).lstrip().partition(b"\n")[0]
+            if b'"patient_id"' in line or (source.is_live and b'"type"' in line and not _RESOURCE.search(line)):
+                yield native.json_lines(source)
+            elif _RESOURCE.search(source.peek(limits.MESSAGE_BYTES, _RESOURCE)):
+                fhir.read_file(source, self._context, self._stage)
+            elif b'"patient_id"' in source.peek(limits.MESSAGE_BYTES) or source.name.endswith((".jsonl", ".ndjson")):
+                yield native.json_lines(source)  # which says what is wrong with it
+            else:
+                raise UnknownFormatError(
+                    f"{source.name}, line 1: this JSON has no patient_id, and no FHIR resourceType"
+                )
+        else:
+            yield from self._read_tables(source)
+
+    def _read_tables(self, source: Source) -> Iterator[Placed]:
+        known = False
+        for table in tables(source, self._context, lambda header: self._reader(header) is not None):
+            if reader := self._reader(table.header):
+                known = True
+                if events := reader(table, self._context, self._stage):
+                    yield events
+        if not known:
+            raise UnknownFormatError(
+                f"{source.name}, line 1: there is no patient_id column, and this is not HL7 v2, FHIR JSON, OMOP, SDTM "
+                "or MEDS. To name your own columns, pass --mapping"
+            )
+
+    def _reader(self, header: list[str]) -> TableReader | None:
+        for mapping in self._context.choices.mappings:
+            if mapped.matches(mapping, header):
+                return partial(mapped.read, mapping)
+        # A title may say "Patient ID" too, but a header has other columns.
+        if sum(map(bool, header)) < 2 and header != ["patient_id"]:
+            return None
+        return next((reader for columns, reader in _TABLES if has(header, *columns.split())), None)
+
+
+def tables(source: Source, context: Context, is_header: IsHeader) -> Iterator[Table]:
+    start = source.peek(len(xport.MAGIC), _WHOLE_LINE)
+    if start.startswith(b"PK\x03\x04"):
+        yield from sheets(source, context, is_header)
+    elif start.startswith(b"\xd0\xcf\x11\xe0"):
+        raise UnknownFormatError(f"{source.name}: this is an old or encrypted Office file. Save it as xlsx or CSV")
+    elif start.startswith(b"PAR1"):
+        yield parquet_table(source)
+    elif start == xport.MAGIC:
+        yield xport.xport_table(source, context.choices.encoding)
+    elif table := delimited_table(source, context.choices.encoding, is_header):
+        yield table

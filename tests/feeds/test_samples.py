@@ -1,0 +1,68 @@
+"""Public samples, against the counts that come with them."""
+
+import json
+from collections import Counter
+
+import pytest
+
+from tests.support.cohorts import records_of
+from tests.support.feeds import read
+from tests.support.product import sample
+
+
+def conditions(events):
+    """As written: those inside a replace too, and before any correction is applied."""
+    inner = [event | report for event in events if event["type"] == "replace" for report in event["conditions"]]
+    return [event for event in events if event["type"] == "condition"] + inner
+
+
+def rows(found):
+    return {(one["patient_id"], one.get("encounter_id"), one.get("system"), one["code"]) for one in found}
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [
+        ("mimic-iv-demo/csv", (100, 4506, 1474, 4506)),
+        ("mimic-iv-demo/fhir", (100, 4506, 1474, 4506)),
+        ("mimic-iv-demo/omop", (100, 16_441, 979, 4154)),
+        ("mimic-iv-demo/meds", (20, 541, 335, 541)),
+        ("synthea-fhir", (3, 39, 20, 39)),
+        ("fhir-r4-examples", (4, 11, 11, 11)),  # the twelfth Condition has only free text
+    ],
+)
+def test_patients_conditions_codes_and_distinct_rows(name, expected):
+    events, _ = read(sample(name))
+    found, patients = conditions(events), {event["patient_id"] for event in events}
+    assert (len(patients), len(found), len({row[2:] for row in rows(found)}), len(rows(found))) == expected
+
+
+def test_mimics_csv_and_fhir_copies_give_the_same_conditions_with_names():
+    folder, ids = sample("mimic-iv-demo"), {}
+    for name in ("MimicPatient", "MimicEncounter"):
+        resources = map(json.loads, (folder / "fhir" / f"{name}.ndjson").read_text().splitlines())
+        ids |= {one["id"]: one["identifier"][0]["value"] for one in resources}
+    from_csv, from_fhir = (conditions(read(folder / name)[0]) for name in ("csv", "fhir"))
+    assert rows(from_csv) == {(ids[patient], ids[encounter], *code) for patient, encounter, *code in rows(from_fhir)}
+    assert all(one["display"] and one["time"] for one in from_csv + from_fhir)
+
+
+def test_the_hl7_samples():
+    events, account = read(sample("hl7v2"))
+    kinds, found = Counter(event["type"] for event in events), conditions(events)
+    # Of the 22 segments one deletes a problem, and so is a retraction.
+    written = found + [event for event in events if event["type"] == "retract"]
+    assert (len(found), kinds["retract"], kinds["cancel"], kinds["merge"]) == (21, 1, 2, 4)
+    assert (len({row[2:] for row in rows(written)}), len(rows(written))) == (8, 10)  # a second PV1 adds a row
+    assert "files of no known format" in account
+
+
+def test_the_cdisc_pilot():
+    events, account = read(sample("cdisc-pilot"))
+    history, adverse = ([one for one in conditions(events) if one.get("standing", False) == s] for s in (True, False))
+    assert (len(adverse), len(history), len({one["code"] for one in adverse + history})) == (1191, 1564, 615)
+    assert [len({(one["patient_id"], one["code"]) for one in part}) for part in (adverse, history)] == [822, 1512]
+    assert Counter(len(one["time"]) for one in adverse) == {10: 1165, 7: 15, 4: 11}
+    assert "254 without a code" in account
+    arms = Counter(record.traits["arm"] for record in records_of(events))
+    assert (arms.total(), arms["Screen Failure"], len(arms)) == (306, 52, 4)

@@ -1,0 +1,134 @@
+"""`listen`, driven by python-hl7's MLLP client, plain sockets and urllib."""
+
+import json
+import re
+import socket
+import ssl
+import time
+
+import hl7.client
+import pytest
+
+from harm_stream import Predictor
+from harm_stream.errors import ExitCode
+from harm_stream.feeds.context import Choices
+from harm_stream.stream.embedded import embedded_broker
+from harm_stream.stream.intake import Intake
+from harm_stream.stream.mllp import CONNECTIONS
+from tests.support import feeds
+from tests.support.feeds import SECRET, bundle, fhir_condition, fhir_resources
+from tests.support.product import Deployment, condition, request, url_of
+
+FHIR = {"Content-Type": "application/fhir+json"}
+
+
+def listening(deployment, **env):
+    process = deployment.start("listen", "listen", "--mllp-port", 0, env=env)
+    url = url_of(process)
+    return process, url, int(re.search(r"MLLP is on port (\d+)", process.log())[1])
+
+
+def acknowledged(client, message):
+    answer = hl7.parse(client.send_message(message).strip(b"\x0b\x1c\r").decode())
+    assert str(answer.segment("MSA")[2]) == "M1"
+    return str(answer.segment("MSA")[1]), str(answer)
+
+
+def post(url, resource, headers=FHIR, **options):
+    status, body = request(url, data=json.dumps(resource).encode(), headers=headers, **options)
+    outcome = json.loads(body)
+    assert outcome["resourceType"] == "OperationOutcome"
+    return status, outcome["issue"][0]["diagnostics"]
+
+
+def test_admit_update_cancel_and_merge_reach_the_right_predictions(deployment, snapshot, snapshot_file):
+    deployment.harm("publish", snapshot_file)
+    deployment.worker()
+    process, _, port = listening(deployment)
+    messages = [
+        feeds.hl7("A01", "DG1|1||cough", "DG1|2||nausea"),
+        feeds.hl7("A08", "DG1|1||headache"),
+        feeds.hl7("A01", "DG1|1||migraine", visit="v2", admitted="20240302"),
+        feeds.hl7("A11", visit="v2"),
+        feeds.hl7("A01", "DG1|1||cough", patient="p2", visit="v3", admitted="20240303"),
+        feeds.hl7("A40", "MRG|p2", visit=""),
+    ]
+    with hl7.client.MLLPClient("127.0.0.1", port) as client:
+        assert [acknowledged(client, message)[0] for message in messages] == ["AA"] * 6
+        code, answer = acknowledged(client, feeds.hl7("A01", "DG1|1||cough||soon"))
+    assert (code, "DG1-5 is not a time" in answer) == ("AE", True)
+
+    expected = Predictor(snapshot)
+    expected.feed({"type": "patient", "patient_id": "p1", "traits": {"sex": "female", "age": 54}})
+    expected = [expected.feed(condition("p1", *report)) for report in (("v1", "headache"), ("v3", "cough"))][-1]
+    last = [one for one in deployment.topic("predictions").wait(13) if one["patient_id"] == "p1"][-1]
+    assert last | {"id": ""} == json.loads(expected.to_json()) | {"id": ""}
+    process.terminate()
+    assert process.wait(30) == 0
+    assert "Read 6 patients" in process.log()
+    assert not re.search(f"{SECRET}|p1|cough", process.log())
+
+
+def test_frames_may_be_split_or_share_a_packet_and_limits_hold(deployment):
+    _, _, port = listening(deployment)
+    frame = b"\x0b" + feeds.hl7("A01", "DG1|1||cough").encode() + b"\x1c\r"
+
+    def answers(*packets):
+        with socket.create_connection(("127.0.0.1", port), timeout=30) as link:
+            for packet in packets:
+                link.sendall(packet)
+                time.sleep(0.05)
+            link.shutdown(socket.SHUT_WR)
+            return re.findall(rb"MSA\|(\w+)", link.makefile("rb").read())
+
+    assert answers(frame[:1], frame[1:40], frame[40:-1], frame[-1:] + frame + b"\x0bnoise\x1c\r") == [
+        b"AA",
+        b"AA",
+        b"AR",
+    ]
+    assert answers(b"\x0b" + b"x" * ((4 << 20) + 1)) == [b"AR"]
+    assert answers(b"POST / HTTP/1.1\r\n\r\n" + frame) == []
+    links = [
+        deployment.enter_context(socket.create_connection(("127.0.0.1", port), 30)) for _ in range(CONNECTIONS + 1)
+    ]
+    assert links[-1].recv(1) == b""
+
+
+def test_fhir_is_posted_over_tls_with_the_token(deployment, certificates):
+    _, url, port = listening(deployment, HARM_TOKEN="secret", HARM_TLS_CERT=str(certificates[1]))
+    safely = {"token": "secret", "tls": ssl.create_default_context(cafile=certificates[0])}
+    assert post(url, bundle(fhir_resources()), tls=safely["tls"])[0] == 401
+    assert post(url, bundle(fhir_resources()), {"Content-Type": "text/plain"}, **safely)[0] == 415
+    assert post(url, bundle([fhir_condition("1"), fhir_condition("2", onsetDateTime="soon")]), **safely)[0] == 400
+    assert post(url, bundle(fhir_resources()), **safely) == (200, "Read 3 conditions, 1 patient.")
+    assert post(f"{url}/fhir/Condition", fhir_condition("V462", "v2"), **safely)[0] == 200
+    with hl7.client.MLLPClient("127.0.0.1", port) as client:
+        client.socket = safely["tls"].wrap_socket(client.socket, server_hostname="127.0.0.1")
+        assert acknowledged(client, feeds.hl7("A11"))[0] == "AA"
+    events = [json.loads(line) for line in deployment.harm("tail", "events", "--no-follow").stdout.splitlines()]
+    assert [(event["code"], event["time"]) for event in events if "code" in event][2:] == [
+        ("401.9", "2024-04-02"),
+        ("V46.2", "2024-04-02"),
+    ]
+    deployment.harm("listen", "--host", "0.0.0.0", status=ExitCode.USAGE)
+
+
+@pytest.mark.parametrize(("security", "code"), [("", b"AR"), ("wrong", b"AR"), ("secret", b"AA")])
+async def test_beyond_loopback_a_message_must_carry_the_token(security, code):
+    class Sender:
+        async def send(self, events):
+            assert security == "secret"
+
+    message = feeds.hl7("A01").replace("20240405||", f"20240405|{security}|").encode()
+    assert b"MSA|" + code in await Intake(Choices(), Sender()).hl7(message, "secret")
+
+
+def test_with_the_broker_down_nothing_is_acknowledged(tmp_path):
+    with embedded_broker() as (address, broker), Deployment(address, tmp_path) as deployment:
+        _, url, port = listening(deployment)
+        with hl7.client.MLLPClient("127.0.0.1", port) as client:
+            assert acknowledged(client, feeds.hl7("A01", "DG1|1||cough"))[0] == "AA"
+            broker.kill()
+            broker.wait()
+            assert acknowledged(client, feeds.hl7("A01", "DG1|1||nausea"))[0] == "AR"
+        assert post(url, fhir_condition("1"))[0] == 503

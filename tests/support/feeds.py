@@ -1,0 +1,154 @@
+"""One small chart written in every format, and reading files in this process."""
+
+import io
+import json
+import math
+import struct
+
+import openpyxl
+import pyarrow
+import pyarrow.parquet
+
+from harm_stream.cli.options import ReadingOptions
+from harm_stream.model.events import encode_event
+
+# A woman of 54 has two conditions on 1 March, and one on 2 April.
+CHART = [("v1", "2024-03-01", "428.0"), ("v1", "2024-03-01", "038.9"), ("v2", "2024-04-02", "401.9")]
+ICD_9 = "http://hl7.org/fhir/sid/icd-9-cm"
+SECRET = "Zebulon"  # stands for every identifying field
+
+
+def read(*paths, **options):
+    """The events as JSON would parse them, and the closing account."""
+    feed = ReadingOptions(**options).feed(paths)
+    return [json.loads(encode_event(event)) for event in feed], feed.summary()
+
+
+def write(folder, files):
+    folder.mkdir(exist_ok=True)
+    for name, content in files.items():
+        (folder / name).write_bytes(content.encode() if isinstance(content, str) else content)
+    return folder
+
+
+def delimited(header, rows):
+    return "".join(",".join(map(str, row)) + "\n" for row in (header.split(), *rows))
+
+
+def workbook(**sheets):
+    book = openpyxl.Workbook()
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    book.save(buffer := io.BytesIO())
+    return buffer.getvalue()
+
+
+def parquet(**columns):
+    pyarrow.parquet.write_table(pyarrow.table(columns), buffer := io.BytesIO())
+    return buffer.getvalue()
+
+
+def xport(header, rows):
+    """Text variables alone."""
+
+    def cards(data):
+        return data.ljust(math.ceil(len(data) / 80) * 80)
+
+    def mark(kind, digits="0" * 30):
+        return cards(f"HEADER RECORD*******{kind:8}HEADER RECORD!!!!!!!{digits}".encode())
+
+    names = header.split()
+    top = mark("LIBRARY") + b" " * 160 + mark("MEMBER", "0" * 17 + "1600000000140") + mark("DSCRPTR") + b" " * 160
+    variables = (struct.pack(">hxxhh8s68xi52x", 2, 20, at, f"{n:8}".encode(), 20 * at) for at, n in enumerate(names))
+    data = "".join(f"{cell:20}" for row in rows for cell in row).encode()
+    return (
+        top + mark("NAMESTR", f"{len(names):010}" + "0" * 20) + cards(b"".join(variables)) + mark("OBS") + cards(data)
+    )
+
+
+def hl7(trigger, *segments, patient="p1", visit="v1", admitted="20240301", header=""):
+    kind = {"PC": "PPR", "P0": "BAR", "P1": "BAR"}.get(trigger[:2], "ADT")
+    lines = [
+        f"MSH|^~\\&|APP|HERE|||20240405||{kind}^{trigger}|M1|P|2.5{header}",
+        f"PID|1||{patient}^^^H^MR||{SECRET}^Z||19700101|F|||1 {SECRET} St",
+        *([f"PV1|1|I{'|' * 17}{visit}{'|' * 25}{admitted}"] if visit else []),
+    ]
+    return "\r".join([*lines, *segments]) + "\r"
+
+
+def dg1(code, action=""):
+    return f"DG1|1||{code}^^I9{'|' * 18}{action}"
+
+
+def fhir_condition(code, encounter="v1", **fields):
+    return {
+        "resourceType": "Condition",
+        "subject": {"reference": "Patient/p1", "display": SECRET},
+        "code": {"coding": [{"system": ICD_9, "code": code}]},
+        "note": [{"text": SECRET}],
+        **({"encounter": {"reference": f"Encounter/{encounter}"}} if encounter else {}),
+        **fields,
+    }
+
+
+def fhir_resources():
+    visits = {visit: day for visit, day, _ in CHART}
+    return [
+        *(fhir_condition(code, visit) for visit, _, code in CHART),
+        *({"resourceType": "Encounter", "id": visit, "period": {"start": day}} for visit, day in visits.items()),
+        {"resourceType": "Patient", "id": "p1", "gender": "female", "birthDate": "1970", "name": [{"text": SECRET}]},
+    ]
+
+
+def bundle(resources):
+    return {"resourceType": "Bundle", "type": "collection", "entry": [{"resource": one} for one in resources]}
+
+
+def formats():
+    """Each format's files."""
+    header = "patient_id encounter_id time system code"
+    rows = [("p1", visit, day, "I9", code) for visit, day, code in CHART]
+    people = ("patient_id sex age surname", [("p1", "female", 54, SECRET)])
+    events = [{"type": "patient", "patient_id": "p1", "traits": {"sex": "female", "age": 54}, "name": SECRET}]
+    events += [{"type": "condition", **dict(zip(header.split(), row, strict=True))} for row in rows]
+    sdtm = {
+        "ae": ("USUBJID AEDECOD AETERM AESTDTC", [("p1", code, SECRET, day) for _, day, code in CHART]),
+        "dm": ("USUBJID SEX AGE INVNAM", [("p1", "F", "54", SECRET)]),
+        "sv": ("USUBJID VISITNUM SVSTDTC", [("p1", "1", "2024-03-05"), ("p1", "2", "2024-04-02")]),
+    }
+    return {
+        "json lines": {"e": "".join(json.dumps(event) + "\n" for event in events)},
+        "csv": {"a": delimited(*people), "b": delimited(header, rows)},
+        "xlsx": {"w": workbook(a=[people[0].split(), *people[1]], b=[["Visits"], [], header.split(), *rows])},
+        "hl7": {"m": hl7("A01", dg1("4280"), dg1("0389")) + hl7("A04", dg1("4019"), visit="v2", admitted="20240402")},
+        "fhir ndjson": {"r": "".join(json.dumps(one) + "\n" for one in fhir_resources())},
+        "fhir bundle": {"b": json.dumps(bundle(fhir_resources()), indent=1)},
+        "omop": {
+            "c": delimited(
+                "person_id condition_concept_id condition_start_date visit_occurrence_id",
+                [("p1", code, day, visit) for visit, day, code in (CHART[2], *CHART[:2])],
+            ).replace("428.0", "428.00"),
+            "p": delimited(
+                "person_id gender_concept_id year_of_birth person_source_value", [("p1", 8532, 1970, SECRET)]
+            ),
+        },
+        "sdtm csv": {name: delimited(*table) for name, table in sdtm.items()},
+        "sdtm xpt": {name: xport(*table) for name, table in sdtm.items()},
+        "meds": {
+            "0": parquet(
+                subject_id=["p1"] * 6,
+                time=[None, "1970-01-01", "2024-03-01", *(day for _, day, _ in CHART)],
+                code=["GENDER//F", "MEDS_BIRTH", f"LAB//{SECRET}", *(f"ICD9CM/{code}" for _, _, code in CHART)],
+            )
+        },
+        "mimic csv": {
+            "a": delimited("subject_id hadm_id admittime", [("p1", "v2", "2024-04-02"), ("p1", "v1", "2024-03-01")]),
+            "d": delimited(
+                "subject_id hadm_id seq_num icd_code icd_version",
+                [("p1", "v2", 1, "4019", 9), ("p1", "v1", 10, "0389", 9), ("p1", "v1", 2, "4280", 9)],
+            ),
+            "p": delimited("subject_id gender anchor_age dod", [("p1", "F", 54, SECRET)]),
+        },
+    }
