@@ -45,6 +45,8 @@ def output(path: Path | None) -> Iterator[IO[bytes]]:
 
 def check_writable(path: Path, inputs: Iterable[Path]) -> None:
     """Fail before long work, not after it."""
+    if str(path) == "-":
+        return
     if any(path.resolve() == other.resolve() for other in inputs):
         raise UsageError(f"{path} is also an input, and would be overwritten")
     if path.is_dir() or not (path.exists() or os.access(path.resolve().parent, os.W_OK)):

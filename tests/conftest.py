@@ -6,6 +6,7 @@ import pytest
 
 from harm_stream import load_snapshot
 from harm_stream.stream.embedded import embedded_broker
+from tests.support.browser import chromium
 from tests.support.kafka import Kafka, kafka_is_installed
 from tests.support.product import REFERENCE_FILES, ROOT, Deployment, harm, unavailable
 
@@ -89,3 +90,9 @@ def trial(tmp_path_factory):
 @pytest.fixture(scope="session")
 def trial_snapshot(trial):
     return load_snapshot(trial / "model.harm")
+
+
+@pytest.fixture
+def browser(tmp_path):
+    with chromium(tmp_path / "profile") as driver:
+        yield driver

@@ -1,6 +1,7 @@
 import json
 
 import jsonschema
+import openapi_spec_validator
 import pytest
 
 from tests.support.product import REFERENCE_FILES, ROOT, harm, lines
@@ -10,6 +11,10 @@ from tools.schemas import documents
 @pytest.mark.parametrize("name", documents())
 def test_schemas_match_the_types(name):
     assert json.loads((ROOT / "schemas" / name).read_text()) == documents()[name], "run `make schemas`"
+
+
+def test_the_openapi_file_is_valid():
+    assert openapi_spec_validator.OpenAPIV31SpecValidator(documents()["openapi.json"]).is_valid()
 
 
 def test_what_the_commands_write_is_valid(snapshot_file):

@@ -9,6 +9,7 @@ import msgspec
 from harm_stream.model.events import Event
 from harm_stream.model.prediction import Prediction
 from harm_stream.stream.rejects import Reject
+from tools.openapi import openapi
 
 _MESSAGES: dict[str, tuple[Any, str]] = {
     "event": (Event, "receive"),
@@ -40,7 +41,7 @@ def documents() -> dict[str, Any]:
         "channels": channels,
         "operations": operations,
     }
-    return found
+    return found | {"openapi.json": openapi()}
 
 
 if __name__ == "__main__":

@@ -19,6 +19,8 @@ from harm_stream.cli import (
     publish,
     refit,
     rejects,
+    report,
+    rules,
     send,
     simulate,
     snapshots,
@@ -38,7 +40,7 @@ app = App(
 )
 _COMMANDS: dict[str, tuple[Callable[..., None], ...]] = {
     "Try it": (demo.demo, simulate.simulate, broker.broker),
-    "Files": (fit.fit, predict.predict, convert.convert, evaluate.evaluate),
+    "Files": (fit.fit, predict.predict, convert.convert, evaluate.evaluate, rules.rules, report.report),
     "Kafka": (
         send.send,
         listen.listen,

@@ -1,6 +1,6 @@
 from harm_stream.cli.options import READING, Files, Out, ReadingOptions
 from harm_stream.cli.terminal import say
-from harm_stream.files import output
+from harm_stream.files import check_writable, output
 
 
 def convert(*files: Files, out: Out = None, reading: ReadingOptions = READING) -> None:
@@ -10,6 +10,8 @@ def convert(*files: Files, out: Out = None, reading: ReadingOptions = READING) -
     """
     from harm_stream.model.events import encode_event
 
+    if out:
+        check_writable(out, files)
     feed = reading.feed(files)
     with output(out) as stream:
         for event in feed:

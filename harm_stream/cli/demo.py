@@ -1,11 +1,16 @@
 from harm_stream.cli.options import MODEL, READING, Files, ModelOptions, ReadingOptions
 
 
-def demo(*files: Files, model: ModelOptions = MODEL, reading: ReadingOptions = READING) -> None:
+def demo(*files: Files, serve: bool = False, model: ModelOptions = MODEL, reading: ReadingOptions = READING) -> None:
     """Run the whole path on your files or a simulated trial: fit, publish, stream, and show predictions.
 
     Example: `harm-stream demo patients.csv visits.csv`
+
+    Parameters
+    ----------
+    serve
+        Then keep the stream running, and the worker's live page open.
     """
     from harm_stream.cli.tour import tour
 
-    tour(reading.feed(files) if files else None, model.settings())
+    tour(reading.feed(files) if files else None, model.settings(), serve=serve)

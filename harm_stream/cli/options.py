@@ -24,6 +24,9 @@ Files = Annotated[
         name="FILE", help="Files or folders in any supported format, read in the order given. `-` is standard input."
     ),
 ]
+SnapshotFile = Annotated[Path, Parameter(help="The file that `fit` wrote.")]
+MinPatients = Annotated[Count, Parameter(help="Hide rules and groups of fewer patients than this.")]
+MIN_PATIENTS = 5
 Out = Annotated[Path | None, Parameter(help="The file to write, in place of standard output.")]
 
 

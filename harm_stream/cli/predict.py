@@ -1,24 +1,23 @@
-from pathlib import Path
-
-from harm_stream.cli.options import RANKING, READING, Files, Out, RankingOptions, ReadingOptions
+from harm_stream.cli.options import RANKING, READING, Files, Out, RankingOptions, ReadingOptions, SnapshotFile
 from harm_stream.cli.terminal import say
-from harm_stream.files import load_snapshot, output
+from harm_stream.files import check_writable, load_snapshot, output
 
 
 def predict(
-    *files: Files, snapshot: Path, out: Out = None, ranking: RankingOptions = RANKING, reading: ReadingOptions = READING
+    *files: Files,
+    snapshot: SnapshotFile,
+    out: Out = None,
+    ranking: RankingOptions = RANKING,
+    reading: ReadingOptions = READING,
 ) -> None:
     """Answer each event with one JSON line, in order, using no later event.
 
     Example: `harm-stream predict trial.jsonl --snapshot trial.harm --top 5`
-
-    Parameters
-    ----------
-    snapshot
-        The file that `fit` wrote.
     """
     from harm_stream.model.predictor import Predictor
 
+    if out:
+        check_writable(out, (*files, snapshot))
     feed, fitted = reading.feed(files), load_snapshot(snapshot)
     predictor = Predictor(fitted, **vars(ranking))
     if ranking.ranker == "blend" and fitted.blend is None:

@@ -9,7 +9,7 @@ from harm_stream.cli.options import Count
 
 
 def tail(
-    topic: Literal["predictions", "events", "rejects"] = "predictions",
+    topic: Literal["predictions", "events", "rejects", "risk-assessments"] = "predictions",
     /,
     *,
     patient: str | None = None,

@@ -2,12 +2,17 @@
 
 import asyncio
 import os
+import re
 import subprocess
 import sys
 import tempfile
+import time
 from collections import Counter, defaultdict
-from contextlib import ExitStack, aclosing
+from collections.abc import Iterator
+from contextlib import ExitStack, aclosing, suppress
+from itertools import cycle, islice
 from pathlib import Path
+from urllib.parse import quote
 
 import numpy as np
 
@@ -15,8 +20,10 @@ from harm_stream.cli.fitting import fit_records, read_records
 from harm_stream.cli.terminal import printable, progress_bar, say, table
 from harm_stream.errors import HarmError
 from harm_stream.feeds.reading import Feed
+from harm_stream.model.events import Erase, Event
 from harm_stream.model.population import Population
-from harm_stream.model.prediction import Prediction, decode_prediction, reason, term_words
+from harm_stream.model.prediction import Prediction, decode_prediction
+from harm_stream.model.reasons import CAUTION, rule_words, term_words
 from harm_stream.model.record import Record
 from harm_stream.model.settings import Settings
 from harm_stream.model.snapshot import encode_snapshot
@@ -31,7 +38,7 @@ from harm_stream.stream.sender import send_events
 _TOP = 3
 
 
-def tour(feed: Feed | None, settings: Settings) -> None:
+def tour(feed: Feed | None, settings: Settings, *, serve: bool) -> None:
     records = read_records(feed) if feed else _simulated(settings.seed)
     splits = holdout.cut_at_random(records, np.random.default_rng(settings.seed))
     if not any(split.past.encounters for split in splits):  # a cohort so small that chance left nothing to fit
@@ -42,17 +49,8 @@ def tour(feed: Feed | None, settings: Settings) -> None:
         cluster = Cluster(address, partitions=4)
         asyncio.run(cluster.prepare())
         log = stack.enter_context((folder / "worker.log").open("wb"))
-        command = [
-            sys.executable,
-            "-m",
-            "harm_stream",
-            "worker",
-            "--broker",
-            address,
-            "--data-dir",
-            str(folder),
-        ]
-        command += ["--session-timeout", "6", "--port", "0"]
+        flags = ["--broker", address, "--data-dir", str(folder), "--session-timeout", "6", "--port", "0"]
+        command = [sys.executable, "-m", "harm_stream", "worker", *flags]
         environment = {name: value for name, value in os.environ.items() if not name.startswith("HARM_")}
         worker = stack.enter_context(child_process(command, stderr=log, env=environment))
         say(f"Started a broker on {address}, and a worker. Each patient's later encounters are set aside.")
@@ -63,8 +61,31 @@ def tour(feed: Feed | None, settings: Settings) -> None:
         say(f"Published snapshot {snapshot.id}. Streaming {len(events):,} events.")
         send_events(cluster, events)
         predictions = asyncio.run(_collect(cluster, len(events), worker, folder / "worker.log"))
-    _show_patients(splits, predictions)
-    _show_hit_rates(splits, predictions)
+        shown = sorted(splits, key=lambda split: (not split.future, not split.past.encounters))[:3]
+        _show_patients(shown, predictions, snapshot.counting.ordered)
+        _show_hit_rates(splits, predictions)
+        if serve:
+            url = re.findall(r"HTTP is on (\S+)", (folder / "worker.log").read_text())[0]
+            print(f"\nThe live page is on {url}/#patient={quote(shown[0].past.patient_id)}. Ctrl-C stops.", flush=True)
+            with suppress(KeyboardInterrupt):
+                send_events(cluster, _endless(splits, shown))
+
+
+def _endless(splits: list[Split], shown: list[Split]) -> Iterator[Event]:
+    """The cohort again and again, a patient at a time, with those shown moving all the while."""
+
+    def again(chosen: list[Split]) -> Iterator[Event]:
+        for split in cycle(chosen):
+            yield Erase(patient_id=split.past.patient_id)
+            yield from holdout.all_events(split)
+
+    others = again([split for split in splits if split not in shown] or shown[-1:])
+    for watched in zip(*(again([split]) for split in shown), strict=False):
+        yield from watched
+        if not isinstance(watched[0], Erase):
+            for event in islice(others, 20):
+                yield event
+                time.sleep(0.1)
 
 
 def _simulated(seed: int) -> list[Record]:
@@ -101,9 +122,8 @@ async def _collect(
     return by_patient
 
 
-def _show_patients(splits: list[Split], predictions: dict[str, list[Prediction]]) -> None:
-    shown = sorted((split for split in splits if split.future), key=lambda split: not split.past.encounters)
-    for split in shown[:3] or splits[:3]:
+def _show_patients(splits: list[Split], predictions: dict[str, list[Prediction]], ordered: bool) -> None:
+    for split in splits:
         record, prediction = split.past, predictions[split.past.patient_id][-1]
         encounters = [*record.timeline, *split.future]
         traits = ", ".join(f"{name} {value}" for name, value in record.traits.items()) or "no traits"
@@ -115,7 +135,9 @@ def _show_patients(splits: list[Split], predictions: dict[str, list[Prediction]]
                 when if at == 0 else "",
                 (entry.display or entry.code)[:40],
                 f"{entry.score:.2f}",
-                term_words(entry.terms[0]) if entry.terms and not entry.rule.y else reason(entry.rule),
+                f"Raised by {term_words(entry)[0]}."
+                if entry.terms and not entry.rule.y
+                else rule_words(entry.rule, ordered),
             )
             for when, ranked in (
                 ("  also now", prediction.this_encounter),
@@ -136,4 +158,4 @@ def _show_hit_rates(splits: list[Split], predictions: dict[str, list[Prediction]
     else:
         print(f"\nHow often the top {_TOP} held the next condition, in the encounters set aside:")
         print(table(("", "hit rate"), [("  harm-stream", f"{ours:.3f}"), ("  most popular", f"{baseline:.3f}")]))
-    print("\nScores rank conditions. They are not diagnoses, and rules are not causes.")
+    print(f"\n{CAUTION}")

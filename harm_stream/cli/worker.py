@@ -20,6 +20,7 @@ def worker(
     port: Annotated[Port | None, Parameter(env_var="HARM_PORT")] = None,
     advertised_url: Annotated[str | None, Parameter(env_var="HARM_ADVERTISED_URL")] = None,
     session_timeout: Annotated[float, Parameter(env_var="HARM_SESSION_TIMEOUT", validator=Number(gte=2))] = 10,
+    risk_assessments: Annotated[bool, Parameter(env_var="HARM_RISK_ASSESSMENTS")] = False,
     log_format: LogFormat = "text",
     server: ServerOptions = SERVER,
     ranking: RankingOptions = RANKING,
@@ -39,6 +40,8 @@ def worker(
         Where other workers reach this one, if not at its host and port.
     session_timeout
         Seconds of silence after which Kafka gives this worker's patients to the others.
+    risk_assessments
+        Also write each prediction to `harm.risk-assessments`, as a FHIR R4 RiskAssessment.
     """
     import asyncio
 
@@ -60,7 +63,7 @@ def worker(
 
     async def run() -> None:
         stop = stop_signal()
-        running = Worker(cluster, await cluster.prepare(), settings)
+        running = Worker(cluster, await cluster.prepare(*[cluster.risk_assessments] * risk_assessments), settings)
         async with serving(Routes(running, exposure).app, listener, exposure):
             logging.getLogger(__name__).info("HTTP is on %s", exposure.url(listener))
             await running.run(stop)

@@ -49,6 +49,12 @@ class RuleBook:
             return self._gather(record, table, [], table.encounters, prior)
         return self._gather(record, table, record.timeline[latest].reports, table.encounters_before(latest), prior)
 
+    def whole_history(self, record: Record) -> Evidence:
+        """Every rule whose lhs the patient has had, counted over all encounters."""
+        table = record.counts(self._snapshot.counting)
+        had = {report.key: report for encounter in record.timeline for report in encounter.reports}
+        return self._gather(record, table, list(had.values()), table.encounters, self._prior(record))
+
     def _prior(self, record: Record) -> tuple[Floats, Floats, float, float]:
         values = [record.traits.get(trait.name) for trait in self._snapshot.traits]
         return self._trait_factors(*values) + self._own_prior(record.patient_id)

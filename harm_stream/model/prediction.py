@@ -70,34 +70,3 @@ class Prediction(Struct, omit_defaults=True, kw_only=True, gc=False):
 
 _encode = msgspec.json.Encoder().encode
 decode_prediction = msgspec.json.Decoder(Prediction).decode
-
-
-_TERM_WORDS = {
-    "base_rate": "common at this point of an encounter",
-    "traits": "commoner in patients with these traits",
-    "rules": "raised by the rules that apply",
-    "this_encounter": "goes with what this encounter holds",
-    "earlier_encounters": "goes with this patient's earlier conditions",
-    "own_history": "this patient's own history",
-    "recency": "reported recently",
-}
-
-
-def term_words(term: Term) -> str:
-    return _TERM_WORDS.get(term.name, term.name)
-
-
-def reason(rule: Rule) -> str:
-    """The rule in plain words.
-
-    >>> reason(Rule(["428"], 2, 3, 0.4, 2.1, 0.44, (0.1, 0.8), lhs_displays=["heart failure"]))
-    "reported with heart failure in 2 of this patient's 3 earlier encounters that had it"
-    """
-    names = rule.lhs_displays or [None] * len(rule.lhs)
-    lhs = " and ".join(name or code for name, code in zip(names, rule.lhs, strict=True))
-    if not rule.y:
-        return f"often reported with {lhs} by similar patients" if lhs else "common in similar patients"
-    share = f"{rule.y} of this patient's {rule.n} earlier encounter{'s' * (rule.n > 1)}"
-    if not lhs:
-        return f"reported in {share}"
-    return f"reported with {lhs} in {share} that had {'it' if len(rule.lhs) == 1 else 'both'}"

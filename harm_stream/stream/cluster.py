@@ -68,6 +68,10 @@ class Cluster:
         return f"{self.prefix}.predictions"
 
     @property
+    def risk_assessments(self) -> str:
+        return f"{self.prefix}.risk-assessments"
+
+    @property
     def rejects(self) -> str:
         return f"{self.prefix}.rejects"
 
@@ -106,14 +110,16 @@ class Cluster:
         finally:
             await consumer.stop()
 
-    async def prepare(self) -> Layout:
-        """Create the topics that are missing."""
+    async def prepare(self, *optional: str) -> Layout:
+        """Create the topics that are missing, and the optional ones named."""
         admin = AIOKafkaAdminClient(**self.client_options)
         try:
             await self.connect(admin)
             async with asyncio.timeout(STALL_SECONDS):
                 cluster = await admin.describe_cluster()
-                partitions = await self._create_missing(admin, self.replicas or min(3, len(cluster["brokers"])))
+                partitions = await self._create_missing(
+                    admin, self.replicas or min(3, len(cluster["brokers"])), optional
+                )
         except (KafkaError, TimeoutError) as error:
             raise BrokerError(f"{self.broker} did not set up the topics: {error!r}") from None
         finally:
@@ -125,7 +131,9 @@ class Cluster:
             )
         return Layout(str(cluster["cluster_id"]), partitions)
 
-    async def _create_missing(self, admin: AIOKafkaAdminClient, replicas: int) -> dict[str, int]:
+    async def _create_missing(
+        self, admin: AIOKafkaAdminClient, replicas: int, optional: tuple[str, ...]
+    ) -> dict[str, int]:
         asked = False
         while True:
             # Asking for all topics, unlike asking by name, never makes a broker create one with its defaults.
@@ -141,6 +149,7 @@ class Cluster:
                 self.rejects: (1, {"retention.ms": "-1"}),
                 self.changelog: (count, _COMPACTED),
                 self.snapshots: (2, _COMPACTED),
+                **{name: (count, {}) for name in optional},
             }
             missing = [
                 NewTopic(name, size, replicas, topic_configs=configs)

@@ -17,6 +17,7 @@ from harm_stream.stream.outbox import Outgoing
 from harm_stream.stream.patients import Patients
 from harm_stream.stream.rejects import rejects_for
 from harm_stream.stream.relay import Relay, Role, relay_in
+from harm_stream.stream.standards import risk_assessment
 from harm_stream.stream.stored import StoredPatient
 
 log = logging.getLogger(__name__)
@@ -29,6 +30,8 @@ class Processor:
         self.recommender = recommender
         self._events, self._predictions, self._rejects = cluster.events, cluster.predictions, cluster.rejects
         self._prediction_partitions = layout.partitions[cluster.predictions]
+        self._assessments = cluster.risk_assessments
+        self._assessment_partitions = layout.partitions.get(cluster.risk_assessments)  # if they were asked for
         self._patients, self._metrics = patients, metrics
         self._relays = 0  # caused by the message in hand
 
@@ -70,7 +73,7 @@ class Processor:
         if isinstance(event, Erase):
             erases = [Erase(patient_id=alias) for alias in patient.record.aliases]
             forgets = [out for erase in erases for out in self._relay(arrival, erase, "forget")]
-            return [*forgets, self._predict(arrival, event, self._patients.erase(patient_id))]
+            return [*forgets, *self._predict(arrival, event, self._patients.erase(patient_id))]
         outgoing = self._apply(arrival, event, patient)
         arrival.mark(patient)
         return outgoing
@@ -92,7 +95,7 @@ class Processor:
                 self._metrics.scored(reports[-1].key in patient.listed[not before])
         elif not isinstance(event, Erase):
             record.apply(event)
-        return [self._predict(arrival, event, patient)]
+        return self._predict(arrival, event, patient)
 
     def _hand_over(self, arrival: "_Arrival", merge: Merge, patient: StoredPatient) -> list[Outgoing]:
         record, trail = patient.record, [merge.patient_id]
@@ -101,11 +104,15 @@ class Processor:
         end = msgspec.structs.replace(merge, patient_id=merge.into)
         return [*parts, *self._relay(arrival, end, "merged", trail, [record.patient_id, *record.aliases])]
 
-    def _predict(self, arrival: "_Arrival", event: Event, patient: StoredPatient) -> Outgoing:
+    def _predict(self, arrival: "_Arrival", event: Event, patient: StoredPatient) -> list[Outgoing]:
         prediction = self.recommender.predict(patient.record, arrival.origin, event.event_id)
         patient.listed = [e.key for e in prediction.this_encounter[:3]], [e.key for e in prediction.next_encounter[:3]]
-        partition = partition_of(prediction.patient_id, self._prediction_partitions)
-        return Outgoing(self._predictions, partition, prediction.patient_id.encode(), prediction.to_json())
+        answers = [(self._predictions, self._prediction_partitions, prediction.to_json())]
+        if self._assessment_partitions:
+            assessment = risk_assessment(prediction, self.recommender.snapshot.counting.ordered)
+            answers.append((self._assessments, self._assessment_partitions, msgspec.json.encode(assessment)))
+        name = prediction.patient_id
+        return [Outgoing(topic, partition_of(name, count), name.encode(), value) for topic, count, value in answers]
 
     def _relay(
         self,

@@ -1,17 +1,22 @@
 """The worker's HTTP side."""
 
 import ssl
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator
+from contextlib import suppress
+from functools import partial
 from urllib.parse import quote
 
 import aiohttp
+import msgspec
 from aiohttp import hdrs, web
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from yarl import URL
 
 from harm_stream.model import limits
-from harm_stream.model.record import Record
+from harm_stream.pages import page
 from harm_stream.stream.server import Exposure
+from harm_stream.stream.standards import SERVICE, HookRequest
+from harm_stream.stream.views import VIEWS, render
 from harm_stream.stream.worker import Worker
 
 _HOPS = "Harm-Hops"
@@ -26,7 +31,13 @@ class Routes:
         self.app.router.add_get("/healthz", self._live)
         self.app.router.add_get("/readyz", self._ready)
         self.app.router.add_get("/metrics", self._metrics)
-        self.app.router.add_get("/patients/{id:[^/]+}/prediction", self._prediction)
+        self.app.router.add_get("/", self._page)
+        self.app.router.add_get("/status", self._status)
+        for view in VIEWS:
+            self.app.router.add_get(f"/patients/{{id:[^/]+}}/{view}", partial(self._patient, view))
+        self.app.router.add_get("/cds-services", self._discovery)
+        self.app.router.add_post(f"/cds-services/{SERVICE['id']}", self._patient_view)
+        self._html = page("live")
 
     async def _peer_session(self, _: web.Application) -> AsyncIterator[None]:
         trust = ssl.create_default_context()
@@ -51,13 +62,34 @@ class Routes:
         body = generate_latest(self._worker.metrics.registry)
         return web.Response(body=body, headers={hdrs.CONTENT_TYPE: CONTENT_TYPE_LATEST})
 
-    async def _prediction(self, request: web.Request) -> web.Response:
-        self._exposure.authorise(request)
-        return await self._answer(request, "prediction", lambda record: self._worker.predict(record).to_json())
+    async def _page(self, _: web.Request) -> web.Response:
+        return web.Response(text=self._html, content_type="text/html", headers=_PRIVATE)
 
-    async def _answer(self, request: web.Request, view: str, render: Callable[[Record], bytes]) -> web.Response:
+    async def _status(self, _: web.Request) -> web.Response:
+        return _json(self._worker.metrics.status(bool(self._exposure.token)))
+
+    async def _patient(self, view: str, request: web.Request) -> web.Response:
+        self._exposure.authorise(request)
+        return await self._answer(request.match_info["id"], view, request.headers.get(_HOPS, ""))
+
+    async def _discovery(self, _: web.Request) -> web.Response:
+        return _json({"services": [SERVICE]})
+
+    async def _patient_view(self, request: web.Request) -> web.Response:
+        self._exposure.authorise(request)
+        try:
+            call = msgspec.json.decode(await request.read(), type=HookRequest)
+        except (msgspec.DecodeError, UnicodeError, RecursionError):
+            raise web.HTTPBadRequest(text="This is not a patient-view call with context.patientId.") from None
+        with suppress(web.HTTPNotFound):
+            if (
+                answer := await self._answer(call.context.patient_id.removeprefix("Patient/"), "cards", "")
+            ).status != 404:
+                return answer
+        return _json({"cards": []})
+
+    async def _answer(self, patient_id: str, view: str, hops: str) -> web.Response:
         """Render the patient's record here, or ask the worker that owns it. A merged id leads to its survivor."""
-        patient_id, hops = request.match_info["id"], request.headers.get(_HOPS, "")
         while len(hops) <= 2 * limits.MERGED_IDS and not self._worker.waiting_for():
             hops += "."
             patient = self._worker.find(patient_id)
@@ -66,7 +98,8 @@ class Routes:
             if patient.into is None:
                 if not patient.exists:
                     raise web.HTTPNotFound(text="No such patient.")
-                return web.Response(body=render(patient.record), content_type="application/json", headers=_PRIVATE)
+                kind = "application/fhir+json" if view == "risk-assessment" else "application/json"
+                return _json(render(view, patient.record, self._worker.recommender), kind)
             patient_id = patient.into
         raise _try_again()
 
@@ -82,6 +115,10 @@ class Routes:
         except (aiohttp.ClientError, TimeoutError):
             raise _try_again() from None
         return web.Response(status=reply.status, body=body, content_type=reply.content_type, headers=_PRIVATE)
+
+
+def _json(body: object, kind: str = "application/json") -> web.Response:
+    return web.Response(body=msgspec.json.encode(body), content_type=kind, headers=_PRIVATE)
 
 
 def _try_again() -> web.HTTPException:

@@ -12,7 +12,6 @@ from pathlib import Path
 
 from aiokafka import ConsumerRecord
 
-from harm_stream.model.prediction import Prediction
 from harm_stream.model.predictor import Recommender
 from harm_stream.model.record import Record
 from harm_stream.model.settings import Serving
@@ -79,9 +78,10 @@ class Worker:
                 return url
         return None
 
-    def predict(self, record: Record) -> Prediction:
+    @property
+    def recommender(self) -> Recommender:
         assert self._processor is not None
-        return self._processor.recommender.predict(record, "current")
+        return self._processor.recommender
 
     async def _agent(self, batches: AsyncIterable[Batch]) -> None:
         async for batch in batches:

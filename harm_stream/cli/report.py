@@ -1,0 +1,41 @@
+from pathlib import Path
+from typing import Annotated
+
+from cyclopts import Parameter
+
+from harm_stream.cli.options import MIN_PATIENTS, READING, Files, MinPatients, ReadingOptions, SnapshotFile
+from harm_stream.files import check_writable, load_snapshot, output
+
+
+def report(
+    *files: Files,
+    snapshot: SnapshotFile,
+    out: Path,
+    results: Annotated[tuple[Path, ...], Parameter(show_default=False)] = (),
+    rule: Annotated[tuple[str, ...], Parameter(show_default=False, allow_leading_hyphen=True)] = (),
+    min_patients: MinPatients = MIN_PATIENTS,
+    reading: ReadingOptions = READING,
+) -> None:
+    """Write one page of rules and groups, in pictures. It opens offline, and holds no patient ids.
+
+    Example: `harm-stream report trial.jsonl --snapshot trial.harm --out report.html`
+
+    Parameters
+    ----------
+    out
+        The HTML file to write.
+    results
+        A file that `evaluate --out` wrote, to plot. Repeat the flag for more.
+    rule
+        A rule to include however weak, as `'nausea -> vomiting'`. The page opens on the first two.
+    """
+    from harm_stream.cli.fitting import read_records
+    from harm_stream.offline.evaluation.results import load_results
+    from harm_stream.offline.report.contents import contents
+    from harm_stream.pages import page
+
+    check_writable(out, (*files, snapshot, *results))
+    fitted, evaluated = load_snapshot(snapshot), [load_results(path) for path in results]
+    data = contents(fitted, read_records(reading.feed(files)), evaluated, list(rule), min_patients)
+    with output(out) as stream:
+        stream.write(page("report", data).encode())

@@ -1,0 +1,87 @@
+let wanted = null; // the patient and the token, which is kept nowhere but here
+let shown = "";
+let lastCount = null;
+
+const nameOf = (condition) => condition.display || condition.code;
+
+function entryItem(entry, reasons) {
+  const [low, high] = entry.rule.interval;
+  const tag = el("span", { class: "tag" }, entry.recurring ? "recurring" : "first time");
+  return el("li", {},
+    el("div", { class: "entry" }, el("span", {}, el("strong", {}, nameOf(entry)), " ", tag), el("span", {}, `score ${share(entry.score)}`)),
+    el("div", {}, reasons.rule),
+    el("div", { class: "soft" }, `That rule's mean is ${share(entry.rule.mean)}, with a 90% interval of ${share(low)} to ${share(high)}.`),
+    reasons.terms.length > 0 && el("div", { class: "soft" }, `Raised by: ${reasons.terms.join("; ")}.`));
+}
+
+function showChart(chart) {
+  const traits = Object.entries(chart.traits).map(([name, value]) => `${name} ${value}`).join(", ") || "No traits";
+  fill("who", `Patient ${chart.prediction.patient_id}`);
+  fill("about", traits, chart.standing.length > 0 && `. Came with: ${chart.standing.map(nameOf).join(", ")}`);
+  for (const list of ["this_encounter", "next_encounter"]) {
+    fill(list, chart.prediction[list].map((entry, at) => entryItem(entry, chart.reasons[list][at])));
+  }
+  fill("encounters", chart.encounters.map((one) => el("li", {},
+    el("div", { class: "soft" }, [...new Set([one.time?.slice(0, 10), one.id])].filter(Boolean).join(" · ") || "Undated"),
+    one.conditions.map(nameOf).join(", "))));
+  fill("older", chart.older_encounters ? `${whole(chart.older_encounters)} older ones are not shown.` : "");
+}
+
+const PROBLEMS = { 401: "Enter the token, and look up again.", 404: "No event has named this patient yet." };
+
+async function refreshPatient() {
+  const asked = wanted;
+  if (!asked) return;
+  let problem = "The worker does not answer. Trying again.";
+  let text = "";
+  try {
+    const headers = asked.token ? { Authorization: `Bearer ${asked.token}` } : {};
+    const reply = await fetch(`patients/${encodeURIComponent(asked.id)}/chart`, { headers, signal: AbortSignal.timeout(15000) });
+    text = await reply.text();
+    problem = reply.ok ? "" : PROBLEMS[reply.status] || text;
+    if (reply.status === 401) byId("token-field").hidden = false;
+  } catch {
+    // The message says so, and what may now be stale is hidden.
+  }
+  if (asked !== wanted) return;
+  if (byId("message").textContent !== problem) fill("message", problem);
+  byId("chart").hidden = Boolean(problem);
+  if (!problem && text !== shown) showChart(JSON.parse((shown = text)));
+}
+
+async function refreshStatus() {
+  try {
+    const status = await (await fetch("status", { signal: AbortSignal.timeout(15000) })).json();
+    const now = performance.now();
+    const rate = lastCount && Math.max(0, (1000 * (status.events - lastCount.events)) / (now - lastCount.now));
+    lastCount = { events: status.events, now };
+    byId("token-field").hidden = !status.needs_token;
+    fill("status", tiles([
+      ["Events a second", fixed(rate, 0)],
+      ["Events waiting", whole(status.lag)],
+      ["Live top-3 hit rate", fixed(status.hit_rate)],
+      ["Snapshot", status.snapshot || "none yet"],
+    ]));
+  } catch {
+    fill("status", tiles([["Worker", "unreachable"]]));
+  }
+}
+
+function lookUp() {
+  wanted = { id: byId("patient").value.trim(), token: byId("token").value.trim() };
+  byId("chart").hidden = true;
+  refreshPatient();
+}
+
+async function poll() {
+  await Promise.all([refreshStatus(), refreshPatient()]);
+  setTimeout(poll, 1000);
+}
+
+byId("lookup").addEventListener("submit", (event) => {
+  event.preventDefault();
+  lookUp();
+});
+byId("patient").value = new URLSearchParams(location.hash.slice(1)).get("patient") || "";
+if (byId("patient").value) lookUp();
+poll();

@@ -1,0 +1,101 @@
+import csv
+import io
+import json
+import math
+import re
+
+import pytest
+from selenium.webdriver import Keys
+from selenium.webdriver.support.select import Select
+
+from harm_stream.model.snapshot import encode_snapshot
+from harm_stream.offline.simulate import TREATMENT_EFFECTS, Trial
+from tests.support.browser import HOSTILE, assert_inert_and_fits_a_phone, text_of
+from tests.support.cohorts import quick_snapshot, random_visits
+from tests.support.product import condition, harm, lines, write_events
+
+
+def numbers(path):
+    return json.loads(re.search(r'application/json">(.*?)</script>', path.read_text())[1])
+
+
+def name(rule):
+    return (*(one["name"] for one in rule["lhs"]), rule["rhs"]["name"])
+
+
+@pytest.fixture(scope="module")
+def report(trial, tmp_path_factory):
+    folder, given = tmp_path_factory.mktemp("report"), (trial / "events.jsonl", "--snapshot", trial / "model.harm")
+    test = write_events(
+        folder / "test", [e | {"patient_id": f"x{e['patient_id']}"} for e in lines(given[0].read_text())[:500]]
+    )
+    harm("evaluate", *given, "--test", test, "--out", folder / "results")
+    asked = [f"--rule={lhs} -> myocardial infarction" for lhs in ("high cholesterol", "hypertension")]
+    harm("report", *given, *asked, "--results", folder / "results", "--out", folder / "report.html")
+    return folder / "report.html"
+
+
+def test_the_planted_nuggets_lead_the_list_with_their_support(report):
+    nuggets = sorted((rule for rule in numbers(report)["rules"] if rule["nugget"]), key=lambda rule: -rule["low"])
+    assert {name(rule) for rule in nuggets[:3]} == set(Trial().planted())
+    assert all((r["y"], r["n"], r["patients"]) == (8, 8, 8) and r["low"] < r["mean"] < r["high"] for r in nuggets[:3])
+
+
+@pytest.mark.parametrize("rhs", TREATMENT_EFFECTS)
+def test_the_treatment_effect_shows_and_the_site_has_none(report, rhs):
+    data = numbers(report)
+    traits, rule = [trait["name"] for trait in data["traits"]], next(r for r in data["rules"] if name(r) == (rhs,))
+
+    def log_ratio(trait):
+        first, second = (group["model"][0] for group in rule["groups"][str(traits.index(trait))])
+        return math.log(second / first)
+
+    # The standard error of a log ratio of two halves, counting each patient's reports as one.
+    error = 2 / math.sqrt(rule["patients_held"])
+    assert abs(log_ratio("arm") - math.log(TREATMENT_EFFECTS[rhs])) < 3 * error
+    assert abs(log_ratio("site")) < 2 * error < abs(log_ratio("arm"))
+
+
+def test_it_holds_no_patient_id_no_small_group_and_no_outside_address(report):
+    rules = numbers(report)["rules"]
+    sizes = [group["patients"] for rule in rules for groups in rule["groups"].values() for group in groups]
+    sizes += [rule["patients_held"] for rule in rules] + [n for rule in rules for n in rule["histogram"]["counts"] if n]
+    assert min(sizes) == 5
+    assert not re.search(r"p00\d{3}", report.read_text())
+    assert set(re.findall(r"https?://[^\"]+", report.read_text())) == {"http://www.w3.org/2000/svg"}
+
+
+def test_a_reader_searches_compares_and_crosses_traits(report, browser):
+    browser.get(report.as_uri())
+    assert "The chains converged" in text_of(browser, "verdict")
+    assert "Calibration of blend" in text_of(browser, "results")
+    assert re.findall(r"[AB]: (.*) →", text_of(browser, "panels")) == ["high cholesterol", "hypertension"]
+    browser.find_element("id", "search").send_keys("nausea vomit")
+    browser.find_element("css selector", "[aria-label='Show nausea → vomiting as B']").send_keys(Keys.ENTER)
+    Select(browser.find_element("id", "second-trait")).select_by_visible_text("arm")
+    assert "B: nausea → vomiting" in text_of(browser, "panels")
+    assert "age 60-69, arm treatment (" in text_of(browser, "panels")
+    assert_inert_and_fits_a_phone(browser)
+
+
+def test_hostile_names_stay_text_in_the_page_and_in_csv_and_rare_ones_are_not_named(tmp_path, browser):
+    events = [
+        {"type": "patient", "patient_id": f"p{k}", "traits": {"ward": [*HOSTILE, "lone"][k % 2 if k else 2]}}
+        for k in range(20)
+    ]
+    events += [*random_visits(20, 4, [*HOSTILE, "cough"]), condition("p0", "e0", "rarity")]
+    (tmp_path / "s").write_bytes(encode_snapshot(quick_snapshot(events, blend=False)))
+    given = (write_events(tmp_path / "in", events), "--snapshot", tmp_path / "s")
+    harm("report", *given, "--out", tmp_path / "report.html")
+    assert not re.search('rarity|lone"', (tmp_path / "report.html").read_text().replace('"alone"', ""))
+    browser.get((tmp_path / "report.html").as_uri())
+    assert f"{HOSTILE[0]} → {HOSTILE[1]}" in text_of(browser, "rule-table")
+    assert_inert_and_fits_a_phone(browser)
+
+    rows = list(csv.DictReader(io.StringIO(harm("rules", *given, "--format", "csv").stdout)))
+    assert {row["rhs_name"] for row in rows} == {HOSTILE[0], "'=1+1", "cough"}
+    followed = sum(
+        (a["code"], b["code"]) == ("cough", "=1+1") for a, b in zip(events[20::2], events[21::2], strict=False)
+    )
+    listed = json.loads(harm("rules", *given, "--format", "json", "--search", "COUGH").stdout)
+    assert (len(listed), next(rule["y"] for rule in listed if name(rule) == ("cough", "=1+1"))) == (4, followed)

@@ -1,0 +1,97 @@
+"""The worker's live page and its standard outputs, on one deployment."""
+
+import html
+import json
+import re
+
+import jsonschema
+import pytest
+from fhirclient.models.riskassessment import RiskAssessment
+from selenium.webdriver import ActionChains, Keys
+
+from tests.support.browser import HOSTILE, assert_inert_and_fits_a_phone, text_of
+from tests.support.kafka import wait_for
+from tests.support.product import ROOT, Deployment, condition, request, url_of
+
+TOKEN = "a-secret-token"
+VISITS = [("nausea", "vomiting"), ("nausea", "vomiting"), ("nausea",), HOSTILE, HOSTILE, HOSTILE, HOSTILE[:1]]
+
+
+@pytest.fixture(scope="module")
+def served(broker_address, trial, tmp_path_factory):
+    with Deployment(broker_address, tmp_path_factory.mktemp("served")) as deployment:
+        deployment.harm("publish", trial / "model.harm")
+        url = url_of(deployment.worker("--risk-assessments", "--top", 8, env={"HARM_TOKEN": TOKEN}))
+        events = [
+            condition(who, f"e{at}", code)
+            for who in ("a", "ward 7/b")
+            for at, codes in enumerate(VISITS)
+            for code in codes
+        ]
+        deployment.send(events)
+        yield deployment, url, deployment.topic("predictions").wait(len(events))
+
+
+def test_the_live_page_works_by_keyboard_with_the_token_and_follows_a_new_event(served, browser, trial_snapshot):
+    deployment, url, _ = served
+    browser.get(url)
+    wait_for(lambda: trial_snapshot.id in text_of(browser, "status"), "the status")
+    ActionChains(browser).send_keys("ward 7/b", Keys.ENTER).perform()
+    wait_for(lambda: "Enter the token" in text_of(browser, "message"), "the refusal")
+    assert not browser.find_element("id", "chart").is_displayed()
+    ActionChains(browser).send_keys(Keys.TAB, TOKEN, Keys.ENTER).perform()
+    wait_for(lambda: HOSTILE[0] in text_of(browser, "encounters"), "the chart")
+    assert f"Followed {HOSTILE[0]} in 3 of this patient's 3 visits" in text_of(browser, "this_encounter")
+    assert "90% interval" in text_of(browser, "next_encounter")
+
+    deployment.send([condition("ward 7/b", "later", "nausea")])
+    wait_for(
+        lambda: "Followed nausea in 2 of this patient's 3 visits" in text_of(browser, "this_encounter"), "the change"
+    )
+    assert_inert_and_fits_a_phone(browser)
+
+
+def test_risk_assessments_are_valid_r4_and_state_no_probability_or_date(served):
+    deployment, url, predictions = served
+    topic = deployment.topic("risk-assessments")
+    wait_for(lambda: topic.poll() is None or len(topic.messages) >= len(predictions), "the assessments")
+    resources = [json.loads(message.value()) for message in topic.messages]
+    assert {one["identifier"][0]["value"] for one in resources} >= {prediction["id"] for prediction in predictions}
+    resources.append(json.loads(request(f"{url}/patients/a/risk-assessment", token=TOKEN)[1]))
+    for resource in resources:
+        assert RiskAssessment(resource, strict=True).as_json() == resource
+        assert {key for outcome in resource["prediction"] for key in outcome} == {"outcome", "rationale"}
+        assert "not diagnoses" in resource["note"][0]["text"]
+    assert resources[-1]["subject"] == {"reference": "Patient/a"}
+
+
+def test_cds_hooks_discovery_and_cards_whose_markdown_holds_only_text(served):
+    _, url, _ = served
+    (service,) = json.loads(request(f"{url}/cds-services")[1])["services"]
+
+    def call(patient, token=TOKEN):
+        body = {
+            "hook": service["hook"],
+            "hookInstance": "1",
+            "context": {"userId": "Practitioner/1", "patientId": patient},
+        }
+        return request(f"{url}/cds-services/{service['id']}", data=json.dumps(body).encode(), token=token)
+
+    assert [call("a", None)[0], call(7)[0], call("nobody")] == [401, 400, (200, '{"cards":[]}')]
+    cards = json.loads(call("a")[1])["cards"]
+    assert [(len(card["summary"]) < 140, card["indicator"]) for card in cards] == [(True, "info")] * 2
+    assert all(name in html.unescape(cards[0]["detail"]) for name in HOSTILE)
+    assert not re.search(r"[<>\[\]`=]", cards[0]["detail"])
+
+
+def test_every_route_in_the_openapi_file_answers_as_it_says(served):
+    _, url, _ = served
+    document = json.loads((ROOT / "schemas" / "openapi.json").read_text())
+    for path, operation in ((path, one["get"]) for path, one in document["paths"].items() if "get" in one):
+        address = url + path.replace("{id}", "a")
+        assert request(address)[0] == (401 if operation["security"] else 200)
+        status, body = request(address, token=TOKEN)
+        assert status == 200
+        for content in operation["responses"]["200"]["content"].values():
+            if content:
+                jsonschema.validate(json.loads(body), content["schema"] | {"components": document["components"]})
