@@ -8,7 +8,7 @@ demo: .venv/has-all
 
 test: .venv/has-dev
 	@$(MAKE) --no-print-directory kafka || echo "Apache Kafka is not available, so the tests use the embedded broker."
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 3 --dist loadfile --durations 30
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .

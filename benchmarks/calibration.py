@@ -6,7 +6,7 @@ from functools import partial
 from benchmarks.harness import show
 from tests.support.calibration import LEVEL, p_values, ranks
 
-COHORTS, THIN = 300, 20
+COHORTS, THIN = 200, 20
 
 
 def run(folder):

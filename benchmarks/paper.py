@@ -5,5 +5,5 @@ from tests.support.product import harm
 
 
 def run(folder):
-    flags = ("--protocol", "paper", "--runs", 100, "--prior", "paper", "--pairing", "co-occurring", "--blend")
+    flags = ("--protocol", "paper", "--runs", 100, "--prior", "paper", "--pairing", "co-occurring")
     print(harm("evaluate", *DIABETES_FILES, *flags, timeout=7200).stdout)

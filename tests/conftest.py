@@ -10,6 +10,9 @@ from tests.support.browser import chromium
 from tests.support.kafka import Kafka, kafka_is_installed
 from tests.support.product import REFERENCE_FILES, ROOT, Deployment, harm, unavailable
 
+# The tests start hundreds of processes, and each would otherwise compile the package again.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+
 hypothesis.settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=150)
 hypothesis.settings.load_profile("seeded")
 hypothesis.configuration.set_hypothesis_home_dir(ROOT / ".cache" / "hypothesis")

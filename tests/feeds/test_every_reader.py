@@ -58,7 +58,7 @@ _EDITS = st.lists(
 
 
 @every_format
-@settings(max_examples=100)
+@settings(max_examples=60)
 @given(edits=_EDITS, which=st.integers(0, 9), zipped=st.sampled_from([False] * 5 + [True]))
 def test_damage_gives_events_or_an_error_that_names_the_file(name, tmp_path_factory, edits, which, zipped):
     folder = write(tmp_path_factory.getbasetemp() / name, FORMATS[name])

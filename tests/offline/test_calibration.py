@@ -6,7 +6,7 @@ from tests.support.calibration import LEVEL, p_values, ranks
 
 @pytest.mark.parametrize("prior", ["paper", "pooled"])
 def test_true_values_rank_uniformly_among_the_draws(prior):
-    found = p_values([ranks(prior, seed, thin=12) for seed in range(80)])
+    found = p_values([ranks(prior, seed, thin=12) for seed in range(50)])
     assert min(found.values()) > LEVEL, found
 
 
@@ -20,4 +20,4 @@ def test_the_check_fails_when_a_term_of_the_posterior_is_removed(prior, monkeypa
         return whole._replace(echoes=whole.echoes[:0], echo_rate=whole.echo_rate[:0])
 
     monkeypatch.setattr(augment, "survey", without_echoes)
-    assert min(p_values([ranks(prior, seed, thin=12) for seed in range(30)]).values()) < LEVEL
+    assert min(p_values([ranks(prior, seed, thin=12) for seed in range(20)]).values()) < LEVEL

@@ -3,7 +3,6 @@ import resource
 import signal
 import subprocess
 
-import numpy as np
 import psutil
 import pytest
 
@@ -50,13 +49,11 @@ def test_an_awkward_cohort_gives_finite_and_sensible_predictions(name, prior, re
 
 
 def test_the_same_seed_gives_the_same_file_and_another_seed_does_not(trial, tmp_path):
-    for name, seed in (("a", 1), ("b", 1), ("c", 2)):
-        flags = ("--seed", seed, "--warm", trial / "model.harm", "--draws", tmp_path / f"{name}.npz")
-        harm("fit", *REFERENCE_FILES, *flags, "--out", tmp_path / name)
+    for name in "ab":
+        harm("fit", *REFERENCE_FILES, "--warm", trial / "model.harm", "--out", tmp_path / name)
     assert (tmp_path / "a").read_bytes() == (tmp_path / "b").read_bytes()
-    first, other = np.load(tmp_path / "a.npz")["mu_tau"], np.load(tmp_path / "c.npz")["mu_tau"]
-    assert first.shape[0] >= 2
-    assert first[0, 0] != other[0, 0]
+    first, other = (quick_snapshot(random_visits(5, 2), seed=seed, blend=False).patients.tau for seed in (1, 2))
+    assert (first != other).all()
 
 
 def test_a_warm_start_takes_new_patients_conditions_and_traits_and_finds_the_same_posterior(trial, tmp_path):

@@ -10,16 +10,17 @@ from harm_stream.offline.refit import judge
 from harm_stream.stream import registry
 from harm_stream.stream.cluster import Cluster
 from harm_stream.stream.outbox import Outbox
+from tests.support.cohorts import quick_snapshot
 from tests.support.faults import stored
 from tests.support.kafka import wait_for
-from tests.support.product import condition, harm, lines, wait_for_log, write_events
+from tests.support.product import condition, harm, lines, wait_for_log
 
 
 def test_the_whole_loop(deployment, tmp_path):
     events = lines(harm("simulate", "--patients", 120, "--encounters", 900, "--conditions", 20).stdout)
     later = [event for event in events if int(event.get("encounter_id", "-0").rpartition("-")[2]) > 2]
     earlier, erased = [event for event in events if event not in later], events[0]["patient_id"]
-    harm("fit", write_events(tmp_path / "earlier.jsonl", earlier), "--out", tmp_path / "first")
+    (tmp_path / "first").write_bytes(encode_snapshot(quick_snapshot(earlier)))
     first = deployment.harm("publish", tmp_path / "first").stdout.strip()
     worker, predictions = deployment.worker(), deployment.topic("predictions")
 

@@ -14,7 +14,6 @@ from harm_stream.model.snapshot import Snapshot
 from harm_stream.model.traits import Category, Trait, level, number
 from harm_stream.offline.report.mining import Lhs, posteriors
 
-_BINS = 20
 _RANGES = np.array([0.05, 0.25, 0.75, 0.95])
 
 
@@ -61,7 +60,7 @@ def by_patient(
 
 def histogram(means: Floats, min_patients: int) -> dict[str, Any]:
     top = next(edge for edge in (0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0) if edge >= means.max())
-    counts = np.histogram(means, _BINS, (0, top))[0].tolist()
+    counts = np.histogram(means, 5 if len(means) < 50 else 10 if len(means) < 150 else 20, (0, top))[0].tolist()
     return {"top": top, "counts": [None if 0 < count < min_patients else count for count in counts]}
 
 

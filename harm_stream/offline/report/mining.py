@@ -47,7 +47,6 @@ class Posteriors(NamedTuple):
     y: Ints
     n: int
     means: Floats  # NaN where the rule cannot hold for them
-    usual: Floats  # the empty rule's
     tau: float
 
 
@@ -61,7 +60,7 @@ def posteriors(book: RuleBook, snapshot: Snapshot, record: Record) -> Iterator[P
         if n and all(report.key in columns for report in reports):
             lhs = tuple(columns[report.key] for report in reports)
             means[row, list(lhs)] = np.nan
-            yield Posteriors(lhs, y[row], n, means[row], means[0], evidence.tau)
+            yield Posteriors(lhs, y[row], n, means[row], evidence.tau)
 
 
 def mine(snapshot: Snapshot, records: list[Record], min_patients: int) -> dict[tuple[Lhs, int], MinedRule]:
@@ -74,15 +73,16 @@ def mine(snapshot: Snapshot, records: list[Record], min_patients: int) -> dict[t
     for record in records:
         for one in posteriors(book, snapshot, record):
             if one.lhs not in sums:
-                sums[one.lhs] = np.zeros((7, len(one.y)))
-            _add(one.y, one.n, one.means, one.usual, one.n / (1 + (one.n - 1) / (one.tau + 1)), sums[one.lhs])
+                sums[one.lhs] = np.zeros((6, len(one.y)))
+            _add(one.y, one.n, one.means, one.n / (1 + (one.n - 1) / (one.tau + 1)), sums[one.lhs])
     rare, rules = np.clip(_RARE_SHARE * len(records), *_RARE_PATIENTS), {}
     for lhs, totals in sums.items():
         for rhs in np.flatnonzero(totals[2] >= min_patients).tolist():
-            y, n, held, patients, means, usual, trials = totals[:, rhs].tolist()
+            y, n, held, patients, means, trials = totals[:, rhs].tolist()
+            usual = float(sums[()][4, rhs] / sums[()][3, rhs])  # everyone's mean, with the empty lhs
             mean = min(means / patients, 1 - 1e-9)
             low, high = betaincinv(mean * (trials + 1), (1 - mean) * (trials + 1), [0.05, 0.95]).tolist()
-            nugget = bool(lhs and patients <= rare and low * patients / usual > _NUGGET_LIFT)
+            nugget = bool(lhs and patients <= rare and low / usual > _NUGGET_LIFT)
             rules[lhs, rhs] = MinedRule(
                 lhs=[named(snapshot, column) for column in lhs],
                 rhs=named(snapshot, rhs),
@@ -93,7 +93,7 @@ def mine(snapshot: Snapshot, records: list[Record], min_patients: int) -> dict[t
                 mean=round(mean, 4),
                 low=round(min(low, mean), 4),
                 high=round(max(high, mean), 4),
-                lift=round(means / usual, 2),
+                lift=round(mean / usual, 2),
                 nugget=nugget,
             )
     return dict(sorted(rules.items(), key=lambda item: (-item[1].low, item[0])))
@@ -109,8 +109,8 @@ def rule_name(rule: MinedRule) -> str:
 
 
 @kernel
-def _add(y: Ints, n: int, means: Floats, usual: Floats, trials: float, sums: Floats) -> None:
+def _add(y: Ints, n: int, means: Floats, trials: float, sums: Floats) -> None:
     for j in range(len(y)):
         if not np.isnan(means[j]):
-            for at, value in enumerate((float(y[j]), float(n), float(min(y[j], 1)), 1.0, means[j], usual[j], trials)):
+            for at, value in enumerate((float(y[j]), float(n), float(min(y[j], 1)), 1.0, means[j], trials)):
                 sums[at, j] += value
