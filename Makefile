@@ -1,20 +1,23 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint schemas bench kafka
+.PHONY: demo test lint wheel schemas bench kafka
 
 demo: .venv/has-all
 	$(BIN)/harm-stream demo
 
 test: .venv/has-dev
 	@$(MAKE) --no-print-directory kafka || echo "Apache Kafka is not available, so the tests use the embedded broker."
-	$(BIN)/pytest -n 3 --dist loadfile --durations 30
+	$(BIN)/pytest -n 3 --dist loadfile
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+wheel: .venv/has-dev
+	$(BIN)/python -m tools.check_wheel
 
 schemas: .venv/has-dev
 	$(BIN)/python -m tools.schemas

@@ -23,6 +23,7 @@ NAMES = (
     "paper",
     "samples",
     "reading",
+    "report",
     "throughput",
     "latency",
     "population",

@@ -4,9 +4,10 @@ import os
 import hypothesis
 import pytest
 
-from harm_stream import load_snapshot
+from harm_stream import Predictor, load_snapshot
 from harm_stream.stream.embedded import embedded_broker
 from tests.support.browser import chromium
+from tests.support.cohorts import quick_snapshot, random_visits
 from tests.support.kafka import Kafka, kafka_is_installed
 from tests.support.product import REFERENCE_FILES, ROOT, Deployment, harm, unavailable
 
@@ -36,7 +37,18 @@ def made_once(tmp_path_factory, name, make):
 
 
 @pytest.fixture(scope="session")
-def reference_fit(tmp_path_factory):
+def compiled(tmp_path_factory):
+    """Numba's cache, filled once. Every test process and chain would otherwise compile the same kernels at once."""
+
+    def make(_):
+        for prior in ("pooled", "paper"):
+            Predictor(quick_snapshot(random_visits(9, 3), prior=prior)).predict("p0")
+
+    made_once(tmp_path_factory, "compiled", make)
+
+
+@pytest.fixture(scope="session")
+def reference_fit(tmp_path_factory, compiled):
     """The folder that holds the reference cohort's snapshot and draws, under the paper's prior."""
 
     def make(folder):
@@ -80,7 +92,7 @@ def deployment(broker_address, tmp_path):
 
 
 @pytest.fixture(scope="session")
-def trial(tmp_path_factory):
+def trial(tmp_path_factory, compiled):
     """The folder that holds the default simulated trial, and its snapshot under default settings."""
 
     def make(folder):

@@ -18,6 +18,8 @@ from harm_stream.model.codes import ICD_9_CM, ICD_10, ICD_10_CM, SNOMED
 from harm_stream.model.times import moment
 
 DOCUMENT_BYTES = 256 << 20
+_FIRST_LINE_BYTES = 16 << 20  # of NDJSON
+_INTO_SECOND_LINE = re.compile(rb"\A\s*+\S[^\r\n]*+[\r\n]\s*+\S")
 _PREFERENCE = (SNOMED, ICD_10_CM, ICD_10, ICD_9_CM)
 _LITERAL = re.compile(r"(?:^|/)([A-Z][A-Za-z]+)/([^/?]+)(?:/_history/[^/]+)?$")
 _CONDITIONAL = re.compile(r"([A-Z][A-Za-z]+)\?identifier=(?:([^|&]*)\|)?([^|&]+)")
@@ -32,7 +34,7 @@ class _Target(NamedTuple):
 
 
 def read_file(source: Source, context: Context, stage: Stage) -> None:
-    reader, first = FhirReader(context, stage), source.peek(DOCUMENT_BYTES, re.compile(rb"\S.*[\r\n]\s*\S"))
+    reader, first = FhirReader(context, stage), source.peek(_FIRST_LINE_BYTES, _INTO_SECOND_LINE)
     if not re.match(rb"\s*\{.*\}[ \t]*[\r\n]\s*\{", first):
         reader.document(source.name, source.whole(DOCUMENT_BYTES))
         return

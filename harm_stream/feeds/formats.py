@@ -48,7 +48,7 @@ _TABLES: list[tuple[str, TableReader]] = [
     ("subject_id split", _other_table),
     ("patient_id", lambda table, context, _: native.patients(table, context)),
 ]
-_WHOLE_LINE = re.compile(rb"\S.*[\r\n]")
+_WHOLE_LINE = re.compile(rb"\A\s*+\S[^\r\n]*+[\r\n]")
 _RESOURCE = re.compile(rb'"resourceType"')
 
 

@@ -4,7 +4,7 @@ import re
 from collections import OrderedDict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from harm_stream.errors import InputError
 from harm_stream.feeds.context import Context, Placed, placed
@@ -21,6 +21,12 @@ _NEVER_AN_ID = {"SS", "SSN", "DL", "PPN"}
 _REMEMBERED = 200_000
 
 Fields = dict[str, Any]
+_Instance = tuple[str, str, str]  # a patient, a list of theirs, and an entry in it
+
+
+class Reading(NamedTuple):
+    events: list[tuple[str, str, Fields]]  # each one's type, patient and other fields
+    placed: dict[_Instance, Fields]
 
 
 @dataclass
@@ -61,18 +67,29 @@ class Hl7Reader:
     def __init__(self, context: Context) -> None:
         self._context = context
         # Where recent problems and diagnoses were put, because a message that corrects one need not say.
-        self._placed: OrderedDict[tuple[str, str, str], Fields] = OrderedDict()
+        self._placed: OrderedDict[_Instance, Fields] = OrderedDict()
+        self._newly_placed: dict[_Instance, Fields] = {}
 
     def read_file(self, source: Source) -> Placed:
         for place, data in messages(source):
             try:
-                events = self.events(Message(data, self._context.choices.encoding, is_utf8=source.is_recoded))
+                reading = self.read(Message(data, self._context.choices.encoding, is_utf8=source.is_recoded))
             except InputError as error:
                 raise error.at(place) from None
-            yield from (placed(place, kind, patient_id, **fields) for kind, patient_id, fields in events)
+            yield from (placed(place, kind, patient_id, **fields) for kind, patient_id, fields in reading.events)
+            self.remember(reading)
 
-    def events(self, message: Message) -> list[tuple[str, str, Fields]]:
-        """Each event's type, patient and other fields."""
+    def read(self, message: Message) -> Reading:
+        self._newly_placed = {}
+        return Reading(self._events(message), self._newly_placed)
+
+    def remember(self, reading: Reading) -> None:
+        """Call this once the events are safe, so that a message sent again after a failure reads the same."""
+        self._placed.update(reading.placed)
+        while len(self._placed) > _REMEMBERED:
+            self._placed.popitem(last=False)
+
+    def _events(self, message: Message) -> list[tuple[str, str, Fields]]:
         skipped, event = self._context.skipped, next((s for s in message.segments if s.name == "EVN"), None)
         if not message.header.get(9):
             raise InputError("MSH-9, the message type, is empty")
@@ -151,9 +168,7 @@ class Hl7Reader:
                 fields |= {"encounter_id": earlier["encounter_id"], "time": earlier["time"]}
                 if (earlier["system"], earlier["code"]) != (fields["system"], fields["code"]):
                     yield "retract", earlier
-            self._placed[key] = fields
-            if len(self._placed) > _REMEMBERED:
-                self._placed.popitem(last=False)
+            self._newly_placed[key] = fields
             yield "condition", fields
 
 

@@ -123,17 +123,18 @@ class Message:
         return re.sub(f"{mark}([^{mark}]+){mark}", meaning, text)
 
     def acknowledgement(self, code: str, text: str = "") -> bytes:
-        """In the message's own delimiters and character set. `code` is AA, AE or AR."""
+        """In the message's own delimiters, character set and mode. `code` is AA, AE or AR."""
         raw, escapes = self.header.raw, {mark: name for name, mark in self._escapes().items() if mark}
-        text = "".join(f"{self._escape}{escapes[c]}{self._escape}" if c in escapes else c for c in text).replace(
-            "\0", " "
-        )
+        if raw(15) in ("AL", "SU", "ER"):  # enhanced mode, which keeps CR for a type or version that is not taken
+            code = "CA" if code == "AA" else "CE"
+        text = text.replace("\0", " ")
+        text = "".join(f"{self._escape}{escapes[c]}{self._escape}" if c in escapes else c for c in text)
         kind = self.component.join(("ACK", [*raw(9).split(self.component), ""][1], "ACK"))
         now = datetime.now().astimezone().strftime("%Y%m%d%H%M%S%z")
         header = ["MSH", self.marks, raw(5), raw(6), raw(3), raw(4), now, "", kind, uuid.uuid4().hex[:20]]
         header += [raw(11) or "P", raw(12) or "2.5", *([""] * 5 + [raw(18)] if raw(18) else [])]
         segments = [header, ["MSA", code, raw(10), *filter(None, [text])]]
-        if code != "AA":
+        if code not in ("AA", "CA"):
             error = self.component.join(("207", "Application internal error", "HL70357"))
             segments.append(["ERR", "", "", error, "E", "", "", "", text])
         return "".join(self.separator.join(fields) + "\r" for fields in segments).encode(self.charset, "replace")

@@ -39,9 +39,17 @@ def future_events(split: Split) -> Iterator[tuple[Condition, bool]]:
             yield event, at == 0
 
 
+def _ready_for(split: Split) -> Record:
+    """A copy of the past. The later encounters have their places already, whatever their conditions' own times."""
+    past = [Encounter(e.name, e.time, e.reports) for e in split.past.timeline]
+    record = Record(split.past.patient_id, past + [Encounter(e.name, e.time, []) for e in split.future])
+    record.traits, record.standing = split.past.traits, dict(split.past.standing)
+    return record
+
+
 def replay(split: Split) -> Iterator[tuple[Record, str, bool]]:
     """The record just before each later condition, with that condition's key and whether it opens its encounter."""
-    record = cut(split.past, len(split.past.encounters)).past
+    record = _ready_for(split)
     for event, opens in future_events(split):
         if (key := event.report().key) not in record.standing:
             yield record, key, opens
@@ -63,7 +71,7 @@ def hits(split: Split, predictions: list[Prediction]) -> list[bool]:
 
 
 def replay_hits(recommender: Recommender, split: Split) -> list[bool]:
-    record = cut(split.past, len(split.past.encounters)).past
+    record = _ready_for(split)
     predictions = [recommender.predict(record, "")]
     for event, _ in future_events(split):
         record.apply(event)

@@ -22,7 +22,7 @@ TOMBSTONE_SECONDS = 7 * 86_400
 
 _COMPACTED = {
     "cleanup.policy": "compact",
-    # An erased patient's old values leave the log within a day, however quiet it is.
+    # Without this, an erased patient's old values would stay until half of the log was stale.
     "max.compaction.lag.ms": str(86_400_000),
     "delete.retention.ms": str(TOMBSTONE_SECONDS * 1000),
 }
@@ -151,8 +151,10 @@ class Cluster:
                 self.snapshots: (2, _COMPACTED),
                 **{name: (count, {}) for name in optional},
             }
+            # Kafka's default lets a lone replica acknowledge a write, which is then lost with that broker.
+            durable = {"min.insync.replicas": str(max(1, replicas - 1))}
             missing = [
-                NewTopic(name, size, replicas, topic_configs=configs)
+                NewTopic(name, size, replicas, topic_configs=configs | durable)
                 for name, (size, configs) in wanted.items()
                 if name not in found
             ]

@@ -15,22 +15,20 @@ import asyncio
 import heapq
 import logging
 import time
-from collections.abc import Callable, Coroutine, Iterable
+from collections.abc import Callable, Coroutine
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, TypeVar
 
 import faust
-import msgspec
-import rocksdict
 from aiokafka import ConsumerRecord, TopicPartition
 from aiokafka.errors import KafkaError
 from faust.tables.manager import TableManager
 from faust.transport.drivers import aiokafka as driver
 
 from harm_stream.errors import BrokerError
-from harm_stream.stream.cluster import TOMBSTONE_SECONDS, Cluster
-from harm_stream.stream.stored import Write
+from harm_stream.stream.cluster import Cluster
+from harm_stream.stream.store import Store
 
 log = logging.getLogger(__name__)
 _faust_log = logging.getLogger("faust")  # a service would otherwise log under this module's name
@@ -38,40 +36,6 @@ _Result = TypeVar("_Result")
 
 _BATCH = 1000
 _LEASE_SECONDS = 1.0
-_PROGRESS_KEY = b"\xfe"  # no patient's key starts so
-
-
-class Store:
-    """The table's RocksDB, by partition. Faust's own accessors need a current event, which a batch lacks."""
-
-    def __init__(self, table: Any) -> None:
-        self._database: Callable[[int], rocksdict.Rdict] = table.data._db_for_partition
-
-    def read(self, partition: int, key: bytes) -> bytes | None:
-        return self._database(partition).get(key)
-
-    def write(self, partition: int, writes: Iterable[Write], next_offset: int) -> None:
-        """Apply changelog records, together with how far they reach, in one atomic step."""
-        batch = rocksdict.WriteBatch(raw_mode=True)
-        for key, value in writes:
-            if value is None:
-                batch.delete(key)
-            else:
-                batch.put(key, value)
-        batch.put(_PROGRESS_KEY, msgspec.msgpack.encode((next_offset, time.time())))
-        self._database(partition).write(batch)
-
-    def resume_from(self, partition: int, end: int) -> int:
-        """Where to read the changelog from. A copy that cannot be brought up to date is emptied."""
-        progress = self.read(partition, _PROGRESS_KEY)
-        if progress is None:
-            return 0
-        offset, written = msgspec.msgpack.decode(progress, type=tuple[int, float])
-        # Past the end, the log is not the one that was copied. Too long ago, tombstones may have gone.
-        if offset == end or (offset < end and time.time() - written < TOMBSTONE_SECONDS):
-            return offset
-        self._database(partition).delete_range(b"", b"\xff\xff")
-        return 0
 
 
 @dataclass
@@ -154,6 +118,8 @@ class BatchConsumer(driver.Consumer):
             self._committed_at = asked
 
     def lag(self) -> int:
+        if not self._finished:  # there may be no consumer yet
+            return 0
         highwater = self._thread._ensure_consumer().highwater
         try:
             return sum(max((highwater(tp) or 0) - offset, 0) for tp, offset in self._finished.items())
@@ -245,7 +211,13 @@ async def _rewind(consumer: Any, events: list[TopicPartition]) -> dict[TopicPart
     """Go back to the last commit, or to the start where there is none."""
     starts = await consumer.beginning_offsets(events) if events else {}
     for tp in events:
-        starts[tp] = max(starts[tp], await consumer.committed(tp) or 0)
+        committed = await consumer.committed(tp)
+        if committed is not None and committed < starts[tp]:
+            log.error(
+                "Kafka deleted %s, partition %d, offsets %d to %d, before any worker read them. Send them again.",
+                *(tp.topic, tp.partition, committed, starts[tp] - 1),
+            )
+        starts[tp] = max(starts[tp], committed or 0)
         _open_at(tp, starts[tp], consumer)
     return starts
 
@@ -311,7 +283,8 @@ class WorkerApp(faust.App):
             # Faust's defaults are 64 MB three times over, and a 2 GB cache, for each partition.
             options={"write_buffer_size": 8 << 20, "max_write_buffer_number": 2, "block_cache_size": 8 << 20},
         )
-        self.store = Store(table)
+        # Faust's own accessors need a current event, which a batch lacks.
+        self.store = Store(table.data._db_for_partition)  # type: ignore[attr-defined]
         self.failure: asyncio.Future[None] = asyncio.Future()
 
     async def crash(self, reason: BaseException) -> None:

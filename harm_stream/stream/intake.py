@@ -42,8 +42,11 @@ class Intake:
                 return refusal("AR", "MSH-8 does not hold the token", message)
             if sum(segment.name == "MSH" for segment in message.segments) > 1:
                 raise InputError("the frame holds more than one message")
-            found = self._hl7.events(message)
-            await self._send([placed("the message", kind, patient, **fields)[1] for kind, patient, fields in found])
+            reading = self._hl7.read(message)
+            await self._send(
+                [placed("the message", kind, patient, **fields)[1] for kind, patient, fields in reading.events]
+            )
+            self._hl7.remember(reading)
         except InputError as error:
             if message is _NO_HEADER:
                 message = Message.header_of(data) or message

@@ -51,6 +51,12 @@ def test_read_twice_it_leaves_the_same_record(name, tmp_path):
     assert (once.traits, once.timeline) == (twice.traits, twice.timeline)
 
 
+@pytest.mark.parametrize("start", ["", '{"resourceType": "', '{"patient_id": "', "MSH|^~\\&|", "patient_id,code\n"])
+def test_one_endless_line_is_refused(start, tmp_path):
+    with pytest.raises(InputError, match="line"):
+        read(write(tmp_path, {"long": start + "a" * 5_000_000}) / "long")
+
+
 _SHARP = st.sampled_from([*(bytes([c]) for c in b'\0\r\n",|^~\\{}[]:-/9\xff'), b"null", b"[]", b"9" * 400, b""])
 _EDITS = st.lists(
     st.tuples(st.floats(0, 1), st.sampled_from([0, 1, 1, 7, 10**6]), _SHARP | st.binary(max_size=3)), max_size=4

@@ -5,11 +5,14 @@ import shutil
 import signal
 
 import pytest
+from confluent_kafka import TopicPartition
+from confluent_kafka.admin import AdminClient
 
+from harm_stream.stream.cluster import partition_of
 from tests.support.crashing_worker import STEPS
 from tests.support.faults import assert_clean_replay, crash, mixed_feed
 from tests.support.kafka import Kafka, wait_for
-from tests.support.product import Deployment, wait_for_log
+from tests.support.product import Deployment, condition, wait_for_log
 
 
 @pytest.fixture
@@ -80,6 +83,20 @@ def test_a_restart_reads_no_changelog_and_a_lost_data_directory_reads_it_all(dep
         assert worker.wait(30) == 0
         restored.append(int(re.search(r"Restored (\d+)", worker.log())[1]))
     assert restored[1] == 0 < restored[2]
+
+
+def test_events_that_expire_unread_are_reported(deployment):
+    worker = deployment.worker()
+    deployment.send([condition("a", "e", "cough")])
+    deployment.topic("predictions").wait(1)
+    worker.terminate()
+    assert worker.wait(30) == 0
+    deployment.send([condition("a", "e", code, event_id=code) for code in "xyz"])
+    expired = TopicPartition(f"{deployment.prefix}.events", partition_of("a", 4), 3)
+    admin = AdminClient({"bootstrap.servers": deployment.address})
+    admin.delete_records([expired])[expired].result()
+    wait_for_log(deployment.worker(), f"partition {expired.partition}, offsets 1 to 2, before any worker read them")
+    assert deployment.topic("predictions").wait(2)[-1]["event_id"] == "z"
 
 
 def test_the_whole_feed_sent_twice(deployment, snapshot):

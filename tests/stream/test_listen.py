@@ -123,6 +123,17 @@ async def test_beyond_loopback_a_message_must_carry_the_token(security, code):
     assert b"MSA|" + code in await Intake(Choices(), Sender()).hl7(message, "secret")
 
 
+@pytest.mark.parametrize(("asked", "codes"), [("AL|NE", ["CA", "CE"]), ("NE|AL", ["AA", "AE"]), ("|", ["AA", "AE"])])
+async def test_the_acknowledgement_is_of_the_kind_that_the_sender_asked_for(asked, codes):
+    class Sender:
+        async def send(self, events):
+            pass
+
+    for diagnosis, code in zip(("DG1|1||cough", "DG1|1||cough||soon"), codes, strict=True):
+        message = feeds.hl7("A01", diagnosis, header=f"|||{asked}")
+        assert f"MSA|{code}|".encode() in await Intake(Choices(), Sender()).hl7(message.encode(), None)
+
+
 def test_with_the_broker_down_nothing_is_acknowledged(tmp_path):
     with embedded_broker() as (address, broker), Deployment(address, tmp_path) as deployment:
         _, url, port = listening(deployment)

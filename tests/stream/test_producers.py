@@ -5,7 +5,7 @@ import random
 
 import confluent_kafka
 import pytest
-from confluent_kafka.admin import AdminClient, ConfigResource
+from confluent_kafka.admin import AdminClient, AlterConfigOpType, ConfigEntry, ConfigResource, ConfigSource
 
 from harm_stream.stream.cluster import partition_of
 from tests.support.faults import assert_clean_replay, crash, mixed_feed, stored
@@ -68,8 +68,10 @@ def test_erasure_reaches_merged_ids_and_compaction_takes_the_old_values(kafka, d
     changelog, admin = f"{deployment.prefix}.patients", AdminClient({"bootstrap.servers": kafka.address})
     (described,) = admin.describe_configs([ConfigResource("topic", changelog)]).values()
     assert described.result()["max.compaction.lag.ms"].value == "86400000"
-    hurried = ConfigResource("topic", changelog, {"cleanup.policy": "compact", "max.compaction.lag.ms": "500"})
-    admin.alter_configs([hurried])[hurried].result()
+    assert described.result()["min.insync.replicas"].source == ConfigSource.DYNAMIC_TOPIC_CONFIG.value
+    soon = ConfigEntry("max.compaction.lag.ms", "500", incremental_operation=AlterConfigOpType.SET)
+    hurried = ConfigResource("topic", changelog, incremental_configs=[soon])
+    admin.incremental_alter_configs([hurried])[hurried].result()
 
     deployment.worker()
     history = [condition(name, f"{name}-{k}", "private-code") for name in (A, B) for k in range(20)]

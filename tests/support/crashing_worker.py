@@ -8,6 +8,7 @@ from harm_stream.cli import main
 from harm_stream.stream import faust_internals
 from harm_stream.stream.outbox import Outbox
 from harm_stream.stream.processor import Processor
+from harm_stream.stream.store import Store
 from harm_stream.stream.worker import Worker
 
 STEPS = ("applying", "some answers", "answers", "some changelog", "changelog", "some table", "table", "commit")
@@ -16,7 +17,7 @@ BATCH = 40
 
 def sabotage(step, fatal_batch):
     batches = 0
-    handle, process, deliver, write = Worker._handle, Processor.process, Outbox.deliver, faust_internals.Store.write
+    handle, process, deliver, write = Worker._handle, Processor.process, Outbox.deliver, Store.write
 
     def is_due(name):
         return name == step and batches >= fatal_batch
@@ -51,7 +52,7 @@ def sabotage(step, fatal_batch):
         die_if("some table")
 
     Worker._handle, Processor.process, Outbox.deliver = handling, processing, delivering
-    faust_internals.Store.write, faust_internals._BATCH = writing, BATCH
+    Store.write, faust_internals._BATCH = writing, BATCH
     if step == "commit":
         faust_internals._LEASE_SECONDS = 0
 
