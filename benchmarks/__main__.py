@@ -10,26 +10,8 @@ import psutil
 
 from tests.support.product import REFERENCE_FILES, harm
 
-NAMES = (
-    "calibration",
-    "nuts",
-    "trial",
-    "scaling",
-    "binning",
-    "diabetes",
-    "accuracy",
-    "ablation",
-    "pairing",
-    "paper",
-    "samples",
-    "reading",
-    "report",
-    "throughput",
-    "latency",
-    "population",
-    "history",
-    "kills",
-)
+TIMED = ("nuts", "diabetes", "trial", "scaling", "report", "throughput", "latency", "population", "history", "reading")
+UNTIMED = ("accuracy", "ablation", "samples", "paper", "pairing", "binning", "calibration", "kills")
 
 if __name__ == "__main__":
     memory = psutil.virtual_memory().total / 2**30
@@ -37,7 +19,7 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         for prior in ("paper", "pooled"):  # compile the kernels, which an installation does once
             harm("fit", *REFERENCE_FILES, "--prior", prior, "--out", Path(scratch, "compiled.harm"))
-        for name in sys.argv[1:] or NAMES:
+        for name in sys.argv[1:] or TIMED + UNTIMED:
             module = import_module(f"benchmarks.{name}")
             print(f"\n== {name}: {module.__doc__.splitlines()[0]}", flush=True)
             (folder := Path(scratch, name)).mkdir()

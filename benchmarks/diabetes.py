@@ -1,4 +1,4 @@
-"""Fitting the diabetes training set, and the choice of pairing."""
+"""Fitting the diabetes training set."""
 
 from benchmarks.harness import diabetes_snapshot, show
 from harm_stream import load_snapshot

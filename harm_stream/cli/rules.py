@@ -26,7 +26,7 @@ def rules(
     *files: Files,
     snapshot: SnapshotFile,
     format: Literal["table", "csv", "json"] = "table",
-    nuggets: bool = False,
+    only_nuggets: bool = False,
     search: str = "",
     count: Count | None = None,
     min_patients: MinPatients = MIN_PATIENTS,
@@ -35,13 +35,13 @@ def rules(
 ) -> None:
     """List a cohort's rules, surest first, with their support and interval. Rules are not causes.
 
-    Example: `harm-stream rules trial.jsonl --snapshot trial.harm --nuggets`
+    Example: `harm-stream rules trial.jsonl --snapshot trial.harm --only-nuggets`
 
     Parameters
     ----------
     format
         How to write them.
-    nuggets
+    only_nuggets
         List only the rare but strong ones.
     search
         List only those with this text in a name or code.
@@ -55,7 +55,7 @@ def rules(
 
     def wanted(rule: "MinedRule") -> bool:
         found = any(search.lower() in f"{one.name} {one.code}".lower() for one in (*rule.lhs, rule.rhs))
-        return found and bool(rule.lhs) and (rule.nugget or not nuggets)
+        return found and bool(rule.lhs) and (rule.nugget or not only_nuggets)
 
     if out:
         check_writable(out, (*files, snapshot))

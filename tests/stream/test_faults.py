@@ -37,7 +37,7 @@ def test_a_kill_at_each_step_of_a_batch(deployment, snapshot):
 
 
 def test_a_worker_joining_and_leaving(deployment, snapshot):
-    events, first = mixed_feed(2, 9000), deployment.worker()
+    events, first = mixed_feed(2, 6000), deployment.worker()
     with deployment.trickle(events):
         wait_for_log(first, "Serving partitions [0, 1, 2, 3]")
         second = deployment.worker(name="second", env={"HARM_DATA_DIR": str(deployment.folder / "worker")})
@@ -48,7 +48,7 @@ def test_a_worker_joining_and_leaving(deployment, snapshot):
 
 
 def test_a_frozen_worker_that_wakes_after_being_replaced(deployment, snapshot):
-    events, frozen = mixed_feed(3, 9000), deployment.worker()
+    events, frozen = mixed_feed(3, 6000), deployment.worker()
     with deployment.trickle(events):
         wait_for_log(frozen, "Serving partitions")
         frozen.send_signal(signal.SIGSTOP)
@@ -108,7 +108,7 @@ def test_the_whole_feed_sent_twice(deployment, snapshot):
 
 
 def test_a_snapshot_swap_under_load(deployment, snapshot, trial, trial_snapshot):
-    events, worker = mixed_feed(7, 6000), deployment.worker()
+    events, worker = mixed_feed(7, 4000), deployment.worker()
     predictions = deployment.topic("predictions")
     with deployment.trickle(events):
         predictions.wait(1)

@@ -128,19 +128,19 @@ class PooledModel(Model):
 
     def _move_patients(self, dice: Dice, state: State, patients: PatientMoves) -> None:
         hyper = state.hyper
-        for _ in range(2):
+        for _ in range(3):
             patients.wander()
-            for _ in range(2):
-                patients.walk("mu_tau", lambda now, step: {"mu_tau": now["mu_tau"] + step})
+            patients.walk("mu_tau", lambda now, step: {"mu_tau": now["mu_tau"] + step})
             patients.walk("sigma_odds", lambda now, step: {"sigma_odds": now["sigma_odds"] * math.exp(step)})
-        hyper["mu_tau"] = draw_mean(dice, state.log_tau, SIGMA_TAU, self.priors.mu_tau)
-        mean = hyper["mu_odds"] = draw_mean(dice, state.odds, hyper["sigma_odds"], self.priors.mu_odds)
-        hyper["sigma_odds"] = draw_spread(dice, state.odds - mean, hyper["sigma_odds"], self.priors.sigma_odds)
+            hyper["mu_tau"] = draw_mean(dice, state.log_tau, SIGMA_TAU, self.priors.mu_tau)
+            mean = hyper["mu_odds"] = draw_mean(dice, state.odds, hyper["sigma_odds"], self.priors.mu_odds)
+            hyper["sigma_odds"] = draw_spread(dice, state.odds - mean, hyper["sigma_odds"], self.priors.sigma_odds)
 
     def _move_own_traits(self, dice: Dice, state: State, rules: Regressions) -> None:
-        rules.update(np.zeros(self.own_shape[1]), self._own_sd(state.hyper))
-        for trait, columns in self._own_spans.items():
-            _move_spread(dice, state, rules, f"sigma_rule[{trait}]", columns, 0.0, self.priors.sigma_rule_trait)
+        for _ in range(2):
+            rules.update(np.zeros(self.own_shape[1]), self._own_sd(state.hyper))
+            for trait, columns in self._own_spans.items():
+                _move_spread(dice, state, rules, f"sigma_rule[{trait}]", columns, 0.0, self.priors.sigma_rule_trait)
 
     def _move_rhs(self, dice: Dice, state: State, rhs: Regressions, tallies: Tallies) -> None:
         hyper, priors = state.hyper, self.priors
