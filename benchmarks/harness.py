@@ -23,11 +23,13 @@ class Cost(NamedTuple):
 def cost(*arguments):
     """Run a harm-stream command."""
     start, peak = time.perf_counter(), 0
-    with psutil.Popen([*COMMAND, *map(str, arguments)], stdout=subprocess.DEVNULL) as process:
+    with subprocess.Popen([*COMMAND, *map(str, arguments)], stdout=subprocess.DEVNULL) as process:
+        watched = psutil.Process(process.pid)
         while process.poll() is None:
             with suppress(psutil.Error):
-                peak = max(peak, sum(p.memory_info().rss for p in (process, *process.children(recursive=True))))
-            time.sleep(0.05)
+                peak = max(peak, sum(p.memory_info().rss for p in (watched, *watched.children(recursive=True))))
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(0.5)  # a look reads every process, and more of them would take CPU from the command
     assert process.returncode == 0, arguments
     return Cost(time.perf_counter() - start, peak / 1e9)
 

@@ -9,6 +9,7 @@ import signal
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from importlib import import_module
 from multiprocessing.connection import Connection, wait
 from typing import NamedTuple, cast
 
@@ -39,6 +40,7 @@ def sample(chains: list[Chain], plan: Plan, replicator: Replicator, progress: Pr
             until = plan.warmup + wanted
             for pipe in pipes:
                 pipe.send(until)
+            import_module("arviz_stats.base")  # it takes seconds, which the chains need not wait out
             while unfinished := [pipe for pipe in pipes if len(traces[pipe]) < until]:
                 for pipe in cast(list[Connection], wait(unfinished)):
                     traces[pipe] += pipe.recv()

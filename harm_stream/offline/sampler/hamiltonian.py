@@ -24,10 +24,10 @@ def glide(dice: Dice, block: Regressions, mean: float, sd: float, scale: float) 
     without = block.expected * np.exp(-linear_predictor(block.start, block.traits, start))
 
     def energy(centred: Floats, expected: Floats, spread: float) -> float:
-        likelihood = (block.score * centred).sum() - expected.sum()
-        prior = spread_log_prior(spread, scale) - 0.5 * (centred**2).sum() / spread**2
+        likelihood = _dot(block.score, centred) - expected.sum()
+        prior = spread_log_prior(spread, scale) - 0.5 * _dot(centred, centred) / spread**2
         jacobian = -0.5 * np.log1p(informed * spread**2).sum()
-        return float(0.5 * ((momentum**2).sum() + pace**2 / mass) - likelihood - prior - jacobian)
+        return float(0.5 * (_dot(momentum, momentum) + pace**2 / mass) - likelihood - prior - jacobian)
 
     leap, informed = dice.steps.setdefault("leap", 0.1) * dice.rng.uniform(0.8, 1.2), information[information > 0]
     mass = 1 + 2 * float((informed / (1 + informed)).sum())  # about the curvature in log σ
@@ -49,6 +49,10 @@ def glide(dice: Dice, block: Regressions, mean: float, sd: float, scale: float) 
         return sd
     block.coefficients[:], block.expected = mean + centred, expected
     return math.exp(log_sd)
+
+
+def _dot(a: Floats, b: Floats) -> float:
+    return float(np.einsum("ldj,ldj->", a, b))  # BLAS would start threads, on cores that the other chains need
 
 
 @kernel

@@ -59,7 +59,7 @@ class PaperModel(Model):
 
     def _move_patients(self, dice: Dice, state: State, patients: PatientMoves) -> None:
         hyper = state.hyper
-        for _ in range(7):
+        for _ in range(6):
             patients.wander()
             patients.walk("both spreads", _widen)
             patients.walk("their ratio", _trade)
