@@ -57,9 +57,9 @@ class Means:
         self._add("patient", _exp(state.gamma + np.einsum("id,d->i", self._model.patient_traits, level)))
         self._add("tau", _exp(state.log_tau))
         law = self._model.patient_law(state.hyper)
-        tau_variance = law.tau_sd**2 + (law.slope * law.odds.sd) ** 2
-        gamma_variance = law.tau_sd**2 + ((1 + law.slope) * law.odds.sd) ** 2
-        level[0] += law.odds.mean + law.tau_mean + gamma_variance / 2
+        tau_variance = law.tau_sd**2 + (law.slope * law.odds_sd) ** 2
+        gamma_variance = law.tau_sd**2 + ((1 + law.slope) * law.odds_sd) ** 2
+        level[0] += law.odds_mean + law.tau_mean + gamma_variance / 2
         self._add("new", _exp(np.array([level[0], law.tau_mean + tau_variance / 2])))
         self._add_coefficients("population", level[None, :, None])
         if departures is None:

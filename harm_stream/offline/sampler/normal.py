@@ -15,7 +15,7 @@ from harm_stream.offline.sampler.state import Dice
 
 
 class Normal(NamedTuple):
-    mean: Floats | float
+    mean: float
     sd: float
 
     def log_density(self, value: float) -> float:
@@ -51,37 +51,6 @@ def _autoregress(centred: Floats, information: Floats, sd: float, noise: Floats)
     return centred
 
 
-def carry(values: Floats, information: Floats, old: Normal, new: Normal) -> tuple[Floats, float]:
-    """Take effects along as their prior changes: uninformed ones follow it, and informed ones stay.
-
-    Returns them with the log of the prior ratio times the Jacobian. Swapping `old` and `new` undoes it.
-    """
-    zero = np.zeros(values.size)
-    moved = np.empty(values.shape)
-    log_ratio = _carry(
-        values.ravel(), information.ravel(), zero + old.mean, old.sd, zero + new.mean, new.sd, moved.ravel()
-    )
-    return moved, log_ratio
-
-
-@kernel
-def _carry(
-    values: Floats, information: Floats, mean: Floats, sd: float, to_mean: Floats, to_sd: float, moved: Floats
-) -> float:
-    log_ratio, product = 0.0, 1.0
-    for k in range(len(values)):
-        free, to_free = 1 / (1 + information[k] * sd**2), 1 / (1 + information[k] * to_sd**2)
-        middle, stretch = (mean[k] + to_mean[k]) / 2, math.sqrt(to_free / free)
-        residual = values[k] - middle - (mean[k] - middle) * free
-        moved[k] = middle + (to_mean[k] - middle) * to_free + residual * stretch * (to_sd / sd)
-        log_ratio += 0.5 * (((values[k] - mean[k]) / sd) ** 2 - ((moved[k] - to_mean[k]) / to_sd) ** 2)
-        product *= stretch  # the Jacobian's to_sd / sd cancels the priors' normalisers
-        if not 1e-100 < product < 1e100:
-            log_ratio += math.log(product)
-            product = 1.0
-    return log_ratio + math.log(product)
-
-
 def slide(dice: Dice, *terms: tuple[Floats | float, Floats | float, Normal]) -> float:
     """Draw s exactly for values + s·direction, along a ridge where the likelihood is constant.
 
@@ -100,7 +69,9 @@ def slide(dice: Dice, *terms: tuple[Floats | float, Floats | float, Normal]) -> 
 
 
 def draw_mean(dice: Dice, values: Floats, sd: float, prior: Normal) -> float:
-    return slide(dice, (0.0, 1.0, prior), (0.0, 1.0, Normal(values, sd)))
+    precision = values.size / sd**2 + prior.sd**-2
+    pull = float(values.sum() / sd**2 + prior.mean / prior.sd**2)
+    return pull / precision + dice.rng.standard_normal() / math.sqrt(precision)
 
 
 def draw_spread(dice: Dice, residuals: Floats, sd: float, scale: float) -> float:

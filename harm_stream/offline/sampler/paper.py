@@ -45,7 +45,7 @@ class PaperModel(Model):
         gamma, tau = hyper["sigma_gamma"], hyper["sigma_tau"]
         total = math.hypot(gamma, tau)
         log_prior = spread_log_prior(gamma, self.spread_scale) + spread_log_prior(tau, self.spread_scale)
-        return PatientLaw(Normal(hyper["mu_gamma"], total), 0.0, -((tau / total) ** 2), gamma * tau / total, log_prior)
+        return PatientLaw(hyper["mu_gamma"], total, 0.0, -((tau / total) ** 2), gamma * tau / total, log_prior)
 
     def sweep(self, dice: Dice, state: State, departures: Floats | None = None) -> None:
         rates = self.rates(state)

@@ -12,23 +12,20 @@ import numpy as np
 from harm_stream.model.arrays import Floats, kernel
 from harm_stream.offline.sampler.augment import Survey
 from harm_stream.offline.sampler.design import Design
-from harm_stream.offline.sampler.normal import Normal, carry, wander
 from harm_stream.offline.sampler.state import Dice, State
 
 _PROBE = 0.5
 
 
 class PatientLaw(NamedTuple):
-    """odds ~ Normal, and log τ given the odds ~ Normal(tau_mean + slope · (odds − its mean), tau_sd²)."""
+    """The odds are Normal. Given them, so is log τ, with mean tau_mean + slope · (odds − odds_mean)."""
 
-    odds: Normal
+    odds_mean: float
+    odds_sd: float
     tau_mean: float
     slope: float
     tau_sd: float
     log_prior: float  # of the hyperparameters behind it, in the coordinates that they walk in
-
-    def log_tau(self, odds: Floats) -> Normal:
-        return Normal(self.tau_mean + self.slope * (odds - self.odds.mean), self.tau_sd)
 
 
 class PatientMoves:
@@ -46,7 +43,7 @@ class PatientMoves:
         self._current = self._log_likelihood(state.odds, state.log_tau)
         if dice.adapting or not dice.information:
             self._measure_information()
-        self._about_odds, self._about_tau = dice.information["odds"], dice.information["log_tau"]
+        self._information = dice.information["odds"], dice.information["log_tau"]
 
     def _measure_information(self) -> None:
         """The likelihood's curvature for each patient, averaged over warm-up and then held."""
@@ -59,46 +56,97 @@ class PatientMoves:
             known[name] = 0.7 * known.get(name, curvature) + 0.3 * curvature
 
     def _log_likelihood(self, odds: Floats, log_tau: Floats) -> Floats:
-        out = np.zeros(len(odds))
-        _add_log_likelihood(self._design, self._survey, np.exp(odds + log_tau), np.exp(log_tau), out)
-        return out
+        return _log_likelihood(self._design, self._survey, odds, log_tau)
 
     def wander(self) -> None:
-        state, law = self._state, self._law(self._state.hyper)
-        before = state.odds
-
-        def following(odds: Floats) -> Floats:
-            return np.asarray(state.log_tau + law.slope * (odds - before))
-
-        state.odds, self._current = wander(
-            self._dice,
-            before,
-            law.odds,
-            self._about_odds,
-            lambda odds: self._log_likelihood(odds, following(odds)),
-            self._current,
-        )
-        state.log_tau, self._current = wander(
-            self._dice,
-            following(state.odds),
-            law.log_tau(state.odds),
-            self._about_tau,
-            lambda log_tau: self._log_likelihood(state.odds, log_tau),
-            self._current,
-        )
+        """As `normal.wander`: each patient's odds, taking log τ along, and then their log τ."""
+        state, rng = self._state, self._dice.rng
+        shape = (2, len(state.odds))
+        _wander(
+            self._design, self._survey, self._law(state.hyper), self._information,
+            rng.standard_normal(shape), rng.standard_exponential(shape), state.odds, state.log_tau, self._current,
+        )  # fmt: skip
 
     def walk(self, name: str, propose: Callable[[dict[str, float], float], dict[str, float]]) -> None:
         """Step some hyperparameters, carrying the patients along."""
         state = self._state
         hyper = state.hyper | propose(state.hyper, self._dice.step(name))
         old, new = self._law(state.hyper), self._law(hyper)
-        odds, odds_ratio = carry(state.odds, self._about_odds, old.odds, new.odds)
-        log_tau, tau_ratio = carry(state.log_tau, self._about_tau, old.log_tau(state.odds), new.log_tau(odds))
+        odds, log_tau, log_ratio = _carry(state.odds, state.log_tau, self._information, old, new)
         proposed = self._log_likelihood(odds, log_tau)
-        log_ratio = odds_ratio + tau_ratio + new.log_prior - old.log_prior
         if self._dice.accept(log_ratio + float((proposed - self._current).sum()), name):
             state.hyper.update(hyper)
             state.odds, state.log_tau, self._current = odds, log_tau, proposed
+
+
+@kernel
+def _wander(
+    design: Design,
+    surveyed: Survey,
+    law: PatientLaw,
+    information: tuple[Floats, Floats],
+    noise: Floats,
+    slack: Floats,
+    odds: Floats,
+    log_tau: Floats,
+    current: Floats,
+) -> None:
+    for move, sd in enumerate((law.odds_sd, law.tau_sd)):
+        to_odds, to_tau = odds.copy(), log_tau.copy()
+        for i in range(len(odds)):
+            centred = odds[i] - law.odds_mean if move == 0 else log_tau[i] - _tau_mean(law, odds[i])
+            step = min(1.0, 2.4 / math.sqrt(1 + information[move][i] * sd**2))
+            change = (math.sqrt(1 - step**2) - 1) * centred + step * sd * noise[move, i]
+            to_odds[i] += change if move == 0 else 0.0
+            to_tau[i] += change * law.slope if move == 0 else change
+        proposed = _log_likelihood(design, surveyed, to_odds, to_tau)
+        for i in range(len(odds)):
+            if proposed[i] - current[i] > -slack[move, i]:
+                odds[i], log_tau[i], current[i] = to_odds[i], to_tau[i], proposed[i]
+
+
+@kernel
+def _tau_mean(law: PatientLaw, odds: float) -> float:
+    return law.tau_mean + law.slope * (odds - law.odds_mean)
+
+
+@kernel
+def _carry(
+    odds: Floats, log_tau: Floats, information: tuple[Floats, Floats], old: PatientLaw, new: PatientLaw
+) -> tuple[Floats, Floats, float]:
+    """Take the patients along as their law changes. Swapping `old` and `new` undoes it.
+
+    Returns them with the log of the prior ratio times the Jacobian.
+    """
+    to_odds, to_tau, log_ratio, product = np.empty(len(odds)), np.empty(len(odds)), new.log_prior - old.log_prior, 1.0
+    for i in range(len(odds)):
+        to_odds[i], odds_gain, odds_stretch = _follow(
+            odds[i], information[0][i], old.odds_mean, old.odds_sd, new.odds_mean, new.odds_sd
+        )
+        to_tau[i], tau_gain, tau_stretch = _follow(
+            log_tau[i], information[1][i], _tau_mean(old, odds[i]), old.tau_sd, _tau_mean(new, to_odds[i]), new.tau_sd
+        )
+        log_ratio += odds_gain + tau_gain
+        product *= odds_stretch * tau_stretch
+        if not 1e-100 < product < 1e100:
+            log_ratio += math.log(product)
+            product = 1.0
+    return to_odds, to_tau, log_ratio + math.log(product)
+
+
+@kernel
+def _follow(
+    value: float, information: float, mean: float, sd: float, to_mean: float, to_sd: float
+) -> tuple[float, float, float]:
+    """An uninformed value follows its prior, and an informed one stays.
+
+    Also gives the gain in the prior's exponent, and the Jacobian over the ratio of the priors' normalisers.
+    """
+    free, to_free = 1 / (1 + information * sd**2), 1 / (1 + information * to_sd**2)
+    middle, stretch = (mean + to_mean) / 2, math.sqrt(to_free / free)
+    residual = value - middle - (mean - middle) * free
+    moved = middle + (to_mean - middle) * to_free + residual * stretch * (to_sd / sd)
+    return moved, 0.5 * (((value - mean) / sd) ** 2 - ((moved - to_mean) / to_sd) ** 2), stretch
 
 
 @kernel
@@ -109,7 +157,8 @@ def _trial(pi: float, tau: float, y: int, k: int) -> float:
 
 
 @kernel
-def _add_log_likelihood(design: Design, surveyed: Survey, scale: Floats, tau: Floats, out: Floats) -> None:
+def _log_likelihood(design: Design, surveyed: Survey, odds: Floats, log_tau: Floats) -> Floats:
+    scale, tau, out = np.exp(odds + log_tau), np.exp(log_tau), np.zeros(len(odds))
     product = np.ones(len(out))  # a logarithm is taken only when a patient's product nears underflow
     for row in range(len(design.row_n)):
         patient, n, plain = design.row_patient[row], design.row_n[row], 0.0
@@ -140,3 +189,4 @@ def _add_log_likelihood(design: Design, surveyed: Survey, scale: Floats, tau: Fl
         out[patient] += surveyed.echoes[e, 4] * math.log(x) - math.log1p(x)
     for patient in range(len(out)):
         out[patient] += math.log(product[patient])
+    return out

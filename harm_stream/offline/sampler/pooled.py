@@ -99,8 +99,7 @@ class PooledModel(Model):
     def patient_law(self, hyper: dict[str, float]) -> PatientLaw:
         log_prior = self.priors.mu_tau.log_density(hyper["mu_tau"])
         log_prior += spread_log_prior(hyper["sigma_odds"], self.priors.sigma_odds)
-        odds = Normal(hyper["mu_odds"], hyper["sigma_odds"])
-        return PatientLaw(odds, hyper["mu_tau"], 0.0, SIGMA_TAU, log_prior)
+        return PatientLaw(hyper["mu_odds"], hyper["sigma_odds"], hyper["mu_tau"], 0.0, SIGMA_TAU, log_prior)
 
     def sweep(self, dice: Dice, state: State, departures: Floats | None = None) -> None:
         rates = self.rates(state)

@@ -88,7 +88,7 @@ class Regressions:
 
 @kernel
 def _carry(values: Floats, pull: Floats, information: Floats, sd: float, to_sd: float, change: Floats) -> float:
-    """As `normal.carry`, for a prior mean of 0 and a likelihood with slope `pull` there."""
+    """For a prior mean of 0, where the likelihood has slope `pull`. Returns the log of prior ratio times Jacobian."""
     log_ratio, product = 0.0, 1.0
     for k in range(len(values)):
         variance, to_variance = 1 / (information[k] + 1 / sd**2), 1 / (information[k] + 1 / to_sd**2)
