@@ -1,114 +1,107 @@
-"""A Hamiltonian move for coefficients that share one Normal prior, together with its spread.
+"""A Hamiltonian move for every parameter of the paper's model at once, in the coordinates of `whitening`.
 
-Under the paper's prior most coefficients are barely informed, and the spread can go far only if all of them
-go with it. Each is written as mean + z / √(information + 1/σ²), so every z has a scale near 1 whether the data
-inform it or not, and no mass matrix needs tuning.
+Each step turns z and its momentum exactly as a standard Normal would, and integrates only what is left, so steps can
+be long. The gradient is rough. Any function of the position would keep the move exact, since the energy is not.
 """
 
 import math
 
 import numpy as np
 
-from harm_stream.model.arrays import Floats, Ints, kernel
-from harm_stream.offline.sampler.normal import spread_log_prior
-from harm_stream.offline.sampler.regression import Regressions, linear_predictor
-from harm_stream.offline.sampler.state import Dice
+from harm_stream.model.arrays import Floats, kernel
+from harm_stream.offline.sampler.likelihood import log_likelihood, rough_gradient
+from harm_stream.offline.sampler.model import Model
+from harm_stream.offline.sampler.regression import linear_predictor
+from harm_stream.offline.sampler.state import Dice, State
+from harm_stream.offline.sampler.whitening import Frame, log_prior, place, priors, pull_back, whiten
 
-_LEAPS = 16
-_ACCEPTANCE = 0.75
-
-
-def glide(dice: Dice, block: Regressions, mean: float, sd: float, scale: float) -> float:
-    """Move the block's coefficients in place, and return their spread, whose prior is HalfNormal(scale)."""
-    information, start = block.information, block.coefficients - mean
-    without = block.expected * np.exp(-linear_predictor(block.start, block.traits, start))
-
-    def energy(centred: Floats, expected: Floats, spread: float) -> float:
-        likelihood = _dot(block.score, centred) - expected.sum()
-        prior = spread_log_prior(spread, scale) - 0.5 * _dot(centred, centred) / spread**2
-        jacobian = -0.5 * np.log1p(informed * spread**2).sum()
-        return float(0.5 * (_dot(momentum, momentum) + pace**2 / mass) - likelihood - prior - jacobian)
-
-    leap, informed = dice.steps.setdefault("leap", 0.1) * dice.rng.uniform(0.8, 1.2), information[information > 0]
-    mass = 1 + 2 * float((informed / (1 + informed)).sum())  # about the curvature in log σ
-    z, log_sd = start * np.sqrt(information + sd**-2), math.log(sd)
-    momentum, pace = dice.rng.standard_normal(z.shape), math.sqrt(mass) * dice.rng.standard_normal()
-    before = energy(start, block.expected, sd)
-    traits, rates, score, known = (a.astype(np.float32) for a in (block.traits, without, block.score, information))
-    for at in range(_LEAPS + 1):
-        drift, time = leap if at else 0.0, leap if 0 < at < _LEAPS else leap / 2
-        log_sd += drift * pace / mass
-        variance = float(np.exp(2 * log_sd))
-        force = _leap(block.start, traits, rates, score, known, np.exp(-2 * log_sd), drift, time, z, momentum)
-        pace += time * (force + 1 - variance / scale**2)
-    if not abs(log_sd) < 30:
-        log_sd = math.nan
-    centred = z / np.sqrt(information + math.exp(-2 * log_sd))
-    expected = without * np.exp(linear_predictor(block.start, block.traits, centred))
-    if not dice.accept(before - energy(centred, expected, math.exp(log_sd)), "leap", _ACCEPTANCE):
-        return sd
-    block.coefficients[:], block.expected = mean + centred, expected
-    return math.exp(log_sd)
+_MEANS, _SPREADS = ("mu_beta", "mu_gamma"), ("sigma_beta", "sigma_gamma", "sigma_tau")
+_TIMES = (2.5, 7.5)  # random, because a whole number of half turns leaves every z² as it was
+_MOST_LEAPS = 32
+_ACCEPTANCE = 0.8
 
 
-def _dot(a: Floats, b: Floats) -> float:
-    return float(np.einsum("ldj,ldj->", a, b))  # BLAS would start threads, on cores that the other chains need
+class Glide:
+    def __init__(self, model: Model, mean_sd: float, spread_scale: float) -> None:
+        self._model, self._mean_sd, self._spread_scale = model, mean_sd, spread_scale
+        self._totals = model.patient_traits.sum(axis=1)
+        self._lean = self._totals - self._totals.mean()
+        self._to_means = np.array([[1.0, 0.0], [-self._totals.mean(), 1.0]])
+        self._rough = model.own_traits.astype(np.float32), model.possible.astype(np.float32)
+
+    def learn(self, dice: Dice, state: State, curvature: Floats) -> None:
+        """Take in a warm-up draw. `curvature` is the likelihood's, for each β."""
+        (effects, hyper), known = self._position(state), dice.information
+        slopes = np.empty(len(effects), np.float32)
+        rough_gradient(self._model.design, *self._rough, effects.astype(np.float32), slopes)
+        information = np.concatenate([dice.average("beta", curvature.ravel()), known["odds"], known["log_tau"]])
+        pull = dice.average("slopes", np.nan_to_num(slopes)) + information * dice.average("effects", effects)
+        known["information"], known["pull"] = information.astype(np.float32), pull.astype(np.float32)
+
+        # A mass is about the curvature, to which an effect adds only as far as the data hold it.
+        rules, patients, _ = priors(self._lean, effects, hyper)
+        beta, odds = (1 - 1 / (1 + information[family] * variance) for family, _, variance in (rules, patients))
+        means = np.array([(odds * self._lean**2).sum(), odds.sum()]) / patients[2]
+        dice.average("mass", 1 + np.array([*means, beta.sum(), odds.sum(), odds.sum()]))
+
+    def move(self, dice: Dice, state: State) -> None:
+        frame, mass = (
+            Frame(dice.information["information"], dice.information["pull"], self._lean),
+            dice.information["mass"],
+        )
+        effects, hyper = self._position(state)
+        z, momentum = whiten(frame, effects, hyper), dice.rng.standard_normal(len(effects), np.float32)
+        pace = np.sqrt(mass) * dice.rng.standard_normal(len(hyper))
+
+        def energy(effects: Floats) -> float:
+            kinetic = np.square(momentum).sum(dtype=float) + (pace**2 / mass).sum()
+            return float(kinetic / 2 - self._log_density(frame, effects, hyper))
+
+        before, leap = energy(effects), dice.steps.setdefault("glide", 0.1) * dice.rng.uniform(0.8, 1.2)
+        leaps = min(_MOST_LEAPS, math.ceil(dice.rng.uniform(*_TIMES) / leap))
+        effects, scales, slopes = np.empty((3, len(z)), np.float32)
+        for at in range(leaps + 1):
+            kick, drift = leap if 0 < at < leaps else leap / 2, leap if at < leaps else 0.0
+            place(frame, z, hyper, effects, scales)
+            rough_gradient(self._model.design, *self._rough, effects, slopes)
+            pace += kick * (pull_back(self._lean, z, hyper, effects, scales, slopes) + self._hyperprior_slopes(hyper))
+            hyper += drift * pace / mass
+            _kick_and_turn(z, momentum, slopes, kick, drift)
+        effects = effects.astype(float)
+        if dice.accept(before - energy(effects), "glide", _ACCEPTANCE):
+            beta, odds, state.log_tau[:] = self._split(effects)
+            state.by_rule[:], state.odds[:] = beta + hyper[0], odds - hyper[0] * self._totals
+            values = [*(self._to_means @ hyper[:2]).tolist(), *np.exp(hyper[2:]).tolist()]
+            state.hyper.update(zip(_MEANS + _SPREADS, values, strict=True))
+
+    def _position(self, state: State) -> tuple[Floats, Floats]:
+        mu_beta, mu_gamma = (state.hyper[name] for name in _MEANS)
+        effects = np.concatenate([state.by_rule.ravel() - mu_beta, state.odds + mu_beta * self._totals, state.log_tau])
+        spreads = np.log([state.hyper[name] for name in _SPREADS])
+        return effects, np.array([mu_beta, mu_gamma + mu_beta * self._totals.mean(), *spreads])
+
+    def _split(self, effects: Floats) -> tuple[Floats, Floats, Floats]:
+        size, patients = math.prod(self._model.own_shape), len(self._lean)
+        return effects[:size].reshape(self._model.own_shape), effects[size:-patients], effects[-patients:]
+
+    def _log_density(self, frame: Frame, effects: Floats, hyper: Floats) -> float:
+        model, (beta, odds, log_tau) = self._model, self._split(effects)
+        rates = np.exp(linear_predictor(model.design.lhs_start, model.own_traits, beta))
+        means, spreads = self._to_means @ hyper[:2] / self._mean_sd, np.exp(hyper[2:]) / self._spread_scale
+        return (
+            log_likelihood(model.design, rates, model.possible, odds + log_tau, log_tau)
+            + log_prior(frame, effects, hyper)
+            + float(hyper[2:].sum() - (means @ means + spreads @ spreads) / 2)
+        )
+
+    def _hyperprior_slopes(self, hyper: Floats) -> Floats:
+        means = self._to_means @ hyper[:2] @ self._to_means / -(self._mean_sd**2)
+        return np.concatenate([means, 1 - np.exp(2 * hyper[2:]) / self._spread_scale**2])
 
 
 @kernel
-def _rough_exp(x: np.float32) -> np.float32:
-    """Good to four digits, and it vectorises."""
-    small = max(x, np.float32(-60)) * np.float32(1 / 64)
-    power = np.float32(1) + small * (np.float32(1) + small * (np.float32(1 / 2) + small * np.float32(1 / 6)))
-    for _ in range(6):
-        power *= power
-    return power
-
-
-@kernel
-def _leap(
-    start: Ints,
-    traits: Floats,
-    without: Floats,
-    score: Floats,
-    information: Floats,
-    precision: float,
-    drift: float,
-    time: float,
-    z: Floats,
-    momentum: Floats,
-) -> float:
-    """Move z for `drift`, and then its momentum for `time`. Returns the gradient for log σ.
-
-    The gradient is rough. Any function of the position would keep the move exact, since the energy is not.
-    """
-    rules, columns, width = z.shape
-    size, prior, force = columns * width, np.float32(precision), 0.0
-    scale, centred, slope = np.empty(size, np.float32), np.empty(size, np.float32), np.empty(size, np.float32)
-    tilt = np.empty(width, np.float32)
-    for lhs in range(rules):
-        own, pace, known, scored = z[lhs].ravel(), momentum[lhs].ravel(), information[lhs].ravel(), score[lhs].ravel()
-        for k in range(size):
-            own[k] += drift * pace[k]
-            scale[k] = np.float32(1) / np.sqrt(known[k] + prior)
-            centred[k] = np.float32(own[k]) * scale[k]
-            slope[k] = scored[k] - prior * centred[k]
-        for slot in range(start[lhs], start[lhs + 1]):
-            tilt[:] = 0
-            for d in range(columns):
-                x, values = traits[slot, d], centred[d * width : (d + 1) * width]
-                if x:
-                    for j in range(width):
-                        tilt[j] += x * values[j]
-            for j in range(width):
-                tilt[j] = without[slot, j] * _rough_exp(tilt[j])
-            for d in range(columns):
-                x, values = traits[slot, d], slope[d * width : (d + 1) * width]
-                if x:
-                    for j in range(width):
-                        values[j] -= x * tilt[j]
-        for k in range(size):
-            free = prior * scale[k] * scale[k]
-            pace[k] += time * (slope[k] * scale[k])
-            force += slope[k] * centred[k] * free + prior * centred[k] * centred[k] + free - np.float32(1)
-    return force
+def _kick_and_turn(z: Floats, momentum: Floats, slopes: Floats, kick: float, angle: float) -> None:
+    time, cosine, sine = np.float32(kick), np.float32(math.cos(angle)), np.float32(math.sin(angle))
+    for k in range(len(z)):
+        kicked = momentum[k] + time * (slopes[k] + z[k])
+        z[k], momentum[k] = cosine * z[k] + sine * kicked, cosine * kicked - sine * z[k]

@@ -59,8 +59,9 @@ class Means:
         law = self._model.patient_law(state.hyper)
         tau_variance = law.tau_sd**2 + (law.slope * law.odds_sd) ** 2
         gamma_variance = law.tau_sd**2 + ((1 + law.slope) * law.odds_sd) ** 2
-        level[0] += law.odds_mean + law.tau_mean + gamma_variance / 2
-        self._add("new", _exp(np.array([level[0], law.tau_mean + tau_variance / 2])))
+        level[0] += law.odds_mean + law.tau_mean
+        self._add("new", _exp(np.array([level[0], law.tau_mean])))
+        self._add("variances", np.array([gamma_variance, tau_variance]))
         self._add_coefficients("population", level[None, :, None])
         if departures is None:
             return
@@ -82,14 +83,18 @@ class Means:
         linear, quadratic = mean + product - mean * mean[:, :1], (square - mean**2) / 2
         return np.concatenate([linear[:, 1:], np.minimum(quadratic[:, 1:], 2.0)], axis=1)
 
+    def _new_patient(self) -> Floats:
+        """E[e^γ] and E[τ], at the variances' means: in a tiny cohort, e^(σ²/2) itself has no finite mean."""
+        return self._mean("new") * _exp(self._mean("variances") / 2)
+
     def rules(self) -> tuple[Floats, Floats, Floats]:
         """`base`, `by_rhs` and `by_rule`, as a snapshot's `Rules` defines them but for the fallback column."""
         by_rhs = self._slopes("by_rhs")[0] + self._slopes("population")[0]
-        return self._mean("base") * self._mean("new")[0], by_rhs, self._slopes("by_rule")
+        return self._mean("base") * self._new_patient()[0], by_rhs, self._slopes("by_rule")
 
     def patients(self) -> tuple[Floats, Floats, float]:
         """Each patient's `scale` and `tau`, and a new patient's τ."""
-        new_scale, new_tau = self._mean("new")
+        new_scale, new_tau = self._new_patient()
         traits = self._model.patient_traits[:, 1:]
         effects = np.einsum("if,f->i", np.hstack([traits, traits**2]), self._slopes("population")[0, :, 0])
         return self._mean("patient") / (new_scale * _exp(effects)), self._mean("tau"), float(new_tau)

@@ -22,7 +22,7 @@ class Model(ABC):
         self.own_shape = (own_lhs, design.traits.shape[1], own_rhs)
         self.patient_traits = design.traits[design.group]
         self._own_start = design.lhs_start[: own_lhs + 1]
-        self._own_traits = design.traits[design.stratum_group[: self._own_start[-1]]]
+        self.own_traits = design.traits[design.stratum_group[: self._own_start[-1]]]
         self._all_groups = np.array([0, len(design.traits)], np.int32)
         hit_lhs = row_lhs(design)[cell_row(design)]
         self.hits_by_lhs = np.bincount(hit_lhs, design.cell_y, len(design.lhs))
@@ -46,7 +46,7 @@ class Model(ABC):
         return Rates(
             by_group=np.exp(linear_predictor(self._all_groups, self.design.traits, state.by_rhs)),
             by_lhs=np.exp(state.by_lhs),
-            by_stratum=np.exp(linear_predictor(self._own_start, self._own_traits, state.by_rule)),
+            by_stratum=np.exp(linear_predictor(self._own_start, self.own_traits, state.by_rule)),
             departure=state.departure,
         )
 
@@ -63,9 +63,9 @@ class Model(ABC):
         return Regressions(dice, state.by_rhs, self._all_groups, design.traits, *sums)
 
     def _by_rule(self, dice: Dice, state: State, rates: Rates, tallies: Tallies) -> Regressions:
-        strata = len(self._own_traits)
+        strata = len(self.own_traits)
         sums = self._sums(rates, tallies, np.arange(strata, dtype=np.int32), (strata, self.own_shape[2]))
-        return Regressions(dice, state.by_rule, self._own_start, self._own_traits, *sums)
+        return Regressions(dice, state.by_rule, self._own_start, self.own_traits, *sums)
 
     def _sums(self, rates: Rates, tallies: Tallies, slot: Ints, shape: tuple[int, int]) -> tuple[Floats, Floats]:
         counts, expected = np.zeros(shape), np.zeros(shape)

@@ -25,7 +25,6 @@ class PatientLaw(NamedTuple):
     tau_mean: float
     slope: float
     tau_sd: float
-    log_prior: float  # of the hyperparameters behind it, in the coordinates that they walk in
 
 
 class PatientMoves:
@@ -47,13 +46,13 @@ class PatientMoves:
 
     def _measure_information(self) -> None:
         """The likelihood's curvature for each patient, averaged over warm-up and then held."""
-        odds, log_tau, known = self._state.odds, self._state.log_tau, self._dice.information
+        odds, log_tau = self._state.odds, self._state.log_tau
         for name, (across, up) in {"odds": (_PROBE, 0.0), "log_tau": (0.0, _PROBE)}.items():
             sides = self._log_likelihood(odds + across, log_tau + up) + self._log_likelihood(
                 odds - across, log_tau - up
             )
             curvature = np.nan_to_num((2 * self._current - sides) / _PROBE**2).clip(0, 1e9)
-            known[name] = 0.7 * known.get(name, curvature) + 0.3 * curvature
+            self._dice.average(name, curvature)
 
     def _log_likelihood(self, odds: Floats, log_tau: Floats) -> Floats:
         return _log_likelihood(self._design, self._survey, odds, log_tau)
@@ -67,14 +66,14 @@ class PatientMoves:
             rng.standard_normal(shape), rng.standard_exponential(shape), state.odds, state.log_tau, self._current,
         )  # fmt: skip
 
-    def walk(self, name: str, propose: Callable[[dict[str, float], float], dict[str, float]]) -> None:
-        """Step some hyperparameters, carrying the patients along."""
+    def walk(self, name: str, value: float, log_prior_ratio: float) -> None:
+        """Propose a value for a hyperparameter, carrying the patients along."""
         state = self._state
-        hyper = state.hyper | propose(state.hyper, self._dice.step(name))
+        hyper = state.hyper | {name: value}
         old, new = self._law(state.hyper), self._law(hyper)
         odds, log_tau, log_ratio = _carry(state.odds, state.log_tau, self._information, old, new)
         proposed = self._log_likelihood(odds, log_tau)
-        if self._dice.accept(log_ratio + float((proposed - self._current).sum()), name):
+        if self._dice.accept(log_prior_ratio + log_ratio + float((proposed - self._current).sum()), name):
             state.hyper.update(hyper)
             state.odds, state.log_tau, self._current = odds, log_tau, proposed
 
@@ -118,7 +117,7 @@ def _carry(
 
     Returns them with the log of the prior ratio times the Jacobian.
     """
-    to_odds, to_tau, log_ratio, product = np.empty(len(odds)), np.empty(len(odds)), new.log_prior - old.log_prior, 1.0
+    to_odds, to_tau, log_ratio, product = np.empty(len(odds)), np.empty(len(odds)), 0.0, 1.0
     for i in range(len(odds)):
         to_odds[i], odds_gain, odds_stretch = _follow(
             odds[i], information[0][i], old.odds_mean, old.odds_sd, new.odds_mean, new.odds_sd

@@ -97,9 +97,7 @@ class PooledModel(Model):
         return sd
 
     def patient_law(self, hyper: dict[str, float]) -> PatientLaw:
-        log_prior = self.priors.mu_tau.log_density(hyper["mu_tau"])
-        log_prior += spread_log_prior(hyper["sigma_odds"], self.priors.sigma_odds)
-        return PatientLaw(hyper["mu_odds"], hyper["sigma_odds"], hyper["mu_tau"], 0.0, SIGMA_TAU, log_prior)
+        return PatientLaw(hyper["mu_odds"], hyper["sigma_odds"], hyper["mu_tau"], 0.0, SIGMA_TAU)
 
     def sweep(self, dice: Dice, state: State, departures: Floats | None = None) -> None:
         rates = self.rates(state)
@@ -126,14 +124,17 @@ class PooledModel(Model):
             self._draw_departures(dice, state, self.rule_counts(state, tallies), None)
 
     def _move_patients(self, dice: Dice, state: State, patients: PatientMoves) -> None:
-        hyper = state.hyper
+        hyper, priors = state.hyper, self.priors
         for _ in range(3):
             patients.wander()
-            patients.walk("mu_tau", lambda now, step: {"mu_tau": now["mu_tau"] + step})
-            patients.walk("sigma_odds", lambda now, step: {"sigma_odds": now["sigma_odds"] * math.exp(step)})
-            hyper["mu_tau"] = draw_mean(dice, state.log_tau, SIGMA_TAU, self.priors.mu_tau)
-            mean = hyper["mu_odds"] = draw_mean(dice, state.odds, hyper["sigma_odds"], self.priors.mu_odds)
-            hyper["sigma_odds"] = draw_spread(dice, state.odds - mean, hyper["sigma_odds"], self.priors.sigma_odds)
+            old, new = hyper["mu_tau"], hyper["mu_tau"] + dice.step("mu_tau")
+            patients.walk("mu_tau", new, priors.mu_tau.log_density(new) - priors.mu_tau.log_density(old))
+            old, new = hyper["sigma_odds"], hyper["sigma_odds"] * math.exp(dice.step("sigma_odds"))
+            ratio = spread_log_prior(new, priors.sigma_odds) - spread_log_prior(old, priors.sigma_odds)
+            patients.walk("sigma_odds", new, ratio)
+            hyper["mu_tau"] = draw_mean(dice, state.log_tau, SIGMA_TAU, priors.mu_tau)
+            mean = hyper["mu_odds"] = draw_mean(dice, state.odds, hyper["sigma_odds"], priors.mu_odds)
+            hyper["sigma_odds"] = draw_spread(dice, state.odds - mean, hyper["sigma_odds"], priors.sigma_odds)
 
     def _move_own_traits(self, dice: Dice, state: State, rules: Regressions) -> None:
         for _ in range(2):

@@ -41,6 +41,13 @@ class Dice:
     def step(self, name: str) -> float:
         return self.steps.setdefault(name, 0.1) * self.rng.standard_normal()
 
+    def average(self, name: str, value: Floats) -> Floats:
+        """Update a mean in `information`, in which the later draws of warm-up count for more."""
+        tries = self._tries["mean of " + name] = self._tries.get("mean of " + name, 0) + 1
+        mean = self.information.setdefault(name, np.zeros(value.shape))
+        mean += (value - mean) * (3 / (tries + 2))
+        return mean
+
     def accept(self, log_ratio: float, name: str | None = None, target: float = 0.44) -> bool:
         """Metropolis's test. NaN is a refusal."""
         accepted = bool(log_ratio > -self.rng.standard_exponential())
