@@ -1,6 +1,7 @@
 """Effective draws per second under the paper's prior, against NumPyro's NUTS."""
 
 import csv
+import multiprocessing
 import time
 from collections import Counter, defaultdict
 
@@ -35,6 +36,7 @@ def _data():
 
 
 def _nuts():
+    start = time.perf_counter()
     import numpyro
 
     numpyro.set_host_device_count(2)
@@ -64,16 +66,17 @@ def _nuts():
     mcmc = MCMC(NUTS(model), num_warmup=WARMUP, num_samples=DRAWS, num_chains=2, progress_bar=False)
     mcmc.run(jax.random.key(0))
     samples = mcmc.get_samples(group_by_chain=True)
-    return {name: np.asarray(values, float) for name, values in samples.items() if values.ndim == 2}
+    draws = {name: np.asarray(values, float) for name, values in samples.items() if values.ndim == 2}
+    return draws, time.perf_counter() - start
 
 
 def run(folder):
     flags = ("--prior", "paper", "--pairing", "co-occurring", "--draws", folder / "draws.npz")
     seconds = cost("fit", *FILES, *flags, "--out", folder / "s.harm").seconds
     ours = {e.name: e for e in estimates(dict(np.load(folder / "draws.npz")))}
-    start = time.perf_counter()
-    peer = {e.name: e for e in estimates(_nuts())}
-    peer_seconds = time.perf_counter() - start
+    with multiprocessing.get_context("spawn").Pool(1) as pool:  # JAX's threads must not outlive this benchmark
+        draws, peer_seconds = pool.apply(_nuts)
+    peer = {e.name: e for e in estimates(draws)}
     rates = []
     for label, found, took in (("harm-stream fit", ours, seconds), ("NumPyro NUTS", peer, peer_seconds)):
         worst = min(found.values(), key=lambda e: e.ess_bulk)

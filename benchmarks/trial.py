@@ -53,6 +53,7 @@ def run(folder):
                 found.append(rhs in [entry.code for entry in listed])
         show(f"{len(planted)} nuggets × 50 new patients: rhs in the top three, {ranker}", f"{np.mean(found):.3f}")
 
-    warm = cost("fit", after, "--warm", folder / "cold.harm", "--out", folder / "warm.harm")
-    _report("warm", warm, folder / "warm.harm")
-    show("warm time over cold", f"{warm.seconds / cold.seconds:.2f}")
+    for seed in range(3):  # how many draws the diagnostics need is partly luck
+        warm = cost("fit", after, "--warm", folder / "cold.harm", "--seed", seed, "--out", folder / "warm.harm")
+        _report(f"warm, seed {seed}", warm, folder / "warm.harm")
+        show("warm time over cold", f"{warm.seconds / cold.seconds:.2f}")

@@ -26,7 +26,7 @@ def fit(
     out
         The snapshot to write. An old one stays whole until the new one is.
     warm
-        Start from where this earlier snapshot's chains stopped, which takes about half as long.
+        Start from where this earlier snapshot's chains stopped, which is much quicker.
     draws
         Also write each hyperparameter's draws, shaped (chain, draw), to this .npz file.
     chains

@@ -28,7 +28,7 @@ def resume_point(state: State, dice: Dice, patient_order: Ints) -> dict[str, Flo
 def resume(state: State, dice: Dice, cohort: Cohort, earlier: Snapshot, chain: int) -> None:
     """Overwrite a cold start with what the earlier fit knew, matching patients, conditions and traits by name."""
     point, rng = earlier.resume[chain % len(earlier.resume)], dice.rng
-    dice.steps = {name.removeprefix(_STEP): size.item() for name, size in point.items() if name.startswith(_STEP)}
+    dice.inherit({name.removeprefix(_STEP): size.item() for name, size in point.items() if name.startswith(_STEP)})
     state.hyper.update({name: point[_HYPER + name].item() for name in state.hyper if _HYPER + name in point})
 
     # A newcomer starts as a random one of those fitted, which keeps every spread as it was.

@@ -106,7 +106,9 @@ class PooledModel(Model):
         tallies = augment.tally(dice.rng, self.design, surveyed, state.gamma, state.log_tau)
         if self._own_spans:
             self._move_own_traits(dice, state, self._by_rule(dice, state, rates, tallies))
-        self._move_rhs(dice, state, self._by_rhs(dice, state, self.rates(state), tallies), tallies)
+        rhs = self._by_rhs(dice, state, self.rates(state), tallies)
+        for _ in range(2):
+            self._move_rhs(dice, state, rhs, tallies)
         rules = self.rule_counts(state, tallies)
         with rules.lhs_regression(dice, state) as lhs:
             for _ in range(3):

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from harm_stream.model.arrays import Floats, Ints, kernel
-from harm_stream.offline.sampler.normal import Normal, spread_log_prior
+from harm_stream.offline.sampler.normal import Normal
 from harm_stream.offline.sampler.state import Dice
 
 
@@ -56,12 +56,13 @@ class Regressions:
         pull = score - transposed(self.start, traits, without, centred.shape)
         information = (self.information[:, columns] + transposed(self.start, traits**2, without, centred.shape)) / 2
         for _ in range(3):
-            proposal, change = sd * math.exp(self._dice.step(name)), np.empty_like(centred)
+            # Not in the log: a spread that may be 0 would spend long in that tail.
+            proposal, change = abs(sd + self._dice.step(name)), np.empty_like(centred)
             log_ratio = _carry(centred.ravel(), pull.ravel(), information.ravel(), sd, proposal, change.ravel())
             tilt = linear_predictor(self.start, traits, change)
             growth = self.expected * np.expm1(tilt, out=tilt)
             log_ratio += float((score * change).sum() - growth.sum())
-            if self._dice.accept(log_ratio + spread_log_prior(proposal, scale) - spread_log_prior(sd, scale), name):
+            if self._dice.accept(log_ratio + (sd**2 - proposal**2) / (2 * scale**2), name):
                 sd = proposal
                 centred += change
                 self.coefficients[:, columns] += change

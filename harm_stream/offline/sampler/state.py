@@ -41,6 +41,11 @@ class Dice:
     def step(self, name: str) -> float:
         return self.steps.setdefault(name, 0.1) * self.rng.standard_normal()
 
+    def inherit(self, steps: dict[str, float]) -> None:
+        """Take steps that an earlier chain tuned. A short warm-up then adjusts them, and does not start afresh."""
+        self.steps = steps
+        self._tries.update(dict.fromkeys(steps, 100))
+
     def average(self, name: str, value: Floats) -> Floats:
         """Update a mean in `information`, in which the later draws of warm-up count for more."""
         tries = self._tries["mean of " + name] = self._tries.get("mean of " + name, 0) + 1

@@ -15,8 +15,9 @@ from harm_stream.offline.sampler.normal import Normal, wander
 from harm_stream.offline.sampler.regression import Regressions
 from harm_stream.offline.sampler.state import Dice, State
 
-# For each hyperparameter: to the scale that it walks on, back, and its prior on that scale.
+# For each hyperparameter, the tail's two last: to the scale that it walks on, back, and its prior on that scale.
 Walks = dict[str, tuple[Callable[[float], float], Callable[[float], float], Normal]]
+_PROBE = 0.05
 
 
 class RuleCounts:
@@ -79,14 +80,30 @@ class RuleCounts:
         return log_likelihood
 
     def move_law(self, dice: Dice, hyper: dict[str, float], walks: Walks, exact_rules: int) -> None:
-        log_likelihood = self.law_likelihood(exact_rules)
-        current = log_likelihood(hyper)
-        for name, (forward, back, prior) in 4 * list(walks.items()):
-            old = forward(hyper[name])
-            new = old + dice.step(name)
-            proposed = log_likelihood(hyper | {name: back(new)})
-            if dice.accept(proposed - current + prior.log_density(new) - prior.log_density(old), name):
-                hyper[name], current = float(back(new)), proposed
+        """Walk along directions that warm-up finds to be uncorrelated: the tail's share and decay trade off."""
+        log_likelihood, (forward, back, priors) = self.law_likelihood(exact_rules), zip(*walks.values(), strict=True)
+
+        def values(point: Floats) -> dict[str, float]:
+            return {name: float(to(x)) for name, to, x in zip(walks, back, point, strict=True)}
+
+        def log_density(point: Floats) -> float:
+            return log_likelihood(values(point)) + sum(map(Normal.log_density, priors, point))
+
+        point = np.array([to(hyper[name]) for name, to in zip(walks, forward, strict=True)])
+        current, directions = log_density(point), np.eye(len(point))
+        if dice.adapting:
+            share, decay = _PROBE * directions[-2:]
+            up, down = log_density(point + share), log_density(point - share)
+            across = log_density(point + share + decay) - log_density(point - share + decay) - (up - down)
+            dice.average("tail", np.nan_to_num([max(2 * current - up - down, _PROBE**2), across / 2]))
+        curvature, across = dice.information["tail"]
+        directions[-1, -2] = across / curvature
+        for name, direction in 4 * list(zip(walks, directions, strict=True)):
+            proposal = point + dice.step(name) * direction
+            proposed = log_density(proposal)
+            if dice.accept(proposed - current, name):
+                point, current = proposal, proposed
+        hyper.update(values(point))
 
 
 @kernel
