@@ -17,7 +17,8 @@ from tests.support.product import condition, harm, lines, wait_for_log
 
 
 def test_the_whole_loop(deployment, tmp_path):
-    events = lines(harm("simulate", "--patients", 120, "--encounters", 900, "--conditions", 20).stdout)
+    # The held-out sample differs in each run, so the cohort must be large enough for every one to show the gap.
+    events = lines(harm("simulate", "--patients", 400, "--encounters", 2800, "--conditions", 40).stdout)
     later = [event for event in events if int(event.get("encounter_id", "-0").rpartition("-")[2]) > 2]
     earlier, erased = [event for event in events if event not in later], events[0]["patient_id"]
     (tmp_path / "first").write_bytes(encode_snapshot(quick_snapshot(earlier)))
