@@ -22,7 +22,7 @@ def mixed_feed(seed, size, patients=24):
     """Make events whose order matters, so that one applied twice or late changes the outcome.
 
     The first third of the patients may be merged into the second, and the last third may be erased. A feed of any
-    size has about six merges and four erasures.
+    size has about six merges, four erasures and three deaths.
     """
     rng = random.Random(seed)
     third = patients // 3
@@ -44,6 +44,11 @@ def mixed_feed(seed, size, patients=24):
         elif roll < 0.22 + 6 / size and unmerged:
             old = unmerged.pop()
             event = {"type": "merge", "patient_id": _patient_id(old), "into": _patient_id(old + third)}
+        elif 0.3 < roll < 0.33:
+            month = f"2024-{1 + position % 12:02}"
+            event = {"type": "observed", "patient_id": patient, "start": month, "end": rng.choice([month, None])}
+        elif 0.4 < roll < 0.4 + 3 / size:
+            event = {"type": "death", "patient_id": patient, "time": "2025-01-01"}
         elif roll > 1 - 12 / size and number >= 2 * third:
             event = {"type": "erase", "patient_id": patient}
         events.append(event | {"event_id": f"m{position}"})
@@ -66,13 +71,11 @@ class Contents(NamedTuple):
     timeline: list
     aliases: list
     event_ids: list
+    follow_up: tuple
 
 
 def contents(records):
-    return {
-        record.patient_id: Contents(record.traits, record.standing, record.timeline, record.aliases, record.event_ids)
-        for record in records
-    }
+    return {record.patient_id: Contents(*(getattr(record, field) for field in Contents._fields)) for record in records}
 
 
 def stored(deployment):

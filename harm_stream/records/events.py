@@ -14,7 +14,7 @@ from msgspec import Meta, Struct
 from harm_stream.errors import InputError
 from harm_stream.records import limits
 from harm_stream.records.codes import identify
-from harm_stream.records.times import encounter_name, moment
+from harm_stream.records.times import encounter_name, last_day, moment
 
 Name = Annotated[str, Meta(min_length=1, max_length=limits.NAME_LENGTH)]
 OptionalName = Annotated[str, Meta(max_length=limits.NAME_LENGTH)] | None
@@ -101,11 +101,18 @@ class _EncounterEvent(_Event, kw_only=True):
 
 
 class Patient(_Event, kw_only=True):
-    """Sets the traits it names and keeps the others. A null value removes a trait."""
+    """Sets the traits it names and keeps the others. A null value removes a trait.
+
+    `age` is the age on the day `age_at`. Without that, it is the age at the start of observation, or else at the
+    first dated condition.
+    """
 
     traits: Annotated[dict[Name, TraitValue], Meta(max_length=limits.TRAITS)] = {}
+    age_at: str | None = None
 
     def __post_init__(self) -> None:
+        if self.age_at:
+            moment(self.age_at)
         for value in self.traits.values():
             if not isinstance(value, int | float):
                 continue
@@ -159,6 +166,30 @@ class Cancel(_EncounterEvent, kw_only=True):
     """Empties an encounter."""
 
 
+class Observed(_Event, kw_only=True):
+    """A period in which the patient's conditions would have been recorded. Periods that overlap join.
+
+    One with no end lasts until the patient dies, or until it is sent again with an end.
+    """
+
+    start: str
+    end: str | None = None
+
+    def __post_init__(self) -> None:
+        first_day = moment(self.start).day
+        if self.end and last_day(self.end) < first_day:
+            raise ValueError("end is before start")
+
+
+class Death(_Event, kw_only=True):
+    """The patient has died. Nothing more is predicted for them."""
+
+    time: str
+
+    def __post_init__(self) -> None:
+        moment(self.time)
+
+
 class Merge(_Event, kw_only=True):
     """Moves the patient's record into another's. Later events for the old id follow it."""
 
@@ -169,7 +200,9 @@ class Erase(_Event, kw_only=True):
     """Forgets the patient."""
 
 
-Event = Patient | Condition | Retract | Replace | Cancel | Merge | Erase
+Fragment = Patient | Condition | Observed | Death  # a whole record can be told in these
+Change = Fragment | Retract | Replace | Cancel  # of one patient's record
+Event = Change | Merge | Erase
 
 _EVENT_BY_TYPE = {kind.__struct_config__.tag: kind for kind in get_args(Event)}
 _decoder = msgspec.json.Decoder(Event)

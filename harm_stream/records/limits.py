@@ -8,5 +8,6 @@ TRAIT_BYTES = 16_000
 CONDITIONS_PER_ENCOUNTER = 500  # also the limit on standing conditions
 ENCOUNTER_BYTES = 90_000  # so that a stored piece of a record fits in one Kafka message
 ENCOUNTERS = 10_000
+OBSERVED_PERIODS = 500  # once those that overlap or touch are joined
 MERGED_IDS = 100
 RECENT_EVENT_IDS = 64

@@ -1,17 +1,23 @@
 """One patient's record, and what each event does to it."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from hashlib import blake2b
 
 import msgspec
 from msgspec import Struct
+from msgspec.structs import replace
 
 from harm_stream.errors import InputError
 from harm_stream.records import limits
 from harm_stream.records.counts import Counting, CountTable
+from harm_stream.records.diary import Diary
 from harm_stream.records.events import (
     Cancel,
+    Change,
     Condition,
+    Death,
+    Fragment,
+    Observed,
     Patient,
     Replace,
     Report,
@@ -19,7 +25,8 @@ from harm_stream.records.events import (
     Traits,
     condition_key,
 )
-from harm_stream.records.times import moment
+from harm_stream.records.follow_up import NO_FOLLOW_UP
+from harm_stream.records.times import date_of, moment
 
 _packed = msgspec.msgpack.Encoder().encode
 
@@ -43,7 +50,7 @@ class Standing(Struct, array_like=True, gc=False):
 
 
 class Record:
-    """Traits, standing conditions and encounters. An event that is refused changes nothing.
+    """Traits, standing conditions, encounters and follow-up. An event that is refused changes nothing.
 
     An encounter that is emptied keeps its place, so a feed sent twice ends in the same order.
 
@@ -57,11 +64,13 @@ class Record:
     __slots__ = (
         "_arrival",
         "_counts",
+        "_diary",
         "_latest_instant",
         "aliases",
         "changed",
         "encounters",
         "event_ids",
+        "follow_up",
         "patient_id",
         "standing",
         "timeline",
@@ -72,6 +81,7 @@ class Record:
         self.patient_id = patient_id
         self.traits: Traits = {}
         self.standing: dict[str, Standing] = {}
+        self.follow_up = NO_FOLLOW_UP
         self.aliases: list[str] = []  # ids merged into this one
         self.event_ids: list[int] = []  # digests of the recent ones
         self.encounters: list[Encounter] = []  # in order of arrival, which never shifts
@@ -80,10 +90,11 @@ class Record:
         self._arrival: dict[str, int] = {}  # each encounter's index in `encounters`, by its name
         self._latest_instant = float("-inf")
         self._counts: CountTable | None = None
+        self._diary: Diary | None = None
         for encounter in encounters:
             self._place(encounter)
 
-    def apply(self, event: Patient | Condition | Retract | Replace | Cancel) -> None:
+    def apply(self, event: Change) -> None:
         """Change the record as the event says, unless its id was seen recently."""
         digest = _digest(event.event_id) if event.event_id else None
         if digest is not None and digest in self.event_ids:
@@ -93,30 +104,46 @@ class Record:
                 self._add(event)
             case Patient():
                 self._set_traits(self.traits | event.traits)
+                self._date_age(event)
             case Retract():
                 self._retract(event)
             case Replace():
                 self._replace(event.encounter, event.first_time, event.conditions)
             case Cancel():
                 self._replace(event.encounter, None, [])
+            case Observed():
+                self.follow_up = self.follow_up.observed(event)
+            case Death():
+                self.follow_up = replace(self.follow_up, died=moment(event.time).day)
         if digest is not None:
             self.event_ids.append(digest)
             del self.event_ids[: -limits.RECENT_EVENT_IDS]
 
-    def handover(self, into: str) -> Iterator[Patient | Condition]:
+    def handover(self, into: str) -> Iterator[Fragment]:
         """The record as events for the patient it merges into, who takes them with `inherit`."""
-        yield Patient(patient_id=into, traits=self.traits)
+        age_at = self.follow_up.age_at
+        yield Patient(patient_id=into, traits=self.traits, age_at=date_of(age_at) if age_at else None)
         for entry in self.standing.values():
             yield entry.report.as_event(into, entry.encounter)
         for encounter in self.timeline:
             yield from encounter.events(into)
+        yield from self.follow_up.events(into)
 
-    def inherit(self, event: Patient | Condition) -> None:
-        """Apply part of a merged record. The survivor's own traits win."""
-        if isinstance(event, Patient):
-            self._set_traits(event.traits | self.traits)
-        else:
-            self._add(event)
+    def inherit(self, event: Fragment) -> None:
+        """Apply part of a merged record. The survivor's own traits win, and so does their own day of death."""
+        match event:
+            case Patient():
+                had_age = "age" in self.traits
+                self._set_traits(event.traits | self.traits)
+                if not had_age:
+                    self._date_age(event)
+            case Death() if self.follow_up.died is not None:
+                pass
+            case Observed() if event.end:
+                # The end of another record's period does not close the survivor's own.
+                self.follow_up = replace(self.follow_up.observed(event), open_since=self.follow_up.open_since)
+            case _:
+                self.apply(event)
 
     def add_aliases(self, ids: Iterable[str]) -> None:
         """Remember the ids of patients who were merged into this one."""
@@ -139,6 +166,24 @@ class Record:
                 table.push((report.key, None) for report in encounter.reports)
         return table
 
+    def diary(self, numbers: Mapping[str, int]) -> Diary:
+        """The day and the number of each report, brought up to date in the same way."""
+        diary = self._diary
+        if diary is None or diary.numbers is not numbers:
+            diary = Diary(numbers)
+            self._diary = diary
+        for encounter in self.timeline[diary.pushed :]:
+            diary.push(encounter.reports, encounter.time)
+        return diary
+
+    def first_day(self) -> int | None:
+        """The day of the earliest condition in the first encounter that has a dated one."""
+        for encounter in self.timeline:
+            days = [_day(report.time or encounter.time) for report in encounter.reports]
+            if first := min(filter(None, days), default=None):
+                return first
+        return None
+
     def latest(self) -> int | None:
         """The place in `timeline` of the last encounter that holds a condition."""
         for place in reversed(range(len(self.timeline))):
@@ -158,6 +203,10 @@ class Record:
                 f"the patient is past the limit of {limits.TRAITS} traits or {limits.TRAIT_BYTES:,} bytes of them"
             )
         self.traits = traits
+
+    def _date_age(self, event: Patient) -> None:
+        if "age" in event.traits:
+            self.follow_up = replace(self.follow_up, age_at=_day(event.age_at))
 
     def _add(self, event: Condition) -> None:
         report = event.report()
@@ -209,6 +258,8 @@ class Record:
         self.changed.add(index)
         if self._counts is not None:
             self._counts.rewind(self._place_of(encounter))
+        if self._diary is not None:
+            self._diary.rewind(self._place_of(encounter))
 
     def _place_of(self, encounter: Encounter) -> int:
         """Its index in `timeline`. The search starts at the end, where most changes fall."""

@@ -1,7 +1,8 @@
 """ISO 8601 times, possibly partial, kept as they were written."""
 
 import re
-from datetime import datetime
+from calendar import monthrange
+from datetime import date, datetime
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -52,6 +53,25 @@ def moment(time: str) -> Moment:
     except ValueError:
         raise ValueError(_NOT_A_TIME) from None
     return Moment(instant=parsed.timestamp(), day=parsed.toordinal())
+
+
+def last_day(time: str) -> int:
+    """The last day that a time may mean, as an ordinal.
+
+    >>> date_of(last_day("2024")), date_of(last_day("2024-02")), date_of(last_day("2024-02-03T10:00"))
+    ('2024-12-31', '2024-02-29', '2024-02-03')
+    """
+    first = date.fromordinal(moment(time).day)
+    if len(time) >= DATE_LENGTH:
+        return first.toordinal()
+    month = first.month if "-" in time else 12
+    _, days_in_month = monthrange(first.year, month)
+    return date(first.year, month, days_in_month).toordinal()
+
+
+def date_of(day: int) -> str:
+    """An ordinal as an ISO date."""
+    return date.fromordinal(day).isoformat()
 
 
 def encounter_name(encounter_id: str | None, time: str | None) -> str:

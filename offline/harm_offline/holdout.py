@@ -8,7 +8,7 @@ import numpy as np
 
 from harm_stream.model.prediction import Prediction
 from harm_stream.model.predictor import Recommender
-from harm_stream.records.events import Condition, Patient
+from harm_stream.records.events import Condition, Fragment
 from harm_stream.records.record import Encounter, Record
 
 
@@ -79,7 +79,7 @@ def replay(split: Split) -> Iterator[Question]:
         record.apply(event)
 
 
-def all_events(split: Split) -> list[Patient | Condition]:
+def all_events(split: Split) -> list[Fragment]:
     """List the events that make the past, and then the later conditions."""
     past = list(split.past.handover(split.past.patient_id))
     future = [event for event, _ in future_events(split)]

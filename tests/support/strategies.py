@@ -23,6 +23,7 @@ def feeds(patients=("p00",), encounters=5, size=40):
         event("replace", conditions=st.lists(report, max_size=4), **place),
         event("cancel", **place),
         event("patient", traits=st.fixed_dictionaries({"sex": st.sampled_from(["male", "female", None])})),
+        event("observed", start=st.sampled_from(["2023", "2024-01-15"]), end=st.sampled_from([None, "2024-02"])),
     ]
     if len(patients) > 1:
         kinds += [event("merge", into=patient), event("erase")]

@@ -15,9 +15,11 @@ from msgspec import Struct
 
 from harm_stream.errors import HarmError
 from harm_stream.records.events import Traits
+from harm_stream.records.follow_up import NO_FOLLOW_UP, FollowUp
 from harm_stream.records.record import Encounter, Record, Standing
 
-VERSION = 1
+VERSION = 2  # which added the head's `follow_up`
+_FIRST_VERSION = 1  # still written where it can say everything, so that an earlier release can read it
 _CHUNK_ENCOUNTERS = 8
 _CHUNK_MARK = b"\xff"  # never starts UTF-8, so never a head's key
 
@@ -46,7 +48,7 @@ class Offered(NamedTuple):
 
 
 # These three are stored as arrays, so the order of their fields is part of the format.
-class _Head(Struct, array_like=True, gc=False):
+class _Head(Struct, array_like=True, omit_defaults=True, gc=False):
     version: int
     offset: int
     relayed: dict[int, RelayMark]
@@ -58,6 +60,7 @@ class _Head(Struct, array_like=True, gc=False):
     chunks: int
     slots: bytes  # bit k is the slot of chunk k
     recent: list[Encounter]
+    follow_up: FollowUp | None = None
 
 
 class _Chunk(Struct, array_like=True, gc=False):
@@ -122,6 +125,7 @@ class StoredPatient:
 
         record = Record(patient_id, older + head.recent)
         record.traits = head.traits
+        record.follow_up = head.follow_up or NO_FOLLOW_UP
         record.aliases = head.aliases
         record.event_ids = head.event_ids
         record.standing = {entry.report.key: entry for entry in head.standing}
@@ -163,13 +167,14 @@ class StoredPatient:
     def _encode_chunk(self, chunk: int) -> bytes:
         start = chunk * _CHUNK_ENCOUNTERS
         encounters = self.record.encounters[start : start + _CHUNK_ENCOUNTERS]
-        return _encode(_Chunk(VERSION, encounters))
+        return _encode(_Chunk(_FIRST_VERSION, encounters))
 
     def _encode_head(self) -> bytes:
         record = self.record
         slot_bytes = (self.slots.bit_length() + 7) // 8
+        has_follow_up = record.follow_up != NO_FOLLOW_UP
         head = _Head(
-            version=VERSION,
+            version=VERSION if has_follow_up else _FIRST_VERSION,
             offset=self.offset,
             relayed=self.relayed,
             into=self.into,
@@ -180,6 +185,7 @@ class StoredPatient:
             chunks=self.chunks,
             slots=self.slots.to_bytes(slot_bytes),
             recent=record.encounters[self.chunks * _CHUNK_ENCOUNTERS :],
+            follow_up=record.follow_up if has_follow_up else None,
         )
         return _encode(head)
 

@@ -10,7 +10,7 @@ from aiokafka import ConsumerRecord
 from harm_stream.errors import InputError
 from harm_stream.model.prediction import Prediction
 from harm_stream.model.predictor import Recommender
-from harm_stream.records.events import Condition, Erase, Event, Merge, Patient, decode_event, encode_event
+from harm_stream.records.events import Condition, Erase, Event, Fragment, Merge, decode_event, encode_event
 from harm_stream.records.record import Record
 from harm_stream.stream.kafka.cluster import Cluster, Layout, partition_of
 from harm_stream.stream.kafka.outbox import Outgoing
@@ -107,7 +107,7 @@ class Processor:
 
     def _apply(self, arrival: Arrival, event: Event, patient: StoredPatient) -> list[Outgoing]:
         record = patient.record
-        if arrival.role == "part" and isinstance(event, Patient | Condition):
+        if arrival.role == "part" and isinstance(event, Fragment):
             record.inherit(event)
             return []  # the merge is answered once, after its last part
         if arrival.role == "merged":
