@@ -68,8 +68,46 @@ class Recommendation(Struct, omit_defaults=True, kw_only=True, gc=False):
         return condition_key(self.system, self.code)
 
 
+class Raiser(Struct, omit_defaults=True, kw_only=True, gc=False):
+    """A condition that the patient has had, whose rule multiplies another's hazard by `times`. It is not a cause."""
+
+    code: str
+    system: str | None = None
+    display: str | None = None
+    times: float
+
+
+class Risk(Struct, omit_defaults=True, kw_only=True, gc=False):
+    """The chance that a condition is recorded for the patient in a period, allowing that they may die first.
+
+    It is not a diagnosis. `typical` is the chance for a patient of the same age and sex who has had the condition
+    if it is `recurring`, and else has not. `curve` holds the days ahead, the risk and the typical risk at several
+    horizons, where it was asked for.
+    """
+
+    code: str
+    system: str | None = None
+    display: str | None = None
+    risk: float
+    typical: float
+    recurring: bool
+    raised_by: list[Raiser] = []
+    curve: list[tuple[int, float, float]] = []
+
+
+class Risks(Struct, kw_only=True, gc=False):
+    """Risks in the `days` after the date `as_of`: first onsets, highest first, and then recurrences."""
+
+    as_of: str
+    days: int
+    conditions: list[Risk]
+
+
 class Prediction(Struct, omit_defaults=True, kw_only=True, gc=False):
-    """What else may be reported in the latest encounter, and what first at the next one."""
+    """What else may be reported in the latest encounter, and what first at the next one.
+
+    Both lists are empty for a patient who is `deceased`. `risks` are as of the event's own time.
+    """
 
     version: Literal[1]
     id: str
@@ -78,6 +116,8 @@ class Prediction(Struct, omit_defaults=True, kw_only=True, gc=False):
     snapshot: str
     this_encounter: list[Recommendation]
     next_encounter: list[Recommendation]
+    deceased: bool = False
+    risks: Risks | None = None
 
     def to_json(self) -> bytes:
         return _encode(self)

@@ -3,12 +3,14 @@
 from collections.abc import Mapping
 from typing import Any
 
-from harm_stream.errors import UsageError
+from harm_stream.errors import RefusedError, UsageError
 from harm_stream.model.candidates import LONGEST_LIST
 from harm_stream.model.evidence import RuleBook
-from harm_stream.model.prediction import Prediction, Recommendation
+from harm_stream.model.prediction import Prediction, Recommendation, Risks
 from harm_stream.model.ranking.registry import RANKERS, choose_ranker
 from harm_stream.model.ranking.top import Lister
+from harm_stream.model.risk.as_of import day_of_event, latest_day
+from harm_stream.model.risk.assessor import Assessor, check_horizon
 from harm_stream.model.settings import Estimator, Ranker, Serving
 from harm_stream.model.snapshot import Snapshot
 from harm_stream.records.events import Event, make_event
@@ -22,25 +24,57 @@ class Recommender:
     def __init__(self, snapshot: Snapshot, serving: Serving) -> None:
         if serving.top < 1:
             raise UsageError("top must be at least 1")
+        if serving.risk_days is not None and serving.risk_days < 1:
+            raise UsageError("risk_days must be at least 1")
         self.snapshot = snapshot
+        self.serving = serving
         self._lister = Lister(snapshot, serving)
         self._rules = RuleBook(snapshot, exhaustive=serving.top > LONGEST_LIST)
         self.ranker = choose_ranker(snapshot, serving)
         self._scorer = RANKERS[self.ranker](snapshot, serving)
+        self._assessor = Assessor(snapshot) if snapshot.risk else None
+        self.risk_refusal: RefusedError | None = None  # why predictions lack the risks that were asked for
+        try:
+            if serving.risk_days:
+                check_horizon(snapshot, serving.risk_days)
+        except RefusedError as refusal:
+            self.risk_refusal = refusal
 
-    def predict(self, record: Record, prediction_id: str, event_id: str | None = None) -> Prediction:
-        """Rank what may come next in the latest encounter, and what first in the next one."""
-        next_encounter = self._rank(record, opens=True)
-        has_encounter = record.latest() is not None
-        this_encounter = self._rank(record, opens=False) if has_encounter else next_encounter
-        return Prediction(
+    def answer(self, event: Event, record: Record, prediction_id: str) -> Prediction:
+        """The prediction for a record that the event has just been applied to."""
+        day = day_of_event(event, record) if self.serving.risk_days else None
+        return self.predict(record, prediction_id, event.event_id, day)
+
+    def predict(
+        self, record: Record, prediction_id: str, event_id: str | None = None, day: int | None = None
+    ) -> Prediction:
+        """Rank what may come next in the latest encounter, and what first in the next one. Risks are as of `day`."""
+        prediction = Prediction(
             version=1,
             id=prediction_id,
             event_id=event_id,
             patient_id=record.patient_id,
             snapshot=self.snapshot.id,
-            this_encounter=this_encounter,
-            next_encounter=next_encounter,
+            this_encounter=[],
+            next_encounter=[],
+            deceased=record.follow_up.died is not None,
+        )
+        if prediction.deceased:
+            return prediction
+        prediction.next_encounter = self._rank(record, opens=True)
+        has_encounter = record.latest() is not None
+        prediction.this_encounter = self._rank(record, opens=False) if has_encounter else prediction.next_encounter
+        if self.serving.risk_days and not self.risk_refusal:
+            prediction.risks = self.risks(record, day, self.serving.risk_days)
+        return prediction
+
+    def risks(self, record: Record, day: int | None, days: int, *, curve: bool = False, every: bool = False) -> Risks:
+        """With no day, they start where the snapshot's data end. Raises `RefusedError` if the snapshot has none."""
+        model = check_horizon(self.snapshot, days)
+        assert self._assessor is not None
+        top = None if every else self.serving.top
+        return self._assessor.assess(
+            record, day or model.last_day, days, top=top, first_time=self.serving.first_time, curve=curve
         )
 
     def _rank(self, record: Record, opens: bool) -> list[Recommendation]:
@@ -63,9 +97,12 @@ class Predictor:
         top: int = 3,
         first_time: bool = False,
         estimate: Estimator | None = None,
+        risk_days: int | None = None,
     ) -> None:
-        serving = Serving(ranker=ranker, top=top, first_time=first_time, estimate=estimate)
+        serving = Serving(ranker=ranker, top=top, first_time=first_time, estimate=estimate, risk_days=risk_days)
         self._recommender = Recommender(snapshot, serving)
+        if self._recommender.risk_refusal:
+            raise self._recommender.risk_refusal
         self._population = Population()
         self._events_fed = 0
 
@@ -74,9 +111,9 @@ class Predictor:
         checked = make_event(event) if isinstance(event, Mapping) else event
         record = self._population.apply(checked)
         self._events_fed += 1
-        return self._recommender.predict(record, prediction_id=str(self._events_fed), event_id=checked.event_id)
+        return self._recommender.answer(checked, record, prediction_id=str(self._events_fed))
 
     def predict(self, patient_id: str) -> Prediction:
-        """Return the patient's current prediction, and change nothing."""
+        """Return the patient's current prediction, and change nothing. Its risks are as of their latest date."""
         record = self._population.find(patient_id)
-        return self._recommender.predict(record, prediction_id="current")
+        return self._recommender.predict(record, prediction_id="current", day=latest_day(record))

@@ -7,6 +7,10 @@ CAUTION = (
     "Scores rank what a patient may report next. They are not diagnoses or the chance of disease by a date, and "
     "rules are not causes."
 )
+RISK_CAUTION = (
+    "A risk is the chance that a condition is recorded, if the patient stays under observation. It is not a "
+    "diagnosis, and the conditions that raise it are not its causes."
+)
 _TERMS = {
     "base_rate": "how common it is",
     "traits": "this patient's traits",

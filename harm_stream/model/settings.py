@@ -22,6 +22,7 @@ class Settings(Struct, frozen=True, kw_only=True):
     continuous: tuple[str, ...] = ()
     max_conditions: int | None = None
     blend: bool | None = None  # None is with the pooled prior only
+    risk: bool | None = None  # None is where the data have observed periods
     seed: int = 0
 
     @property
@@ -38,3 +39,4 @@ class Serving(Struct, frozen=True, kw_only=True):
     top: int = 3
     first_time: bool = False
     estimate: Estimator | None = None  # of the paper ranker, which it implies
+    risk_days: int | None = None  # the horizon of the risks that are added to each prediction, if any are

@@ -12,6 +12,7 @@ from msgspec import Struct
 from harm_stream.errors import SnapshotError
 from harm_stream.model.diagnostics import Diagnostics
 from harm_stream.model.parameters import Blend, DenseRules, Patients, PooledRules, find_digest
+from harm_stream.model.risk.parameters import RiskModel
 from harm_stream.model.settings import Settings
 from harm_stream.model.traits import Trait
 from harm_stream.records.counts import Counting
@@ -61,6 +62,7 @@ class Snapshot(Struct, dict=True, eq=False, kw_only=True):
     traits: list[Trait]
     rules: PooledRules | DenseRules
     blend: Blend | None = None
+    risk: RiskModel | None = None
     # Only a snapshot with `DenseRules` has these two, which hold a row for each patient.
     patients: Patients | None = None
     arrivals: Arrivals | None = None

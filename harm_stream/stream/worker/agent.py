@@ -161,12 +161,16 @@ class Worker:
             asked = self._settings.serving.ranker
             if asked not in (None, recommender.ranker):
                 log.warning("Snapshot %s has no %s, so it ranks by %s.", snapshot.id, asked, recommender.ranker)
+            if recommender.risk_refusal:
+                log.warning("Predictions will hold no risks: %s.", recommender.risk_refusal)
             log.info("Serving snapshot %s.", snapshot.id)
 
     def _warmed_up(self, snapshot: Snapshot) -> Recommender:
         """Compile or load the kernels now, so that no event waits for them."""
         recommender = Recommender(snapshot, self._settings.serving)
         recommender.predict(Record(""), "")
+        if snapshot.risk:
+            recommender.risks(Record(""), day=None, days=1)
         return recommender
 
     async def _consume(self) -> None:

@@ -148,7 +148,7 @@ class Processor:
         return outgoing
 
     def _predict(self, arrival: Arrival, event: Event, patient: StoredPatient) -> list[Outgoing]:
-        prediction = self.recommender.predict(patient.record, arrival.origin, event.event_id)
+        prediction = self.recommender.answer(event, patient.record, arrival.origin)
         patient.offered = _offered_by(prediction)
         answers = [self._answer(self._cluster.predictions, prediction.patient_id, prediction.to_json())]
         if self._writes_assessments:

@@ -1,0 +1,193 @@
+"""One patient's risks on a day, from a snapshot."""
+
+import math
+from bisect import bisect_left
+from typing import NamedTuple
+
+import numpy as np
+
+from harm_stream.arrays import BoolArray, FloatArray, IntArray
+from harm_stream.errors import RefusedError
+from harm_stream.model.prediction import Raiser, Risk, Risks
+from harm_stream.model.risk import terms
+from harm_stream.model.risk.incidence import cumulative_incidence
+from harm_stream.model.risk.parameters import (
+    DAYS_PER_YEAR,
+    DEATH,
+    PERSONAL,
+    RECURRENCE,
+    TYPICAL,
+    UNKNOWN,
+    RiskModel,
+)
+from harm_stream.model.risk.terms import Landmark
+from harm_stream.model.snapshot import Snapshot
+from harm_stream.records.diary import STANDING
+from harm_stream.records.events import system_and_code
+from harm_stream.records.record import Record
+from harm_stream.records.times import date_of, moment
+
+_CURVE_POINTS = 12
+_SPARE_ONSETS = 5
+_THE_LIKELIEST = np.zeros(0, np.int32)
+
+
+class Estimates(NamedTuple):
+    """Some of one patient's risks."""
+
+    outcomes: IntArray
+    recurring: BoolArray  # [outcome]
+    risk: FloatArray  # [outcome, horizon]
+    typical: FloatArray  # [outcome, horizon]
+    raisers: IntArray  # [outcome, raiser]: an outcome that the patient has had, or UNKNOWN
+    effects: FloatArray  # [outcome, raiser]: on the log hazard
+
+
+class _Name(NamedTuple):
+    system: str | None
+    code: str
+    display: str | None
+
+
+class _Outcomes(dict[str, int]):
+    def __missing__(self, key: str) -> int:
+        return UNKNOWN
+
+
+def check_horizon(snapshot: Snapshot, days: int) -> RiskModel:
+    """The snapshot's risk model, if it has one whose data support this horizon."""
+    if snapshot.risk is None:
+        raise RefusedError(
+            f"snapshot {snapshot.id} has no risk model. Fit one on dated conditions, with `observed` events or --risk"
+        )
+    if days > snapshot.risk.longest_days:
+        raise RefusedError(
+            f"snapshot {snapshot.id} gives risks for at most {snapshot.risk.longest_days:,} days, and not {days:,}: "
+            "too few of its patients were observed for longer"
+        )
+    return snapshot.risk
+
+
+class Assessor:
+    """Nothing that is dated after the day is used. A condition that is standing for the patient has no risk."""
+
+    def __init__(self, snapshot: Snapshot) -> None:
+        self.model = check_horizon(snapshot, days=1)
+        self.outcomes = _Outcomes({key: outcome for outcome, key in enumerate(snapshot.conditions, start=DEATH + 1)})
+        self._snapshot = snapshot
+        edges = self.model.weights.edges
+        self._names = {
+            outcome: _Name(*system_and_code(key), display)
+            for (key, outcome), display in zip(self.outcomes.items(), snapshot.displays, strict=True)
+        }
+        self._every_outcome = np.array(list(self.outcomes.values()), np.int32)
+        self._weights_in = list(self.model.weights.terms[PERSONAL].swapaxes(0, 1).copy())  # by interval
+        self._edges = edges.tolist()
+        self._middles = (edges[:-1] + edges[1:]) / 2
+
+    def assess(
+        self, record: Record, day: int, days: int, *, top: int | None, first_time: bool = False, curve: bool = False
+    ) -> Risks:
+        """The `top` highest risks of a first onset, and then those of a recurrence. With None, every risk.
+
+        A patient who has died has none.
+        """
+        check_horizon(self._snapshot, days)
+        risks = Risks(as_of=date_of(day), days=days, conditions=[])
+        if record.follow_up.died is not None:
+            return risks
+        horizons = _curve_days(days) if curve else [days]
+        wanted = self._every_outcome if top is None else _THE_LIKELIEST
+        found = self.estimates(record, day, horizons, wanted, likeliest=top or 0)
+        rows = _highest(found, top, first_time)
+
+        outcomes = found.outcomes.tolist()
+        recurring = found.recurring.tolist()
+        personal = found.risk.tolist()
+        typical = found.typical.tolist()
+        raisers = found.raisers.tolist()
+        effects = found.effects.tolist()
+        for row in rows:
+            system, code, display = self._names[outcomes[row]]
+            risk = Risk(
+                code=code,
+                system=system,
+                display=display,
+                risk=personal[row][-1],
+                typical=typical[row][-1],
+                recurring=recurring[row],
+                raised_by=self._named(raisers[row], effects[row]),
+            )
+            if curve:
+                risk.curve = list(zip(horizons, personal[row], typical[row], strict=True))
+            risks.conditions.append(risk)
+        return risks
+
+    def estimates(
+        self, record: Record, day: int, horizons: list[int], wanted: IntArray, likeliest: int = 0
+    ) -> Estimates:
+        """The risks of the outcomes that are wanted, or else of every recurrence and at least the likeliest onsets."""
+        weights = self.model.weights
+        landmark = self._landmark(record, day)
+        midway = bisect_left(self._edges, horizons[-1] / 2) - 1
+        # The order of first onsets hardly changes with the lag, so only those that lead midway need a whole risk.
+        shortlist = min(likeliest + _SPARE_ONSETS, len(self.outcomes))
+        outcomes, hazards, values, raisers, effects = terms.describe(
+            self.model.tables, landmark, self._weights_in[midway], wanted, shortlist
+        )
+        observed = terms.log_observed(landmark.observed + self._middles)
+        risks = cumulative_incidence(weights, values, hazards, observed, np.array(horizons))
+        return Estimates(
+            outcomes[1:], hazards[1:] == RECURRENCE, risks[PERSONAL, 1:], risks[TYPICAL, 1:], raisers[1:], effects[1:]
+        )
+
+    def _landmark(self, record: Record, day: int) -> Landmark:
+        model = self.model
+        diary = record.diary(self.outcomes)
+        report_days = diary.days
+        report_outcomes = diary.conditions
+        if record.standing:
+            report_days = report_days[:]
+            report_outcomes = report_outcomes[:]
+            for key, entry in record.standing.items():
+                if not entry.report.time or moment(entry.report.time).day <= day:
+                    report_days.append(STANDING)
+                    report_outcomes.append(self.outcomes[key])
+
+        entry_day = record.follow_up.start
+        if entry_day is None or entry_day > day:
+            entry_day = min(record.first_day() or day, day)
+        age = model.coding.age(record.traits) + (day - (record.follow_up.age_at or entry_day)) / DAYS_PER_YEAR
+        if model.coding.ages:
+            youngest, oldest = model.coding.ages
+            age = min(max(age, youngest), oldest)  # which leaves NaN as it is
+        return Landmark(
+            day=day,
+            observed=min(day - entry_day, model.longest_observed),
+            age=age,
+            sex=model.coding.sex(record.traits),
+            levels=np.array(model.coding.levels(record.traits), np.int32),
+            report_days=np.array(report_days, np.int32),
+            report_outcomes=np.array(report_outcomes, np.int32),
+        )
+
+    def _named(self, raisers: list[int], effects: list[float]) -> list[Raiser]:
+        named = []
+        for outcome, effect in zip(raisers, effects, strict=True):
+            if outcome == UNKNOWN:
+                break
+            system, code, display = self._names[outcome]
+            named.append(Raiser(code=code, system=system, display=display, times=round(100 * math.exp(effect)) / 100))
+        return named
+
+
+def _highest(found: Estimates, top: int | None, first_time: bool) -> list[int]:
+    """The rows of the highest first onsets, and then of the highest recurrences."""
+    order: list[int] = np.lexsort((-found.risk[:, -1], found.recurring)).tolist()
+    onsets = len(order) - np.count_nonzero(found.recurring)
+    return order[:onsets][:top] + ([] if first_time else order[onsets:][:top])
+
+
+def _curve_days(days: int) -> list[int]:
+    """Evenly spaced horizons, up to this one."""
+    return sorted({max(1, round(days * point / _CURVE_POINTS)) for point in range(1, _CURVE_POINTS + 1)})

@@ -1,0 +1,107 @@
+"""What a fit of the risk model leaves in a snapshot."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from msgspec import Struct
+
+from harm_stream.model.traits import Category, Continuous, Trait, level, number
+from harm_stream.records.events import Traits
+
+# The outcomes are death, and then the snapshot's conditions in its order.
+DEATH = 0
+UNKNOWN = -1  # a condition that was not fitted, or a trait that the patient lacks
+RULE_OUTCOMES = 2000  # rules are kept among this many outcomes, which are the commonest
+
+# Each of these hazards has weights of its own.
+DYING, FIRST_ONSET, RECURRENCE = range(3)
+# And each is fitted twice: with all that is known of the patient, and with age and sex alone.
+PERSONAL, TYPICAL = range(2)
+
+DAYS_PER_YEAR = 365.25
+_BAND_EDGES = (-1.2, -0.4, 0.4, 1.2)  # of a continuous trait, in standard deviations
+
+
+class Coding(Struct, frozen=True):
+    """How a patient's traits enter the risk model."""
+
+    ages: tuple[float, float] | None  # any age is held between these
+    sexes: tuple[str, str] | None  # the two commonest levels
+    others: list[Trait]  # each level of these is the left side of rules
+
+    def age(self, traits: Traits) -> float:
+        """The age as it was stated, or NaN."""
+        stated = number(traits.get("age")) if self.ages else None
+        return math.nan if stated is None else stated
+
+    def sex(self, traits: Traits) -> float:
+        """Minus a half or a half. Any other level, or none, lies between the two."""
+        stated = level("sex", traits.get("sex"))
+        if self.sexes is None or stated not in self.sexes:
+            return 0.0
+        return -0.5 if stated == self.sexes[0] else 0.5
+
+    def levels(self, traits: Traits) -> list[int]:
+        """The patient's level of each other trait, numbered through all their levels."""
+        found = []
+        first = 0
+        for trait in self.others:
+            place = _place_of_level(trait, traits)
+            found.append(UNKNOWN if place is None else first + place)
+            first += _level_count(trait)
+        return found
+
+    @property
+    def level_count(self) -> int:
+        return sum(map(_level_count, self.others))
+
+
+def _level_count(trait: Trait) -> int:
+    return 1 + len(trait.levels if isinstance(trait, Category) else _BAND_EDGES)
+
+
+def _place_of_level(trait: Trait, traits: Traits) -> int | None:
+    value = traits.get(trait.name)
+    if isinstance(trait, Continuous):
+        if number(value) is None:
+            return None
+        (standardised,) = trait.encode(value)
+        return sum(standardised > edge for edge in _BAND_EDGES)
+    levels = (trait.reference, *trait.levels)
+    stated = level(trait.name, value)
+    return levels.index(stated) if stated in levels else None
+
+
+class Tables(NamedTuple):
+    """What is true of each outcome, and of each rule. A left side is an outcome or, after those, a trait's level."""
+
+    curves: np.ndarray  # [outcome, basis function]: the log rate of first onset by age, sex and time observed
+    overall: np.ndarray  # [outcome]: the same for the whole cohort
+    usual_lifts: np.ndarray  # [outcome that has rules, basis function]: how much of a curve is owed to rules
+    recurrence: np.ndarray  # [outcome, gap]: the log of how much more it recurs than other conditions do
+    burden: np.ndarray  # [left side]: the log of how much it raises all outcomes alike
+    rule_start: np.ndarray  # [left side + 1], into the next two
+    rule_outcome: np.ndarray  # [rule]
+    rule_lift: np.ndarray  # [rule]: the log of how much more it raises this outcome
+
+
+class Weights(NamedTuple):
+    """The log hazard in each interval of lag, as a sum over a patient's terms."""
+
+    edges: np.ndarray  # [interval + 1]: days ahead
+    terms: np.ndarray  # [personal or typical, hazard, interval, term]
+    observed: np.ndarray  # [personal or typical, hazard]: of the log of the time observed by then
+
+
+class RiskModel(Struct, kw_only=True):
+    coding: Coding
+    tables: Tables
+    weights: Weights
+    longest_days: int  # the longest horizon that the data support
+    longest_observed: int  # days, to which a patient's time under observation is held
+    last_day: int  # of the data, as an ordinal
+    patients: int
+    years: float  # of observation, over all of them
+    deaths: int
+    assumed_observation: bool  # whether the data had no `observed` events
