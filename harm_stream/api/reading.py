@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Protocol, get_args
 
 from harm_stream.api import keywords
@@ -29,6 +30,7 @@ Source = PathLike | DataFrame | Iterable[Event | Mapping[str, Any]]
 
 def read(
     *sources: Source,
+    follow_up: bool = False,
     mapping: PathLike | None = None,
     code_map: PathLike | None = None,
     prefer_system: Names = (),
@@ -45,6 +47,8 @@ def read(
     sources
         Read in the order given. Each is the path of a file or folder in any supported format, a pandas or Polars
         frame with the columns of such a file, or an iterable of events, as structs or as dicts.
+    follow_up
+        Also take observed periods, deaths and the day of each age from HL7, FHIR, OMOP, SDTM and MEDS.
     mapping
         A TOML file that names your own columns and code systems.
     code_map
@@ -60,6 +64,7 @@ def read(
     """
     messenger = keywords.messenger(verbose)
     choices = reading_choices(mapping, code_map, prefer_system, encoding, date_order)
+    choices = replace(choices, follow_up=keywords.true_or_false("follow_up", follow_up))
     return _events(open_feed(sources, choices), messenger)
 
 

@@ -1,7 +1,7 @@
 """Flags that several commands share, so that each has one name and one meaning."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -30,6 +30,13 @@ Scheduler = Annotated[
     str | None,
     Parameter(env_var="HARM_SCHEDULER", help="Fit on the running Dask cluster whose scheduler has this address."),
 ]
+FollowUp = Annotated[
+    bool,
+    Parameter(
+        negative="--no-follow-up",
+        help="Also take observed periods, deaths and the day of each age from HL7, FHIR, OMOP, SDTM and MEDS.",
+    ),
+]
 MinPatients = Annotated[Count, Parameter(help="Hide rules and groups of fewer patients than this.")]
 Out = Annotated[Path | None, Parameter(help="The file to write, in place of standard output.")]
 
@@ -53,6 +60,8 @@ class ModelOptions:
     """Fit only this many of the most common conditions. The default is all, or 100 with the paper's prior."""
     blend: Annotated[bool | None, Parameter(negative="--no-blend")] = None
     """Whether to train the blend ranker. The default is to, except with the paper's prior."""
+    risk: Annotated[bool | None, Parameter(negative="--no-risk")] = None
+    """Whether to fit risk by a date. The default is to, where the input has `observed` events."""
     seed: Seed | None = None
     """The same seed gives the same result. The default is 0."""
 
@@ -75,6 +84,8 @@ class RankingOptions:
     """List only conditions that the patient has not had."""
     top: Annotated[Count, Parameter(env_var="HARM_TOP")] = 3
     """How many conditions each list holds."""
+    risk_days: Annotated[Count | None, Parameter(env_var="HARM_RISK_DAYS")] = None
+    """Add to each prediction the highest risks in this many days after its event."""
 
     def serving(self) -> Serving:
         return Serving(**vars(self))
@@ -94,15 +105,15 @@ class ReadingOptions:
     date_order: Literal["dmy", "mdy"] | None = None
     """How to read a date such as 03/04/2021 in a table."""
 
-    def choices(self) -> "Choices":
+    def choices(self, follow_up: bool = True) -> "Choices":
         from harm_stream.feeds.feed import load_choices
 
-        return load_choices(**vars(self))
+        return replace(load_choices(**vars(self)), follow_up=follow_up)
 
-    def feed(self, files: Sequence[Path]) -> "Feed":
+    def feed(self, files: Sequence[Path], follow_up: bool = True) -> "Feed":
         from harm_stream.feeds.feed import Feed
 
-        return Feed(or_standard_input(files), self.choices())
+        return Feed(or_standard_input(files), self.choices(follow_up))
 
 
 def or_standard_input(files: Sequence[Path]) -> Sequence[Path]:

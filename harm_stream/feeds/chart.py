@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from harm_stream.feeds.context import Placed, placed
+from harm_stream.feeds.context import Context, Placed, placed
 from harm_stream.feeds.demographics import age
-from harm_stream.feeds.facts import Fact, Finding, Person, Visit
+from harm_stream.feeds.facts import Died, Fact, Finding, Period, Person, Visit
 from harm_stream.feeds.notes import Notes
 from harm_stream.records.events import Event, Traits
-from harm_stream.records.times import encounter_name, moment
+from harm_stream.records.times import DATE_LENGTH, encounter_name, last_day, moment
 
 
 class _Listing(NamedTuple):
@@ -40,44 +40,81 @@ class _Group(NamedTuple):
 class Chart:
     """All that an export says about one patient."""
 
-    def __init__(self, patient_id: str, facts: list[Fact], notes: Notes) -> None:
+    def __init__(self, patient_id: str, facts: list[Fact], notes: Notes, context: Context) -> None:
         self._patient_id = patient_id
+        self._context = context
         self._notes = notes
         self._people = [fact for fact in facts if isinstance(fact, Person)]
         self._visits = {fact.id: fact for fact in facts if isinstance(fact, Visit)}
+        self._periods = [fact for fact in facts if isinstance(fact, Period)]
+        self._deaths = [fact for fact in facts if isinstance(fact, Died)]
         self._findings = _latest_versions([fact for fact in facts if isinstance(fact, Finding)])
 
     def events(self, today: str | None) -> Placed:
-        """Traits, standing conditions, encounters by time, and last cancellations and merges.
+        """Traits, observed periods, standing conditions, encounters by time, and last cancellations, death and merges.
 
         A patient with nothing dated is given their age on `today`.
         """
         self._assign_encounters()
         findings = self._in_order()
         if self._people:
-            traits = self._traits(findings, today)
-            yield placed(self._people[0].place, "patient", self._patient_id, traits=traits)
+            yield self._patient(findings, today)
+        yield from self._observed()
         for finding in findings:
             yield self._event(finding)
         for visit in self._visits.values():
             if visit.cancelled:
                 yield placed(visit.place, "cancel", self._patient_id, encounter_id=visit.id)
+        yield from self._death(today)
         for person in self._people:
             if person.replaced_by:
                 yield placed(person.place, "merge", self._patient_id, into=person.replaced_by)
 
-    def _traits(self, findings: list[Finding], today: str | None) -> Traits:
+    def _patient(self, findings: list[Finding], today: str | None) -> tuple[str, Event]:
         traits: Traits = {}
         for person in self._people:
             traits |= {name: value for name, value in person.traits.items() if value is not None}
         births = (person.birth for person in self._people if person.birth)
+        first_seen = self._first_seen(findings) or self._context.choices.as_of or today
+        years = age(next(births, None), first_seen)
+        age_at = None
+        if first_seen and years is not None and "age" not in traits:
+            traits["age"] = years
+            age_at = first_seen[:DATE_LENGTH] if self._context.choices.follow_up else None
+        return placed(self._people[0].place, "patient", self._patient_id, traits=traits, age_at=age_at)
+
+    def _first_seen(self, findings: list[Finding]) -> str | None:
+        """The time of the first condition, else of the first visit, else the start of observation."""
+        as_of = self._context.choices.as_of
         finding_times = [finding.time for finding in findings if finding.time and not finding.standing]
         visit_starts = [visit.start for visit in self._visits.values() if visit.start]
-        first_seen = min(finding_times or visit_starts, default=today)
-        years = age(next(births, None), first_seen)
-        if years is not None:
-            traits.setdefault("age", years)
-        return traits
+        period_starts = [period.start for period in self._periods]
+        for times in (finding_times, visit_starts, period_starts):
+            first = min(times, default=None)
+            if first and (as_of is None or first[:DATE_LENGTH] <= as_of):
+                return first
+        return None
+
+    def _observed(self) -> Placed:
+        for period in self._periods:
+            if period.end and last_day(period.end) < moment(period.start).day:
+                self._context.skipped["observed periods that end before they start"] += 1
+            else:
+                yield placed(period.place, "observed", self._patient_id, start=period.start, end=period.end)
+
+    def _death(self, today: str | None) -> Placed:
+        """A death with no date is put at the last time that the export knows of."""
+        if not self._deaths:
+            return
+        stated = [death.time for death in self._deaths if death.time]
+        known = [finding.time for finding in self._findings]
+        known += [visit.end or visit.start for visit in self._visits.values()]
+        known += [period.end or period.start for period in self._periods]
+        time = stated[-1] if stated else max(filter(None, known), default=today)
+        if time:
+            yield placed(self._deaths[-1].place, "death", self._patient_id, time=time)
+        else:
+            self._context.skipped["deaths of patients with nothing dated"] += 1
 
     def _event(self, finding: Finding) -> tuple[str, Event]:
         fields = {

@@ -24,6 +24,8 @@ class Choices:
     encoding: str | None = None
     date_order: DateOrder | None = None
     prefer_systems: tuple[str, ...] = ()
+    follow_up: bool = True  # whether standard formats also give observed periods, deaths, and the day of an age
+    as_of: str | None = None  # a date after which nothing may decide the day of an age
 
     def system(self, name: str | None) -> str | None:
         """The system that a name in the input stands for."""

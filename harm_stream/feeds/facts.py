@@ -42,4 +42,15 @@ class Finding(_Fact, kw_only=True):
     retracted: bool = False
 
 
-Fact = Person | Visit | Finding
+class Period(_Fact):
+    """A time under observation."""
+
+    start: str
+    end: str | None
+
+
+class Died(_Fact):
+    time: str | None  # None if the export says only that they have died
+
+
+Fact = Person | Visit | Finding | Period | Died

@@ -75,6 +75,12 @@ class Feed:
         # Answers to a pipe should not wait in a buffer.
         self.is_live = any(not (path.is_file() or path.is_dir()) for path in paths)
 
+    def as_of(self, date: str) -> "Feed":
+        """This feed, in which nothing that is dated later decides the day for which an age is worked out."""
+        self.choices = replace(self.choices, as_of=date)
+        self._context.choices = self.choices
+        return self
+
     def __iter__(self) -> Iterator[Event]:
         for _, event in self.placed():
             yield event
@@ -127,21 +133,21 @@ class Feed:
             formats = Formats(self._context, stage)
             for given in self._inputs:
                 yield from self._read_input(given, formats, stage)
-            yield from stage.drain()
+            yield from stage.drain(self._context)
 
     def _read_input(self, given: Input, formats: Formats, stage: Stage) -> Placed:
         if isinstance(given, GivenEvents):
-            yield from _after_staged([_checked_events(given)], stage)
+            yield from self._after_staged([_checked_events(given)], stage)
         elif isinstance(given, Frame):
-            yield from _after_staged(formats.read_frame(given), stage)
+            yield from self._after_staged(formats.read_frame(given), stage)
         elif given.is_dir():
             yield from self._read_folder(given, formats, stage)
         elif self._elsewhere and formats.is_native_parquet(given) and self._elsewhere.can_read(given):
-            yield from stage.drain()
+            yield from stage.drain(self._context)
             self._elsewhere.read(given)
         else:
             with opened(given) as source:
-                yield from _after_staged(formats.read(source), stage)
+                yield from self._after_staged(formats.read(source), stage)
 
     def _read_folder(self, folder: Path, formats: Formats, stage: Stage) -> Placed:
         paths = files_in(folder)
@@ -166,12 +172,11 @@ class Feed:
             names.append("…")
         self._context.warnings.append(f"in {folder}, these were not read: {', '.join(names)}")
 
-
-def _after_staged(streams: Iterable[Placed], stage: Stage) -> Placed:
-    """An export that was given before a stream is joined and read first, which keeps the inputs in order."""
-    for events in streams:
-        yield from stage.drain()
-        yield from events
+    def _after_staged(self, streams: Iterable[Placed], stage: Stage) -> Placed:
+        """An export that was given before a stream is joined and read first, which keeps the inputs in order."""
+        for events in streams:
+            yield from stage.drain(self._context)
+            yield from events
 
 
 def _name(given: Input) -> str:
@@ -211,7 +216,10 @@ def account(read: Counter[str], skipped: Counter[str]) -> str:
     >>> account(Counter(condition=4506, patient=1), Counter({"refuted": 9, "without a code": 3}))
     'Read 4,506 conditions, 1 patient. Skipped 12: 9 refuted, 3 without a code.'
     """
-    kinds = [f"1 {kind}" if count == 1 else f"{count:,} {kind}s" for kind, count in read.most_common()]
+    kinds = []
+    for kind, count in read.most_common():
+        noun = "observed period" if kind == "observed" else kind
+        kinds.append(f"1 {noun}" if count == 1 else f"{count:,} {noun}s")
     reasons = [f"{count:,} {reason}" for reason, count in skipped.most_common() if count]
     sentences = f"Read {', '.join(kinds) or 'no events'}."
     if reasons:

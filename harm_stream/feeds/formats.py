@@ -47,6 +47,8 @@ _TABLES: list[tuple[str, TableReader]] = [
     ("person_id visit_occurrence_id visit_start_datetime", omop.visits),
     ("person_id year_of_birth", omop.people),
     ("person_id gender_concept_id", omop.people),
+    ("person_id observation_period_start_date", omop.observation_periods),
+    ("person_id death_date", omop.deaths),
     ("concept_id concept_name", omop.concepts),
     ("USUBJID AEDECOD", sdtm.adverse_events),
     ("USUBJID AETERM", sdtm.adverse_events),
@@ -152,6 +154,8 @@ class Formats:
         names = [name for name in header if name]
         if len(names) < 2 and header != ["patient_id"]:
             return None
+        if native.is_follow_up(names):
+            return _native_conditions
         for columns, reader in _TABLES:
             if has(header, *columns.split()):
                 return reader

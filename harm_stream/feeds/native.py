@@ -7,13 +7,14 @@ from msgspec import Struct
 
 from harm_stream.errors import InputError
 from harm_stream.feeds.containers.sources import Source
-from harm_stream.feeds.containers.table import Table, optional, plain, truth
+from harm_stream.feeds.containers.table import Rows, Table, has, optional, plain, truth
 from harm_stream.feeds.context import Context, Placed, placed
 from harm_stream.feeds.dates import with_iso_dates
 from harm_stream.records import limits
 from harm_stream.records.events import decode_event, make_event
 
 _ROUNDED = re.compile(r"\d(\.\d+)?E\+\d+")  # a long number as a spreadsheet shows it, such as 1.23457E+17
+_FOLLOW_UP_COLUMNS = {plain(name) for name in ("patient_id", "type", "start", "end", "time", "event_id")}
 _TOTALS = ("total", "totals", "grand total")
 # The names, in their plain form, of columns that identify a person.
 _IDENTIFYING = re.compile(
@@ -42,6 +43,8 @@ class _ConditionRow(Struct, gc=False):
     type: str
     standing: str
     into: str
+    start: str
+    end: str
     patient_id: str
     code: str
 
@@ -75,15 +78,31 @@ def is_standing(place: str, cell: str) -> bool:
     return standing
 
 
+def is_follow_up(header: list[str]) -> bool:
+    """Whether a table holds nothing but observed periods or deaths.
+
+    >>> is_follow_up(["patient_id", "start", "end"]), is_follow_up(["patient_id", "start", "end", "arm"])
+    (True, False)
+    """
+    has_no_others = {plain(name) for name in header} <= _FOLLOW_UP_COLUMNS
+    return has_no_others and (has(header, "patient_id", "start") or has(header, "patient_id", "type", "time"))
+
+
 def conditions(table: Table, context: Context) -> Placed:
-    """The event in each row. It is a condition unless a `type` column says otherwise."""
+    """The event in each row. Unless a `type` column says otherwise, it is a condition, or with no codes a period."""
+    usual_kind = "condition" if has(table.header, "code") else "observed"
     columns = _ConditionRow.__struct_fields__
     rows = table.select(*columns, verbatim=("patient_id", "code"))  # an id or a code may be spelled NA
-    rows = with_iso_dates(rows, columns.index("time"), context.choices.date_order, is_live=table.is_live)
+    dates = ["time"]
+    if has(table.header, "start"):
+        rows = _with_only_observed_periods(rows, usual_kind)
+        dates += ["start", "end"]
+    for name in dates:
+        rows = with_iso_dates(rows, columns.index(name), context.choices.date_order, is_live=table.is_live)
     system_named = lru_cache(context.choices.system)
     for place, cells in rows:
         row = _ConditionRow(*cells)
-        kind = row.type.lower() or "condition"
+        kind = row.type.lower() or usual_kind
         code = required(place, "code", row.code) if kind in ("condition", "retract") else None
         standing = is_standing(place, row.standing) if row.standing else False
         encounter_id = required(place, "encounter_id", row.encounter_id) if row.encounter_id else None
@@ -101,11 +120,24 @@ def conditions(table: Table, context: Context) -> Placed:
         }
         if row.into:
             fields["into"] = row.into
+        if kind == "observed":
+            fields["start"] = required(place, "start", row.start)
+            fields["end"] = row.end or None
         try:
             event = make_event(fields)
         except InputError as error:
             raise error.at(place) from None
         yield place, event
+
+
+def _with_only_observed_periods(rows: Rows, usual_kind: str) -> Rows:
+    """Blank `start` and `end` in rows of other kinds, where they may hold anything."""
+    kind, start, end = map(_ConditionRow.__struct_fields__.index, ("type", "start", "end"))
+    for place, cells in rows:
+        if (cells[kind].lower() or usual_kind) != "observed":
+            cells[start] = ""
+            cells[end] = ""
+        yield place, cells
 
 
 def patients(table: Table, context: Context) -> Placed:

@@ -10,7 +10,7 @@ from operator import itemgetter
 import msgspec
 
 from harm_stream.feeds.chart import Chart
-from harm_stream.feeds.context import Placed
+from harm_stream.feeds.context import Context, Placed
 from harm_stream.feeds.facts import Fact
 from harm_stream.feeds.notes import Notes
 
@@ -43,12 +43,12 @@ class Stage:
         row = (patient_id, alias, _encode(fact))
         self._database.execute("INSERT INTO facts (patient, alias, fact) VALUES (?, ?, ?)", row)
 
-    def drain(self, today: str | None = None) -> Placed:
+    def drain(self, context: Context, today: str | None = None) -> Placed:
         """Each patient's events, after which the facts are gone. Notes are kept."""
         cursor = self._database.execute(_FACTS_BY_PATIENT)
         for patient_id, rows in groupby(cursor, key=itemgetter("patient_id")):
             facts = [_decode(row["fact"]) for row in rows]
-            yield from Chart(patient_id, facts, self.notes).events(today)
+            yield from Chart(patient_id, facts, self.notes, context).events(today)
         self.discard()
 
     def discard(self) -> None:

@@ -73,7 +73,7 @@ class Intake:
                 _read_lines(reader, body)
             else:
                 reader.document("the request", body)
-            events = [event for _, event in self._stage.drain(today=date.today().isoformat())]
+            events = [event for _, event in self._stage.drain(context, today=date.today().isoformat())]
         finally:
             self._stage.discard()
             self._stage.limit_notes(_REMEMBERED_NOTES)

@@ -18,9 +18,9 @@ ICD_9 = "http://hl7.org/fhir/sid/icd-9-cm"
 SECRET = "Zebulon"  # stands for every identifying field
 
 
-def read(*paths, **options):
+def read(*paths, follow_up=False, **options):
     """The events as JSON would parse them, and the closing account."""
-    feed = ReadingOptions(**options).feed(paths)
+    feed = ReadingOptions(**options).feed(paths, follow_up)
     return [json.loads(encode_event(event)) for event in feed], feed.summary()
 
 

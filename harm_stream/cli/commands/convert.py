@@ -1,9 +1,9 @@
-from harm_stream.cli.options import READING, Files, Out, ReadingOptions
+from harm_stream.cli.options import READING, Files, FollowUp, Out, ReadingOptions
 from harm_stream.files import check_writable, output
 from harm_stream.terminal import say
 
 
-def convert(*files: Files, out: Out = None, reading: ReadingOptions = READING) -> None:
+def convert(*files: Files, out: Out = None, follow_up: FollowUp = False, reading: ReadingOptions = READING) -> None:
     """Write the events in any supported files as JSON lines.
 
     Example: `harm-stream convert patients.csv visits.csv`
@@ -12,7 +12,7 @@ def convert(*files: Files, out: Out = None, reading: ReadingOptions = READING) -
 
     if out:
         check_writable(out, files)
-    feed = reading.feed(files)
+    feed = reading.feed(files, follow_up)
     with output(out) as stream:
         for event in feed:
             stream.write(encode_event(event) + b"\n")

@@ -6,7 +6,7 @@ from cyclopts import Parameter
 
 from harm_stream.cli.deployment import KAFKA, SERVER, KafkaOptions, LogFormat, ServerOptions, stop_signal
 from harm_stream.cli.logs import start_logging
-from harm_stream.cli.options import READING, Port, ReadingOptions
+from harm_stream.cli.options import READING, FollowUp, Port, ReadingOptions
 
 log = logging.getLogger(__name__)
 _WRITE_SECONDS = 10.0  # senders commonly give up on an acknowledgement after thirty
@@ -16,6 +16,7 @@ def listen(
     *,
     mllp_port: Annotated[Port, Parameter(env_var="HARM_MLLP_PORT")] = 2575,
     port: Annotated[Port, Parameter(env_var="HARM_PORT")] = 8080,
+    follow_up: FollowUp = True,
     log_format: LogFormat = "text",
     reading: ReadingOptions = READING,
     server: ServerOptions = SERVER,
@@ -44,7 +45,7 @@ def listen(
     start_logging(log_format)
     cluster = kafka.cluster()
     exposure = server.exposure()
-    choices = reading.choices()
+    choices = reading.choices(follow_up)
 
     async def run() -> None:
         stop = stop_signal()

@@ -1,4 +1,4 @@
-from harm_stream.cli.options import RANKING, READING, Files, Out, RankingOptions, ReadingOptions, SnapshotFile
+from harm_stream.cli.options import RANKING, READING, Files, FollowUp, Out, RankingOptions, ReadingOptions, SnapshotFile
 from harm_stream.files import check_writable, load_snapshot, output
 from harm_stream.terminal import say
 
@@ -7,6 +7,7 @@ def predict(
     *files: Files,
     snapshot: SnapshotFile,
     out: Out = None,
+    follow_up: FollowUp = True,
     ranking: RankingOptions = RANKING,
     reading: ReadingOptions = READING,
 ) -> None:
@@ -19,7 +20,7 @@ def predict(
 
     if out:
         check_writable(out, (*files, snapshot))
-    feed = reading.feed(files)
+    feed = reading.feed(files, follow_up)
     fitted = load_snapshot(snapshot)
     predictor = Predictor(fitted, **vars(ranking))
     served = choose_ranker(fitted, ranking.serving())

@@ -1,17 +1,19 @@
 from harm_stream.cli.deployment import KAFKA, KafkaOptions
-from harm_stream.cli.options import READING, Files, ReadingOptions
+from harm_stream.cli.options import READING, Files, FollowUp, ReadingOptions
 from harm_stream.errors import InputError
 from harm_stream.terminal import say
 
 
-def send(*files: Files, kafka: KafkaOptions = KAFKA, reading: ReadingOptions = READING) -> None:
+def send(
+    *files: Files, follow_up: FollowUp = True, kafka: KafkaOptions = KAFKA, reading: ReadingOptions = READING
+) -> None:
     """Write the events in files to `harm.events`.
 
     Example: `harm-stream send trial.jsonl --broker 127.0.0.1:9092`
     """
     from harm_stream.stream.kafka.sender import check_size, send_events
 
-    feed = reading.feed(files)
+    feed = reading.feed(files, follow_up)
     cluster = kafka.cluster()
     try:
         send_events(cluster, feed.through(check_size))

@@ -10,7 +10,7 @@ from harm_stream.errors import InputError
 from harm_stream.feeds.containers.sources import MEGABYTE, Source
 from harm_stream.feeds.context import Context
 from harm_stream.feeds.demographics import sex
-from harm_stream.feeds.facts import Finding, Person, Visit
+from harm_stream.feeds.facts import Died, Finding, Person, Visit
 from harm_stream.feeds.fhir import resources as r4
 from harm_stream.feeds.fhir.references import by_identifier, by_reference, by_url
 from harm_stream.feeds.stage import Stage
@@ -124,6 +124,10 @@ class FhirReader:
         traits: Traits = {"sex": sex(patient.gender), "race": _race(patient)}
         birth = _checked_time(place, "birthDate", patient.birth_date)
         self._stage.add(patient_id, Person(place, traits, birth, replaced_by=_replaced_by(patient)))
+        if self._context.choices.follow_up and (patient.deceased_date_time or patient.deceased_boolean):
+            self._stage.add(
+                patient_id, Died(place, _checked_time(place, "deceasedDateTime", patient.deceased_date_time))
+            )
 
     def _encounter(self, place: str, encounter: r4.Encounter, url: str | None) -> None:
         encounter_id = self._own_id(encounter, url)

@@ -86,6 +86,8 @@ class Patient(Resource):
     identifier: list[Identifier] = []
     gender: str | None = None
     birth_date: str | None = None
+    deceased_boolean: bool | None = None
+    deceased_date_time: str | None = None
     extension: list[Extension] = []
     link: list[Link] = []
 

@@ -54,6 +54,8 @@ class PID:
     BIRTH_TIME = 7
     SEX = 8
     RACE = 10
+    DEATH_TIME = 29
+    DEATH_INDICATOR = 30
 
 
 class MRG:

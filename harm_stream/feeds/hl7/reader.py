@@ -108,7 +108,7 @@ class Hl7Reader:
                 yield from self._subject_events(subject, _Occasion(trigger, sent, subject.patient_id()))
 
     def _subject_events(self, subject: Subject, occasion: _Occasion) -> Iterator[UncheckedEvent]:
-        """Any merge, then the traits, and then what happens to each visit."""
+        """Any merge, then the traits, then what happens to each visit, and last a death."""
         visit_events = []
         if occasion.trigger in _CANCELS:
             visit_events += self._cancellations(subject, occasion)
@@ -118,8 +118,22 @@ class Hl7Reader:
         if occasion.trigger in _MERGES:
             yield UncheckedEvent("merge", subject.prior_id(), {"into": occasion.patient_id})
         if traits := subject.traits(occasion.sent):
-            yield UncheckedEvent("patient", occasion.patient_id, {"traits": traits})
+            fields: dict[str, Any] = {"traits": traits}
+            if "age" in traits and self._context.choices.follow_up:
+                fields["age_at"] = subject.seen_at(occasion.sent)
+            yield UncheckedEvent("patient", occasion.patient_id, fields)
         yield from visit_events
+        if self._context.choices.follow_up:
+            yield from self._death(subject, occasion)
+
+    def _death(self, subject: Subject, occasion: _Occasion) -> Iterator[UncheckedEvent]:
+        try:
+            time = subject.died_at(occasion.sent)
+        except InputError:  # senders miscount so late a field, which is no cause to lose the message's diagnoses
+            self._context.skipped["values of PID-29 that are not a time of death"] += 1
+            return
+        if time:
+            yield UncheckedEvent("death", occasion.patient_id, {"time": time})
 
     def _cancellations(self, subject: Subject, occasion: _Occasion) -> list[UncheckedEvent]:
         visit_ids = [visit.id for visit in subject.visits if visit.id]

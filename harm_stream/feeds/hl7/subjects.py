@@ -44,13 +44,24 @@ class Subject:
             raise InputError("MRG-1 holds no identifier to merge")
         return identifier
 
-    def traits(self, sent: str | None) -> Traits:
-        """Those that are stated. The age is that at admission, or else when the message was sent."""
+    def seen_at(self, sent: str | None) -> str | None:
+        """The time of admission, or else when the message was sent."""
         admissions = (visit.admitted for visit in self.visits if visit.admitted)
+        return next(admissions, sent)
+
+    def died_at(self, sent: str | None) -> str | None:
+        """The time of death. If the message says only that they have died, it is when that was sent."""
+        indicator = self.pid.get(PID.DEATH_INDICATOR).upper()
+        if indicator == "N":
+            return None
+        return self.pid.time(PID.DEATH_TIME) or (sent if indicator == "Y" else None)
+
+    def traits(self, sent: str | None) -> Traits:
+        """Those that are stated. The age is that at `seen_at`."""
         race = self.pid.get(PID.RACE, CE.TEXT) or self.pid.get(PID.RACE, CE.IDENTIFIER)
         traits: Traits = {
             "sex": sex(self.pid.get(PID.SEX)),
-            "age": age(self.pid.time(PID.BIRTH_TIME), next(admissions, sent)),
+            "age": age(self.pid.time(PID.BIRTH_TIME), self.seen_at(sent)),
             "race": race.lower() or None,
         }
         return {name: value for name, value in traits.items() if value is not None}

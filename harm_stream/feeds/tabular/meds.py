@@ -8,7 +8,7 @@ from harm_stream.feeds.containers.table import Rows, Table, has
 from harm_stream.feeds.context import Context
 from harm_stream.feeds.dates import with_iso_dates
 from harm_stream.feeds.demographics import sex
-from harm_stream.feeds.facts import Finding, Person
+from harm_stream.feeds.facts import Died, Finding, Person
 from harm_stream.feeds.native import required
 from harm_stream.feeds.stage import Stage
 from harm_stream.records.codes import ICD_9_CM, ICD_10, ICD_10_CM, SNOMED, system_uri
@@ -22,6 +22,7 @@ _SYSTEM_AND_CODE = re.compile(r"(?P<system>[^/]+)//?(?P<code>[^/]+)")
 # GENDER//F
 _TRAIT = re.compile(r"(?P<name>GENDER|SEX|RACE)//?(?P<value>.+)", re.IGNORECASE)
 _BIRTH = "MEDS_BIRTH"
+_DEATH = "MEDS_DEATH"
 
 _MAX_CODE_LENGTH = 300
 _MIMIC_SYSTEMS = {"ICD//9": ICD_9_CM, "ICD//10": ICD_10_CM}
@@ -51,7 +52,7 @@ def _diagnosis(code: str) -> _Diagnosis | None:
 
 
 def data(table: Table, context: Context, stage: Stage) -> None:
-    """Read the diagnoses, births and traits of a data table."""
+    """Read the diagnoses, births, deaths and traits of a data table."""
     rows = with_iso_dates(_wanted_rows(table, context), column=0, stated=context.choices.date_order, is_live=False)
     for place, (time, subject, code, encounter) in rows:
         patient_id = required(place, "subject_id", subject)
@@ -67,16 +68,19 @@ def data(table: Table, context: Context, stage: Stage) -> None:
             stage.add(patient_id, finding)
         elif trait := _TRAIT.fullmatch(code):
             stage.add(patient_id, Person(place, _traits(trait["name"], trait["value"])))
+        elif code == _DEATH:
+            stage.add(patient_id, Died(place, time or None))
         else:
             stage.add(patient_id, Person(place, traits={}, birth=time or None))
 
 
 def _wanted_rows(table: Table, context: Context) -> Rows:
-    """The time, subject, code and encounter of each diagnosis, birth and trait."""
+    """The time, subject, code and encounter of each diagnosis, birth, death and trait."""
     encounter_columns = (name for name in _ENCOUNTER_COLUMNS if has(table.header, name))
     for place, cells in table.select("time", "subject_id", "code", next(encounter_columns, None)):
         _time, _subject, code, _encounter = cells
-        if _diagnosis(code) or code == _BIRTH or _TRAIT.fullmatch(code):
+        is_death = code == _DEATH and context.choices.follow_up
+        if _diagnosis(code) or code == _BIRTH or is_death or _TRAIT.fullmatch(code):
             yield place, cells
         else:
             context.skipped["other kinds of event"] += 1

@@ -7,7 +7,7 @@ from harm_stream.feeds.containers.table import Rows, Table
 from harm_stream.feeds.context import Context
 from harm_stream.feeds.dates import iso_date, with_iso_dates
 from harm_stream.feeds.demographics import sex
-from harm_stream.feeds.facts import Finding, Person, Visit
+from harm_stream.feeds.facts import Died, Finding, Period, Person, Visit
 from harm_stream.feeds.native import required
 from harm_stream.feeds.stage import Stage
 from harm_stream.records.events import Traits
@@ -73,6 +73,31 @@ def people(table: Table, context: Context, stage: Stage) -> None:
         if row.race_concept_id not in _NO_ID:
             traits["race"] = _RACES.get(row.race_concept_id, row.race_concept_id)
         stage.add(required(place, "person_id", row.person_id), Person(place, traits, birth))
+
+
+def observation_periods(table: Table, context: Context, stage: Stage) -> None:
+    """Read OBSERVATION_PERIOD."""
+    dates = ("observation_period_start_date", "observation_period_end_date")
+    for place, (start, end, person) in _follow_up_rows(dates, table, context):
+        period = Period(place, required(place, dates[0], start), end or None)
+        stage.add(required(place, "person_id", _integer(person)), period)
+
+
+def deaths(table: Table, context: Context, stage: Stage) -> None:
+    """Read DEATH."""
+    for place, (date, person) in _follow_up_rows(("death_date",), table, context):
+        stage.add(required(place, "person_id", _integer(person)), Died(place, date or None))
+
+
+def _follow_up_rows(dates: tuple[str, ...], table: Table, context: Context) -> Rows:
+    """Each row's dates, and then its person."""
+    if not context.choices.follow_up:
+        context.skipped["tables that hold no conditions"] += 1
+        return iter(())
+    rows = table.select(*dates, "person_id")
+    for column in range(len(dates)):
+        rows = with_iso_dates(rows, column, context.choices.date_order, is_live=False)
+    return rows
 
 
 def concepts(table: Table, context: Context, stage: Stage) -> None:

@@ -6,7 +6,7 @@ from harm_stream.feeds.containers.table import Rows, Table, has
 from harm_stream.feeds.context import Context
 from harm_stream.feeds.dates import with_iso_dates
 from harm_stream.feeds.demographics import sex
-from harm_stream.feeds.facts import Finding, Person, Visit
+from harm_stream.feeds.facts import Died, Finding, Period, Person, Visit
 from harm_stream.feeds.native import required
 from harm_stream.feeds.stage import Stage
 from harm_stream.model.traits import number
@@ -54,9 +54,11 @@ def visits(table: Table, context: Context, stage: Stage) -> None:
 
 
 def demographics(table: Table, context: Context, stage: Stage) -> None:
-    """Read the DM domain."""
-    for place, cells in table.select("USUBJID", "SEX", "AGE", "AGEU", "RACE", "ARM", "ACTARM", "ARMCD"):
-        subject, gender, age, age_unit, race, planned_arm, actual_arm, arm_code = cells
+    """Read the DM domain. A subject is observed for their reference period."""
+    dates = ["RFSTDTC", "RFENDTC", "DTHDTC"] if context.choices.follow_up else []
+    others = ["DTHFL", "USUBJID", "SEX", "AGE", "AGEU", "RACE", "ARM", "ACTARM", "ARMCD"]
+    for place, cells in _select(table, context, dates, others):
+        *times, died, subject, gender, age, age_unit, race, planned_arm, actual_arm, arm_code = cells
         traits: Traits = {
             "sex": sex(gender),
             "race": race.lower() or None,
@@ -67,6 +69,12 @@ def demographics(table: Table, context: Context, stage: Stage) -> None:
         if age_in_units is not None and units_per_year is not None:
             traits["age"] = int(age_in_units / units_per_year)
         stage.add(required(place, "USUBJID", subject), Person(place, traits))
+        if context.choices.follow_up:
+            start, end, death = times
+            if start:
+                stage.add(subject, Period(place, start, end or None))
+            if death or died.upper() == "Y":
+                stage.add(subject, Died(place, death or None))
 
 
 def _findings(domain: str, table: Table, context: Context, stage: Stage) -> None:
