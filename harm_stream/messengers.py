@@ -18,7 +18,7 @@ class Messenger:
         """The work has reached a new stage."""
 
     def left_out(self, sentence: str) -> None:
-        """Some of the input is not used."""
+        """Some of the input is not used, or something that it lacks is assumed."""
 
     def warn(self, problem: str) -> None:
         """The result may be wrong. The problem has no closing full stop."""

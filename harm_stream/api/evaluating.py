@@ -27,7 +27,7 @@ CONFLICTING_SPLITS = "--test excludes --split-at, and --snapshot needs --test an
 
 
 class Evaluation(list[dict[str, Any]]):
-    """One flat record for each group of patients and each method, which a data frame takes as they are."""
+    """One flat record for each group of patients and each method, which a data frame takes as they are.
 
     _results: Results
 
@@ -64,6 +64,7 @@ def evaluate(
     continuous: Names = (),
     max_conditions: int | None = None,
     blend: bool | None = None,
+    risk: bool | None = None,
     seed: int = 0,
     mapping: PathLike | None = None,
     code_map: PathLike | None = None,
@@ -102,6 +103,7 @@ def evaluate(
         continuous=continuous,
         max_conditions=max_conditions,
         blend=blend,
+        risk=risk,
         seed=seed,
     )
     protocol = keywords.one_of("protocol", protocol, get_args(Protocol))

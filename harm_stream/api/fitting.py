@@ -65,6 +65,7 @@ def fit(
     continuous: Names = (),
     max_conditions: int | None = None,
     blend: bool | None = None,
+    risk: bool | None = None,
     seed: int = 0,
     warm: Snapshot | PathLike | None = None,
     chains: int | None = None,
@@ -100,6 +101,8 @@ def fit(
         Fit only this many of the most common conditions. The default is all, or 100 with the paper's prior.
     blend
         Whether to train the blend ranker. The default is to, except with the paper's prior.
+    risk
+        Whether to fit risk by a date. The default is to, where the input has `observed` events.
     seed
         The same seed and number of chains give the same result, here or from the command.
     warm
@@ -121,6 +124,7 @@ def fit(
         continuous=continuous,
         max_conditions=max_conditions,
         blend=blend,
+        risk=risk,
         seed=seed,
     )
     chains = keywords.optional_count("chains", chains, FEWEST_CHAINS, MOST_CHAINS)

@@ -2,6 +2,8 @@
 
 import os
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from datetime import date
 from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal, TypeVar, get_args
@@ -10,6 +12,7 @@ from harm_stream.errors import UsageError
 from harm_stream.files import load_snapshot
 from harm_stream.messengers import Messenger, TerminalMessenger, WarningMessenger
 from harm_stream.model.settings import Pairing, Prior, Settings
+from harm_stream.records.times import DATE_LENGTH, moment
 
 if TYPE_CHECKING:
     from harm_stream.model.snapshot import Snapshot
@@ -76,6 +79,15 @@ def names(keyword: str, value: object) -> tuple[str, ...]:
     return tuple(str(text(f"each of {keyword}", name)) for name in value)
 
 
+def day(keyword: str, value: object) -> int:
+    """A date, or its ISO 8601 text, as an ordinal."""
+    written = value.isoformat() if isinstance(value, date) else value
+    if isinstance(written, str) and len(written) >= DATE_LENGTH:
+        with suppress(ValueError):
+            return moment(written).day
+    raise _refusal(keyword, "a date such as 2024-03-01", value)
+
+
 def path(keyword: str, value: object) -> Path:
     # `Path("")` would be the current folder.
     if not isinstance(value, str | os.PathLike) or value == "":
@@ -108,6 +120,7 @@ def settings(
     continuous: Names,
     max_conditions: int | None,
     blend: bool | None,
+    risk: bool | None,
     seed: int,
 ) -> Settings:
     """The model's keywords, checked and bundled."""
@@ -120,5 +133,6 @@ def settings(
         continuous=names("continuous", continuous),
         max_conditions=optional_count("max_conditions", max_conditions),
         blend=None if blend is None else true_or_false("blend", blend),
+        risk=None if risk is None else true_or_false("risk", risk),
         seed=whole_number("seed", seed, 0, SEED_LIMIT - 1),
     )

@@ -20,7 +20,7 @@ from harm_stream.records.times import moment
 # The size of the held-out sample, in patients.
 FEWEST_PATIENTS = 30
 _MOST_PATIENTS = 2000
-_STANDARD_ERRORS = 2.0  # a candidate that trails the served snapshot by more is clearly worse
+STANDARD_ERRORS = 2.0  # a candidate that trails the served snapshot by more is clearly worse
 
 
 class Seen(NamedTuple):
@@ -84,7 +84,7 @@ def judge(candidate: Snapshot, served: Snapshot | None, held_out: list[Split]) -
         f"on {len(held_out):,} patients' held-out encounters its top-3 hit rate is {fmean(candidate_rates):.3f} "
         f"against {fmean(served_rates):.3f}, with a standard error of {standard_error:.3f}"
     )
-    if fmean(differences) < -_STANDARD_ERRORS * standard_error:
+    if fmean(differences) < -STANDARD_ERRORS * standard_error:
         raise RefusedError(f"the candidate is clearly worse: {figures}. {consequence}")
     return f"The diagnostics pass, and {figures}."
 

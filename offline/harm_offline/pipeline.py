@@ -1,14 +1,17 @@
-"""The path from patients' records to a snapshot: count the cohort, sample the posterior, train the blend."""
+"""The path from patients' records to a snapshot: count the cohort, sample the posterior, train the blend, fit risks."""
 
 from collections.abc import Iterable
 from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING
+
+from msgspec.structs import replace
 
 from harm_offline.blend.training import with_blend
 from harm_offline.cohort import Cohort, assemble, pack
 from harm_offline.cohort.trait_coding import Say
 from harm_offline.fit import Fit, cores, fit, fit_briefly
 from harm_offline.mcmc.convergence import complaint, divergence_complaint
+from harm_offline.risk.fitting import risk_model
 from harm_offline.tasks import threads
 from harm_stream.errors import MissingExtraError, UsageError
 from harm_stream.feeds.feed import Feed
@@ -50,7 +53,7 @@ def fit_on_cluster(
     with cluster_workers(scheduler, settings) as workers:
         from harm_offline.cohort.streaming import stream_out
 
-        packed = stream_out(workers, feed, settings.repeat_window, messenger)
+        packed = stream_out(workers, feed, settings, messenger)
         cohort = assemble(workers, packed, settings, feed.names, messenger.left_out)
         del packed  # so that the workers need not keep them
         return fit_cohort(cohort, messenger, warm=warm, chains=chains)
@@ -76,6 +79,7 @@ def fit_cohort(cohort: Cohort, messenger: Messenger, *, warm: Snapshot | None = 
         f"Fitting {outline.source.patients:,} patients, {outline.source.encounters:,} encounters and "
         f"{len(outline.conditions):,} conditions."
     )
+    risk = risk_model(cohort, messenger)  # first, so that a refusal comes at once
     sampled = fit(cohort, messenger, warm=warm, chains=chains)
     snapshot = sampled.snapshot
     if outline.settings.trains_blend:
@@ -86,7 +90,7 @@ def fit_cohort(cohort: Cohort, messenger: Messenger, *, warm: Snapshot | None = 
         messenger.warn(f"{problem}. Do not rely on this snapshot's intervals")
     if problem := divergence_complaint(snapshot.diagnostics.moves):
         messenger.warn(f"{problem}. Fit again with another seed, and compare the estimates")
-    return Fit(snapshot, sampled.draws)
+    return Fit(replace(snapshot, risk=risk), sampled.draws)
 
 
 def fit_records_briefly(

@@ -1,11 +1,14 @@
 """Fit the cohort that the workers hold, and publish the result if it deserves it."""
 
 import asyncio
+from dataclasses import replace
 from typing import NamedTuple
 
 import msgspec
 
+from harm_offline import risk_gate
 from harm_offline.cohort import assemble, parts
+from harm_offline.cohort.courses import encode_courses
 from harm_offline.cohort.parts import Part
 from harm_offline.cohort.trait_coding import Say
 from harm_offline.fit import cores
@@ -17,6 +20,7 @@ from harm_stream.errors import RefusedError
 from harm_stream.messengers import Messenger
 from harm_stream.model.settings import Settings
 from harm_stream.model.snapshot import Reach, Snapshot, encode_snapshot
+from harm_stream.records.record import Record
 from harm_stream.stream.kafka.cluster import Cluster
 from harm_stream.stream.snapshots import open_registry
 from harm_stream.stream.state.changelog import StoredPartition, partition_ends, read_partition
@@ -40,13 +44,16 @@ def refit(cluster: Cluster, changes: dict[str, object], keep: int, scheduler: st
     served = asyncio.run(_served(cluster))
     settings = msgspec.structs.replace(served.settings if served else Settings(), **changes)
     seen = Seen(served.id, served.reach, served.arrivals) if served else None
+    risks_until = served.risk.last_day if served and served.risk and settings.risk is not False else None
     with cluster_workers(scheduler, settings) if scheduler else threads(cores()) as workers:
         # Every read stops at these ends, so one that is run again for a dead worker finds the same patients.
         ends = asyncio.run(partition_ends(cluster))
-        job = workers.share(_Job(cluster, ends, settings.repeat_window, seen))
+        job = workers.share(_Job(cluster, ends, settings, seen, risks_until))
         read = [workers.submit(_read, job, partition) for partition in range(len(ends))]
         set_aside_tasks = [workers.submit(_held_out, one) for one in read]
         held_out = [split for task in set_aside_tasks for split in task.result()]
+        followed_tasks = [workers.submit(_followed, one) for one in read]
+        followed = [record for task in followed_tasks for record in task.result()]
         if len(held_out) < FEWEST_PATIENTS:
             held_out = []
         limits = workers.share({split.past.patient_id: len(split.past.encounters) for split in held_out})
@@ -60,12 +67,14 @@ def refit(cluster: Cluster, changes: dict[str, object], keep: int, scheduler: st
     offsets = dict(enumerate(ends))
     candidate = msgspec.structs.replace(candidate, reach=Reach(cohort.outline.last_day, cluster.changelog, offsets))
     say(judge(candidate, served, held_out))
+    if verdict := risk_gate.judge_risks(candidate, served, followed):
+        say(verdict)
     asyncio.run(_publish(cluster, candidate, served, keep))
     return candidate
 
 
 def _is_same_model(earlier: Settings, later: Settings) -> bool:
-    return msgspec.structs.replace(earlier, seed=later.seed) == later
+    return msgspec.structs.replace(earlier, seed=later.seed, risk=later.risk) == later
 
 
 class _Job(NamedTuple):
@@ -73,13 +82,15 @@ class _Job(NamedTuple):
 
     cluster: Cluster
     ends: list[int]
-    repeat_window: int
+    settings: Settings
     seen: Seen | None
+    risks_until: int | None = None  # the last day of the data behind the served risks
 
 
 class _Read(NamedTuple):
     part: Part
     held_out: list[Split]
+    followed: list[Record]  # whose later follow-up is kept from the risk model
 
 
 def _read(job: _Job, partition: int) -> _Read:
@@ -88,7 +99,14 @@ def _read(job: _Job, partition: int) -> _Read:
     if job.seen:
         changed = _changed_since(job.seen.reach, job.cluster, partition, stored)
         held_out = set_aside(stored.records, job.seen, changed, len(job.ends))
-    return _Read(parts.make_part(stored.records, job.repeat_window, len(job.ends)), held_out)
+    part = parts.make_part(stored.records, job.settings, len(job.ends))
+    if job.risks_until is None:
+        return _Read(part, held_out, followed=[])
+    assume = bool(job.settings.risk)
+    followed = risk_gate.set_aside(stored.records, job.risks_until, assume, len(job.ends))
+    cut = {record.patient_id: risk_gate.followed_until(record, job.risks_until, assume) for record in followed}
+    courses = encode_courses([cut.get(record.patient_id, record) for record in stored.records], assume)
+    return _Read(replace(part, courses=courses), held_out, followed)
 
 
 def _changed_since(reach: Reach, cluster: Cluster, partition: int, stored: StoredPartition) -> set[str]:
@@ -101,6 +119,10 @@ def _changed_since(reach: Reach, cluster: Cluster, partition: int, stored: Store
 
 def _held_out(read: _Read) -> list[Split]:
     return read.held_out
+
+
+def _followed(read: _Read) -> list[Record]:
+    return read.followed
 
 
 def _training_part(read: _Read, limits: dict[str, int]) -> Part:

@@ -15,6 +15,7 @@ import harm_stream
 from harm_offline.refit import _Job, _read
 from harm_offline.tasks.dask_cluster import connect
 from harm_stream.errors import ExitCode, UsageError
+from harm_stream.model.settings import Settings
 from harm_stream.stream.kafka.cluster import Cluster
 from harm_stream.stream.kafka.embedded import free_port
 from harm_stream.stream.kafka.security import Security, TlsFiles
@@ -72,6 +73,8 @@ def inputs(tmp_path_factory, events):
     before = [event for event in events if event["type"] == "patient"]
     before += [{"type": "erase", "patient_id": "p00009"}, {"type": "merge", "patient_id": "p00002", "into": "p00003"}]
     before += [condition(f"p{number:05}", None, "asthma", standing=True) for number in range(10, 30)]
+    before += [{"type": "observed", "patient_id": f"p{number:05}", "start": "2000"} for number in range(5, 220)]
+    before += [{"type": "death", "patient_id": f"p{number:05}", "time": first["time"]} for number in range(30, 40)]
     after = [first | {"type": "retract"}, {"type": "erase", "patient_id": "p00007"}]
     after += [{"type": "merge", "patient_id": "p00003", "into": "p00004"}, condition("p00002", "late", "gout")]
     return [
@@ -86,6 +89,7 @@ def local_fit(inputs, tmp_path_factory, compiled):
     path = tmp_path_factory.mktemp("local") / "model.harm"
     out, errors = finish(start("fit", *inputs, "--max-lhs", 2, "--out", path))
     assert "Every effect is drawn over all patients" in out
+    assert "Risk by a date" in out
     return path, errors
 
 
@@ -151,7 +155,9 @@ def test_a_refit_on_two_workers_ranks_as_the_local_one(cluster, deployment, even
 def test_kafkas_password_stays_out_of_dasks_logs_and_task_names_when_a_task_fails(cluster):
     security = Security(TlsFiles(ca=cluster.folder / "missing.pem"), username="harm", password="very-secret")
     with connect(cluster.address) as workers:
-        task = workers.submit(_read, _Job(Cluster(f"127.0.0.1:{free_port()}", security=security), [0], 0, None), 0)
+        task = workers.submit(
+            _read, _Job(Cluster(f"127.0.0.1:{free_port()}", security=security), [0], Settings(), None), 0
+        )
         with pytest.raises(UsageError, match="cannot load --kafka-ca"):
             task.result()
         with closing(Client(cluster.address, set_as_default=False)) as client:

@@ -74,7 +74,7 @@ class Cohort:
 
 
 def pack(workers: Workers, records: Iterable[Record], settings: Settings) -> list[Task[Part]]:
-    return [workers.submit(parts.make_part, dealt, settings.repeat_window) for dealt in parts.deal(records)]
+    return [workers.submit(parts.make_part, dealt, settings) for dealt in parts.deal(records)]
 
 
 def assemble(

@@ -67,7 +67,7 @@ def run_items(start: IntArray, runs: IntArray) -> tuple[IntArray, IntArray]:
 
 def encode(records: list[Record], repeat_window: int) -> tuple[Histories, list[str]]:
     """The records' histories, and the key of each condition. Conditions are numbered as they are met."""
-    numbers = _Numbering()
+    numbers = Numbering()
     reports = array("i")
     encounter_sizes = array("i")
     places = array("i")
@@ -93,7 +93,9 @@ def encode(records: list[Record], repeat_window: int) -> tuple[Histories, list[s
     return histories, list(numbers)
 
 
-class _Numbering(dict[str, int]):
+class Numbering(dict[str, int]):
+    """Gives each key the next number when it is first looked up."""
+
     def __missing__(self, key: str) -> int:
         self[key] = len(self)
         return self[key]

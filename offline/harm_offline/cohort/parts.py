@@ -8,9 +8,11 @@ from itertools import compress
 import numpy as np
 
 from harm_offline import holdout
+from harm_offline.cohort.courses import Courses, encode_courses, join_courses
 from harm_offline.cohort.histories import Histories, concatenate, encode, keep_earliest, renumber
 from harm_stream.arrays import FloatArray, IntArray
 from harm_stream.model.parameters import patient_digest
+from harm_stream.model.settings import Settings
 from harm_stream.records.events import Traits
 from harm_stream.records.record import Record
 from harm_stream.records.times import moment
@@ -23,7 +25,7 @@ _EVERY_ENCOUNTER = np.iinfo(np.int32).max
 
 @dataclass(frozen=True)
 class Part:
-    """Only patients who have an encounter with a condition are in it."""
+    """Only patients who have an encounter with a condition are in it, but for `courses`."""
 
     patient_ids: list[str]
     traits: list[Traits]
@@ -34,10 +36,11 @@ class Part:
     displays: dict[str, str]
     last_day: int | None  # of any encounter, as an ordinal
     examples: list[Record]  # a bounded random sample, for the blend to replay
+    courses: Courses  # of those who were under observation, if risks are to be fitted
 
     def digest(self) -> bytes:
         digest = sha256(repr((self.keys, self.traits)).encode())
-        for column in self.histories:
+        for column in (*self.histories, *self.courses.columns()):
             digest.update(column.tobytes())
         return digest.digest()
 
@@ -53,12 +56,12 @@ def deal(records: Iterable[Record]) -> list[list[Record]]:
     return dealt
 
 
-def make_part(everyone: Iterable[Record], repeat_window: int, parts: int = PARTS) -> Part:
+def make_part(everyone: Iterable[Record], settings: Settings, parts: int = PARTS) -> Part:
     """`parts` is how many the whole cohort has."""
-    records = [record for record in everyone if record.latest() is not None]
-    records.sort(key=lambda record: record.patient_id)
+    in_order = sorted(everyone, key=lambda record: record.patient_id)
+    records = [record for record in in_order if record.latest() is not None]
     patient_ids = [record.patient_id for record in records]
-    histories, keys = encode(records, repeat_window)
+    histories, keys = encode(records, settings.repeat_window)
     by_lot = np.argsort(_lots(patient_ids))
     reports = np.diff(histories.encounter_start[histories.patient_start])[by_lot]
     reports_before = np.cumsum(reports) - reports
@@ -72,6 +75,7 @@ def make_part(everyone: Iterable[Record], repeat_window: int, parts: int = PARTS
         displays=_displays(records),
         last_day=_last_day(records),
         examples=[records[place] for place in by_lot[reports_before < _EXAMPLE_REPORTS / parts].tolist()],
+        courses=encode_courses([] if settings.risk is False else in_order, assume=bool(settings.risk)),
     )
 
 
@@ -93,6 +97,7 @@ def join(*parts: Part) -> Part:
         displays={key: display for part in parts for key, display in part.displays.items()},
         last_day=max((part.last_day for part in parts if part.last_day is not None), default=None),
         examples=[record for part in parts for record in part.examples],
+        courses=join_courses(*(part.courses for part in parts)),
     )
 
 
@@ -110,9 +115,9 @@ def earliest(part: Part, keep: Mapping[str, int]) -> Part:
 
 
 def thin(part: Part, share: float) -> Part:
-    """About this share of the patients, at random, with no examples."""
+    """About this share of the patients, at random, with no examples and no courses."""
     limits = np.where(_lots(part.patient_ids) < share, _EVERY_ENCOUNTER, 0)
-    return replace(_limited(part, limits), examples=[])
+    return replace(_limited(part, limits), examples=[], courses=encode_courses([], assume=False))
 
 
 def _limited(part: Part, limits: IntArray) -> Part:

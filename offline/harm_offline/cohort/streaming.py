@@ -23,6 +23,7 @@ from harm_stream.errors import InputError
 from harm_stream.feeds.context import Choices
 from harm_stream.feeds.feed import Feed, Tally
 from harm_stream.messengers import Messenger
+from harm_stream.model.settings import Settings
 from harm_stream.records.events import Event, Merge
 from harm_stream.records.population import Population
 from harm_stream.records.record import Record
@@ -117,7 +118,7 @@ class _Sender:
             self.blocks[part].append(self._workers.submit(_blocks_of, task, part))
 
 
-def stream_out(workers: DaskWorkers, feed: Feed, repeat_window: int, messenger: Messenger) -> list[Task[Part]]:
+def stream_out(workers: DaskWorkers, feed: Feed, settings: Settings, messenger: Messenger) -> list[Task[Part]]:
     """The same parts as `pack` makes of the feed's records."""
     sender = _Sender(workers, feed.choices)
     with messenger.progress("Reading") as progress:
@@ -138,7 +139,7 @@ def stream_out(workers: DaskWorkers, feed: Feed, repeat_window: int, messenger: 
     tied = [workers.submit(_entries_of, shared_ids, *blocks) for blocks in sender.blocks] if merged_ids else []
     merged = workers.submit(_replay_merged, *tied)
     return [
-        workers.submit(_replay_part, repeat_window, shared_ids, workers.submit(_records_of, merged, part), *blocks)
+        workers.submit(_replay_part, settings, shared_ids, workers.submit(_records_of, merged, part), *blocks)
         for part, blocks in enumerate(sender.blocks)
     ]
 
@@ -199,6 +200,6 @@ def _records_of(records: list[Record], part: int) -> list[Record]:
     return [record for record in records if part_of(record.patient_id) == part]
 
 
-def _replay_part(repeat_window: int, merged_ids: set[str], merged: list[Record], *lists_of_blocks: list[bytes]) -> Part:
+def _replay_part(settings: Settings, merged_ids: set[str], merged: list[Record], *lists_of_blocks: list[bytes]) -> Part:
     own = _replay(entry for entry in _entries(lists_of_blocks) if entry.event.patient_id not in merged_ids)
-    return make_part(own + merged, repeat_window)
+    return make_part(own + merged, settings)

@@ -1,0 +1,100 @@
+"""What happened to patients in the days after a date, beside the risks that a snapshot gave them on it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from harm_offline.cohort.courses import observed_periods
+from harm_offline.cohort.histories import Numbering
+from harm_stream.arrays import BoolArray, FloatArray, IntArray
+from harm_stream.model.risk.assessor import Assessor
+from harm_stream.model.snapshot import Snapshot
+from harm_stream.records.diary import Diary
+from harm_stream.records.record import Record
+
+MOST_CONDITIONS = 200  # the commonest are scored
+
+
+class Window(NamedTuple):
+    day: int  # the risks are as of this day
+    days: int  # and cover this many after it
+
+
+class Answers(NamedTuple):
+    """The arrays are [patient, condition]."""
+
+    records: list[Record]  # those who were under observation as the window opened
+    happened: BoolArray
+    weight: FloatArray  # zero where the patient was lost before the answer was known
+
+
+class Forecasts(NamedTuple):
+    """[patient, condition]. A risk is NaN where the condition is standing."""
+
+    risk: FloatArray
+    typical: FloatArray
+    recurring: BoolArray
+
+
+def days_followed(record: Record, day: int, assume: bool) -> int:
+    """For how many days after this one the patient stayed under observation."""
+    return max((last - day for first, last in observed_periods(record, assume) if first <= day <= last), default=0)
+
+
+def find_answers(everyone: list[Record], keys: list[str], window: Window, assume: bool) -> Answers:
+    """A death is an answer: the condition did not come. Those who stayed are weighted up to stand for those who were
+    lost, by the inverse of the Kaplan-Meier chance of staying (Graf et al. 1999).
+    """
+    records = [record for record in everyone if days_followed(record, window.day, assume)]
+    followed = np.array([min(days_followed(record, window.day, assume), window.days) for record in records], np.int64)
+    died = np.array([record.follow_up.died or 0 for record in records]) == window.day + followed
+    lost = (followed < window.days) & ~died
+
+    lags = np.full((len(records), len(keys)), window.days + 1)
+    numbers = Numbering({key: column for column, key in enumerate(keys)})
+    for row, record in enumerate(records):
+        diary = Diary(numbers)
+        for encounter in record.timeline:
+            diary.push(encounter.reports, encounter.time)
+        for day, column in zip(diary.days, diary.conditions, strict=True):
+            if day > window.day and column < len(keys):
+                lags[row, column] = min(lags[row, column], day - window.day)
+
+    happened = lags <= followed[:, None]
+    known_on = np.minimum(lags, followed[:, None])
+    staying = _chance_of_staying(followed, lost, window.days)[known_on]
+    return Answers(records, happened, np.where(happened | ~lost[:, None], 1 / staying, 0))
+
+
+def _chance_of_staying(followed: IntArray, lost: BoolArray, days: int) -> FloatArray:
+    """[day]: of not having been lost before it.
+
+    >>> _chance_of_staying(np.array([1, 2, 2, 2]), np.array([True, False, False, False]), days=2).tolist()
+    [1.0, 1.0, 0.75]
+    """
+    present = np.bincount(followed, minlength=days + 1)[::-1].cumsum()[::-1]
+    leaving = np.bincount(followed[lost], minlength=days + 1)
+    return np.cumprod(np.append(1, 1 - leaving / np.maximum(present, 1)))[:-1]
+
+
+def forecast(snapshot: Snapshot, records: list[Record], keys: list[str], window: Window) -> Forecasts:
+    """The snapshot must have fitted each of these conditions."""
+    assessor = Assessor(snapshot)
+    outcomes = np.array([assessor.outcomes[key] for key in keys], np.int32)
+    column_of = np.zeros(1 + len(assessor.outcomes), np.int64)
+    column_of[outcomes] = np.arange(len(keys))
+    shape = (len(records), len(keys))
+    forecasts = Forecasts(np.full(shape, np.nan), np.full(shape, np.nan), np.zeros(shape, bool))
+    for row, record in enumerate(records):
+        found = assessor.estimates(record, window.day, [window.days], outcomes)
+        columns = column_of[found.outcomes]
+        forecasts.risk[row, columns] = found.risk[:, 0]
+        forecasts.typical[row, columns] = found.typical[:, 0]
+        forecasts.recurring[row, columns] = found.recurring
+    return forecasts
+
+
+def log_losses(risk: FloatArray, happened: BoolArray) -> FloatArray:
+    """Zero where there is no risk."""
+    losses: FloatArray = np.nan_to_num(-np.log(np.maximum(np.where(happened, risk, 1 - risk), 1e-9)))
+    return losses

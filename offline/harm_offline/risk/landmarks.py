@@ -1,0 +1,151 @@
+"""Examples to learn the weights from: what was known on a day, and what a later day brought.
+
+A landmark is a random day of a patient's follow-up (van Houwelingen 2007). Its cases are the next report of each
+outcome, while the patient stays under observation. Its controls are random later days on which the outcome could have
+come. That is case-base sampling (Hanley and Miettinen 2009): a logistic regression of cases against controls, offset
+by how densely each was drawn, estimates the hazard. Censoring needs nothing more, since no day after it is drawn.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from harm_offline.cohort.histories import run_items, run_starts
+from harm_offline.risk.panel import Panel
+from harm_stream.arrays import BoolArray, FloatArray, IntArray
+from harm_stream.model.risk.parameters import DEATH, DYING, FIRST_ONSET, RECURRENCE, Tables
+from harm_stream.model.risk.terms import Landmarks, terms_at
+from harm_stream.records.diary import STANDING
+
+_CASES_PER_LANDMARK = 1.5  # of each hazard, on average. Any more are thinned.
+_ONSET_CONTROLS = 4  # for each landmark
+_RECURRENCE_CONTROLS = 4
+
+
+class Examples(NamedTuple):
+    """The cases and controls of one hazard."""
+
+    terms: FloatArray  # [example, term]
+    is_case: BoolArray
+    offset: FloatArray  # the log odds of a case, if the hazard were one a day
+    interval: IntArray  # of its lag
+    observed: IntArray  # days, at its landmark
+    day: IntArray  # of the case or control
+
+
+class _Draws(NamedTuple):
+    """Cases or controls, before their terms are worked out."""
+
+    landmark: IntArray
+    outcome: IntArray
+    lag: IntArray  # in days, from 1
+    density: FloatArray  # of controls: how many are drawn for this landmark and outcome, over all intervals
+
+
+class Sampler:
+    """Draws landmarks from a panel, and each hazard's examples from those."""
+
+    def __init__(self, panel: Panel, count: int, edges: IntArray, longest_observed: int, rng: Generator) -> None:
+        self._panel = panel
+        self._edges = edges
+        self._rng = rng
+        # Systematic sampling spreads them evenly over all the days of follow-up.
+        spell_start = run_starts(panel.spell_last - panel.spell_first)
+        count = min(count, int(spell_start[-1]))
+        position = ((np.arange(count) + rng.random(count)) * spell_start[-1] / max(count, 1)).astype(np.int64)
+        spell = np.searchsorted(spell_start, position, side="right") - 1
+        self._patient = panel.spell_patient[spell]
+        self._day = panel.spell_first[spell] + position - spell_start[spell]
+        self._followed = np.minimum(panel.spell_last[spell] - self._day, edges[-1])  # days after the landmark
+        # Controls are spread over all the days that the data have left. How densely must not depend on what is to come.
+        self._days_left = np.minimum(panel.frame.last_day - self._day, edges[-1])
+        self._intervals = np.searchsorted(edges, self._days_left)
+        self._observed = np.minimum(self._day - panel.entry[self._patient], longest_observed)
+
+    def examples(self, tables: Tables, onsets: FloatArray) -> dict[int, Examples]:
+        """`onsets` counts each outcome's among the patients whom the tables were made from."""
+        panel = self._panel
+        series, landmark = run_items(panel.series_start, self._patient)
+        outcome = panel.series.outcome[series]
+        first_day = panel.series.first_day[series]
+        lag = panel.next_report(series, self._day[landmark]) - self._day[landmark]
+        had = first_day <= self._day[landmark]
+        may_recur = had & (first_day != STANDING) & (outcome != DEATH)
+        in_time = lag <= self._followed[landmark]
+
+        def cases(chosen: BoolArray, density: FloatArray) -> _Draws:
+            rows = np.flatnonzero(chosen & in_time)
+            return _Draws(landmark[rows], outcome[rows], lag[rows], density[rows])
+
+        # A condition that only these patients have had would not be in a snapshot that had not seen them.
+        share = np.where(np.arange(len(onsets)) == DEATH, 0, onsets)
+        share /= max(share.sum(), 1)
+        onset_cases = cases(~had & (share[outcome] > 0), _ONSET_CONTROLS * share[outcome])
+        death_cases = cases(outcome == DEATH, np.ones(len(outcome)))
+
+        each = _RECURRENCE_CONTROLS * len(self._day) / max(may_recur.sum(), 1)
+        recurrence_cases = cases(may_recur, np.full(len(outcome), each))
+        rows = np.repeat(np.arange(len(series)), self._rng.poisson(each * may_recur))
+        recurrence_controls = self._controls(landmark[rows], outcome[rows], np.full(len(rows), each), lag[rows])
+        return {
+            DYING: self._examples(tables, death_cases, self._first_controls(np.eye(1, len(onsets))[0], 1)),
+            FIRST_ONSET: self._examples(tables, onset_cases, self._first_controls(share, _ONSET_CONTROLS)),
+            RECURRENCE: self._examples(tables, recurrence_cases, recurrence_controls),
+        }
+
+    def _first_controls(self, share: FloatArray, each: int) -> _Draws:
+        """Controls for outcomes that the patient has not had, drawn with these chances."""
+        landmark = np.repeat(np.arange(len(self._day)), each if share.any() else 0)
+        outcome = self._rng.choice(len(share), len(landmark), p=share) if share.any() else landmark
+        onset_lag = self._panel.first_report(self._patient[landmark], outcome) - self._day[landmark]
+        return self._controls(landmark, outcome, each * share[outcome], onset_lag)
+
+    def _controls(self, landmark: IntArray, outcome: IntArray, density: FloatArray, next_lag: IntArray) -> _Draws:
+        """Give each a random interval and a day in it, and keep those that are still at risk then."""
+        interval = self._rng.integers(self._intervals[landmark])
+        lag = self._rng.integers(self._edges[interval], self._interval_end(landmark, interval)) + 1
+        at_risk = lag <= np.minimum(next_lag, self._followed[landmark])
+        return _Draws(landmark[at_risk], outcome[at_risk], lag[at_risk], density[at_risk])
+
+    def _interval_end(self, landmark: IntArray, interval: IntArray) -> IntArray:
+        ends: IntArray = np.minimum(self._edges[interval + 1], self._days_left[landmark])
+        return ends
+
+    def _examples(self, tables: Tables, cases: _Draws, controls: _Draws) -> Examples:
+        kept_share = min(1.0, _CASES_PER_LANDMARK * max(len(self._day), 1) / max(len(cases.lag), 1))
+        kept = np.flatnonzero(self._rng.random(len(cases.lag)) < kept_share)
+        landmark = np.concatenate([cases.landmark[kept], controls.landmark])
+        order = np.argsort(landmark, kind="stable")
+        landmark = landmark[order]
+        outcome = np.concatenate([cases.outcome[kept], controls.outcome])[order]
+        lag = np.concatenate([cases.lag[kept], controls.lag])[order]
+        density = np.concatenate([cases.density[kept], controls.density])[order]
+
+        interval = np.searchsorted(self._edges, lag) - 1
+        width = self._interval_end(landmark, interval) - self._edges[interval]
+        controls_a_day = density / (self._intervals[landmark] * width)
+        row_start = run_starts(np.bincount(landmark, minlength=len(self._day)))
+        return Examples(
+            terms=terms_at(tables, self._landmarks(), row_start, outcome.astype(np.int32)),
+            is_case=order < len(kept),
+            offset=np.log(kept_share / controls_a_day),
+            interval=interval,
+            observed=self._observed[landmark],
+            day=self._day[landmark] + lag,
+        )
+
+    def _landmarks(self) -> Landmarks:
+        panel = self._panel
+        patient = self._patient
+        return Landmarks(
+            day=self._day,
+            observed=self._observed,
+            age=panel.age(patient, self._day),
+            sex=panel.sex[patient],
+            levels=panel.levels[patient],
+            first_report=panel.courses.report_start[patient],
+            end_report=panel.courses.report_start[patient + 1],
+            report_days=panel.courses.days,
+            report_outcomes=panel.report_outcomes,
+        )

@@ -1,0 +1,149 @@
+"""Learning how much each term adds to a log hazard, in each interval of lag.
+
+Each hazard has one logistic regression, with a normal prior on its coefficients. A term's weight is linear in the log
+of the lag, since what is known today says less about next year than about next week.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from harm_offline.risk.landmarks import Examples
+from harm_stream.arrays import BoolArray, FloatArray, IntArray
+from harm_stream.model.risk.parameters import DYING, FIRST_ONSET, PERSONAL, RECURRENCE, TYPICAL, Weights
+from harm_stream.model.risk.terms import TERMS, OutcomeTerms, PatientTerms, log_observed
+
+_EDGES = (0, 7, 14, 30, 60, 90, 135, 180, 270, 365, 545, 730, 1095, 1460, 1825, 2555, 3650)  # days
+LONGEST_DAYS = _EDGES[-1]
+
+_TYPICAL_TERMS = {"constant", "age", "age_squared", "sex", "time_observed", "base_rate", "overall_rate"}
+_TYPICAL_TERMS |= {"recurs_soon", "recurs_later", "recurs_late"}  # which are the condition's, and not the patient's
+_HAZARD_TERMS = {
+    DYING: {*PatientTerms._fields, *OutcomeTerms._fields},
+    FIRST_ONSET: {*PatientTerms._fields, *OutcomeTerms._fields},
+    RECURRENCE: set(TERMS),
+}
+_CONSTANT = TERMS.index("constant")
+
+# The priors' standard deviations.
+_LEVEL_SD = 10.0
+_WEIGHT_SD = 0.5
+_FADING_SD = 0.1  # of a weight's slope in the log of the lag
+_SHAPE_SD = 1.0  # the same for the constant
+_INTERVAL_SD = 0.1  # of an interval's own departure from that line
+_OBSERVED_SD = 0.3
+_TREND_SD = 0.3  # over the whole span of the data
+
+_MOST_STEPS = 30
+_CLOSE_ENOUGH = 0.01  # in the log posterior
+_BLOCK = 20_000  # examples at a time, which then stay in the processor's cache
+
+
+def interval_edges(longest_days: int) -> IntArray:
+    """The last interval takes in a remainder that is too short to stand alone.
+
+    >>> interval_edges(100).tolist()
+    [0, 7, 14, 30, 60, 100]
+    """
+    return np.array([*(edge for edge in _EDGES if 1.25 * edge <= longest_days), longest_days], np.int64)
+
+
+class Span(NamedTuple):
+    """The days that the examples span, and how often they repeat one another."""
+
+    first_day: int
+    last_day: int
+    repeats: float  # how many landmarks see each case. The priors weigh that much more.
+
+
+def fit_weights(examples: dict[int, Examples], edges: IntArray, span: Span) -> Weights:
+    weights = Weights(edges, np.zeros((2, 3, len(edges) - 1, len(TERMS)), np.float32), np.zeros((2, 3), np.float32))
+    for hazard, own in examples.items():
+        for variant in (PERSONAL, TYPICAL):
+            names = _HAZARD_TERMS[hazard] if variant == PERSONAL else _HAZARD_TERMS[hazard] & _TYPICAL_TERMS
+            if own.is_case.any():
+                by_interval, observed = _fit_hazard(own, hazard, names, edges, span)
+                weights.terms[variant, hazard] = by_interval
+                weights.observed[variant, hazard] = observed
+            else:
+                weights.terms[variant, hazard, :, _CONSTANT] = _log_rate_of_none(own, hazard)
+    return weights
+
+
+def _log_rate_of_none(examples: Examples, hazard: int) -> float:
+    """With no cases, a condition gets the rate of half of one. Data with no deaths are taken not to record them."""
+    days_at_risk = np.exp(examples.offset).sum()
+    return -40.0 if hazard == DYING else float(np.log(0.5 / (days_at_risk + 365)))
+
+
+def _fit_hazard(
+    examples: Examples, hazard: int, names: set[str], edges: IntArray, span: Span
+) -> tuple[FloatArray, float]:
+    """The weights as [interval, term], and that of the time observed."""
+    used = [place for place, name in enumerate(TERMS) if name in names]
+    middles = (edges[:-1] + edges[1:]) / 2
+    observed_by_then: FloatArray = middles[examples.interval] + examples.observed.astype(np.float64)
+    log_lag = np.log((middles + 7) / 90)
+    # With no evidence against it, a first onset has the rate of its age and sex.
+    prior_mean = np.isin(TERMS, ["base_rate", "overall_rate"]) * float(hazard != RECURRENCE)
+    centre = examples.terms.mean(axis=0, dtype=np.float64)
+    centre[_CONSTANT] = 0
+    centred = examples.terms - centre.astype(np.float32)
+
+    # Rates drift with the calendar. This term is zero at the end of the data, so risks take the level of that time.
+    trend = (examples.day - span.last_day) / max(span.last_day - span.first_day, 1)
+    blocks = [
+        (centred[:, used], [_LEVEL_SD if place == _CONSTANT else _WEIGHT_SD for place in used]),
+        (
+            centred[:, used] * log_lag[examples.interval, None].astype(np.float32),
+            [_SHAPE_SD if place == _CONSTANT else _FADING_SD for place in used],
+        ),
+        (np.eye(len(middles), dtype=np.float32)[examples.interval], [_INTERVAL_SD] * len(middles)),
+        (log_observed(observed_by_then)[:, None], [_OBSERVED_SD]),
+        (trend[:, None], [_TREND_SD]),
+    ]
+    design = np.hstack([columns for columns, _ in blocks], dtype=np.float32)
+    precision = span.repeats / np.concatenate([sds for _, sds in blocks]) ** 2
+    found = _logistic_regression(design, examples.is_case, examples.offset + examples.terms @ prior_mean, precision)
+
+    ends = np.cumsum([len(sds) for _, sds in blocks])
+    level, slope, own_level, observed_weight, _ = np.split(found, ends[:-1])
+    by_interval = np.zeros((len(middles), len(TERMS)))
+    by_interval[:, used] = level + log_lag[:, None] * slope
+    by_interval[:, _CONSTANT] += own_level - by_interval @ centre
+    return by_interval + prior_mean, observed_weight.item()
+
+
+def _logistic_regression(
+    design: FloatArray, is_case: BoolArray, offset: FloatArray, precision: FloatArray
+) -> FloatArray:
+    """The posterior mode, by Newton's method with step halving. The first column is the constant."""
+
+    def loss(coefficients: FloatArray) -> float:
+        log_odds = offset + design @ coefficients.astype(np.float32)
+        penalty = precision @ coefficients**2 / 2
+        return float(np.logaddexp(0, log_odds).sum() - log_odds[is_case].sum() + penalty)
+
+    coefficients = np.zeros(design.shape[1])
+    coefficients[0] = np.log(is_case.sum() / (np.exp(offset[~is_case]).sum() + 1))
+    current = loss(coefficients)
+    for _ in range(_MOST_STEPS):
+        chance = expit(offset + design @ coefficients.astype(np.float32))
+        residual = (is_case - chance).astype(np.float32)
+        root_variance = np.sqrt(chance * (1 - chance)).astype(np.float32)
+        gradient = -precision * coefficients
+        information = np.diag(precision)
+        for first in range(0, len(design), _BLOCK):
+            block = slice(first, first + _BLOCK)
+            scaled = design[block] * root_variance[block, None]
+            gradient += residual[block] @ design[block]
+            information += scaled.T @ scaled
+        step = np.linalg.solve(information, gradient)
+        while gradient @ step > _CLOSE_ENOUGH and (proposed := loss(coefficients + step)) > current:
+            step /= 2
+        if gradient @ step <= _CLOSE_ENOUGH:
+            break
+        coefficients += step
+        current = proposed
+    return coefficients
