@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from harm_stream.api.fitting import fit
     from harm_stream.api.listing import rules
     from harm_stream.api.reading import read
+    from harm_stream.api.risks import risk
     from harm_stream.files import load_snapshot
     from harm_stream.model.prediction import Prediction
     from harm_stream.model.predictor import Predictor
@@ -25,6 +26,7 @@ __all__ = [
     "fit",
     "load_snapshot",
     "read",
+    "risk",
     "rules",
 ]
 
@@ -37,6 +39,7 @@ _HOMES = {
     "fit": "api.fitting",
     "load_snapshot": "files",
     "read": "api.reading",
+    "risk": "api.risks",
     "rules": "api.listing",
 }
 

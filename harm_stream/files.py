@@ -56,6 +56,12 @@ def check_writable(path: Path, inputs: Iterable[Path]) -> None:
         raise OSError(0, "cannot write a file there", str(path))
 
 
+def not_a_formula(cell: str) -> str:
+    """A spreadsheet would run a cell that starts like a formula, unless a quote comes first."""
+    looks_like_formula = cell.startswith(("\t", "\r")) or cell.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{cell}" if looks_like_formula else cell
+
+
 def load_snapshot(path: str | os.PathLike[str]) -> "Snapshot":
     """Read a snapshot that `harm-stream fit` wrote. Raises `SnapshotError` with the cause."""
     from harm_stream.model.snapshot import decode_snapshot

@@ -21,6 +21,7 @@ from harm_stream.cli.commands import (
     refit,
     rejects,
     report,
+    risk,
     rules,
     send,
     simulate,
@@ -42,7 +43,7 @@ app = App(
 )
 _COMMANDS: dict[str, tuple[Callable[..., None], ...]] = {
     "Try it": (demo.demo, simulate.simulate, broker.broker),
-    "Files": (fit.fit, predict.predict, convert.convert, evaluate.evaluate, rules.rules, report.report),
+    "Files": (fit.fit, predict.predict, risk.risk, convert.convert, evaluate.evaluate, rules.rules, report.report),
     "Kafka": (
         send.send,
         listen.listen,

@@ -13,7 +13,7 @@ from harm_stream.cli.options import (
     SnapshotFile,
     or_standard_input,
 )
-from harm_stream.files import check_writable, output
+from harm_stream.files import check_writable, not_a_formula, output
 from harm_stream.terminal import say
 
 if TYPE_CHECKING:
@@ -96,11 +96,5 @@ def _side_cells(conditions: list[dict[str, str]]) -> list[str]:
     cells = []
     for field in _CONDITION_FIELDS:
         joined = " + ".join(condition.get(field, "") for condition in conditions)
-        cells.append(_not_a_formula(joined))
+        cells.append(not_a_formula(joined))
     return cells
-
-
-def _not_a_formula(cell: str) -> str:
-    """A spreadsheet would run a cell that starts like a formula, unless a quote comes first."""
-    looks_like_formula = cell.startswith(("\t", "\r")) or cell.lstrip().startswith(("=", "+", "-", "@"))
-    return f"'{cell}" if looks_like_formula else cell

@@ -1,0 +1,162 @@
+"""`risk`, and what it returns."""
+
+from collections.abc import Iterator
+from datetime import date
+from typing import Any
+
+from harm_stream.api import keywords
+from harm_stream.api.display import Block, Grid, as_html, as_text
+from harm_stream.api.keywords import Names, PathLike
+from harm_stream.api.reading import Source, open_feed, reading_choices
+from harm_stream.feeds.context import DateOrder
+from harm_stream.feeds.feed import Feed
+from harm_stream.messengers import Messenger
+from harm_stream.model.prediction import Risk
+from harm_stream.model.reasons import RISK_CAUTION
+from harm_stream.model.risk.as_of import time_of
+from harm_stream.model.risk.assessor import Assessor, check_horizon
+from harm_stream.model.risk.wording import percent, raisers_in_brief
+from harm_stream.model.snapshot import Snapshot
+from harm_stream.records.events import Event
+from harm_stream.records.population import Population
+from harm_stream.records.record import Record
+from harm_stream.records.times import date_of, moment
+from harm_stream.terminal import counted
+
+COLUMNS = ("patient_id", "code", "risk", "typical", "recurring", "system", "display", "raised_by")
+_TABLE_ROWS = 25
+
+
+class RiskList(list[dict[str, Any]]):
+    """One record for each patient and condition, which a data frame takes as they are."""
+
+    def __repr__(self) -> str:
+        return as_text(self._summary())
+
+    def _repr_html_(self) -> str:
+        return as_html(self._summary())
+
+    def _summary(self) -> list[Block]:
+        rows = [_shown(record) for record in self[:_TABLE_ROWS]]
+        grid = Grid(("patient", "condition", "risk", "typical", "", "raised by"), rows)
+        return [grid, f"Showing {len(rows):,} of {len(self):,} risks. {RISK_CAUTION}"]
+
+
+def _shown(record: dict[str, Any]) -> list[str]:
+    return [
+        record["patient_id"],
+        record["display"] or record["code"],
+        percent(record["risk"]),
+        percent(record["typical"]),
+        "recurring" if record["recurring"] else "first time",
+        record["raised_by"],
+    ]
+
+
+def risk(
+    *sources: Source,
+    snapshot: Snapshot | PathLike,
+    at: str | date,
+    days: int,
+    all: bool = False,
+    top: int = 3,
+    first_time: bool = False,
+    mapping: PathLike | None = None,
+    code_map: PathLike | None = None,
+    prefer_system: Names = (),
+    encoding: str | None = None,
+    date_order: DateOrder | None = None,
+    verbose: bool = False,
+) -> RiskList:
+    """Give each patient's chance of being recorded with conditions by a date, as `harm-stream risk` does.
+
+    Each record has `patient_id`, `code`, `risk`, the `typical` risk for that age and sex, whether the condition would
+    be `recurring`, its `system` and `display`, and the conditions that it is `raised_by`. A risk is not a diagnosis.
+
+    Parameters
+    ----------
+    sources
+        Paths, pandas or Polars frames, or iterables of events, in any mix. See `read`.
+    snapshot
+        The fitted model, or the path of its file.
+    at
+        The day that the risks start from. Nothing that is dated after it is used.
+    days
+        How many days after it they cover.
+    all
+        Give the risk of every condition, and not only each patient's highest.
+    top
+        How many first onsets to give for each patient, and how many recurrences.
+    first_time
+        Give only conditions that the patient has not had.
+    mapping, code_map, prefer_system, encoding, date_order, verbose
+        As in `read`.
+    """
+    choices = reading_choices(mapping, code_map, prefer_system, encoding, date_order)
+    found = assess_cohort(
+        open_feed(sources, choices),
+        keywords.snapshot("snapshot", snapshot),
+        keywords.messenger(verbose),
+        day=keywords.day("at", at),
+        days=keywords.whole_number("days", days, 1),
+        top=None if keywords.true_or_false("all", all) else keywords.whole_number("top", top, 1),
+        first_time=keywords.true_or_false("first_time", first_time),
+    )
+    return RiskList(
+        dict(zip(COLUMNS, _row(patient_id, one), strict=True)) for patient_id, risks in found for one in risks
+    )
+
+
+def _row(patient_id: str, risk: Risk) -> tuple[object, ...]:
+    """In the order of COLUMNS."""
+    raised_by = raisers_in_brief(risk)
+    return patient_id, risk.code, risk.risk, risk.typical, risk.recurring, risk.system, risk.display, raised_by
+
+
+def assess_cohort(
+    feed: Feed, snapshot: Snapshot, messenger: Messenger, *, day: int, days: int, top: int | None, first_time: bool
+) -> Iterator[tuple[str, list[Risk]]]:
+    """Each living patient's id and risks, in the order of the ids. Any refusal comes before the first is asked for."""
+    check_horizon(snapshot, days)
+    assessor = Assessor(snapshot)
+    known = _records_on(day, feed, messenger)
+    living = [record for record in known if record.follow_up.died is None]
+    messenger.step(
+        f"Risks of {len(living):,} patients in the {days:,} days after {date_of(day)}. "
+        f"{len(known) - len(living):,} others had died."
+    )
+    if left := sum((record.follow_up.end or day) < day for record in living):
+        messenger.warn(
+            f"the observation of {left:,} patients had ended before that day. Their risks take the lack of later "
+            "reports for good health"
+        )
+    if undated := sum(_has_undated_reports(record) for record in living):
+        messenger.warn(f"{undated:,} patients have conditions with no date, which are taken to be before that day")
+
+    def assessed() -> Iterator[tuple[str, list[Risk]]]:
+        with messenger.progress("Assessing") as progress:
+            for done, record in enumerate(living, 1):
+                yield record.patient_id, assessor.assess(record, day, days, top=top, first_time=first_time).conditions
+                progress(done, len(living))
+
+    return assessed()
+
+
+def _records_on(day: int, feed: Feed, messenger: Messenger) -> list[Record]:
+    """The records of those patients of whom anything was known by the day."""
+    population = Population()
+
+    def apply_if_known(event: Event) -> None:
+        time = time_of(event)
+        if not time or moment(time).day <= day:
+            population.apply(event)
+
+    with messenger.progress("Reading") as progress:
+        for _ in counted(feed.as_of(date_of(day)).through(apply_if_known), progress):
+            pass
+    feed.tell(messenger)
+    return [record for _, record in sorted(population.records.items())]
+
+
+def _has_undated_reports(record: Record) -> bool:
+    return any(not (report.time or encounter.time) for encounter in record.timeline for report in encounter.reports)
