@@ -8,7 +8,8 @@ from cryptography.hazmat.primitives import serialization
 
 from harm_stream import Predictor, load_snapshot
 from harm_stream.stream.kafka.embedded import embedded_broker
-from testbed.command import REFERENCE_FILES, ROOT, harm
+from testbed import known_hazards
+from testbed.command import REFERENCE_FILES, ROOT, harm, write_events
 from testbed.deployment import Deployment
 from testbed.kafka import Kafka, kafka_is_installed
 from tests.support.browser import chromium
@@ -109,6 +110,22 @@ def trial(tmp_path_factory, compiled):
 @pytest.fixture(scope="session")
 def trial_snapshot(trial):
     return load_snapshot(trial / "model.harm")
+
+
+@pytest.fixture(scope="session")
+def hazards():
+    return known_hazards.simulate(patients=12_000)
+
+
+@pytest.fixture(scope="session")
+def followed(tmp_path_factory, hazards, compiled):
+    """The folder that holds the cohort with known hazards, and its snapshot, which gives risks by a date."""
+
+    def make(folder):
+        events = write_events(folder / "events.jsonl", hazards.events)
+        harm("fit", events, "--no-blend", "--out", folder / "model.harm")
+
+    return made_once(tmp_path_factory, "followed", make)
 
 
 @pytest.fixture

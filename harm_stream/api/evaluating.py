@@ -6,35 +6,50 @@ from typing import Any, Literal, get_args
 
 import msgspec
 
-from harm_offline.evaluation import cohort_protocol, paper_protocol
-from harm_offline.evaluation.results import CohortResults, Figure, PaperResults, Results
+from harm_offline.evaluation import cohort_protocol, paper_protocol, risk_protocol
+from harm_offline.evaluation.results import CohortResults, Figure, PaperResults, Results, RiskResults
 from harm_offline.pipeline import fit_records
 from harm_stream.api import keywords
 from harm_stream.api.display import as_html, as_text
 from harm_stream.api.keywords import Names, PathLike, Protocol
 from harm_stream.api.reading import Source, open_feed, read_records, reading_choices
 from harm_stream.api.summaries import results_summary
-from harm_stream.errors import UsageError
+from harm_stream.errors import RefusedError, UsageError
 from harm_stream.feeds.context import DateOrder
 from harm_stream.files import output
+from harm_stream.messengers import Messenger
 from harm_stream.model.settings import Pairing, Prior, Settings
 from harm_stream.model.snapshot import Snapshot
 from harm_stream.records.events import Event
+from harm_stream.records.record import Record
 
 _RUNS = 100
-WRONG_PROTOCOL = "--runs is for the paper's protocol, and --test, --split-at and --snapshot are for the other"
+WRONG_PROTOCOL = "--runs is for the paper's protocol, and --test, --split-at, --snapshot and risks are for the other"
 CONFLICTING_SPLITS = "--test excludes --split-at, and --snapshot needs --test and excludes the model's flags"
 
 
 class Evaluation(list[dict[str, Any]]):
     """One flat record for each group of patients and each method, which a data frame takes as they are.
 
+    Attributes
+    ----------
+    risks
+        The same for risks by a date, with first onsets apart from recurrences. It is empty if none were scored.
+    risks_by_condition
+        One record of AUCs for each condition that had at least ten cases.
+    """
+
+    risks: list[dict[str, Any]]
+    risks_by_condition: list[dict[str, Any]]
     _results: Results
 
     @classmethod
     def _of(cls, results: Results) -> "Evaluation":
         evaluation = cls(_paper_records(results) if isinstance(results, PaperResults) else _cohort_records(results))
         evaluation._results = results
+        risks = results.risks if isinstance(results, CohortResults) else None
+        evaluation.risks = list(_risk_records(risks)) if risks else []
+        evaluation.risks_by_condition = msgspec.to_builtins(risks.conditions) if risks else []
         return evaluation
 
     def save(self, path: PathLike) -> None:
@@ -56,6 +71,7 @@ def evaluate(
     split_at: str | date | None = None,
     snapshot: Snapshot | PathLike | None = None,
     runs: int | None = None,
+    risk_days: int | None = None,
     prior: Prior = "pooled",
     pairing: Pairing = "ordered",
     repeat_window: int = 0,
@@ -89,7 +105,9 @@ def evaluate(
         With `test`, a snapshot that was fitted on `sources` alone, or its path, to save fitting again.
     runs
         How many samples the paper's protocol draws. The default is 100, and the paper drew 500.
-    prior, pairing, repeat_window, max_lhs, traits, continuous, max_conditions, blend, seed
+    risk_days
+        Score the risks of this many days after the split. The default is a year, or as much as the data support.
+    prior, pairing, repeat_window, max_lhs, traits, continuous, max_conditions, blend, risk, seed
         As in `fit`.
     mapping, code_map, prefer_system, encoding, date_order, verbose
         As in `read`.
@@ -108,10 +126,11 @@ def evaluate(
     )
     protocol = keywords.one_of("protocol", protocol, get_args(Protocol))
     runs = keywords.optional_count("runs", runs)
+    risk_days = keywords.optional_count("risk_days", risk_days)
     split_day = _split_day(split_at)
     test_sources = _test_sources(test)
     has_snapshot = snapshot is not None
-    if protocol == "paper" and (test_sources or split_day or has_snapshot):
+    if protocol == "paper" and (test_sources or split_day or has_snapshot or risk or risk_days):
         raise UsageError(WRONG_PROTOCOL)
     if protocol == "cohort" and runs:
         raise UsageError(WRONG_PROTOCOL)
@@ -133,16 +152,36 @@ def evaluate(
         return Evaluation._of(experiment)
 
     if test_feed:
-        splits = cohort_protocol.split_by_files(records, read_records(test_feed, messenger, earlier=records))
+        everything = read_records(test_feed, messenger, earlier=records)
+        splits = cohort_protocol.split_by_files(records, everything)
         how = "the test files' encounters are predicted"
     else:
+        everything = records
         splits, how = cohort_protocol.split_in_time(records, split_day, settings.seed)
         records = [split.past for split in splits]
     cohort_protocol.check_split(splits)
     if fitted is None:
         fitted = fit_records(records, settings, feed.names, messenger).snapshot
+    risks = _score_risks(fitted, everything, risk_days, messenger, is_asked_for=bool(risk or risk_days))
     with messenger.progress("Predicting") as progress:
-        return Evaluation._of(cohort_protocol.evaluate(fitted, splits, how, progress))
+        results = cohort_protocol.evaluate(fitted, splits, how, progress)
+    results.risks = risks
+    return Evaluation._of(results)
+
+
+def _score_risks(
+    fitted: Snapshot, records: list[Record], days: int | None, messenger: Messenger, *, is_asked_for: bool
+) -> RiskResults | None:
+    if fitted.risk is None and not is_asked_for:
+        return None
+    try:
+        window = risk_protocol.choose_window(fitted, records, days)
+    except RefusedError as refusal:
+        if is_asked_for:
+            raise
+        messenger.step(f"No risks are scored: {refusal}.")
+        return None
+    return risk_protocol.evaluate_risks(fitted, records, window)
 
 
 def _split_day(split_at: object) -> str | None:
@@ -177,6 +216,23 @@ def _cohort_records(results: CohortResults) -> Iterator[dict[str, Any]]:
             record |= _figure_fields("log_loss", scores.log_loss)
             record |= _figure_fields("calibration_error", scores.calibration_error)
             yield record
+
+
+def _risk_records(results: RiskResults) -> Iterator[dict[str, Any]]:
+    for group in results.groups:
+        for method, scores in (("risk model", group.model), ("age and sex", group.baseline)):
+            yield {
+                "group": group.name,
+                "recurring": group.recurring,
+                "method": method,
+                "days": results.days,
+                "patients": group.patients,
+                "cases": group.cases,
+                "auc": scores.auc,
+                "auc_among_peers": scores.auc_among_peers,
+                "skill": scores.skill,
+                "observed_over_expected": scores.observed_over_expected,
+            }
 
 
 def _paper_records(results: PaperResults) -> Iterator[dict[str, Any]]:

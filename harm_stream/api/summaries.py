@@ -1,10 +1,21 @@
 """What a person is shown of a fit and of an evaluation."""
 
-from harm_offline.evaluation.results import CohortResults, Figure, Group, PaperResults, Results, Scores
+from harm_offline.evaluation.results import (
+    CohortResults,
+    Figure,
+    Group,
+    PaperResults,
+    Results,
+    RiskGroup,
+    RiskResults,
+    Scores,
+)
 from harm_stream.api.display import Block, Grid
 from harm_stream.model.diagnostics import Estimate, Move, PredictiveCheck, TraitFinding
 from harm_stream.model.ranking.registry import RANKERS
+from harm_stream.model.reasons import RISK_CAUTION
 from harm_stream.model.snapshot import Snapshot
+from harm_stream.records.times import date_of
 
 _CAUTION = "± is a 95% interval. Scores are not diagnoses."
 _GROUP_FIGURES = ("top 3", "top 10", "MRR", "log loss", "calibration error")
@@ -37,6 +48,12 @@ def snapshot_summary(snapshot: Snapshot) -> list[Block]:
     if diagnostics.traits:
         trait_header = ("trait", "spread of its effects", "central 90%", "conditions it clearly moves", "verdict")
         blocks.append(Grid(trait_header, [_trait_row(finding) for finding in diagnostics.traits]))
+    if risk := snapshot.risk:
+        observation = "assumed observation" if risk.assumed_observation else "observation"
+        blocks.append(
+            f"Risk by a date: up to {risk.longest_days:,} days ahead, from {risk.years:,.0f} years of {observation} of "
+            f"{risk.patients:,} patients up to {date_of(risk.last_day)}, with {risk.deaths:,} deaths."
+        )
     return blocks + [f"Approximation: {sentence}" for sentence in diagnostics.approximations]
 
 
@@ -73,7 +90,30 @@ def _check_row(check: PredictiveCheck) -> list[str]:
 def results_summary(results: Results) -> list[Block]:
     if isinstance(results, PaperResults):
         return [*_paper_summary(results), _CAUTION]
-    return [*_cohort_summary(results), _CAUTION]
+    risks = _risk_summary(results.risks) if results.risks else []
+    return [*_cohort_summary(results), _CAUTION, *risks]
+
+
+def _risk_summary(results: RiskResults) -> list[Block]:
+    """A table for first onsets, and one for recurrences."""
+    blocks: list[Block] = [
+        f"Risks in the {results.days:,} days after {results.as_of}. Peers have the same sex and about the same age. "
+        "The baseline knows only those two."
+    ]
+    figures = ("patients", "cases", "AUC", "among peers", "skill", "observed / expected", "baseline's AUC", "and skill")
+    for name, recurring in (("first onsets", False), ("recurrences", True)):
+        if rows := [_risk_row(group) for group in results.groups if group.recurring == recurring]:
+            blocks.append(Grid((name, *figures), rows))
+    return [*blocks, RISK_CAUTION if results.groups else "There were too few cases to score."]
+
+
+def _risk_row(group: RiskGroup) -> list[str]:
+    model = group.model
+    figures = (model.auc, model.auc_among_peers, model.skill, model.observed_over_expected)
+    cells = [
+        "" if figure is None else f"{figure:.3f}" for figure in (*figures, group.baseline.auc, group.baseline.skill)
+    ]
+    return [group.name, f"{group.patients:,}", f"{group.cases:,}", *cells]
 
 
 def _cohort_summary(results: CohortResults) -> list[Block]:

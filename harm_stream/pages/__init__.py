@@ -9,7 +9,7 @@ from typing import Literal
 PageName = Literal["live", "report"]
 
 _FOLDER = Path(__file__).parent
-_SCRIPTS = {"live": ("dom", "live"), "report": ("dom", "charts", "compare", "report")}
+_SCRIPTS = {"live": ("dom", "charts", "live"), "report": ("dom", "charts", "compare", "risks", "report")}
 
 
 def page(name: PageName, data: object = None) -> str:

@@ -113,3 +113,18 @@ function calibrationChart(bins, caption) {
   return figure(300, caption, [
     across(values, x, 10, 280), upward(values, y, 45, WIDTH - 15), line(45, 280, WIDTH - 15, 10, "other"), dots]);
 }
+
+// Each point is [days ahead, risk, typical risk].
+function riskChart(curve, caption) {
+  const points = [[0, 0, 0], ...curve];
+  const [days, ...risks] = points.at(-1);
+  const percents = ticks(100 * Math.max(...risks));
+  const x = linear(0, days, 45, WIDTH - 15);
+  const y = linear(0, percents.at(-1), 100, 8);
+  return figure(120, caption, [
+    across(ticks(days).filter((day) => day <= days && Number.isInteger(day)), x, 8, 100),
+    percents.map((value) => [line(45, y(value), WIDTH - 15, y(value), "grid"), label(40, y(value) + 4, `${value}%`, "end")]),
+    path(points.map(([day, , typical]) => [x(day), y(100 * typical)]), "other"),
+    path(points.map(([day, risk]) => [x(day), y(100 * risk)]), "thin"),
+  ]);
+}

@@ -80,3 +80,4 @@ showCohort(data.cohort);
 showFit(data.fit);
 showRules();
 showEvaluation(data.evaluation);
+showRisks(data.risks);

@@ -16,6 +16,7 @@ def evaluate(
     split_at: str | None = None,
     snapshot: Path | None = None,
     runs: Count | None = None,
+    risk_days: Count | None = None,
     out: Path | None = None,
     model: ModelOptions = MODEL,
     reading: ReadingOptions = READING,
@@ -36,6 +37,8 @@ def evaluate(
         With `--test`, a snapshot that was fitted on the files alone, to save fitting again.
     runs
         How many samples the paper's protocol draws. The default is 100, and the paper drew 500.
+    risk_days
+        Score the risks of this many days after the split. The default is a year, or as much as the data support.
     out
         Also write every figure to this JSON file.
     """
@@ -53,6 +56,7 @@ def evaluate(
         split_at=split_at,
         snapshot=snapshot,
         runs=runs,
+        risk_days=risk_days,
         verbose=True,
         **model.given(),
         **vars(reading),

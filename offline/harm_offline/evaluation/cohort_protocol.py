@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from harm_offline import holdout
+from harm_offline.cohort.courses import follow_up_until
 from harm_offline.evaluation.baselines import Baselines
 from harm_offline.evaluation.metrics import scores
 from harm_offline.evaluation.outcomes import Replayed, replay_all
@@ -48,7 +49,9 @@ def split_in_time(records: list[Record], at: str | None, seed: int) -> tuple[lis
         raise UsageError("--split-at takes a date such as 2024-03-01") from None
     splits = []
     for record, own_days in zip(records, days_by_patient, strict=True):
-        splits.append(holdout.cut(record, keep=_count_before(own_days, first_day)))
+        split = holdout.cut(record, keep=_count_before(own_days, first_day))
+        split.past.follow_up = follow_up_until(record, first_day - 1, assume=False)
+        splits.append(split)
     return splits, f"encounters from {date.fromordinal(first_day)} on are predicted"
 
 

@@ -18,7 +18,7 @@ class Figure(Struct):
 
 
 class Bin(Struct):
-    """Recommendations in the top three with about the same score, and how many came true."""
+    """Predictions with about the same score or risk, and how many came true."""
 
     score: float
     observed: float
@@ -61,6 +61,47 @@ class RunGroup(Struct):
     methods: list[Comparison]
 
 
+class RiskScores(Struct):
+    """The AUCs are means over the conditions that have at least ten cases."""
+
+    auc: float | None
+    auc_among_peers: float | None  # comparing only patients of the same sex and about the same age
+    skill: float | None  # the share of log loss saved over each condition's true rate in the group
+    observed_over_expected: float
+    calibration: list[Bin]
+
+
+class RiskGroup(Struct):
+    """Some patients' risks of first onsets, or of recurrences. The baseline knows only age and sex."""
+
+    name: str
+    recurring: bool
+    patients: int
+    cases: int
+    model: RiskScores
+    baseline: RiskScores
+
+
+class ConditionRisks(Struct):
+    code: str
+    system: str | None
+    display: str | None
+    recurring: bool
+    cases: int
+    auc: float | None
+    auc_among_peers: float | None
+    baseline_auc: float | None
+
+
+class RiskResults(Struct):
+    """How good the risks were in the `days` after `as_of`."""
+
+    as_of: str
+    days: int
+    groups: list[RiskGroup]
+    conditions: list[ConditionRisks]
+
+
 class _Results(Struct, tag_field="protocol", kw_only=True):
     version: Literal[1] = 1
     settings: Settings
@@ -71,6 +112,7 @@ class CohortResults(_Results, tag="cohort", kw_only=True):
 
     split: str  # how it was split, in words
     groups: list[Group]
+    risks: RiskResults | None = None
 
 
 class PaperResults(_Results, tag="paper", kw_only=True):

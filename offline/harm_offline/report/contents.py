@@ -15,6 +15,7 @@ from harm_offline.report.groups import Grouping, GroupSummary, Histogram, Level
 from harm_offline.report.mining import MinedRule, RuleKey, mine
 from harm_offline.report.plots import Plot, plots
 from harm_offline.report.posteriors import Posteriors
+from harm_offline.report.risk_section import RiskSection, risk_sections
 from harm_stream.errors import RefusedError, UsageError
 from harm_stream.messengers import Messenger
 from harm_stream.model.parameters import PooledRules
@@ -76,6 +77,7 @@ class _Contents(Struct):
     rules_left_out: int
     ratios: list[ConditionRatios] | None  # None if the snapshot has no intervals at all
     evaluation: list[Plot]
+    risks: list[RiskSection]
 
 
 class Request(NamedTuple):
@@ -115,6 +117,7 @@ def contents(snapshot: Snapshot, everyone: list[Record], request: Request, messe
         rules_left_out=len(mined) - len(figures.rules),
         ratios=figures.ratios if isinstance(snapshot.rules, PooledRules) else None,
         evaluation=[plot for result in request.results for plot in plots(result, min_patients)],
+        risks=[section for result in request.results for section in risk_sections(result, min_patients)],
     )
     data: dict[str, Any] = msgspec.to_builtins(page)
     return data
