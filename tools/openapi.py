@@ -5,10 +5,10 @@ from typing import Any
 
 import msgspec
 
-from harm_stream.model.prediction import Prediction
+from harm_stream.model.prediction import Prediction, Risks
 from harm_stream.model.reasons import CAUTION
 from harm_stream.serve.cds_hooks import SERVICE, HookRequest
-from harm_stream.serve.views import Chart
+from harm_stream.serve.views import Chart, Query
 from harm_stream.stream.worker.metrics import Status
 
 Json = dict[str, Any]
@@ -17,7 +17,7 @@ _FHIR = "application/fhir+json"
 _JSON = "application/json"
 _TEXT = "text/plain"
 _REFUSALS = {
-    400: "The body cannot be read.",
+    400: "The request cannot be read, or asks for risks that the snapshot cannot give.",
     401: "The bearer token is missing or wrong.",
     403: "With no token set, the request was not addressed to loopback.",
     404: "No such patient.",
@@ -31,9 +31,9 @@ _REFUSALS = {
 
 def openapi() -> Json:
     references, components = msgspec.json.schema_components(
-        (Prediction, Chart, Status, HookRequest), ref_template="#/components/schemas/{name}"
+        (Prediction, Chart, Risks, Status, HookRequest), ref_template="#/components/schemas/{name}"
     )
-    prediction, chart, status, hook_request = references
+    prediction, chart, risks, status, hook_request = references
     return {
         "openapi": "3.1.0",
         "info": {"title": "harm-stream", "version": "1", "description": CAUTION},
@@ -46,6 +46,7 @@ def openapi() -> Json:
             "/status": {"get": _operation("This worker's figures, for the live page", _JSON, status)},
             "/patients/{id}/prediction": _patient_view("The patient's current prediction", _JSON, prediction),
             "/patients/{id}/chart": _patient_view("Their record and prediction, with reasons in words", _JSON, chart),
+            "/patients/{id}/risk": _risk_view(risks),
             "/patients/{id}/risk-assessment": _patient_view("Their prediction as a FHIR R4 RiskAssessment", _FHIR),
             "/patients/{id}/cards": _patient_view("Their prediction as CDS Hooks cards", _JSON),
             "/cds-services": {"get": _operation("CDS Hooks discovery", _JSON)},
@@ -74,8 +75,15 @@ def _operation(
 def _patient_view(summary: str, media_type: str, schema: Json | None = None) -> Json:
     return {
         "parameters": [{"name": "id", "in": "path", "required": True, "schema": {"type": "string"}}],
-        "get": _operation(summary, media_type, schema, refusals=(401, 403, 404, 503)),
+        "get": _operation(summary, media_type, schema, refusals=(400, 401, 403, 404, 503)),
     }
+
+
+def _risk_view(risks: Json) -> Json:
+    view = _patient_view("Their highest risks in the next so many days, with curves", _JSON, risks)
+    for name, schema in msgspec.json.schema(Query)["$defs"]["Query"]["properties"].items():
+        view["parameters"].append({"name": name, "in": "query", "schema": schema})
+    return view
 
 
 def _cds_hook(request: Json) -> Json:

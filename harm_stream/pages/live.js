@@ -16,10 +16,31 @@ function entryItem(entry, reasons) {
     reasons.terms.length > 0 && el("div", { class: "soft" }, `Raised by: ${reasons.terms.join("; ")}.`));
 }
 
+function riskItem(risk, words) {
+  return el("li", {},
+    el("div", { class: "entry" }, el("strong", {}, nameOf(risk)), el("span", {}, `risk ${words.percent}`)),
+    el("div", {}, words.reasons),
+    riskChart(risk.curve, "Risk by days ahead. Blue is this patient, and orange is typical."));
+}
+
+function showRisks(panel) {
+  byId("risks").hidden = !panel;
+  if (!panel) return;
+  fill("risk-heading", panel.heading);
+  fill("risk-caution", panel.caution);
+  for (const [list, recurring] of [["first-onsets", false], ["recurrences", true]]) {
+    const items = panel.risks.conditions.map((risk, at) => risk.recurring === recurring && riskItem(risk, panel.words[at]));
+    fill(list, items.some(Boolean) ? items : el("li", { class: "soft" }, "None."));
+  }
+}
+
 function showChart(chart) {
   const traits = Object.entries(chart.traits).map(([name, value]) => `${name} ${value}`).join(", ") || "No traits";
   fill("who", `Patient ${chart.prediction.patient_id}`);
   fill("about", traits, chart.standing.length > 0 && `. Came with: ${chart.standing.map(nameOf).join(", ")}`);
+  if (chart.prediction.deceased) byId("about").append(". This patient has died, so nothing is predicted.");
+  byId("scores").hidden = Boolean(chart.prediction.deceased);
+  showRisks(chart.risks);
   for (const list of ["this_encounter", "next_encounter"]) {
     fill(list, chart.prediction[list].map((entry, at) => entryItem(entry, chart.reasons[list][at])));
   }

@@ -11,11 +11,13 @@ from aiohttp import hdrs, web
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from yarl import URL
 
+from harm_stream.errors import RefusedError, UsageError
 from harm_stream.pages import page
 from harm_stream.records import limits
+from harm_stream.records.record import Record
 from harm_stream.serve.access import Exposure
 from harm_stream.serve.cds_hooks import SERVICE, HookRequest
-from harm_stream.serve.views import VIEWS
+from harm_stream.serve.views import VIEWS, Query, Subject
 from harm_stream.stream.worker.agent import Worker
 
 # This header gains a dot for each look-up of a patient, so that a request cannot circle between workers for ever.
@@ -77,7 +79,7 @@ class Routes:
     async def _patient(self, view: str, request: web.Request) -> web.Response:
         self._exposure.authorise(request)
         hops = len(request.headers.get(_HOPS, ""))
-        return await self._answer(request.match_info["id"], view, hops)
+        return await self._answer(request.match_info["id"], view, _query(request), hops)
 
     async def _discovery(self, _: web.Request) -> web.Response:
         return _json({"services": [SERVICE]})
@@ -90,36 +92,43 @@ class Routes:
             raise web.HTTPBadRequest(text="This is not a patient-view call with context.patientId.") from None
         patient_id = call.context.patient_id.removeprefix("Patient/")
         try:
-            answer = await self._answer(patient_id, "cards", hops=0)
+            answer = await self._answer(patient_id, "cards", Query(), hops=0)
         except web.HTTPNotFound:
             return _no_cards()
         if answer.status == 404:  # from the worker that would own the patient
             return _no_cards()
         return answer
 
-    async def _answer(self, patient_id: str, view_name: str, hops: int) -> web.Response:
+    async def _answer(self, patient_id: str, view_name: str, query: Query, hops: int) -> web.Response:
         """Render the patient's record here, or ask the worker that owns it. A merged id leads to its survivor."""
         while hops <= _MAX_HOPS and not self._worker.waiting_for():
             hops += 1
             patient = self._worker.find(patient_id)
             if patient is None:
-                return await self._ask_owner(patient_id, view_name, hops)
+                return await self._ask_owner(patient_id, view_name, query, hops)
             if patient.into is not None:
                 patient_id = patient.into
                 continue
             if not patient.exists:
                 raise web.HTTPNotFound(text="No such patient.")
-            view = VIEWS[view_name]
-            body = view.render(patient.record, self._worker.recommender)
-            return _json(body, view.content_type)
+            return self._render(patient.record, view_name, query)
         raise _try_again()
 
-    async def _ask_owner(self, patient_id: str, view_name: str, hops: int) -> web.Response:
+    def _render(self, record: Record, view_name: str, query: Query) -> web.Response:
+        view = VIEWS[view_name]
+        try:
+            body = view.render(Subject(record, self._worker.recommender, query))
+        except (UsageError, RefusedError) as error:
+            raise web.HTTPBadRequest(text=f"No risks: {error}.", headers=_PRIVATE) from None
+        return _json(body, view.content_type)
+
+    async def _ask_owner(self, patient_id: str, view_name: str, query: Query, hops: int) -> web.Response:
         owner = self._worker.owner_url(patient_id)
         if owner is None:
             raise _try_again()
         quoted_id = quote(patient_id, safe="")
         url = URL(f"{owner.rstrip('/')}/patients/{quoted_id}/{view_name}", encoded=True)
+        url = url.with_query({name: str(value) for name, value in msgspec.structs.asdict(query).items() if value})
         headers = {_HOPS: "." * hops}
         if self._exposure.token:
             headers["Authorization"] = f"Bearer {self._exposure.token}"
@@ -129,6 +138,15 @@ class Routes:
         except (aiohttp.ClientError, TimeoutError):
             raise _try_again() from None
         return web.Response(status=reply.status, body=body, content_type=reply.content_type, headers=_PRIVATE)
+
+
+def _query(request: web.Request) -> Query:
+    try:
+        return msgspec.convert(dict(request.query), Query, strict=False)
+    except msgspec.ValidationError:
+        raise web.HTTPBadRequest(
+            text="days takes a whole number from 1, at a date such as 2024-03-01, and all true or false."
+        ) from None
 
 
 def _json(body: object, content_type: str = "application/json") -> web.Response:

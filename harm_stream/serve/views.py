@@ -1,19 +1,24 @@
 """What the worker can say about one patient, by the last part of its route."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from datetime import date
+from typing import Annotated, NamedTuple
 
-from msgspec import Struct
+from msgspec import Meta, Struct
 
-from harm_stream.model.prediction import Prediction, Recommendation
+from harm_stream.errors import UsageError
+from harm_stream.model.prediction import Prediction, Recommendation, Risks
 from harm_stream.model.predictor import Recommender
-from harm_stream.model.reasons import association_words, rule_name, rule_words, term_words
+from harm_stream.model.reasons import RISK_CAUTION, association_words, rule_name, rule_words, term_words
+from harm_stream.model.risk import wording
+from harm_stream.model.risk.as_of import day_of_request
 from harm_stream.records.events import Report, Traits
 from harm_stream.records.record import Record
 from harm_stream.serve.cds_hooks import cards
 from harm_stream.stream.risk_assessment import risk_assessment
 
 _SHOWN_ENCOUNTERS = 100
+_USUAL_DAYS = 365  # of a chart's risks
 
 
 class ChartEncounter(Struct):
@@ -31,6 +36,20 @@ class Reasons(Struct):
     raised_by: str | None
 
 
+class RiskWords(Struct):
+    percent: str
+    reasons: str
+
+
+class RiskPanel(Struct):
+    """A patient's risks with their curves, and each of them in words."""
+
+    heading: str
+    caution: str
+    risks: Risks
+    words: list[RiskWords]
+
+
 class Chart(Struct):
     """A patient's record and prediction, with each recommendation's reasons in words."""
 
@@ -40,29 +59,51 @@ class Chart(Struct):
     older_encounters: int
     prediction: Prediction
     reasons: dict[str, list[Reasons]]  # by list
+    risks: RiskPanel | None  # if the snapshot has a risk model, and the patient lives
 
 
-class _Subject(NamedTuple):
+class Query(Struct, frozen=True):
+    """What a request may ask about risks, after the question mark."""
+
+    days: Annotated[int, Meta(ge=1)] | None = None
+    at: date | None = None
+    all: bool = False
+
+
+class Subject(NamedTuple):
     """What every view is made from."""
 
     record: Record
-    prediction: Prediction
-    ordered: bool  # whether the snapshot's rules count the order within an encounter
+    recommender: Recommender
+    query: Query
+
+    @property
+    def ordered(self) -> bool:
+        """Whether the snapshot's rules count the order within an encounter."""
+        return self.recommender.snapshot.counting.ordered
+
+    @property
+    def day(self) -> int:
+        """The one that risks start from."""
+        if self.query.at:
+            return self.query.at.toordinal()
+        return day_of_request(self.record, date.today().toordinal())
+
+    def prediction(self) -> Prediction:
+        return self.recommender.predict(self.record, "current", day=self.day)
+
+    def risks(self, days: int) -> Risks:
+        return self.recommender.risks(self.record, self.day, days, curve=True, every=self.query.all)
 
 
 class View(NamedTuple):
-    build: Callable[[_Subject], object]
+    render: Callable[[Subject], object]  # the body, to be encoded as JSON
     content_type: str = "application/json"
 
-    def render(self, record: Record, recommender: Recommender) -> object:
-        """Predict for the record as it is now, and return the body to encode as JSON."""
-        prediction = recommender.predict(record, "current")
-        return self.build(_Subject(record, prediction, recommender.snapshot.counting.ordered))
 
-
-def _chart(subject: _Subject) -> Chart:
+def _chart(subject: Subject) -> Chart:
     record = subject.record
-    prediction = subject.prediction
+    prediction = subject.prediction()
     latest_first = [encounter for encounter in reversed(record.timeline) if encounter.reports]
     shown = latest_first[:_SHOWN_ENCOUNTERS]
     return Chart(
@@ -75,7 +116,25 @@ def _chart(subject: _Subject) -> Chart:
             "this_encounter": [_reasons(entry, subject.ordered) for entry in prediction.this_encounter],
             "next_encounter": [_reasons(entry, subject.ordered) for entry in prediction.next_encounter],
         },
+        risks=None if prediction.deceased else _risk_panel(subject),
     )
+
+
+def _risk_panel(subject: Subject) -> RiskPanel | None:
+    model = subject.recommender.snapshot.risk
+    if model is None:
+        return None
+    usual_days = min(subject.recommender.serving.risk_days or _USUAL_DAYS, model.longest_days)
+    risks = subject.risks(subject.query.days or usual_days)
+    words = [RiskWords(wording.percent(risk.risk), wording.explain(risk)) for risk in risks.conditions]
+    return RiskPanel(wording.heading(risks), RISK_CAUTION, risks, words)
+
+
+def _risks(subject: Subject) -> Risks:
+    days = subject.query.days or subject.recommender.serving.risk_days
+    if days is None:
+        raise UsageError("say how far ahead, as in ?days=180")
+    return subject.risks(days)
 
 
 def _reasons(entry: Recommendation, ordered: bool) -> Reasons:
@@ -87,17 +146,21 @@ def _reasons(entry: Recommendation, ordered: bool) -> Reasons:
     )
 
 
-def _risk_assessment(subject: _Subject) -> object:
-    return risk_assessment(subject.prediction, subject.ordered)
+def _risk_assessment(subject: Subject) -> object:
+    return risk_assessment(subject.prediction(), subject.ordered)
 
 
-def _cards(subject: _Subject) -> object:
-    return cards(subject.prediction, subject.ordered)
+def _cards(subject: Subject) -> object:
+    prediction = subject.prediction()
+    if prediction.risks:
+        prediction.risks = subject.risks(prediction.risks.days)  # with their curves
+    return cards(prediction, subject.ordered)
 
 
 VIEWS = {
-    "prediction": View(lambda subject: subject.prediction),
+    "prediction": View(Subject.prediction),
     "chart": View(_chart),
+    "risk": View(_risks),
     "risk-assessment": View(_risk_assessment, "application/fhir+json"),
     "cards": View(_cards),
 }

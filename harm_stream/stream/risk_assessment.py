@@ -1,14 +1,15 @@
 """A prediction as a FHIR R4 RiskAssessment.
 
-The resource's `probability` and `when` mean the chance of an outcome in a period. A score is not that, so neither
-is ever set, and the score is given only in words.
+The resource's `probability` and `when` mean the chance of an outcome in a period. A risk by a date sets both. A
+score is not that, so it is given only in words.
 """
 
 import re
 from typing import Any
 
-from harm_stream.model.prediction import Prediction, Recommendation
-from harm_stream.model.reasons import CAUTION
+from harm_stream.model.prediction import Prediction, Recommendation, Risk, Risks
+from harm_stream.model.reasons import CAUTION, RISK_CAUTION
+from harm_stream.model.risk import wording
 from harm_stream.stream.wording import explain, headed_lists
 
 _FHIR_ID = re.compile(r"[A-Za-z0-9.-]{1,64}")
@@ -24,9 +25,13 @@ def risk_assessment(prediction: Prediction, ordered: bool) -> dict[str, Any]:
     resource["method"] = {"text": f"harm-stream, snapshot {prediction.snapshot}"}
     resource["subject"] = _subject(prediction.patient_id)
     outcomes = _outcomes(prediction, ordered)
+    if prediction.risks:
+        outcomes += _risk_outcomes(prediction.risks)
     if outcomes:  # FHIR allows no empty array
         resource["prediction"] = outcomes
     resource["note"] = [{"text": CAUTION}]
+    if prediction.risks:
+        resource["note"].append({"text": RISK_CAUTION})
     return resource
 
 
@@ -45,10 +50,24 @@ def _outcomes(prediction: Prediction, ordered: bool) -> list[dict[str, Any]]:
     return outcomes
 
 
-def _codeable_concept(recommendation: Recommendation) -> dict[str, Any]:
+def _risk_outcomes(risks: Risks) -> list[dict[str, Any]]:
+    """R4 defines `probabilityDecimal` as a percentage, from 0 to 100."""
+    period = {"start": wording.date_after(risks, days=1), "end": wording.date_after(risks, risks.days)}
+    return [
+        {
+            "outcome": _codeable_concept(risk),
+            "probabilityDecimal": round(100 * risk.risk, 6),
+            "whenPeriod": period,
+            "rationale": f"{wording.heading(risks)}: {wording.percent(risk.risk)}. {wording.explain(risk)}",
+        }
+        for risk in risks.conditions
+    ]
+
+
+def _codeable_concept(condition: Recommendation | Risk) -> dict[str, Any]:
     # FHIR takes only single spaces in a code, and only a URI as a system.
-    coding = {"code": " ".join(recommendation.code.split())}
-    if recommendation.system and _URI.fullmatch(recommendation.system):
-        coding["system"] = recommendation.system
-    display = (recommendation.display or "").strip()
-    return {"coding": [coding], "text": display or recommendation.code}
+    coding = {"code": " ".join(condition.code.split())}
+    if condition.system and _URI.fullmatch(condition.system):
+        coding["system"] = condition.system
+    display = (condition.display or "").strip()
+    return {"coding": [coding], "text": display or condition.code}
