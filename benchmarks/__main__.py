@@ -22,6 +22,7 @@ TIMED = (
     "population",
     "history",
     "width",
+    "risk",
     "reading",
 )
 UNTIMED = (
