@@ -56,6 +56,10 @@ class BrokerError(HarmError):
     exit_code = ExitCode.BROKER
 
 
+class LastingBrokerError(BrokerError):
+    """A refusal, or a state of the topics, that will not pass until an operator mends it."""
+
+
 class DaskError(HarmError):
     """A Dask cluster cannot be reached, or cannot do the work."""
 

@@ -40,7 +40,14 @@ def openapi() -> Json:
         "servers": [{"url": "http://127.0.0.1:6066", "description": "A worker"}],
         "paths": {
             "/": {"get": _operation("The live page", "text/html"), "post": _fhir_intake()},
-            "/healthz": {"get": _operation("The process responds", _TEXT, servers=("worker", "listen"))},
+            "/healthz": {
+                "get": _operation(
+                    "The process responds, and a worker is not stalled",
+                    _TEXT,
+                    refusals=(503,),
+                    servers=("worker", "listen"),
+                )
+            },
             "/readyz": {"get": _operation("It has a snapshot and its partitions", _TEXT, refusals=(503,))},
             "/metrics": {"get": _operation("Prometheus metrics", _TEXT)},
             "/status": {"get": _operation("This worker's figures, for the live page", _JSON, status)},

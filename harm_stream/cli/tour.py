@@ -32,8 +32,9 @@ from harm_stream.model.snapshot import encode_snapshot
 from harm_stream.records.events import Erase, Event
 from harm_stream.records.population import Population
 from harm_stream.records.record import Record
-from harm_stream.stream.kafka.cluster import Cluster, read_topic
+from harm_stream.stream.kafka.cluster import Cluster
 from harm_stream.stream.kafka.embedded import child_process, embedded_broker
+from harm_stream.stream.kafka.reading import read_topic
 from harm_stream.stream.kafka.sender import send_events
 from harm_stream.stream.snapshots import publish_snapshot
 from harm_stream.terminal import progress_bar, say

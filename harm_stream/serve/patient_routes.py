@@ -1,8 +1,10 @@
 """The worker's HTTP side. Any worker answers for any patient, by asking the one that owns them."""
 
+import logging
 import ssl
 from collections.abc import AsyncIterator
 from functools import partial
+from pathlib import Path
 from urllib.parse import quote
 
 import aiohttp
@@ -18,7 +20,10 @@ from harm_stream.records.record import Record
 from harm_stream.serve.access import Exposure
 from harm_stream.serve.cds_hooks import SERVICE, HookRequest
 from harm_stream.serve.views import VIEWS, Query, Subject
+from harm_stream.stream.state.encoding import DamagedPatientError
 from harm_stream.stream.worker.agent import Worker
+
+log = logging.getLogger(__name__)
 
 # This header gains a dot for each look-up of a patient, so that a request cannot circle between workers for ever.
 _HOPS = "Harm-Hops"
@@ -30,7 +35,8 @@ _PRIVATE = {hdrs.CACHE_CONTROL: "no-store", "X-Content-Type-Options": "nosniff"}
 class Routes:
     """The handlers of a worker's routes. `app` is what to serve."""
 
-    def __init__(self, worker: Worker, exposure: Exposure) -> None:
+    def __init__(self, worker: Worker, exposure: Exposure, peer_ca: Path | None = None) -> None:
+        self._peer_trust = _trust(exposure.certificate, peer_ca)
         self._worker = worker
         self._exposure = exposure
         self.app = web.Application()
@@ -48,15 +54,14 @@ class Routes:
 
     async def _peer_session(self, _: web.Application) -> AsyncIterator[None]:
         """Keep a client for asking other workers, for as long as the app runs."""
-        trust = ssl.create_default_context()
-        if self._exposure.certificate:
-            trust.load_verify_locations(self._exposure.certificate)  # workers may share one of their own making
-        connector = aiohttp.TCPConnector(ssl=trust)
+        connector = aiohttp.TCPConnector(ssl=self._peer_trust)
         timeout = aiohttp.ClientTimeout(total=_PEER_SECONDS)
         async with aiohttp.ClientSession(connector=connector, timeout=timeout) as self._peers:
             yield
 
     async def _live(self, _: web.Request) -> web.Response:
+        if cause := self._worker.stalled_by():
+            return web.Response(status=503, text=f"stalled: {cause}\n")
         return web.Response(text="alive\n")
 
     async def _ready(self, _: web.Request) -> web.Response:
@@ -101,9 +106,12 @@ class Routes:
 
     async def _answer(self, patient_id: str, view_name: str, query: Query, hops: int) -> web.Response:
         """Render the patient's record here, or ask the worker that owns it. A merged id leads to its survivor."""
-        while hops <= _MAX_HOPS and not self._worker.waiting_for():
+        while hops <= _MAX_HOPS and self._worker.can_answer:
             hops += 1
-            patient = self._worker.find(patient_id)
+            try:
+                patient = self._worker.find(patient_id)
+            except DamagedPatientError as error:
+                raise web.HTTPInternalServerError(text=f"No answer: {error}.") from None
             if patient is None:
                 return await self._ask_owner(patient_id, view_name, query, hops)
             if patient.into is not None:
@@ -135,9 +143,24 @@ class Routes:
         try:
             async with self._peers.get(url, headers=headers, allow_redirects=False) as reply:
                 body = await reply.read()
-        except (aiohttp.ClientError, TimeoutError):
+        except aiohttp.ClientConnectorCertificateError as error:
+            log.warning("The worker at %s is not trusted: %s. Pass --tls-ca.", owner, error.certificate_error)
+            raise _try_again() from None
+        except (aiohttp.ClientError, TimeoutError) as error:
+            log.warning("The worker at %s did not answer: %s.", owner, type(error).__name__)  # its text holds the id
             raise _try_again() from None
         return web.Response(status=reply.status, body=body, content_type=reply.content_type, headers=_PRIVATE)
+
+
+def _trust(own_certificate: Path | None, authority: Path | None) -> ssl.SSLContext:
+    """Workers may share one certificate of their own making, or have theirs from a private authority."""
+    trust = ssl.create_default_context()
+    for path in filter(None, (own_certificate, authority)):
+        try:
+            trust.load_verify_locations(path)
+        except OSError as error:
+            raise UsageError(f"{path}: cannot load the certificates: {error}") from None
+    return trust
 
 
 def _query(request: web.Request) -> Query:

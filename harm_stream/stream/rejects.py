@@ -9,8 +9,9 @@ from aiokafka import ConsumerRecord
 from msgspec import Struct
 
 from harm_stream.errors import InputError
-from harm_stream.stream.kafka.cluster import Cluster, read_topic
+from harm_stream.stream.kafka.cluster import Cluster
 from harm_stream.stream.kafka.outbox import Outbox, Outgoing
+from harm_stream.stream.kafka.reading import read_topic
 
 _PART_BYTES = 600_000  # in base64 this still fits one message
 _TEXT_BYTES = 100_000
@@ -29,6 +30,7 @@ class Reject(Struct, omit_defaults=True, kw_only=True):
     partition: int
     offset: int
     cause: str
+    timestamp: int | None = None  # the message's own, in milliseconds
     key_base64: bytes | None = None
     value: str | None = None
     value_base64: bytes | None = None
@@ -41,6 +43,7 @@ class RejectedMessage(NamedTuple):
 
     reject: Reject
     value: bytes
+    timestamp: int  # the message's, or else the reject's
 
 
 def rejects_for(message: ConsumerRecord, origin: str, cause: str) -> Iterator[Reject]:
@@ -59,6 +62,7 @@ def rejects_for(message: ConsumerRecord, origin: str, cause: str) -> Iterator[Re
             partition=message.partition,
             offset=message.offset,
             cause=cause,
+            timestamp=message.timestamp,
             key_base64=key,
             value=text,
             value_base64=piece if text is None else None,
@@ -77,12 +81,17 @@ def _as_short_text(value: bytes) -> str | None:
 
 
 async def read_rejects(cluster: Cluster) -> list[RejectedMessage]:
-    """Read each reject once, oldest first. One that lacks a part is left out."""
-    parts_by_message: dict[tuple[int, int, str | None], dict[int, Reject]] = defaultdict(dict)
-    async for record in read_topic(cluster, cluster.rejects):
-        reject = _decode(record)
+    return gather_rejects([record async for record in read_topic(cluster, cluster.rejects)])
+
+
+def gather_rejects(records: Iterable[ConsumerRecord]) -> list[RejectedMessage]:
+    """Each reject once, oldest first. One that lacks a part is left out."""
+    parts_by_message: dict[tuple[str, int, str | None], dict[int, Reject]] = defaultdict(dict)
+    for record in records:
+        reject = decode_reject(record)
+        reject.timestamp = reject.timestamp or record.timestamp
         # One merge can have several of its conditions rejected, all at its own offset.
-        identity = (reject.partition, reject.offset, reject.value)
+        identity = (reject.id, reject.offset, reject.value)
         parts_by_message[identity][reject.part] = reject
 
     messages = []
@@ -90,11 +99,11 @@ async def read_rejects(cluster: Cluster) -> list[RejectedMessage]:
         first = parts.get(0)
         if first is not None and len(parts) == first.parts:
             value = b"".join(_bytes_of(part) for part in parts.values())
-            messages.append(RejectedMessage(first, value))
+            messages.append(RejectedMessage(first, value, first.timestamp or 0))
     return messages
 
 
-def _decode(record: ConsumerRecord) -> Reject:
+def decode_reject(record: ConsumerRecord) -> Reject:
     try:
         return msgspec.json.decode(record.value or b"", type=Reject)
     except (ValueError, msgspec.DecodeError) as error:
@@ -107,8 +116,8 @@ def _bytes_of(part: Reject) -> bytes:
     return (part.value or "").encode()
 
 
-async def resend(cluster: Cluster, rejects: Iterable[tuple[Reject, bytes]]) -> None:
+async def resend(cluster: Cluster, rejects: Iterable[RejectedMessage]) -> None:
     """Write rejected messages to the end of the partitions they came from, as new messages."""
-    messages = [Outgoing(cluster.events, reject.partition, reject.key_base64, value) for reject, value in rejects]
+    messages = [Outgoing(cluster.events, reject.partition, reject.key_base64, value) for reject, value, _ in rejects]
     async with Outbox(cluster) as outbox:
         await outbox.deliver(messages)

@@ -15,7 +15,7 @@ from harm_offline.fit import cores
 from harm_offline.gate import FEWEST_PATIENTS, Seen, judge, set_aside
 from harm_offline.holdout import Split
 from harm_offline.pipeline import cluster_workers, fit_cohort
-from harm_offline.tasks import threads
+from harm_offline.tasks import threads, total
 from harm_stream.errors import RefusedError
 from harm_stream.messengers import Messenger
 from harm_stream.model.settings import Settings
@@ -54,6 +54,8 @@ def refit(cluster: Cluster, changes: dict[str, object], keep: int, scheduler: st
         held_out = [split for task in set_aside_tasks for split in task.result()]
         followed_tasks = [workers.submit(_followed, one) for one in read]
         followed = [record for task in followed_tasks for record in task.result()]
+        if damaged := total(workers, [workers.submit(_damaged, one) for one in read]).result():
+            say(f"{damaged:,} damaged patients are left out. `harm-stream doctor` lists them.")
         if len(held_out) < FEWEST_PATIENTS:
             held_out = []
         limits = workers.share({split.past.patient_id: len(split.past.encounters) for split in held_out})
@@ -91,6 +93,7 @@ class _Read(NamedTuple):
     part: Part
     held_out: list[Split]
     followed: list[Record]  # whose later follow-up is kept from the risk model
+    damaged: int  # patients who could not be read
 
 
 def _read(job: _Job, partition: int) -> _Read:
@@ -101,12 +104,12 @@ def _read(job: _Job, partition: int) -> _Read:
         held_out = set_aside(stored.records, job.seen, changed, len(job.ends))
     part = parts.make_part(stored.records, job.settings, len(job.ends))
     if job.risks_until is None:
-        return _Read(part, held_out, followed=[])
+        return _Read(part, held_out, followed=[], damaged=len(stored.damaged))
     assume = bool(job.settings.risk)
     followed = risk_gate.set_aside(stored.records, job.risks_until, assume, len(job.ends))
     cut = {record.patient_id: risk_gate.followed_until(record, job.risks_until, assume) for record in followed}
     courses = encode_courses([cut.get(record.patient_id, record) for record in stored.records], assume)
-    return _Read(replace(part, courses=courses), held_out, followed)
+    return _Read(replace(part, courses=courses), held_out, followed, len(stored.damaged))
 
 
 def _changed_since(reach: Reach, cluster: Cluster, partition: int, stored: StoredPartition) -> set[str]:
@@ -119,6 +122,10 @@ def _changed_since(reach: Reach, cluster: Cluster, partition: int, stored: Store
 
 def _held_out(read: _Read) -> list[Split]:
     return read.held_out
+
+
+def _damaged(read: _Read) -> int:
+    return read.damaged
 
 
 def _followed(read: _Read) -> list[Record]:

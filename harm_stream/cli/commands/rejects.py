@@ -8,13 +8,13 @@ from harm_stream.terminal import say, table
 
 
 def rejects(
-    action: Literal["list", "resend"] = "list",
+    action: Literal["list", "resend", "erase"] = "list",
     /,
     *ids: str,
     every_one: Annotated[bool, Parameter(name="--all")] = False,
     kafka: KafkaOptions = KAFKA,
 ) -> None:
-    """List the messages that workers rejected, or send some again unchanged.
+    """List the messages that workers rejected, send some again unchanged, or erase a patient's.
 
     Example: `harm-stream rejects resend harm.events:3:17 --broker 127.0.0.1:9092`
 
@@ -23,25 +23,36 @@ def rejects(
     action
         What to do.
     ids
-        Which rejects.
+        Which rejects. For `erase`, which patients: the default is all who were erased.
     every_one
         Resend every reject, even one that was resent before.
     """
     import asyncio
 
+    from harm_stream.stream import erased_rejects
     from harm_stream.stream.rejects import read_rejects, resend
 
     if action == "resend" and not (ids or every_one):
         raise UsageError("name the rejects to send again, or pass --all")
     cluster = kafka.cluster()
+    if action == "erase":
+        is_meant = erased_rejects.naming(ids) if ids else asyncio.run(erased_rejects.of_the_erased(cluster))
+        say(f"Erased {asyncio.run(erased_rejects.erase_rejects(cluster, is_meant)):,} from {cluster.rejects}.")
+        return
+
     found = asyncio.run(read_rejects(cluster))
     if ids:
         found = [rejected for rejected in found if rejected.reject.id in ids]
-    if unknown := set(ids) - {reject.id for reject, _ in found}:
+    if unknown := set(ids) - {rejected.reject.id for rejected in found}:
         raise UsageError(f"there is no reject {min(unknown)}")
     if action == "list":
-        rows = [(reject.id, f"{len(message):,}", reject.cause) for reject, message in found]
+        rows = [(reject.id, f"{len(message):,}", reject.cause) for reject, message, _ in found]
         print(table(("id", "bytes", "cause"), rows, left=3))
-    else:
-        asyncio.run(resend(cluster, found))
-        say(f"Sent {len(found):,} to {cluster.events} again.")
+        return
+
+    is_erased = asyncio.run(erased_rejects.of_the_erased(cluster))
+    wanted = [rejected for rejected in found if not is_erased(rejected)]
+    asyncio.run(resend(cluster, wanted))
+    say(f"Sent {len(wanted):,} to {cluster.events} again.")
+    if len(wanted) < len(found):
+        say(f"Held back {len(found) - len(wanted):,} whose patients were erased since. `rejects erase` removes them.")

@@ -36,7 +36,7 @@ def tail(
     """
     import asyncio
 
-    from harm_stream.stream.kafka.cluster import read_topic
+    from harm_stream.stream.kafka.reading import read_topic
 
     cluster = kafka.cluster()
 

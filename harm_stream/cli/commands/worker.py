@@ -27,6 +27,9 @@ def worker(
     advertised_url: Annotated[str | None, Parameter(env_var="HARM_ADVERTISED_URL")] = None,
     session_timeout: Annotated[float, Parameter(env_var="HARM_SESSION_TIMEOUT", validator=Number(gte=2))] = 10,
     risk_assessments: Annotated[bool, Parameter(env_var="HARM_RISK_ASSESSMENTS")] = False,
+    transactions: Annotated[bool, Parameter(env_var="HARM_TRANSACTIONS", negative="--no-transactions")] = True,
+    reread_events: Annotated[bool, Parameter(env_var="HARM_REREAD_EVENTS")] = False,
+    tls_ca: Annotated[Path | None, Parameter(env_var="HARM_TLS_CA")] = None,
     log_format: LogFormat = "text",
     server: ServerOptions = SERVER,
     ranking: RankingOptions = RANKING,
@@ -48,6 +51,12 @@ def worker(
         Seconds of silence after which Kafka gives this worker's patients to the others.
     risk_assessments
         Also write each prediction to `harm.risk-assessments`, as a FHIR R4 RiskAssessment.
+    transactions
+        Write in transactions wherever the broker has them.
+    reread_events
+        Where the events topic does not match the table, apply all that it holds, in place of stopping.
+    tls_ca
+        The PEM certificates that other workers' HTTPS is trusted by, besides the system's.
     """
     import asyncio
 
@@ -62,14 +71,16 @@ def worker(
     exposure = server.exposure()
     listener = _bind(exposure, port)
     url = exposure.url(listener)
-    settings = WorkerSettings(data_dir, ranking.serving(), advertised_url or url, session_timeout)
+    settings = WorkerSettings(
+        data_dir, ranking.serving(), advertised_url or url, session_timeout, transactions, reread_events
+    )
     optional_topics = [cluster.risk_assessments] if risk_assessments else []
 
     async def run() -> None:
         stop = stop_signal()
         layout = await cluster.prepare(*optional_topics)
         running = Worker(cluster, layout, settings)
-        async with serving(Routes(running, exposure).app, listener, exposure):
+        async with serving(Routes(running, exposure, tls_ca).app, listener, exposure):
             log.info("HTTP is on %s", url)
             await running.run(stop)
 

@@ -1,37 +1,47 @@
-"""One deployment's topics: their names, connecting to their cluster, creating them, and reading them."""
+"""One deployment's topics and groups: their names, connecting to their cluster, and creating them."""
 
 import asyncio
 import re
 import time
-from collections.abc import AsyncGenerator, AsyncIterator, Mapping
+from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any, NamedTuple
 
-from aiokafka import AIOKafkaConsumer, ConsumerRecord, TopicPartition
+from aiokafka import AIOKafkaConsumer, TopicPartition
 from aiokafka.admin import AIOKafkaAdminClient
-from aiokafka.errors import KafkaError
+from aiokafka.errors import KafkaConnectionError, KafkaError
 from aiokafka.partitioner import murmur2
 
-from harm_stream.errors import BrokerError, UsageError
+from harm_stream.errors import BrokerError, LastingBrokerError, UsageError
+from harm_stream.stream.kafka import aiokafka_fixes
+from harm_stream.stream.kafka.admin import STALL_SECONDS, Admin
+from harm_stream.stream.kafka.metadata import Overview
+from harm_stream.stream.kafka.refusals import is_lasting, reason
 from harm_stream.stream.kafka.security import Security
-from harm_stream.stream.kafka.topics import COMPACTED, KEPT_FOR_EVER, TopicPlan, create_topics, ready_topics
+from harm_stream.stream.kafka.topics import COMPACTED, KEPT_FOR_EVER, TopicPlan
 
-CONNECT_SECONDS = 5.0
-STALL_SECONDS = 30.0
+aiokafka_fixes.apply()
 
-_USUAL_REPLICAS = 3
 _HOST_AND_PORT = re.compile(r"(?:[\w.-]+|\[[\da-fA-F:]+\]):(?P<port>\d{1,5})")  # IPv6 goes in brackets
 _PREFIX = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,199}")
 
 
 @lru_cache(maxsize=65_536)
+def key_hash(patient_id: str) -> int:
+    """The number from which Kafka's Java client works out a key's partition."""
+    return int(murmur2(patient_id.encode())) & 0x7FFFFFFF
+
+
 def partition_of(patient_id: str, partitions: int) -> int:
-    """Return the partition in which Kafka's Java client would put this key."""
-    digest = int(murmur2(patient_id.encode()))
-    without_sign = digest & 0x7FFFFFFF
-    return without_sign % partitions
+    return key_hash(patient_id) % partitions
+
+
+def leader_of(client: Any, partition: TopicPartition) -> str:
+    """Name a partition's leader, as far as an aiokafka client knows it."""
+    broker = client.cluster.broker_metadata(client.cluster.leader_for_partition(partition))
+    return f"on broker {broker.nodeId} at {broker.host}:{broker.port}" if broker else "which has no leader"
 
 
 class Layout(NamedTuple):
@@ -88,25 +98,50 @@ class Cluster:
         return f"{self.prefix}.patients"
 
     @property
+    def topics(self) -> list[str]:
+        """Those that every deployment has."""
+        return [self.events, self.predictions, self.rejects, self.changelog, self.snapshots]
+
+    @property
+    def group(self) -> str:
+        """The workers' consumer group."""
+        return f"{self.prefix}.workers"
+
+    @property
+    def answered_group(self) -> str:
+        """A group with no members, whose offsets outlast both a reset of the workers' group and a lost changelog."""
+        return f"{self.group}.answered"
+
+    def transactional_id(self, name: str) -> str:
+        return f"{self.group}.{name}"
+
+    @property
     def client_options(self) -> dict[str, Any]:
         return {"bootstrap_servers": self.servers, "client_id": "harm-stream", **self.security.client_options}
 
-    async def connect(self, client: Any) -> None:
-        """Start an aiokafka client, or say within seconds why not."""
+    async def connect(self, client: Any, seconds: float = STALL_SECONDS) -> None:
+        """Start an aiokafka client, or say why not. Any one of the addresses will do."""
         try:
-            async with asyncio.timeout(CONNECT_SECONDS):
+            async with asyncio.timeout(seconds):
                 await client.start()
+        except KafkaConnectionError as error:
+            (failures,) = error.args
+            if "SASL_" in failures:
+                raise BrokerError(f"Kafka would not sign this client in: {failures}") from error
+            raise BrokerError(f"cannot reach a broker at {self.broker}: {failures}. {self.security.advice}") from error
         except (KafkaError, OSError, TimeoutError) as error:
-            raise BrokerError(f"cannot reach a broker at {self.broker}. {self.security.advice}") from error
+            failure = LastingBrokerError if is_lasting(error) else BrokerError
+            raise failure(f"{self.broker} did not take a new client: {reason(error)}") from error
 
     @asynccontextmanager
-    async def consumer(self) -> AsyncIterator[AIOKafkaConsumer]:
+    async def consumer(self, *, committed_only: bool = True) -> AsyncIterator[AIOKafkaConsumer]:
         """Open a consumer that belongs to no group, and so disturbs no worker."""
         consumer = AIOKafkaConsumer(
             **self.client_options,
             auto_offset_reset="earliest",
             enable_auto_commit=False,
-            fetch_max_wait_ms=100,
+            fetch_max_wait_ms=25,  # a seek waits for the fetch before it
+            isolation_level="read_committed" if committed_only else "read_uncommitted",
         )
         try:
             await self.connect(consumer)
@@ -114,44 +149,46 @@ class Cluster:
         finally:
             await consumer.stop()
 
+    @asynccontextmanager
+    async def admin(self, patience: float = STALL_SECONDS) -> AsyncIterator[Admin]:
+        client = AIOKafkaAdminClient(**self.client_options)
+        try:
+            await self.connect(client)
+            yield Admin(client, self.broker, patience)
+        finally:
+            await client.close()
+
     async def prepare(self, *optional: str) -> Layout:
         """Create the topics that are missing, and the optional ones named."""
-        admin = AIOKafkaAdminClient(**self.client_options)
-        try:
-            await self.connect(admin)
-            async with asyncio.timeout(STALL_SECONDS):
-                description = await admin.describe_cluster()
-                replicas = self.replicas or min(_USUAL_REPLICAS, len(description["brokers"]))
-                partitions = await self._create_missing(admin, replicas, optional)
-        except (KafkaError, TimeoutError) as error:
-            raise BrokerError(f"{self.broker} did not set up the topics: {error!r}") from None
-        finally:
-            await admin.close()
-        if partitions[self.changelog] != partitions[self.events]:
-            raise BrokerError(
-                f"{self.events} has {partitions[self.events]} partitions and {self.changelog} has "
-                f"{partitions[self.changelog]}. They must match, and cannot change once patients are stored"
-            )
-        return Layout(str(description["cluster_id"]), partitions)
+        names = [*self.topics, *optional]
+        async with self.admin() as admin:
+            overview = await admin.overview(names)
+            if overview.hidden:
+                name = min(overview.hidden)
+                raise LastingBrokerError(
+                    f"{self.broker} refuses this client: it lacks the permission Describe on the topic {name}"
+                )
+            missing = [plan for plan in self._plan_topics(overview, optional) if plan.name not in overview.topics]
+            if missing:
+                await admin.create(missing, self.replicas)
+                overview = await self._once_led(admin, names, missing)
+        return Layout(overview.cluster_id, {name: len(overview.topics[name].partitions) for name in names})
 
-    async def _create_missing(
-        self, admin: AIOKafkaAdminClient, replicas: int, optional: tuple[str, ...]
-    ) -> dict[str, int]:
-        """Ask once for the missing topics, wait until all are ready, and count their partitions."""
-        asked = False
-        while True:
-            ready = await ready_topics(admin)
-            event_partitions = ready.get(self.events, self.partitions)
-            plans = self._plan_topics(event_partitions, optional)
-            missing = [plan for plan in plans if plan.name not in ready]
-            if not missing:
-                return {plan.name: ready[plan.name] for plan in plans}
-            if not asked:
-                asked = True
-                await create_topics(admin, missing, replicas, self.broker)
+    async def _once_led(self, admin: Admin, names: list[str], new: list[TopicPlan]) -> Overview:
+        deadline = time.monotonic() + STALL_SECONDS
+        while time.monotonic() < deadline:
+            overview = await admin.overview(names)
+            if len(overview.topics) == len(names):
+                leaders = [partition.leader for plan in new for partition in overview.topics[plan.name].partitions]
+                if min(leaders) >= 0:
+                    return overview
             await asyncio.sleep(0.05)
+        raise BrokerError(f"{self.broker} made {new[0].name}, but gave it no leader")
 
-    def _plan_topics(self, event_partitions: int, optional: tuple[str, ...]) -> list[TopicPlan]:
+    def _plan_topics(self, overview: Overview, optional: tuple[str, ...]) -> list[TopicPlan]:
+        # If one of these two was deleted, it is made again as the other is.
+        existing = overview.topics.get(self.events) or overview.topics.get(self.changelog)
+        event_partitions = len(existing.partitions) if existing else self.partitions
         required = [
             TopicPlan(self.events, event_partitions),
             TopicPlan(self.predictions, event_partitions),
@@ -160,53 +197,3 @@ class Cluster:
             TopicPlan(self.snapshots, 2, COMPACTED),  # one for the catalogue, and one for the chunks
         ]
         return required + [TopicPlan(name, event_partitions) for name in optional]
-
-
-async def read(
-    consumer: AIOKafkaConsumer, starts: Mapping[TopicPartition, int], *, follow: bool = False
-) -> AsyncGenerator[ConsumerRecord, None]:
-    """Read each partition from its start offset to where it ended when asked, or with `follow` for ever."""
-    consumer.assign(list(starts))
-    for partition, offset in starts.items():
-        consumer.seek(partition, offset)
-    try:
-        ends = await asyncio.wait_for(consumer.end_offsets(list(starts)), STALL_SECONDS)
-        unfinished = set(starts)
-        last_heard = time.monotonic()
-        while True:
-            if not follow:
-                unfinished -= await _pause_finished(consumer, unfinished, ends)
-                if not unfinished:
-                    return
-                if time.monotonic() - last_heard > STALL_SECONDS:
-                    raise TimeoutError
-            fetched = await consumer.getmany(*unfinished, timeout_ms=200)
-            for records in fetched.values():
-                for record in records:
-                    yield record
-                last_heard = time.monotonic()
-    except (KafkaError, TimeoutError) as error:
-        topic = next(iter(starts)).topic
-        raise BrokerError(f"the broker stopped answering for {topic}: {error!r}") from None
-
-
-async def _pause_finished(
-    consumer: AIOKafkaConsumer, partitions: set[TopicPartition], ends: Mapping[TopicPartition, int]
-) -> set[TopicPartition]:
-    """Pause the partitions that have been read to their ends, and return them."""
-    finished = set()
-    for partition in partitions:
-        position = await asyncio.wait_for(consumer.position(partition), STALL_SECONDS)
-        if position >= ends[partition]:
-            consumer.pause(partition)
-            finished.add(partition)
-    return finished
-
-
-async def read_topic(cluster: Cluster, topic: str, *, follow: bool = False) -> AsyncGenerator[ConsumerRecord, None]:
-    """Read a whole topic, from its start."""
-    layout = await cluster.prepare()
-    starts = {TopicPartition(topic, partition): 0 for partition in range(layout.partitions[topic])}
-    async with cluster.consumer() as consumer:
-        async for record in read(consumer, starts, follow=follow):
-            yield record

@@ -10,10 +10,13 @@ from aiokafka import AIOKafkaProducer, TopicPartition
 from aiokafka.errors import KafkaError, UnknownError
 from aiokafka.producer.message_accumulator import BatchBuilder
 
-from harm_stream.errors import BrokerError
-from harm_stream.stream.kafka.cluster import STALL_SECONDS, Cluster
+from harm_stream.errors import BrokerError, LastingBrokerError
+from harm_stream.stream.kafka.admin import STALL_SECONDS
+from harm_stream.stream.kafka.cluster import Cluster, leader_of
+from harm_stream.stream.kafka.refusals import is_lasting, reason
 
-_BATCH_BYTES = 900_000  # under a broker's default limit
+LARGEST_BATCH_BYTES = 900_000  # under a broker's default limit
+_TRANSACTION_MILLISECONDS = 60_000  # after which Kafka aborts one that a dead worker left open, if nobody took over
 
 
 class Outgoing(NamedTuple):
@@ -32,9 +35,10 @@ class Outbox:
     Each partition has one batch in flight, so it receives a prefix of what it was given, in order.
     """
 
-    def __init__(self, cluster: Cluster, deadline: float = STALL_SECONDS) -> None:
+    def __init__(self, cluster: Cluster, deadline: float = STALL_SECONDS, transactional_id: str | None = None) -> None:
         self._cluster = cluster
         self._deadline = deadline
+        self._transactional_id = transactional_id
         self._producer: AIOKafkaProducer | None = None
 
     async def __aenter__(self) -> Self:
@@ -42,6 +46,44 @@ class Outbox:
 
     async def __aexit__(self, *_: object) -> None:
         await self.close()
+
+    async def open(self, seconds: float = STALL_SECONDS) -> AIOKafkaProducer:
+        """Connect. With a transactional id, this fences whoever had it before."""
+        try:
+            return await self._connect(seconds, idempotent=True)
+        except BrokerError as error:
+            # The embedded broker gives aiokafka no producer id, so there it writes without idempotence.
+            if self._transactional_id or not isinstance(error.__cause__, UnknownError):
+                raise
+            await self.close()
+            return await self._connect(seconds, idempotent=False)
+
+    async def _connect(self, seconds: float, *, idempotent: bool) -> AIOKafkaProducer:
+        self._producer = AIOKafkaProducer(
+            **self._cluster.client_options,
+            acks="all",
+            enable_idempotence=idempotent,
+            max_batch_size=LARGEST_BATCH_BYTES,
+            transactional_id=self._transactional_id,
+            transaction_timeout_ms=_TRANSACTION_MILLISECONDS,
+        )
+        await self._cluster.connect(self._producer, seconds)
+        return self._producer
+
+    async def commit(self, messages: Sequence[Outgoing]) -> dict[TopicPartition, int]:
+        """Deliver the messages in one transaction. After a failure, only `open` learns whether it was committed."""
+        producer = self._producer
+        if producer is None:  # to connect again here would fence a worker that has taken over since
+            raise BrokerError(f"the transactions of {self._transactional_id} have failed")
+        try:
+            await producer.begin_transaction()
+            last_offsets = await self.deliver(messages)
+            async with asyncio.timeout(self._deadline):
+                await producer.commit_transaction()
+        except (KafkaError, TimeoutError) as error:
+            await self.close()
+            raise _failure(f"a transaction of {self._transactional_id} was not committed", error) from None
+        return last_offsets
 
     async def deliver(self, messages: Sequence[Outgoing]) -> dict[TopicPartition, int]:
         """Return each partition's last offset once all replicas in sync have everything.
@@ -57,34 +99,17 @@ class Outbox:
 
         sends = []
         try:
-            producer = self._producer or await self._open(idempotent=True)
+            producer = self._producer or await self.open()
             for destination in destinations:
                 sending = self._send_in_order(producer, destination, queues[destination])
                 sends.append(asyncio.create_task(sending))
             last_offsets = await asyncio.gather(*sends)
             return dict(zip(destinations, last_offsets, strict=True))
-        except BaseException as error:
+        except BaseException:
             for send in sends:
                 send.cancel()
             await self.close()
-            if isinstance(error, KafkaError | TimeoutError):
-                raise BrokerError(f"{self._cluster.broker} did not take a write: {type(error).__name__}") from None
             raise
-
-    async def _open(self, *, idempotent: bool) -> AIOKafkaProducer:
-        self._producer = AIOKafkaProducer(
-            **self._cluster.client_options, acks="all", enable_idempotence=idempotent, max_batch_size=_BATCH_BYTES
-        )
-        try:
-            await self._cluster.connect(self._producer)
-        except BrokerError as error:
-            # The embedded broker gives aiokafka no producer id, so there it writes without idempotence.
-            got_no_producer_id = idempotent and isinstance(error.__cause__, UnknownError)
-            if not got_no_producer_id:
-                raise
-            await self.close()
-            return await self._open(idempotent=False)
-        return self._producer
 
     async def _send_in_order(
         self, producer: AIOKafkaProducer, destination: TopicPartition, unsent: deque[Outgoing]
@@ -94,9 +119,16 @@ class Outbox:
         while unsent:
             batch = producer.create_batch()
             _fill(batch, unsent)
-            async with asyncio.timeout(self._deadline):
-                delivery = await producer.send_batch(batch, destination.topic, partition=destination.partition)
-                receipt = await delivery
+            producer._sender.last_refusal = None
+            try:
+                async with asyncio.timeout(self._deadline):
+                    delivery = await producer.send_batch(batch, destination.topic, partition=destination.partition)
+                    receipt = await delivery
+            except (KafkaError, TimeoutError, AssertionError) as error:  # aiokafka asserts that a partition exists
+                leader = leader_of(producer.client, destination)
+                where = f"{destination.topic}, partition {destination.partition}, {leader},"
+                refusal = isinstance(error, TimeoutError) and producer._sender.last_refusal
+                raise _failure(f"{where} did not take a write", refusal or error) from None
             last_offset = receipt.offset + batch.record_count() - 1
         return last_offset
 
@@ -113,6 +145,10 @@ class Outbox:
         await producer.client.close()
         with suppress(KafkaError, TimeoutError):
             await asyncio.wait_for(producer._sender.close(), 1)
+
+
+def _failure(what: str, error: BaseException) -> BrokerError:
+    return (LastingBrokerError if is_lasting(error) else BrokerError)(f"{what}: {reason(error)}")
 
 
 def _fill(batch: BatchBuilder, unsent: deque[Outgoing]) -> None:

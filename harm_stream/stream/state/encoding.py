@@ -6,6 +6,7 @@ does not name, and the head that names it comes after. A crash between the two l
 """
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import count
 from typing import NamedTuple
@@ -13,7 +14,7 @@ from typing import NamedTuple
 import msgspec
 from msgspec import Struct
 
-from harm_stream.errors import HarmError
+from harm_stream.errors import HarmError, InputError
 from harm_stream.records.events import Traits
 from harm_stream.records.follow_up import NO_FOLLOW_UP, FollowUp
 from harm_stream.records.record import Encounter, Record, Standing
@@ -36,7 +37,7 @@ class Write(NamedTuple):
 class RelayMark(NamedTuple):
     """A relay's place among all that one partition caused. A later relay has a greater mark."""
 
-    offset: int  # of the message that caused it
+    offset: int  # the position of the message that caused it
     number: int  # which of that message's relays it is
 
 
@@ -87,8 +88,15 @@ def _chunk_key(patient_id: str, chunk: int, slot: int) -> bytes:
     return _CHUNK_MARK + place.to_bytes(2) + patient_id.encode()
 
 
-class MissingChunkError(HarmError):
-    """The head names a chunk that is not there."""
+def owner_of_chunk(key: bytes) -> str:
+    return key[len(_chunk_key("", 0, 0)) :].decode()
+
+
+class DamagedPatientError(InputError):
+    """Part of what is stored of a patient is missing, or cannot be read."""
+
+    def __init__(self) -> None:
+        super().__init__("the patient's stored record is damaged. Erase them, and send their events again")
 
 
 @dataclass(slots=True)
@@ -96,7 +104,7 @@ class StoredPatient:
     """A patient's record, with what a worker needs to store it and to tell a replay from a new event."""
 
     record: Record
-    offset: int = -1  # of the last event applied that came straight from a producer
+    offset: int = -1  # the position of the last event applied that came straight from a producer
     relayed: dict[int, RelayMark] = field(default_factory=dict)  # the last relay applied from each partition
     into: str | None = None  # the survivor, once this id is merged away
     chunks: int = 0  # how many are stored
@@ -119,9 +127,10 @@ class StoredPatient:
         older: list[Encounter] = []
         for chunk in range(head.chunks):
             value = read(_chunk_key(patient_id, chunk, _slot_of(chunk, slots)))
-            if value is None:
-                raise MissingChunkError("part of a stored patient is missing from the changelog")
-            older += _decode_chunk(value).encounters
+            try:
+                older += _decode_chunk(value or b"").encounters
+            except (msgspec.DecodeError, UnicodeError):
+                raise DamagedPatientError from None
 
         record = Record(patient_id, older + head.recent)
         record.traits = head.traits
@@ -130,6 +139,15 @@ class StoredPatient:
         record.event_ids = head.event_ids
         record.standing = {entry.report.key: entry for entry in head.standing}
         return cls(record, offset=head.offset, relayed=head.relayed, into=head.into, chunks=head.chunks, slots=slots)
+
+    @classmethod
+    def salvage(cls, patient_id: str, read: Read) -> "StoredPatient":
+        """As much of a damaged patient as an erasure needs: the ids that were merged into them."""
+        record = Record(patient_id)
+        with suppress(DamagedPatientError):
+            if head := _read_head(patient_id, read):
+                record.aliases = head.aliases
+        return cls(record)
 
     def save(self) -> Iterator[Write]:
         """Yield the writes that store what changed. Any prefix of them leaves a whole patient.
@@ -196,25 +214,39 @@ def _slot_of(chunk: int, slots: int) -> int:
 
 def _read_head(patient_id: str, read: Read) -> _Head | None:
     value = read(patient_id.encode())
-    if value is None:
-        return None
-    version = _decode_version(value).version
-    if version > VERSION:
-        raise HarmError(f"a patient is stored in format version {version}, from a newer release. Upgrade")
-    return _decode_head(value)
+    return None if value is None else _head_in(value)
+
+
+def _head_in(value: bytes) -> _Head:
+    try:
+        version = _decode_version(value).version
+        if version > VERSION:
+            raise HarmError(f"a patient is stored in format version {version}, from a newer release. Upgrade")
+        return _decode_head(value)
+    except (msgspec.DecodeError, UnicodeError):
+        raise DamagedPatientError from None
+
+
+def last_position(head: bytes) -> int:
+    """Of the events that were applied to the patient whose head this is."""
+    return _head_in(head).offset
 
 
 def erasure(patient_id: str, read: Read) -> list[Write]:
     """Make tombstones for all that is stored of a patient.
 
-    The chunks are found without the head, and deleted from the last to the first. So an erasure that a crash
+    The chunks are found even without the head, and deleted from the last to the first. So an erasure that a crash
     interrupted finds the rest when it runs again.
     """
+    named = 0  # a damaged patient may lack some of these chunks
+    with suppress(DamagedPatientError):
+        if head := _read_head(patient_id, read):
+            named = head.chunks
     chunk_keys: list[bytes] = []
     for chunk in count():
         both_slots = [_chunk_key(patient_id, chunk, slot) for slot in (0, 1)]
         stored = [key for key in both_slots if read(key) is not None]
-        if not stored:
+        if not stored and chunk >= named:
             break
         chunk_keys += stored
     keys = [patient_id.encode(), *reversed(chunk_keys)]

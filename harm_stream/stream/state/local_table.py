@@ -7,13 +7,14 @@ from typing import NamedTuple
 import msgspec
 import rocksdict
 
-from harm_stream.stream.kafka.topics import TOMBSTONE_SECONDS
 from harm_stream.stream.state.encoding import Write
 
-_PROGRESS_KEY = b"\xfe"  # no patient's key starts so
+# No patient's key starts so.
+_REACH_KEY = b"\xfe"
+_CHANGELOG_KEY = b"\xfeid"
 
 
-class _Progress(NamedTuple):
+class _Reach(NamedTuple):
     next_offset: int  # the first in the changelog that the copy lacks
     written_at: float  # seconds since the epoch
 
@@ -35,26 +36,25 @@ class LocalTable:
                 batch.delete(key)
             else:
                 batch.put(key, value)
-        progress = _Progress(next_offset, written_at=time.time())
-        batch.put(_PROGRESS_KEY, msgspec.msgpack.encode(progress))
+        batch.put(_REACH_KEY, msgspec.msgpack.encode(_Reach(next_offset, written_at=time.time())))
         self._database(partition).write(batch)
 
-    def resume_from(self, partition: int, end: int) -> int:
+    def resume_from(self, partition: int, changelog_id: str | None, end: int, tombstone_seconds: float) -> int:
         """Return the offset to read the changelog from. A copy that cannot be brought up to date is emptied."""
-        stored = self.read(partition, _PROGRESS_KEY)
-        if stored is None:
-            return 0
-        progress = msgspec.msgpack.decode(stored, type=_Progress)
-        if _can_catch_up(progress, end):
-            return progress.next_offset
-        self._database(partition).delete_range(b"", b"\xff\xff")
-        return 0
+        database = self._database(partition)
+        stored = database.get(_REACH_KEY)
+        reach = msgspec.msgpack.decode(stored, type=_Reach) if stored else None
+        identity = (changelog_id or "").encode()
+        is_of_this_changelog = database.get(_CHANGELOG_KEY, identity) == identity
+        if not (reach and is_of_this_changelog and _can_catch_up(reach, end, tombstone_seconds)):
+            database.delete_range(b"", b"\xff\xff")
+            reach = None
+        database.put(_CHANGELOG_KEY, identity)
+        return reach.next_offset if reach else 0
 
 
-def _can_catch_up(progress: _Progress, end: int) -> bool:
-    if progress.next_offset == end:
-        return True
-    if progress.next_offset > end:  # the log is not the one that was copied
-        return False
+def _can_catch_up(reach: _Reach, end: int, tombstone_seconds: float) -> bool:
+    if reach.next_offset >= end:
+        return reach.next_offset == end  # any further, and the log is not the one that was copied
     # After too long, the tombstones that the copy missed may have gone.
-    return time.time() - progress.written_at < TOMBSTONE_SECONDS
+    return time.time() - reach.written_at < tombstone_seconds

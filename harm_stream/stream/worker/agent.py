@@ -4,29 +4,41 @@ import asyncio
 import gc
 import logging
 import re
-from collections import defaultdict
-from collections.abc import AsyncIterable
+import time
+from collections.abc import AsyncIterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from aiokafka import ConsumerRecord, TopicPartition
+from aiokafka import TopicPartition
 
+from harm_stream.errors import BrokerError
 from harm_stream.model.predictor import Recommender
 from harm_stream.model.settings import Serving
 from harm_stream.model.snapshot import Snapshot
 from harm_stream.records.record import Record
+from harm_stream.stream.ground.doctor import check_ground, why_no_transactions
+from harm_stream.stream.ground.findings import Severity, act_on
+from harm_stream.stream.ground.resumption import resumption
+from harm_stream.stream.ground.survey import survey
+from harm_stream.stream.kafka.admin import GroupOffset
+from harm_stream.stream.kafka.aiokafka_fixes import ANSWER_SECONDS
 from harm_stream.stream.kafka.cluster import Cluster, Layout
 from harm_stream.stream.kafka.outbox import Outbox, Outgoing
 from harm_stream.stream.snapshots import Registry
 from harm_stream.stream.state.encoding import StoredPatient, Write
-from harm_stream.stream.state.patients import PartitionWrite, Patients
+from harm_stream.stream.state.patients import Patients
+from harm_stream.stream.worker.commits import Committer, OrderedWrites, Transactions, Work
 from harm_stream.stream.worker.faust_internals.app import WorkerApp
 from harm_stream.stream.worker.faust_internals.consumer import Batch
+from harm_stream.stream.worker.faust_internals.recovery import ConsumerCall, restore
 from harm_stream.stream.worker.metrics import Metrics
 from harm_stream.stream.worker.processor import Processor
+from harm_stream.stream.worker.watch import Watch
 
 log = logging.getLogger(__name__)
+
+_STALLED_SESSIONS = 6  # a worker that has got nowhere for this many session timeouts is not healthy
 
 
 @dataclass(frozen=True)
@@ -35,6 +47,8 @@ class WorkerSettings:
     serving: Serving
     url: str  # where other workers reach this one
     session_timeout: float
+    transactions: bool = True  # wherever the broker has them
+    reread_events: bool = False
 
 
 class Worker:
@@ -53,6 +67,7 @@ class Worker:
         self._app = WorkerApp(
             cluster,
             partitions,
+            self._take_over,
             datadir=settings.data_dir / cluster_folder / cluster.prefix,
             canonical_url=settings.url,
             broker_session_timeout=session_timeout,
@@ -61,27 +76,60 @@ class Worker:
             broker_rebalance_timeout=30.0,
         )
         self._patients = Patients(self._app.local_table.read, partitions)
-        self._app.on_table_reset = self._patients.forget
-        # Writes are given up well before the group could hand their partitions to another worker.
-        self._outbox = Outbox(cluster, deadline=session_timeout / 2)
+        self._watch = Watch(cluster, layout, self)
+        self._consumer = self._app.batch_consumer
+        self._consumer.is_waited_for = lambda: bool(self._watch.lag() or self._watch.outage)
+        # Writes that nothing fences are given up well before the group could hand their partitions to another worker.
+        self._committer: Committer = OrderedWrites(cluster, session_timeout / 2, self._consumer.confirm_ownership)
         self._processor: Processor | None = None
         self._has_snapshot = asyncio.Event()
-        self.metrics = Metrics(self._lag)
+        self.metrics = Metrics(self._watch.lag)
 
         register_agent = self._app.agent(self._app.batches, name="predict")
         register_agent(self._agent)
 
     def waiting_for(self) -> str | None:
         """Say what keeps this worker from being ready, if anything does."""
+        if self._watch.outage:
+            return f"Kafka: {self._watch.outage}"
         if self._processor is None:
             return "a snapshot"
-        if not self._app.started or not self._app.batch_consumer.settled:
-            return "Kafka to assign and restore its partitions"
+        if not self._consumer.settled:
+            return (
+                f"Kafka: {self._consumer.failure}"
+                if self._consumer.failure
+                else "Kafka to assign and restore its partitions"
+            )
         return None
+
+    @property
+    def can_answer(self) -> bool:
+        """Whether it has a snapshot and its partitions, though some of Kafka may be down."""
+        return self._processor is not None and self._consumer.settled
+
+    def stalled_by(self) -> str | None:
+        """Say why this worker has long got nowhere, if so. A wait for the first snapshot does not count."""
+        stalled_for = time.monotonic() - self._consumer.advanced_at
+        if self._processor is None or stalled_for < _STALLED_SESSIONS * self._settings.session_timeout:
+            return None
+        return self._watch.outage or self._consumer.failure or "its events do not come"
+
+    def positions(self) -> Mapping[int, int | None] | None:
+        return self._consumer.positions
+
+    def answered(self) -> dict[int, GroupOffset]:
+        offsets = {}
+        for partition, position in (self._consumer.positions or {}).items():
+            if position is not None and (progress := self._patients.progress.get(partition)):
+                offsets[partition] = GroupOffset(max(position, progress.answered_until), str(progress.era))
+        return offsets
+
+    def start_over(self) -> None:
+        self._consumer.start_over()
 
     def find(self, patient_id: str) -> StoredPatient | None:
         """Look a patient up. Return None if another worker owns them."""
-        if self._patients.owner(patient_id) not in self._app.batch_consumer.serving:
+        if self._patients.owner(patient_id) not in self._consumer.serving:
             return None
         return self._patients.peek(patient_id)
 
@@ -102,55 +150,69 @@ class Worker:
     async def _agent(self, batches: AsyncIterable[Batch]) -> None:
         async for batch in batches:
             try:
-                await self._handle(batch.records)
+                await self._handle(batch)
             except Exception as error:  # Faust would log it and go on; the consumer must not
                 batch.done.set_exception(error)
             else:
                 batch.done.set_result(None)
 
-    async def _handle(self, records: list[ConsumerRecord]) -> None:
-        """Apply a batch, and write all that it causes.
-
-        The order is the delivery guarantee: the answers, then the changelog, then the local table. The consumer
-        commits the offsets only after this returns.
-        """
+    async def _handle(self, batch: Batch) -> None:
+        """Apply a batch, and write all that it causes. The group's offsets follow only after this returns."""
         assert self._processor is not None
-        answers = []
-        for record in records:
-            answers += self._processor.process(record)
-        await self._outbox.deliver(answers)
-        self._count_answered(records, answers)
+        answers: dict[int, list[Outgoing]] = {partition: [] for partition in batch.positions}
+        for record in batch.records:
+            answers[record.partition] += self._processor.process(record)
+        for partition, position in batch.positions.items():
+            self._patients.progress[partition].next_offset = position
+        await self._store(answers)
 
-        writes = self._patients.flush()
-        await self._app.batch_consumer.confirm_ownership()
-        last_offsets = await self._write_changelog(writes)
-        self._write_local_table(writes, last_offsets)
-
-    def _count_answered(self, records: list[ConsumerRecord], answers: list[Outgoing]) -> None:
-        self.metrics.answered([record.timestamp for record in records])
+        self.metrics.answered([record.timestamp for record in batch.records])
         topic = self._cluster.predictions
-        predictions = [answer for answer in answers if answer.topic == topic]
-        self.metrics.predictions.inc(len(predictions))
+        self.metrics.predictions.inc(sum(answer.topic == topic for some in answers.values() for answer in some))
 
-    async def _write_changelog(self, writes: list[PartitionWrite]) -> dict[TopicPartition, int]:
+    async def _store(self, answers: dict[int, list[Outgoing]]) -> None:
+        """Commit these partitions' answers, patients and progress. The local table takes only what Kafka has."""
         changelog = self._cluster.changelog
-        messages = [Outgoing(changelog, partition, write.key, write.value) for partition, write in writes]
-        return await self._outbox.deliver(messages)
+        writes: dict[int, list[Write]] = {partition: [] for partition in answers}
+        for partition, write in self._patients.flush():
+            writes[partition].append(write)
+        work = {}
+        for partition, own in writes.items():
+            own.append(self._patients.progress[partition].write())
+            work[partition] = Work(answers[partition], [Outgoing(changelog, partition, *write) for write in own])
+        last_offsets = await self._committer.commit(work)
+        for partition, own in writes.items():
+            self._app.local_table.write(partition, own, last_offsets[TopicPartition(changelog, partition)] + 1)
 
-    def _write_local_table(self, writes: list[PartitionWrite], last_offsets: dict[TopicPartition, int]) -> None:
-        by_partition: dict[int, list[Write]] = defaultdict(list)
-        for partition, write in writes:
-            by_partition[partition].append(write)
-        for partition, acknowledged in by_partition.items():
-            last_offset = last_offsets[TopicPartition(self._cluster.changelog, partition)]
-            self._app.local_table.write(partition, acknowledged, next_offset=last_offset + 1)
+    async def _take_over(self, partitions: list[int], call: ConsumerCall) -> dict[int, int]:
+        """Fence any earlier owner, check the ground, restore the table, and return the offsets to go on from."""
+        self._patients.forget()
+        await self._committer.claim(partitions)
+        if not partitions:
+            return {}
+        async with self._cluster.admin() as admin:
+            standings = await survey(self._cluster, admin, partitions)
+        resumed = {
+            one.partition: resumption(self._cluster, one, reread=self._settings.reread_events) for one in standings
+        }
+        act_on(finding for one in resumed.values() for finding in one.findings)
 
-    def _lag(self) -> int:
-        return self._app.batch_consumer.lag() if self._app.started else 0
+        table = self._app.local_table
+        spans = {}
+        for standing in standings:
+            first, end = standing.changelog
+            start = table.resume_from(standing.partition, standing.changelog_id, end, self._watch.tombstone_seconds)
+            spans[TopicPartition(self._cluster.changelog, standing.partition)] = range(max(start, first), end)
+        log.info("Restored %d changelog records.", await restore(table, spans, call, self._consumer.advance))
+
+        self._patients.progress = {partition: one.progress for partition, one in resumed.items()}
+        changed = [one.partition for one in standings if one.table.progress != resumed[one.partition].progress]
+        await self._store({partition: [] for partition in changed})
+        return {partition: one.progress.next_offset for partition, one in resumed.items()}
 
     async def _follow_snapshots(self) -> None:
         partitions = self._layout.partitions[self._cluster.snapshots]
-        registry = Registry(self._cluster, partitions, self._outbox)
+        registry = Registry(self._cluster, partitions, Outbox(self._cluster))
         async for entry, snapshot in registry.follow():
             recommender = await asyncio.to_thread(self._warmed_up, snapshot)
             if self._processor is None:
@@ -173,8 +235,29 @@ class Worker:
             recommender.risks(Record(""), day=None, days=1)
         return recommender
 
+    async def _check_ground(self) -> None:
+        """Stop now if any partition is unsafe, whoever is to own it. All else is told when its turn comes."""
+        topics = list(self._layout.partitions)
+        async with self._cluster.admin() as admin:
+            findings = await check_ground(self._cluster, admin, topics, reread=self._settings.reread_events)
+        group = self._cluster.answered_group
+        act_on(finding for finding in findings if finding.severity == Severity.STOP or group in finding.problem)
+
+    async def _choose_committer(self) -> None:
+        why_not = (
+            await why_no_transactions(self._cluster) if self._settings.transactions else "--no-transactions was passed"
+        )
+        if why_not:
+            log.info("Writing without transactions, so a crash can repeat predictions. That is because %s.", why_not)
+        else:
+            log.info("Writing in transactions, so each prediction is committed exactly once.")
+            self._committer = Transactions(self._cluster, deadline=self._settings.session_timeout + ANSWER_SECONDS)
+
     async def _consume(self) -> None:
+        await self._check_ground()
+        await self._choose_committer()
         await self._has_snapshot.wait()
+        self._consumer.advance()
         await self._app.start()
         gc.freeze()  # what is loaded by now stays for good, and need not be searched for cycles again
         gc.set_threshold(50_000, 20, 100)
@@ -182,22 +265,31 @@ class Worker:
 
     async def run(self, stop: asyncio.Event) -> None:
         """Serve until `stop` is set, then finish the batch in hand, commit and leave the group."""
-        tasks = [
-            asyncio.create_task(self._follow_snapshots()),
-            asyncio.create_task(self._consume()),
-            asyncio.create_task(stop.wait()),
-        ]
+        duties = (
+            self._follow_snapshots(),
+            self._consume(),
+            self._watch.run(),
+            self._consumer.watch_joining(),
+            stop.wait(),
+        )
+        tasks = [asyncio.create_task(duty) for duty in duties]
         try:
             done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
             for task in done:
                 task.result()  # raises what the task raised
         finally:
             if self._app.started:
-                await self._app.batch_consumer.let_go()
-                with suppress(TimeoutError):
-                    await asyncio.wait_for(self._app.stop(), self._settings.session_timeout)
+                await self._leave()
             for task in tasks:
                 task.cancel()
             await asyncio.wait(tasks, timeout=1)
-            await self._outbox.close()
+            await self._committer.close()
         log.info("Stopped.")
+
+    async def _leave(self) -> None:
+        await self._consumer.let_go()
+        with suppress(TimeoutError, BrokerError):
+            async with asyncio.timeout(ANSWER_SECONDS), self._cluster.admin() as admin:
+                await self._watch.note_answered(admin)
+        with suppress(TimeoutError):
+            await asyncio.wait_for(self._app.stop(), self._settings.session_timeout)

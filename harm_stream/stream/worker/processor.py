@@ -17,7 +17,9 @@ from harm_stream.stream.kafka.outbox import Outgoing
 from harm_stream.stream.rejects import rejects_for
 from harm_stream.stream.risk_assessment import risk_assessment
 from harm_stream.stream.state.encoding import Offered, StoredPatient
+from harm_stream.stream.state.erasures import note_erasure
 from harm_stream.stream.state.patients import Patients
+from harm_stream.stream.state.progress import Progress
 from harm_stream.stream.worker.arrival import Arrival
 from harm_stream.stream.worker.metrics import Metrics
 from harm_stream.stream.worker.relay import Relay, RelaySource, Role, relay_in
@@ -44,20 +46,25 @@ class Processor:
     def process(self, message: ConsumerRecord) -> list[Outgoing]:
         """Apply the message, and return its prediction, its reject, or its relays. A replay returns nothing."""
         self._relays_caused = 0
-        return self._receive(message)
+        progress = self._patients.progress[message.partition]
+        outgoing = self._receive(message, progress)
+        progress.passed(message.offset, message.timestamp)
+        return [] if message.offset < progress.answered_until else outgoing
 
-    def _receive(self, message: ConsumerRecord) -> list[Outgoing]:
-        origin = f"{message.topic}:{message.partition}:{message.offset}"
+    def _receive(self, message: ConsumerRecord, progress: Progress) -> list[Outgoing]:
+        # Offsets start again with a new topic, and a consumer must not take its predictions for repeats.
+        era = f"~{progress.era}" if progress.era else ""
+        arrival = Arrival(message, f"{message.topic}{era}:{message.partition}:{message.offset}", None, progress)
         try:
-            relay = relay_in(message.headers)
-            if relay is not None:
-                origin = relay.origin
+            if relay := relay_in(message.headers):
+                arrival = Arrival(message, relay.origin, relay, progress)
+                if not arrival.take_if_new():
+                    return []
             if message.value is None:
                 raise InputError("the message has no value. To erase a patient, send an erase event")
-            event = decode_event(message.value)
-            return self._route(Arrival(message, origin, relay), event)
+            return self._route(arrival, decode_event(message.value))
         except InputError as error:
-            return self._reject(message, origin, str(error))
+            return [] if arrival.was_answered else self._reject(message, arrival.origin, str(error))
 
     def _reject(self, message: ConsumerRecord, origin: str, cause: str) -> list[Outgoing]:
         log.warning("Rejected %s, partition %d, offset %d: %s", message.topic, message.partition, message.offset, cause)
@@ -73,12 +80,14 @@ class Processor:
         if self._patients.owner(patient_id) != arrival.message.partition:
             return self._relay(arrival, event, arrival.role, trail=arrival.trail, aliases=arrival.aliases)
 
-        patient = self._patients.open(patient_id)
+        if self._was_erased_since(arrival, event):
+            return self._forget(arrival, arrival.aliases)
+        patient = self._patients.open(patient_id, to_erase=isinstance(event, Erase))
         if arrival.was_applied_to(patient):
             return []
         if arrival.role == "forget":
             if patient.into is not None:
-                self._patients.erase(patient_id)
+                self._remove(arrival, patient_id)
             return []
         if patient.into is not None and not _ends_a_circle(patient_id, arrival.trail):
             arrival.mark_applied_to(patient)
@@ -91,6 +100,14 @@ class Processor:
         arrival.mark_applied_to(patient)
         return outgoing
 
+    def _was_erased_since(self, arrival: Arrival, event: Event) -> bool:
+        """Whether the event was sent before its patient was erased, and has come only after."""
+        era = arrival.progress.era
+        if isinstance(event, Erase) or (arrival.relay is None and not era):
+            return False
+        erasure = self._patients.erasure_of(event.patient_id)
+        return erasure is not None and erasure.covers(arrival.sent, era, arrival.relayed_from)
+
     def _pass_to_survivor(self, arrival: Arrival, event: Event, survivor_id: str) -> list[Outgoing]:
         readdressed = msgspec.structs.replace(event, patient_id=survivor_id)
         trail = [*arrival.trail, event.patient_id]
@@ -98,12 +115,18 @@ class Processor:
 
     def _erase(self, arrival: Arrival, event: Erase, patient: StoredPatient) -> list[Outgoing]:
         """Erase the patient, with every id that was merged into them."""
-        outgoing = []
-        for alias in patient.record.aliases:
-            outgoing += self._relay(arrival, Erase(patient_id=alias), "forget")
-        emptied = self._patients.erase(event.patient_id)
-        outgoing += self._predict(arrival, event, emptied)
-        return outgoing
+        outgoing = self._forget(arrival, patient.record.aliases)
+        emptied = self._remove(arrival, event.patient_id)
+        return outgoing + self._predict(arrival, event, emptied)
+
+    def _forget(self, arrival: Arrival, aliases: Sequence[str]) -> list[Outgoing]:
+        return [relay for alias in aliases for relay in self._relay(arrival, Erase(patient_id=alias), "forget")]
+
+    def _remove(self, arrival: Arrival, patient_id: str) -> StoredPatient:
+        via = arrival.message.partition if arrival.relayed_from is None else arrival.relayed_from
+        earlier = self._patients.erasure_of(patient_id)
+        noted = note_erasure(patient_id, earlier, sent=arrival.sent, via=via, era=arrival.progress.era)
+        return self._patients.erase(patient_id, noted)
 
     def _apply(self, arrival: Arrival, event: Event, patient: StoredPatient) -> list[Outgoing]:
         record = patient.record
@@ -148,6 +171,8 @@ class Processor:
         return outgoing
 
     def _predict(self, arrival: Arrival, event: Event, patient: StoredPatient) -> list[Outgoing]:
+        if arrival.was_answered:
+            return []
         prediction = self.recommender.answer(event, patient.record, arrival.origin)
         patient.offered = _offered_by(prediction)
         answers = [self._answer(self._cluster.predictions, prediction.patient_id, prediction.to_json())]
@@ -166,12 +191,13 @@ class Processor:
     ) -> list[Outgoing]:
         """Send an event on to the partition that owns its patient."""
         cause = arrival.message
-        source = RelaySource(cause.partition, cause.offset, number=self._relays_caused)
+        source = RelaySource(cause.partition, arrival.position, number=self._relays_caused)
         self._relays_caused += 1
         relay = Relay(
             version=1,
             origin=arrival.origin,
             source=source,
+            sent=arrival.sent,
             role=role,
             trail=list(trail),
             aliases=list(aliases),
@@ -181,7 +207,9 @@ class Processor:
         value = encode_event(event)
         if partition == cause.partition:
             # It is applied at once, because through Kafka this partition's later events would overtake it.
-            return self._receive(dataclasses.replace(cause, key=key, value=value, headers=relay.headers()))
+            return self._receive(
+                dataclasses.replace(cause, key=key, value=value, headers=relay.headers()), arrival.progress
+            )
         return [Outgoing(self._cluster.events, partition, key, value, relay.headers())]
 
 

@@ -26,7 +26,7 @@ class RelaySource(NamedTuple):
     """The message that caused a relay."""
 
     partition: int
-    offset: int
+    offset: int  # as a position, which grows through all eras
     number: int  # which of that message's relays this is
 
 
@@ -34,6 +34,7 @@ class Relay(Struct, omit_defaults=True, kw_only=True):
     version: Literal[1]
     origin: str  # where the event first arrived, which is its prediction's id
     source: RelaySource
+    sent: int | None = None  # the timestamp that it had there
     role: Role = "event"
     trail: list[str] = []  # the merged-away ids that it has passed through
     aliases: list[str] = []  # with "merged", the ids that the survivor takes over

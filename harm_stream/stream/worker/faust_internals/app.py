@@ -1,7 +1,6 @@
 """The Faust app, with its own recovery and supervision turned off."""
 
 import asyncio
-from collections.abc import Callable
 from typing import Any
 
 import faust
@@ -10,7 +9,7 @@ from faust.tables.manager import TableManager
 from harm_stream.stream.kafka.cluster import Cluster
 from harm_stream.stream.kafka.security import Security
 from harm_stream.stream.state.local_table import LocalTable
-from harm_stream.stream.worker.faust_internals.consumer import FAUST_LOG, BatchConsumer
+from harm_stream.stream.worker.faust_internals.consumer import FAUST_LOG, BatchConsumer, TakeOver
 
 # Faust's defaults are 64 MB three times over, and a 2 GB cache, for each partition.
 _ROCKSDB_OPTIONS = {"write_buffer_size": 8 * 2**20, "max_write_buffer_number": 2, "block_cache_size": 8 * 2**20}
@@ -37,9 +36,9 @@ class WorkerApp(faust.App):
 
     logger = FAUST_LOG
 
-    def __init__(self, cluster: Cluster, partitions: int, **settings: Any) -> None:
+    def __init__(self, cluster: Cluster, partitions: int, take_over: TakeOver, **settings: Any) -> None:
         super().__init__(
-            f"{cluster.prefix}.workers",
+            cluster.group,
             broker=[f"kafka://{server}" for server in cluster.servers],
             broker_credentials=_credentials(cluster.security),
             store="rocksdb://",
@@ -51,8 +50,7 @@ class WorkerApp(faust.App):
             **settings,
         )
         self.cluster = cluster
-        # Called whenever the local table is about to be restored, so that what is cached of it can be dropped.
-        self.on_table_reset: Callable[[], None] = lambda: None
+        self.take_over = take_over
         self.transport.Consumer = BatchConsumer  # type: ignore[misc]
         self.batches: Any = self.channel()
         self._events = self.topic(cluster.events, partitions=partitions)

@@ -4,17 +4,19 @@ import asyncio
 import heapq
 import logging
 import time
-from collections.abc import Callable, Coroutine
+from collections.abc import Awaitable, Callable, Coroutine
 from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from aiokafka import AIOKafkaConsumer, ConsumerRecord, TopicPartition
-from aiokafka.errors import KafkaError
+from aiokafka.errors import GroupAuthorizationFailedError, InvalidSessionTimeoutError, KafkaError
 from faust.transport.drivers import aiokafka as driver
 
-from harm_stream.errors import BrokerError
-from harm_stream.stream.worker.faust_internals.recovery import restore, rewind
+from harm_stream.errors import BrokerError, LastingBrokerError
+from harm_stream.stream.ground.doctor import grant_groups
+from harm_stream.stream.kafka.refusals import is_lasting, reason
+from harm_stream.stream.worker.faust_internals.recovery import ConsumerCall, fetch, resume_at
 
 if TYPE_CHECKING:
     from harm_stream.stream.worker.faust_internals.app import WorkerApp
@@ -25,12 +27,16 @@ FAUST_LOG = logging.getLogger("faust")  # a subclass of a Faust service would ot
 _BATCH_RECORDS = 1000
 _LEASE_SECONDS = 1.0  # for this long after a commit, the worker takes its partitions to be still its own
 
+# Readies some partitions' tables, and gives the offset to go on from in each.
+TakeOver = Callable[[list[int], ConsumerCall], Awaitable[dict[int, int]]]
+
 
 @dataclass
 class Batch:
     """Some records of `harm.events`. The agent sets `done` when Kafka has all that they caused."""
 
     records: list[ConsumerRecord]
+    positions: dict[int, int]  # the next offset of each partition that this batch moves on
     done: asyncio.Future[None] = field(default_factory=asyncio.Future)
 
 
@@ -45,6 +51,7 @@ class _Thread(driver.AIOKafkaConsumerThread):
         consumer = super()._create_worker_consumer(transport)
         consumer._fetch_max_wait_ms = 100  # Faust's fixed 1.5 s would delay every seek by as much
         consumer._isolation_level = "read_committed"  # a producer's aborted events are not events
+        consumer._auto_offset_reset = "none"  # an offset that is out of range must not be passed over in silence
         return consumer
 
 
@@ -63,6 +70,10 @@ class BatchConsumer(driver.Consumer):
         self._busy = asyncio.Lock()  # held while the agent has a batch
         self._finished: dict[TopicPartition, int] = {}  # the offsets that are safe to commit
         self._committed_at = 0.0
+        self.positions: dict[int, int | None] | None = None  # in the partitions last assigned, where it is known
+        self.advanced_at = time.monotonic()  # when it last did any work, or found that it had none
+        self.failure: str | None = None  # of Kafka, if that was the last thing that happened
+        self.is_waited_for: Callable[[], bool] = lambda: False  # whether Kafka has events that were not fetched
 
     async def on_partitions_revoked(self, revoked: Any) -> None:
         await self.let_go()
@@ -87,6 +98,14 @@ class BatchConsumer(driver.Consumer):
             except (KafkaError, TimeoutError):
                 log.info("The last offsets were not committed. The next owner will pass over the repeats.")
 
+    def start_over(self) -> None:
+        """Take the partitions over afresh, once the batch in hand is done."""
+        self._epoch += 1
+
+    def advance(self) -> None:
+        self.advanced_at = time.monotonic()
+        self.failure = None
+
     async def confirm_ownership(self) -> None:
         """Commit what is finished, if that was not done just now. Kafka refuses a member that it has dropped."""
         now = time.monotonic()
@@ -95,20 +114,6 @@ class BatchConsumer(driver.Consumer):
             finished = dict(self._finished)
             await self._call(lambda consumer: consumer.commit(finished))
             self._committed_at = now
-
-    def lag(self) -> int:
-        """Count the messages that wait in this worker's partitions."""
-        if not self._finished:  # there may be no consumer yet
-            return 0
-        consumer = self._thread._ensure_consumer()
-        waiting = 0
-        try:
-            for partition, next_offset in self._finished.items():
-                end = consumer.highwater(partition) or 0
-                waiting += max(end - next_offset, 0)
-        except (AssertionError, KafkaError):  # the assignment is changing in the consumer's thread
-            return 0
-        return waiting
 
     def _new_consumer_thread(self) -> Any:
         return _Thread(self, loop=self.loop, beacon=self.beacon)
@@ -123,53 +128,105 @@ class BatchConsumer(driver.Consumer):
                 await self._serve(epoch, partitions)
             except _Rebalanced:
                 pass
+            except LastingBrokerError as error:
+                await self.app.crash(error)
+                return
             except (KafkaError, BrokerError, TimeoutError, AssertionError) as error:
+                if is_lasting(error):
+                    await self.app.crash(self._refusal(error))
+                    return
                 # aiokafka asserts on a partition that a rebalance has just taken away.
                 if epoch == self._epoch:
                     self._stop_serving()
-                    log.warning("Kafka failed (%s). Going back to the last commit.", type(error).__name__)
+                    self.failure = str(error) if isinstance(error, BrokerError) else reason(error)
+                    log.warning("Kafka failed: %s. Going back to the last commit.", self.failure)
                     await asyncio.sleep(1)
             except Exception as error:
                 await self.app.crash(error)
                 return
 
+    async def watch_joining(self) -> None:
+        """Raise if Kafka will not have this worker in the group. aiokafka tells that only to one who fetches."""
+        while True:
+            await asyncio.sleep(0.5)
+            if self._assigned.is_set() or self._thread._consumer is None:
+                continue
+            try:
+                await self._call(lambda consumer: consumer._coordinator and consumer._coordinator.check_errors())
+            except (KafkaError, TimeoutError) as error:
+                if is_lasting(error):
+                    raise self._refusal(error) from None
+                self.failure = f"it cannot join the group {self.app.cluster.group}: {reason(error)}"
+
+    def _refusal(self, error: BaseException) -> LastingBrokerError:
+        cluster = self.app.cluster
+        refusal = f"{cluster.broker} refuses this worker of the group {cluster.group}: {reason(error)}"
+        if isinstance(error, InvalidSessionTimeoutError):
+            refusal += ". Pass a --session-timeout between its group.min.session.timeout.ms and the matching maximum"
+        elif isinstance(error, GroupAuthorizationFailedError):
+            refusal += f". {grant_groups(cluster)}"
+        return LastingBrokerError(refusal)
+
     async def _recover(self, epoch: int) -> list[TopicPartition]:
-        """Restore the table, go back to the last commit, and return the assigned partitions of the events."""
+        """Have the table restored, go to where it stands, and return the assigned partitions of the events."""
         call = partial(self._call_within, epoch)
+        self._stop_serving()
         self._finished = {}
-        self.app.on_table_reset()
-
+        topic = self.app.cluster.events
         assignment = await call(lambda consumer: consumer.assignment())
-        events = sorted(partition for partition in assignment if partition.topic == self.app.cluster.events)
-        changelogs = sorted(assignment.difference(events))
+        numbers = sorted(partition.partition for partition in assignment if partition.topic == topic)
+        self.positions = {number: (self.positions or {}).get(number) for number in numbers}
         await call(lambda consumer: consumer.pause(*assignment))
-        await restore(self.app.local_table, changelogs, call)
-        self._finished = await call(partial(rewind, events))
 
+        starts = await self._until_rebalanced(epoch, self.app.take_over(numbers, call))
+        self._finished = {TopicPartition(topic, number): offset for number, offset in starts.items()}
+        await call(partial(resume_at, self._finished))
+        self.positions = dict(starts)
         self._committed_at = 0.0
-        self.serving = {assigned.partition for assigned in events}
+        self.serving = set(numbers)
         self.settled = True
-        log.info("Serving partitions %s.", sorted(self.serving))
-        return events
+        log.info("Serving partitions %s.", numbers)
+        return list(self._finished)
+
+    async def _until_rebalanced(self, epoch: int, work: Awaitable[dict[int, int]]) -> dict[int, int]:
+        """Give the work up if the assignment ends, so that it does not fence the partitions' next owner."""
+        task = asyncio.ensure_future(work)
+        try:
+            while not task.done():
+                await asyncio.wait([task], timeout=0.05)
+                self._check_epoch(epoch)
+            return task.result()
+        finally:
+            task.cancel()
+            await asyncio.gather(task, return_exceptions=True)
 
     async def _serve(self, epoch: int, partitions: list[TopicPartition]) -> None:
         """Fetch, hand over and commit, until a rebalance or a failure raises."""
         while True:
-            fetched = await self._call_within(epoch, lambda consumer: consumer.getmany(*partitions, timeout_ms=500))
+            fetched = await self._call_within(epoch, partial(fetch, partitions, 500))
             # By time, so that one partition's backlog does not hold up the others. Each keeps its own order.
-            records = list(heapq.merge(*fetched.values(), key=lambda record: record.timestamp or 0))
-            for start in range(0, len(records), _BATCH_RECORDS):
+            records = list(heapq.merge(*fetched.records.values(), key=lambda record: record.timestamp or 0))
+            for start in range(0, max(len(records), 1), _BATCH_RECORDS):
+                batch = records[start : start + _BATCH_RECORDS]
+                positions = {TopicPartition(record.topic, record.partition): record.offset + 1 for record in batch}
+                if start + _BATCH_RECORDS >= len(records):
+                    positions = fetched.positions
                 async with self._busy:
                     self._check_epoch(epoch)
-                    await self._hand_over(Batch(records[start : start + _BATCH_RECORDS]))
+                    await self._hand_over(batch, positions)
             await self.confirm_ownership()
+            if not self.is_waited_for():
+                self.advance()
 
-    async def _hand_over(self, batch: Batch) -> None:
-        await self.app.batches.put(batch)
-        await batch.done
-        last_offsets = {record.partition: record.offset for record in batch.records}
-        for partition, last_offset in last_offsets.items():
-            self._finished[TopicPartition(self.app.cluster.events, partition)] = last_offset + 1
+    async def _hand_over(self, records: list[ConsumerRecord], positions: dict[TopicPartition, int]) -> None:
+        moved = {one.partition: offset for one, offset in positions.items() if offset != self._finished[one]}
+        if moved:
+            batch = Batch(records, moved)
+            await self.app.batches.put(batch)
+            await batch.done
+            self._finished |= positions
+            self.positions = {partition.partition: offset for partition, offset in self._finished.items()}
+            self.advance()
 
     def _stop_serving(self) -> None:
         self.serving = set()

@@ -1,6 +1,5 @@
-"""What a worker does with new partitions before it fetches: restore their table, and go back to the last commit."""
+"""Bringing the local table up to date with the changelog."""
 
-import logging
 from collections.abc import Awaitable, Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,70 +9,41 @@ from aiokafka import AIOKafkaConsumer, ConsumerRecord, TopicPartition
 from harm_stream.stream.state.encoding import Write
 from harm_stream.stream.state.local_table import LocalTable
 
-log = logging.getLogger(__name__)
-
 # Runs a function on the aiokafka consumer, in the thread that Faust keeps it in, and gives its result.
 ConsumerCall = Callable[[Callable[[AIOKafkaConsumer], Any]], Awaitable[Any]]
 
 
 class _Fetched(NamedTuple):
-    records: list[ConsumerRecord]
-    next_offset: int
+    records: dict[TopicPartition, list[ConsumerRecord]]
+    positions: dict[TopicPartition, int]  # past those records, and past any transactions' markers after them
 
 
-async def restore(table: LocalTable, changelogs: list[TopicPartition], call: ConsumerCall) -> None:
-    """Copy into the local table what these partitions of the changelog hold beyond it."""
+async def restore(
+    table: LocalTable, spans: dict[TopicPartition, range], call: ConsumerCall, on_progress: Callable[[], None]
+) -> int:
+    """Copy these offsets of the changelog into the local table, and return how many records they held."""
     restored = 0
-    if changelogs:
-        ends = await call(lambda consumer: consumer.end_offsets(changelogs))
-        for changelog in changelogs:
-            restored += await _restore_partition(table, changelog, ends[changelog], call)
-    log.info("Restored %d changelog records.", restored)
-
-
-async def _restore_partition(table: LocalTable, changelog: TopicPartition, end: int, call: ConsumerCall) -> int:
-    """Return how many records were copied."""
-    restored = 0
-    position = table.resume_from(changelog.partition, end)
-    if position < end:
-        await call(partial(_resume_at, changelog, position))
-    while position < end:
-        fetched: _Fetched = await call(partial(_fetch, changelog))
-        writes = [Write(record.key, record.value) for record in fetched.records]
-        table.write(changelog.partition, writes, fetched.next_offset)
-        position = fetched.next_offset
-        restored += len(writes)
-    await call(lambda consumer: consumer.pause(changelog))
+    unfinished = [changelog for changelog, span in spans.items() if span]
+    await call(partial(resume_at, {changelog: spans[changelog].start for changelog in unfinished}))
+    while unfinished:
+        fetched = await call(partial(fetch, unfinished, 100))
+        for changelog, position in fetched.positions.items():
+            writes = [Write(record.key, record.value) for record in fetched.records.get(changelog, ()) if record.key]
+            table.write(changelog.partition, writes, position)
+            restored += len(writes)
+        if fetched.records:
+            on_progress()
+        unfinished = [changelog for changelog in unfinished if fetched.positions[changelog] < spans[changelog].stop]
+    await call(lambda consumer: consumer.pause(*spans))
     return restored
 
 
-async def rewind(partitions: list[TopicPartition], consumer: AIOKafkaConsumer) -> dict[TopicPartition, int]:
-    """Go back to each partition's last commit, or to its start where there is none. Return those offsets."""
-    if not partitions:
-        return {}
-    oldest_offsets = await consumer.beginning_offsets(partitions)
-    starts = {}
-    for partition in partitions:
-        oldest = oldest_offsets[partition]
-        committed = await consumer.committed(partition)
-        if committed is not None and committed < oldest:
-            _report_loss(partition, first=committed, last=oldest - 1)
-        starts[partition] = max(oldest, committed or 0)
-        _resume_at(partition, starts[partition], consumer)
-    return starts
+def resume_at(offsets: dict[TopicPartition, int], consumer: AIOKafkaConsumer) -> None:
+    for partition, offset in offsets.items():
+        consumer.seek(partition, offset)
+        consumer.resume(partition)
 
 
-def _report_loss(lost: TopicPartition, first: int, last: int) -> None:
-    message = "Kafka deleted %s, partition %d, offsets %d to %d, before any worker read them. Send them again."
-    log.error(message, lost.topic, lost.partition, first, last)
-
-
-def _resume_at(partition: TopicPartition, offset: int, consumer: AIOKafkaConsumer) -> None:
-    consumer.seek(partition, offset)
-    consumer.resume(partition)
-
-
-async def _fetch(partition: TopicPartition, consumer: AIOKafkaConsumer) -> _Fetched:
-    fetched = await consumer.getmany(partition, timeout_ms=500)
-    next_offset = await consumer.position(partition)
-    return _Fetched(fetched.get(partition, []), next_offset)
+async def fetch(partitions: list[TopicPartition], milliseconds: int, consumer: AIOKafkaConsumer) -> _Fetched:
+    records = await consumer.getmany(*partitions, timeout_ms=milliseconds)
+    return _Fetched(records, {partition: await consumer.position(partition) for partition in partitions})

@@ -1,0 +1,60 @@
+"""Every check at once, with nothing changed: for `doctor`, and for a worker as it starts."""
+
+from harm_stream.errors import BrokerError, LastingBrokerError
+from harm_stream.stream.ground.findings import Finding, Severity
+from harm_stream.stream.ground.resumption import resumption
+from harm_stream.stream.ground.settings import check_topics, grant
+from harm_stream.stream.ground.survey import survey
+from harm_stream.stream.kafka.admin import Admin
+from harm_stream.stream.kafka.cluster import Cluster
+from harm_stream.stream.kafka.outbox import Outbox
+from harm_stream.stream.state.changelog import partition_ends, read_partition
+
+_TRANSACTION_SECONDS = 15  # for Kafka to make its log of transactions, the first time that one is asked for
+
+
+async def check_ground(cluster: Cluster, admin: Admin, topics: list[str], *, reread: bool) -> list[Finding]:
+    """The topics, the groups, and whether the table and the events still belong together."""
+    overview = await admin.overview(topics)
+    configs = await admin.configs(list(overview.topics)) if overview.topics else {}
+    findings = list(dict.fromkeys(check_topics(cluster, topics, overview, configs)))
+    for group, severity in ((cluster.group, Severity.STOP), (cluster.answered_group, Severity.WARNING)):
+        if not await admin.may_join(group):
+            problem = f"this client lacks the permission Read on the group {group} (GROUP_AUTHORIZATION_FAILED)"
+            findings.append(Finding(severity, problem, grant_groups(cluster)))
+    if all(finding.severity == Severity.WARNING for finding in findings):
+        partitions = range(len(overview.topics[cluster.events].partitions))
+        for standing in await survey(cluster, admin, partitions):
+            findings += resumption(cluster, standing, reread=reread).findings
+    return list(dict.fromkeys(findings))
+
+
+def grant_groups(cluster: Cluster) -> str:
+    return grant(cluster, f"--operation Read --group {cluster.group} --resource-pattern-type prefixed")
+
+
+async def why_no_transactions(cluster: Cluster) -> str | None:
+    """Ask for a transaction under an id that no worker writes with."""
+    async with Outbox(cluster, transactional_id=cluster.transactional_id("probe")) as outbox:
+        try:
+            await outbox.open(_TRANSACTION_SECONDS)
+        except LastingBrokerError as refusal:
+            ids = f"--operation Write --transactional-id {cluster.group} --resource-pattern-type prefixed"
+            return f"{refusal}. {grant(cluster, ids)}"
+        except BrokerError as failure:
+            return str(failure)
+    return None
+
+
+async def examine(cluster: Cluster, topics: list[str]) -> list[Finding]:
+    """All that a worker checks, and besides whether it can have transactions, and whether any patient is damaged."""
+    async with cluster.admin() as admin:
+        findings = await check_ground(cluster, admin, topics, reread=False)
+    if all(finding.severity in (Severity.WARNING, Severity.LOSS) for finding in findings):
+        for partition, end in enumerate(await partition_ends(cluster)):
+            for offset in (await read_partition(cluster, partition, end)).damaged:
+                problem = f"the patient at {cluster.changelog}, partition {partition}, offset {offset}, is damaged"
+                findings.append(Finding(Severity.LOSS, problem, "Erase them, and send their events again"))
+    if why := await why_no_transactions(cluster):
+        findings.append(Finding(Severity.WARNING, f"workers cannot use transactions, since {why}"))
+    return sorted(findings, reverse=True)

@@ -1,0 +1,36 @@
+"""What a check found, and what to do about it."""
+
+import logging
+from collections.abc import Iterable
+from enum import IntEnum
+from typing import NamedTuple
+
+from harm_stream.errors import LastingBrokerError
+
+log = logging.getLogger(__name__)
+
+
+class Severity(IntEnum):
+    """Each has the value of the level at which it is logged."""
+
+    WARNING = logging.WARNING  # a worker goes on
+    OUTAGE = logging.ERROR - 1  # it waits until this has passed
+    LOSS = logging.ERROR  # something is gone for good, and it goes on
+    STOP = logging.CRITICAL  # going on would give wrong results
+
+
+class Finding(NamedTuple):
+    severity: Severity
+    problem: str
+    remedy: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.problem}. {self.remedy}" if self.remedy else self.problem
+
+
+def act_on(findings: Iterable[Finding]) -> None:
+    """Log each, and raise for the first that a worker must stop at."""
+    for finding in sorted(findings):
+        if finding.severity == Severity.STOP:
+            raise LastingBrokerError(str(finding))
+        log.log(logging.WARNING if finding.severity == Severity.WARNING else logging.ERROR, "%s.", finding)

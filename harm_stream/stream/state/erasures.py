@@ -1,0 +1,53 @@
+"""What remains of an erased patient: a digest of their id, and when they were erased.
+
+It keeps out what was sent before the erasure and arrives after it: a relay that was still on its way, or a copy of
+the old events on another cluster.
+"""
+
+from hashlib import blake2b
+from typing import Literal
+
+import msgspec
+from msgspec import Struct
+
+from harm_stream.stream.kafka.cluster import key_hash
+from harm_stream.stream.state.encoding import Write
+
+ERASURE_MARK = b"\xff\xfd"
+
+
+class Erasure(Struct, kw_only=True):
+    version: Literal[1]
+    key_hash: int  # Kafka's, of the id. It says which partition this belongs in, however many there are.
+    sent: int  # the erase event's timestamp
+    via: int  # the partition that it came from
+    era: int  # in which it was first applied
+    last_era: int  # and last
+
+    def covers(self, sent: int, era: int, relayed_from: int | None) -> bool:
+        """Whether a message that arrives after this erasure was sent before it.
+
+        Clocks are asked only where Kafka's order cannot tell.
+        """
+        if relayed_from is None:
+            return self.last_era < era and sent <= self.sent
+        if self.era < era:
+            return sent <= self.sent
+        return relayed_from != self.via and sent < self.sent
+
+
+def erasure_key(patient_id: str) -> bytes:
+    return ERASURE_MARK + blake2b(patient_id.encode(), digest_size=16, person=b"harm-erasure").digest()
+
+
+def note_erasure(patient_id: str, earlier: Erasure | None, *, sent: int, via: int, era: int) -> Erasure:
+    if earlier is not None and sent <= earlier.sent:  # it is that one again, or one before it
+        return msgspec.structs.replace(earlier, last_era=era if sent == earlier.sent else earlier.last_era)
+    return Erasure(version=1, key_hash=key_hash(patient_id), sent=sent, via=via, era=era, last_era=era)
+
+
+def erasure_write(patient_id: str, erasure: Erasure) -> Write:
+    return Write(erasure_key(patient_id), msgspec.msgpack.encode(erasure))
+
+
+decode_erasure = msgspec.msgpack.Decoder(Erasure).decode

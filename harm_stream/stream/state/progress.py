@@ -1,0 +1,60 @@
+"""How far a partition of the table has got through its events. It is stored in the changelog, beside the patients."""
+
+from typing import Literal, NamedTuple
+
+import msgspec
+from msgspec import Struct
+
+from harm_stream.errors import HarmError
+from harm_stream.stream.state.encoding import RelayMark, Write
+
+PROGRESS_KEY = b"\xff\xfe"  # no patient has so many chunks that one's key would start so
+_ERA_OFFSETS = 2**40
+
+
+class Stamp(NamedTuple):
+    """Enough to know a message again."""
+
+    offset: int
+    timestamp: int
+
+
+class Progress(Struct, kw_only=True, omit_defaults=True):
+    """An era is one life of the events topic. A new one begins when that is made again, or the table is restored."""
+
+    version: Literal[1]
+    partitions: int  # how many the table has
+    topic_id: str | None = None  # of the events
+    era: int = 0
+    next_offset: int = 0
+    first: Stamp | None = None  # of the messages applied in this era
+    last: Stamp | None = None
+    latest_time: int | None = None  # no message that was applied has a later timestamp
+    relayed: dict[int, RelayMark] = {}  # the last relay that came from each other partition
+    answered_until: int = 0  # while the table catches up, the offset before which all was answered once already
+    restoring: bool = False  # a `restore` has begun, and has not ended
+
+    def position(self, offset: int) -> int:
+        """An offset as a number that grows through all eras."""
+        return self.era * _ERA_OFFSETS + offset
+
+    def passed(self, offset: int, timestamp: int) -> None:
+        """Note that a message has been dealt with."""
+        self.last = Stamp(offset, timestamp)
+        self.first = self.first or self.last
+        self.next_offset = offset + 1
+        self.latest_time = max(timestamp, self.latest_time or timestamp)
+
+    def write(self) -> Write:
+        return Write(PROGRESS_KEY, msgspec.msgpack.encode(self))
+
+
+def era_of(position: int) -> int:
+    return max(position, 0) // _ERA_OFFSETS
+
+
+def decode_progress(value: bytes) -> Progress:
+    try:
+        return msgspec.msgpack.decode(value, type=Progress)
+    except msgspec.DecodeError:
+        raise HarmError("the table's progress is stored in a format from a newer release. Upgrade") from None

@@ -1,0 +1,89 @@
+"""The two ways in which a batch's answers and changelog reach Kafka."""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Iterable, Mapping
+from typing import NamedTuple, Protocol, TypeVar
+
+from aiokafka import TopicPartition
+
+from harm_stream.stream.kafka.cluster import Cluster
+from harm_stream.stream.kafka.outbox import Outbox, Outgoing
+
+_Result = TypeVar("_Result")
+
+
+class Work(NamedTuple):
+    """All that the events of one partition caused."""
+
+    answers: list[Outgoing]  # predictions, rejects and relays
+    changelog: list[Outgoing]  # which ends with the partition's progress
+
+
+class Committer(Protocol):
+    async def claim(self, partitions: list[int]) -> None:
+        """Get ready to write for these partitions and no others. Their table must be read after this."""
+
+    async def commit(self, batch: Mapping[int, Work]) -> dict[TopicPartition, int]:
+        """Return the last offset that was written in each partition of each topic."""
+
+    async def close(self) -> None: ...
+
+
+class Transactions:
+    """Each partition's work is one transaction, under an id that follows from the partition's number.
+
+    To take up that id is to fence whoever had it: Kafka aborts what they had begun, and refuses all that they write.
+    """
+
+    def __init__(self, cluster: Cluster, deadline: float) -> None:
+        self._cluster = cluster
+        self._deadline = deadline
+        self._outboxes: dict[int, Outbox] = {}
+
+    async def claim(self, partitions: list[int]) -> None:
+        await self.close()
+        for partition in partitions:
+            transactional_id = self._cluster.transactional_id(str(partition))
+            self._outboxes[partition] = Outbox(self._cluster, self._deadline, transactional_id)
+        await _all_or_none(outbox.open() for outbox in self._outboxes.values())
+
+    async def commit(self, batch: Mapping[int, Work]) -> dict[TopicPartition, int]:
+        commits = [self._outboxes[partition].commit(work.answers + work.changelog) for partition, work in batch.items()]
+        written = await _all_or_none(commits)
+        return {partition: offset for offsets in written for partition, offset in offsets.items()}
+
+    async def close(self) -> None:
+        outboxes = list(self._outboxes.values())
+        self._outboxes = {}
+        await asyncio.gather(*(outbox.close() for outbox in outboxes))
+
+
+class OrderedWrites:
+    """Without transactions, the order is the guarantee: the changelog is written once Kafka has all the answers."""
+
+    def __init__(self, cluster: Cluster, deadline: float, confirm_ownership: Callable[[], Awaitable[None]]) -> None:
+        self._outbox = Outbox(cluster, deadline)
+        self._confirm_ownership = confirm_ownership
+
+    async def claim(self, partitions: list[int]) -> None:
+        """Nothing can fence an earlier owner here."""
+
+    async def commit(self, batch: Mapping[int, Work]) -> dict[TopicPartition, int]:
+        await self._outbox.deliver([answer for work in batch.values() for answer in work.answers])
+        await self._confirm_ownership()
+        return await self._outbox.deliver([write for work in batch.values() for write in work.changelog])
+
+    async def close(self) -> None:
+        await self._outbox.close()
+
+
+async def _all_or_none(steps: Iterable[Awaitable[_Result]]) -> list[_Result]:
+    """Run them together. If one fails, the others are ended before its error is raised."""
+    tasks = [asyncio.ensure_future(step) for step in steps]
+    try:
+        return await asyncio.gather(*tasks)
+    except BaseException:
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
+        raise

@@ -1,0 +1,145 @@
+"""Keeping an eye on Kafka while a worker runs: its topics, and how many events wait."""
+
+import asyncio
+import time
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Protocol
+
+from aiokafka import AIOKafkaConsumer
+
+from harm_stream.errors import BrokerError, LastingBrokerError
+from harm_stream.stream.ground.findings import Finding, Severity, act_on
+from harm_stream.stream.ground.settings import check_topics, tombstone_seconds
+from harm_stream.stream.kafka.admin import Admin, GroupOffset
+from harm_stream.stream.kafka.cluster import Cluster, Layout
+from harm_stream.stream.kafka.metadata import Overview
+from harm_stream.stream.kafka.reading import Extent, extents
+
+_LOOK_SECONDS = 1.0
+_SETTINGS_SECONDS = 5.0
+_PATIENCE_SECONDS = 3.0
+_MISSING_SECONDS = 15.0  # time for whoever deleted a topic to make it again, and for a broker to catch up
+_RECOMMIT_SECONDS = 3600.0  # Kafka forgets an offset that is not committed again
+
+
+class Watched(Protocol):
+    def positions(self) -> Mapping[int, int | None] | None:
+        """The next offset in each of its partitions, if it knows that. None until it has been given any."""
+
+    def answered(self) -> dict[int, GroupOffset]:
+        """The offset before which each partition that it serves has been answered."""
+
+    def start_over(self) -> None:
+        """Check the ground again before the next batch."""
+
+
+class Watch:
+    """`run` raises `LastingBrokerError` if the worker must stop."""
+
+    def __init__(self, cluster: Cluster, layout: Layout, worker: Watched) -> None:
+        self.outage: str | None = None  # what keeps Kafka from serving the worker, if anything does
+        self.configs: dict[str, dict[str, str]] = {}
+        self._cluster = cluster
+        self._layout = layout
+        self._worker = worker
+        self._topic_ids: dict[str, str | None] = {}
+        self._told: set[Finding] = set()
+        self._all_seen_at = time.monotonic()
+        self._configs_due = 0.0
+        self._extents: dict[int, Extent] = {}
+        self._committed: dict[int, GroupOffset] = {}
+        self._answered: dict[int, GroupOffset] = {}
+        self._answered_at = 0.0
+
+    @property
+    def tombstone_seconds(self) -> float:
+        return tombstone_seconds(self.configs.get(self._cluster.changelog, {}))
+
+    def lag(self) -> int:
+        """How many offsets wait in this worker's partitions, or in all of them until it has been given any."""
+        positions = self._worker.positions()
+        if positions is None:
+            positions = dict.fromkeys(self._extents)
+        waiting = 0
+        for partition, extent in self._extents.items():
+            if partition in positions:
+                position = positions[partition]
+                if position is None:
+                    position = self._committed.get(partition, GroupOffset(0)).offset
+                waiting += max(extent.end - max(position, extent.start), 0)
+        return waiting
+
+    def tell(self, findings: list[Finding]) -> None:
+        """Act on each that is new."""
+        act_on(set(findings) - self._told)
+        self._told = set(findings)
+        outages = [finding.problem for finding in findings if finding.severity == Severity.OUTAGE]
+        self.outage = outages[0] if outages else None
+
+    async def run(self) -> None:
+        while True:
+            try:
+                async with self._cluster.admin(_PATIENCE_SECONDS) as admin, self._cluster.consumer() as consumer:
+                    while True:
+                        await self._look(admin, consumer)
+                        await asyncio.sleep(_LOOK_SECONDS)
+            except LastingBrokerError:
+                raise
+            except BrokerError as error:
+                self._all_seen_at = time.monotonic()
+                self.tell([Finding(Severity.OUTAGE, str(error))])
+                await asyncio.sleep(_LOOK_SECONDS)
+
+    async def _look(self, admin: Admin, consumer: AIOKafkaConsumer) -> None:
+        cluster = self._cluster
+        names = list(self._layout.partitions)
+        overview = await admin.overview(names)
+        if time.monotonic() > self._configs_due:
+            self.configs = await admin.configs(list(overview.topics)) if overview.topics else {}
+            self._configs_due = time.monotonic() + _SETTINGS_SECONDS
+        self.tell([*check_topics(cluster, names, overview, self.configs), *self._changes(overview)])
+
+        events = overview.topics.get(cluster.events)
+        if events is None:
+            return
+        led = [number for number, partition in enumerate(events.partitions) if partition.leader >= 0]
+        with suppress(TimeoutError):  # a leader has failed, and the next overview will say so
+            async with asyncio.timeout(2 * _PATIENCE_SECONDS):
+                self._extents |= await extents(consumer, cluster.events, led) if led else {}
+        positions = self._worker.positions()
+        if positions is None or None in positions.values():
+            self._committed = await admin.offsets(cluster.group, cluster.events, list(range(len(events.partitions))))
+        await self.note_answered(admin)
+
+    def _changes(self, overview: Overview) -> list[Finding]:
+        """What is no longer as it was when the worker started."""
+        findings = []
+        restart = "Start the worker again"
+        missing = [name for name in self._layout.partitions if name not in overview.topics]
+        if not missing:
+            self._all_seen_at = time.monotonic()
+        elif time.monotonic() - self._all_seen_at > _MISSING_SECONDS:
+            findings.append(
+                Finding(Severity.STOP, f"the topic {missing[0]} was deleted", f"{restart}, to make it anew")
+            )
+        for name, topic in overview.topics.items():
+            before = self._layout.partitions[name]
+            now = len(topic.partitions)
+            if now < before or (now > before and name in (self._cluster.events, self._cluster.changelog)):
+                findings.append(Finding(Severity.STOP, f"{name} had {before} partitions, and now has {now}", restart))
+            if self._topic_ids.setdefault(name, topic.id) != topic.id:
+                self._topic_ids[name] = topic.id
+                self._answered = {}
+                self._worker.start_over()
+        return findings
+
+    async def note_answered(self, admin: Admin) -> None:
+        """Keep how far events were answered outside the changelog, so that a rebuild of that answers none again."""
+        answered = self._worker.answered()
+        is_due = answered != self._answered or time.monotonic() - self._answered_at > _RECOMMIT_SECONDS
+        if answered and is_due:
+            with suppress(LastingBrokerError):  # the worker was warned of that as it started
+                await admin.set_offsets(self._cluster.answered_group, self._cluster.events, answered)
+            self._answered = answered
+            self._answered_at = time.monotonic()
