@@ -13,7 +13,9 @@ from harm_stream.cli.commands import (
     broker,
     convert,
     demo,
+    doctor,
     evaluate,
+    export,
     fit,
     listen,
     predict,
@@ -21,6 +23,7 @@ from harm_stream.cli.commands import (
     refit,
     rejects,
     report,
+    restore,
     risk,
     rules,
     send,
@@ -53,6 +56,9 @@ _COMMANDS: dict[str, tuple[Callable[..., None], ...]] = {
         refit.refit,
         snapshots.snapshots,
         rejects.rejects,
+        doctor.doctor,
+        export.export,
+        restore.restore,
     ),
 }
 for group, commands in _COMMANDS.items():

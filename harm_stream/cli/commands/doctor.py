@@ -1,0 +1,28 @@
+from harm_stream.cli.deployment import KAFKA, KafkaOptions
+from harm_stream.errors import BrokerError
+from harm_stream.terminal import printable
+
+
+def doctor(*, risk_assessments: bool = False, kafka: KafkaOptions = KAFKA) -> None:
+    """Check the topics, the permissions and the stored table, and print what to change. It changes nothing itself.
+
+    Example: `harm-stream doctor --broker 127.0.0.1:9092`
+
+    Parameters
+    ----------
+    risk_assessments
+        Check that topic too.
+    """
+    import asyncio
+
+    from harm_stream.stream.ground.doctor import examine
+    from harm_stream.stream.ground.findings import Severity
+
+    cluster = kafka.cluster()
+    optional = [cluster.risk_assessments] if risk_assessments else []
+    findings = asyncio.run(examine(cluster, [*cluster.topics, *optional]))
+    for finding in findings:
+        print(printable(f"{finding.severity.name.lower()}: {finding}."))
+    if faults := sum(finding.severity > Severity.WARNING for finding in findings):
+        raise BrokerError(f"{faults} of these must be mended")
+    print("A worker can run here.")
