@@ -1,4 +1,7 @@
-"""`python -m testbed.crashing_worker STEP N worker …`: a worker that is killed at a step of its Nth batch."""
+"""`python -m testbed.crashing_worker STEP N worker …`: a worker that is killed at a step of its Nth batch.
+
+With the step `freeze`, it stops in that batch until it is sent SIGCONT.
+"""
 
 import os
 import signal
@@ -26,6 +29,11 @@ class Saboteur:
     def is_due(self, step):
         return step == self._step and self.batches_begun >= self._fatal_batch
 
+    def freeze_once(self):
+        if self.is_due("freeze"):
+            self._step = None
+            os.kill(os.getpid(), signal.SIGSTOP)
+
     def reached(self, step):
         if self.is_due(step):
             os.kill(os.getpid(), signal.SIGKILL)
@@ -39,21 +47,22 @@ def sabotage(step, fatal_batch):
     real_deliver = Outbox.deliver
     real_write = LocalTable.write
 
-    async def handle(self, records):
+    async def handle(self, batch):
         if saboteur.is_due("commit"):
-            await self._app.batch_consumer.confirm_ownership()
+            await self._consumer.confirm_ownership()
             saboteur.reached("commit")
         saboteur.batches_begun += 1
-        await real_handle(self, records)
+        await real_handle(self, batch)
         saboteur.reached("table")
 
     def process(self, message):
         answers = real_process(self, message)
         saboteur.reached("applying")
+        saboteur.freeze_once()
         return answers
 
     async def deliver(self, messages):
-        is_changelog = bool(messages) and messages[0].topic.endswith(".patients")
+        is_changelog = bool(messages) and messages[-1].topic.endswith(".patients")  # a transaction ends with it
         kind = "changelog" if is_changelog else "answers"
         if saboteur.is_due(f"some {kind}"):
             messages = messages[: len(messages) // 2]

@@ -29,6 +29,7 @@ class Topic:
                 "bootstrap.servers": address,
                 "group.id": "tests",
                 "enable.auto.commit": False,
+                "isolation.level": "read_committed",
                 "log_level": 0,
                 "fetch.wait.max.ms": 50,
                 "fetch.queue.backoff.ms": 20,
@@ -85,18 +86,16 @@ class Deployment(ExitStack):
         self.harm("send", "-", stdin="".join(json.dumps(event) + "\n" for event in events))
 
     @contextmanager
-    def trickle(self, events):
-        """Pipe events to `send`, 250 a second while the block runs, and the rest when it ends."""
+    def trickle(self, events, rate=250):
+        """Pipe events to `send`, `rate` a second while the block runs, and the rest when it ends."""
         hurry = threading.Event()
 
         def write(pipe):
             for event in events:
                 pipe.write(json.dumps(event).encode() + b"\n")
-                hurry.wait(0.004)
+                hurry.wait(1 / rate)
 
-        sender = subprocess.Popen(
-            [*COMMAND, "send"], stdin=subprocess.PIPE, stderr=subprocess.DEVNULL, env=os.environ | self.env, bufsize=0
-        )
+        sender = subprocess.Popen([*COMMAND, "send"], stdin=subprocess.PIPE, env=os.environ | self.env, bufsize=0)
         with sender, ThreadPoolExecutor(1) as pool:
             writing = pool.submit(write, sender.stdin)
             try:

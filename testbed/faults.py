@@ -18,11 +18,11 @@ from testbed.kafka import wait_for
 CODES = ["cough", "nausea", "headache", "migraine", "unfitted-a", "unfitted-b"]
 
 
-def mixed_feed(seed, size, patients=24):
+def mixed_feed(seed, size, patients=24, times=1):
     """Make events whose order matters, so that one applied twice or late changes the outcome.
 
     The first third of the patients may be merged into the second, and the last third may be erased. A feed of any
-    size has about six merges, four erasures and three deaths.
+    size has about six merges, four erasures and three deaths, or so many `times` as many.
     """
     rng = random.Random(seed)
     third = patients // 3
@@ -41,15 +41,15 @@ def mixed_feed(seed, size, patients=24):
             event = {"type": "cancel", "patient_id": patient, "encounter_id": encounter}
         elif roll < 0.22:
             event = {"type": "patient", "patient_id": patient, "traits": {"sex": rng.choice(["male", "female"])}}
-        elif roll < 0.22 + 6 / size and unmerged:
+        elif roll < 0.22 + 6 * times / size and unmerged:
             old = unmerged.pop()
             event = {"type": "merge", "patient_id": _patient_id(old), "into": _patient_id(old + third)}
         elif 0.3 < roll < 0.33:
             month = f"2024-{1 + position % 12:02}"
             event = {"type": "observed", "patient_id": patient, "start": month, "end": rng.choice([month, None])}
-        elif 0.4 < roll < 0.4 + 3 / size:
+        elif 0.4 < roll < 0.4 + 3 * times / size:
             event = {"type": "death", "patient_id": patient, "time": "2025-01-01"}
-        elif roll > 1 - 12 / size and number >= 2 * third:
+        elif roll > 1 - 12 * times / size and number >= 2 * third:
             event = {"type": "erase", "patient_id": patient}
         events.append(event | {"event_id": f"m{position}"})
     return events
@@ -92,12 +92,17 @@ def stored_encounters(deployment, patient_id):
     return [] if patient is None else patient.timeline
 
 
-def assert_clean_replay(deployment, events, *snapshots, seconds=90):
-    """Check that each event has one prediction, right for the snapshot it names, and that the table is a replay's."""
+def replayed(events):
+    """Each patient's contents after a clean replay."""
     population = Population()
     for event in events:
         population.apply(make_event(event))
-    expected_table = contents(population.records.values())
+    return contents(population.records.values())
+
+
+def assert_clean_replay(deployment, events, *snapshots, seconds=90):
+    """Check that each event has one prediction, right for the snapshot it names, and that the table is a replay's."""
+    expected_table = replayed(events)
     expected_by_snapshot = {snapshot.id: _replay(events, snapshot) for snapshot in snapshots}
 
     topic = deployment.topic("predictions")

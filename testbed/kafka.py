@@ -1,10 +1,12 @@
-"""A single-node Apache Kafka on loopback, for tests and benchmarks."""
+"""Apache Kafka on loopback, as one broker or three, for tests and benchmarks."""
 
 import os
 import shutil
+import signal
 import subprocess
 import time
-from contextlib import ExitStack
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from harm_stream.stream.kafka.embedded import child_process, free_port, is_listening
@@ -33,14 +35,21 @@ def wait_for(condition, what, seconds=90):
     return result
 
 
+def _new_cluster_id():
+    """An id is 16 bytes in base64, whose last character holds only two bits."""
+    return os.urandom(11).hex()[:21] + "A"
+
+
 class Kafka:
     """A broker that runs within a `with` block. `secured` maps each further protocol, such as SSL, to its port."""
 
-    def __init__(self, folder, secured=None, settings=None):
+    def __init__(self, folder, secured=None, settings=None, cluster_id=None):
+        self._cluster_id = cluster_id or _new_cluster_id()
         self.folder = Path(folder)
         self.port = free_port()
         self.address = f"127.0.0.1:{self.port}"
-        controller = f"127.0.0.1:{free_port()}"
+        settings = dict(settings or {})
+        controller = settings.pop("controller", None) or f"127.0.0.1:{free_port()}"
         ports = {"PLAINTEXT": self.port} | (secured or {})
         listeners = ",".join(f"{protocol}://127.0.0.1:{port}" for protocol, port in ports.items())
         protocol_map = ",".join(f"{protocol}:{protocol}" for protocol in ports)
@@ -65,7 +74,7 @@ class Kafka:
             "group.min.session.timeout.ms": 1000,
             "broker.session.timeout.ms": 3000,
             "broker.heartbeat.interval.ms": 500,
-        } | (settings or {})
+        } | settings
         self._config = self.folder / "server.properties"
         self._config.write_text("".join(f"{name}={value}\n" for name, value in properties.items()))
         self._running = ExitStack()
@@ -74,23 +83,67 @@ class Kafka:
         return [*_JAVA, "-cp", f"{JARS}{os.sep}*", *map(str, arguments)]
 
     def __enter__(self):
-        # An id is 16 bytes in base64, whose last character holds only two bits.
-        cluster_id = os.urandom(11).hex()[:21] + "A"
-        command = self._command("kafka.tools.StorageTool", "format", "-t", cluster_id, "-c", self._config)
-        subprocess.run(command, check=True, capture_output=True)
+        self.format()
         self.start()
         return self
+
+    def format(self):
+        command = self._command("kafka.tools.StorageTool", "format", "-t", self._cluster_id, "-c", self._config)
+        subprocess.run(command, check=True, capture_output=True)
 
     def __exit__(self, *_):
         self.kill()
 
     def start(self):
+        self.launch()
+        self.wait_until_listening()
+
+    def launch(self):
         log = self._running.enter_context((self.folder / "broker.log").open("ab"))
         command = self._command("kafka.Kafka", self._config)
         self._process = self._running.enter_context(child_process(command, stdout=log, stderr=log))
+
+    def wait_until_listening(self):
         wait_for(lambda: is_listening(self.port) or self._process.poll() is not None, "Kafka to start")
         assert self._process.poll() is None, (self.folder / "broker.log").read_text()
 
     def kill(self):
         self._process.kill()
         self._running.close()
+
+    @contextmanager
+    def frozen(self):
+        """It takes connections, and answers none."""
+        self._process.send_signal(signal.SIGSTOP)
+        try:
+            yield
+        finally:
+            self._process.send_signal(signal.SIGCONT)
+
+
+@contextmanager
+def three_brokers(folder):
+    """Give the brokers, whose ids are 1 to 3. Each is a controller too, so any one of them may fail."""
+    cluster_id = _new_cluster_id()
+    controllers = {node: f"127.0.0.1:{free_port()}" for node in (1, 2, 3)}
+    shared = {
+        "controller.quorum.voters": ",".join(f"{node}@{address}" for node, address in controllers.items()),
+        "offsets.topic.replication.factor": 3,
+        "transaction.state.log.replication.factor": 3,
+        "transaction.state.log.min.isr": 2,
+        "transaction.state.log.num.partitions": 3,
+        "leader.imbalance.check.interval.seconds": 5,
+    }
+    brokers = []
+    for node, controller in controllers.items():
+        (own := Path(folder) / f"broker-{node}").mkdir()
+        brokers.append(Kafka(own, settings=shared | {"node.id": node, "controller": controller}, cluster_id=cluster_id))
+    with ThreadPoolExecutor() as pool:
+        list(pool.map(Kafka.format, brokers))
+    with ExitStack() as running:
+        for broker in brokers:
+            broker.launch()
+            running.callback(broker.kill)
+        for broker in brokers:
+            broker.wait_until_listening()
+        yield brokers

@@ -3,7 +3,9 @@
 import re
 import shutil
 import signal
+import sys
 
+import psutil
 import pytest
 from confluent_kafka import TopicPartition
 from confluent_kafka.admin import AdminClient
@@ -14,6 +16,7 @@ from testbed.crashing_worker import STEPS
 from testbed.deployment import Deployment, wait_for_log
 from testbed.faults import assert_clean_replay, crash, mixed_feed
 from testbed.kafka import Kafka, wait_for
+from testbed.operator import Operator
 
 
 @pytest.fixture
@@ -28,14 +31,25 @@ def without_merges(events):
     return [event for event in events if event["type"] != "merge"]
 
 
-def test_a_kill_at_each_step_of_a_batch(deployment, snapshot):
+def test_a_kill_at_each_step_of_a_batch_without_transactions(deployment, snapshot):
+    deployment.env["HARM_TRANSACTIONS"] = "false"
     events = mixed_feed(1, 2000)
     deployment.send(events)
     for number, step in enumerate(STEPS):
         crash(deployment, step, batch=2 + number)
-    deployment.worker()
+    wait_for_log(deployment.worker(), "Writing without transactions")
     topic = assert_clean_replay(deployment, events, snapshot)
     assert len(topic.messages) > len(events)  # so some were repeated, under the same id
+
+
+def test_a_kill_before_or_after_a_transaction_commits_repeats_nothing(deployment, snapshot):
+    events = mixed_feed(1, 1000)
+    deployment.send(events)
+    for number, step in enumerate(("some changelog", "changelog", "some table")):
+        crash(deployment, step, batch=2 + number)
+    wait_for_log(deployment.worker(), "Writing in transactions")
+    topic = assert_clean_replay(deployment, events, snapshot)
+    assert len(topic.messages) == len(events)
 
 
 def test_a_worker_joining_and_leaving(deployment, snapshot):
@@ -51,15 +65,16 @@ def test_a_worker_joining_and_leaving(deployment, snapshot):
 
 
 def test_a_frozen_worker_that_wakes_after_being_replaced(deployment, snapshot):
-    events = mixed_feed(3, 6000)
-    frozen = deployment.worker()
-    with deployment.trickle(events):
-        wait_for_log(frozen, "Serving partitions")
-        frozen.send_signal(signal.SIGSTOP)
-        wait_for_log(deployment.worker(name="second"), "Serving partitions [0, 1, 2, 3]")
-        frozen.send_signal(signal.SIGCONT)
+    """It freezes at the worst moment: sure that it owns its partitions, and just about to write."""
+    events = mixed_feed(3, 1500)
+    deployment.send(events)
+    frozen = deployment.worker(command=[sys.executable, "-m", "testbed.crashing_worker", "freeze", "3"])
+    wait_for(lambda: psutil.Process(frozen.pid).status() == psutil.STATUS_STOPPED, "the freeze")
+    deployment.worker(name="second")
     assert_clean_replay(deployment, events, snapshot)
-    assert frozen.poll() is None
+    frozen.send_signal(signal.SIGCONT)
+    wait_for(lambda: frozen.log().count("Serving partitions") > 1, "it to join again")
+    assert len(assert_clean_replay(deployment, events, snapshot).messages) == len(events)
 
 
 def test_a_broker_restart(kafka, tmp_path, snapshot, snapshot_file):
@@ -94,7 +109,7 @@ def test_a_restart_reads_no_changelog_and_a_lost_data_directory_reads_it_all(dep
     assert run_a_worker(600, 900) > 0
 
 
-def test_events_that_expire_unread_are_reported(deployment):
+def test_events_that_expire_unread_are_reported_even_once_the_groups_offsets_have_gone(deployment):
     worker = deployment.worker()
     deployment.send([condition("a", "e", "cough")])
     deployment.topic("predictions").wait(1)
@@ -104,6 +119,7 @@ def test_events_that_expire_unread_are_reported(deployment):
     expired = TopicPartition(f"{deployment.prefix}.events", partition_of("a", 4), offset=3)
     admin = AdminClient({"bootstrap.servers": deployment.address})
     admin.delete_records([expired])[expired].result()
+    Operator(deployment).forget_group()  # as when its offsets expire
     wait_for_log(deployment.worker(), f"partition {expired.partition}, offsets 1 to 2, before any worker read them")
     assert deployment.topic("predictions").wait(2)[-1]["event_id"] == "z"
 

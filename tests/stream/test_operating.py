@@ -54,8 +54,10 @@ def test_any_worker_answers_for_any_patient_over_tls_with_the_token(
 ):
     authority, certificate = certificates
     (deployment.folder / "token").write_text(TOKEN + "\n")
-    env = {"HARM_TOKEN_FILE": str(deployment.folder / "token"), "HARM_TLS_CERT": str(certificate)}
-    workers = [deployment.worker(name=name, env=env) for name in "ab"]
+    leaf, _ = certificate.read_text().rsplit("-----BEGIN CERTIFICATE-----", 1)  # without its authority's
+    (deployment.folder / "leaf.pem").write_text(leaf)
+    env = {"HARM_TOKEN_FILE": str(deployment.folder / "token"), "HARM_TLS_CERT": str(deployment.folder / "leaf.pem")}
+    workers = [deployment.worker("--tls-ca", authority, name=name, env=env) for name in "ab"]
     urls = [url_of(worker) for worker in workers]
     tls = ssl.create_default_context(cafile=authority)
     assert request(f"{urls[0]}/healthz", tls=tls).status == 200
@@ -170,7 +172,14 @@ def test_a_broker_that_requires_tls_and_sasl(kafka, tmp_path, snapshot_file, cer
         (prediction,) = lines(deployment.harm("tail", "--count", 1, env=sasl).stdout)
         assert prediction["patient_id"] == "a"
 
-        for env in (wrong_password, untrusted, no_client_certificate):
+        reasons = [
+            (wrong_password, f"sign this client in: {sign_in['HARM_BROKER']} failed with SASL_AUTHENTICATION_FAILED"),
+            (sasl | {"HARM_SASL_MECHANISM": "SCRAM-SHA-256"}, "UNSUPPORTED_SASL_MECHANISM"),
+            (untrusted, "certificate verify failed"),
+            (no_client_certificate, "cannot reach a broker"),
+        ]
+        for env, reason in reasons:
             refusal = deployment.harm("snapshots", env=env, status=ExitCode.BROKER)
+            assert reason in refusal.stderr
             assert "a-secret" not in refusal.stderr
         assert "a-secret" not in worker.log()

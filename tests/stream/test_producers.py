@@ -31,7 +31,7 @@ def deployment(deployment, snapshot_file):
 def test_wrongly_keyed_events_reach_their_patient_once_even_across_a_crash(deployment, snapshot):
     events = [event for event in mixed_feed(8, 400) if event["type"] not in ("merge", "erase")]
     deployment.produce(("one key for all", json.dumps(event)) for event in events)
-    crash(deployment, "answers", batch=3)
+    crash(deployment, "answers", batch=3, env={"HARM_TRANSACTIONS": "false"})
     deployment.worker()
     assert_clean_replay(deployment, events, snapshot)
 

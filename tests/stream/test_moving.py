@@ -1,0 +1,93 @@
+"""Taking over a released deployment, and moving one through `export` and `restore`."""
+
+import json
+import sys
+
+import pytest
+
+from harm_stream import load_snapshot
+from harm_stream.errors import ExitCode
+from testbed.command import ROOT, condition
+from testbed.deployment import Deployment, request, url_of, wait_for_log
+from testbed.faults import assert_clean_replay, mixed_feed, replayed, stored, stored_encounters
+from testbed.kafka import wait_for
+from testbed.operator import Operator
+from testbed.released import has_release, unpack_release
+from tests.stream.test_ground import AN_HOUR_AGO, put, settle, stop
+
+
+def test_a_deployment_that_the_release_wrote_is_taken_over_with_nothing_lost(kafka, tmp_path):
+    if not has_release():
+        pytest.skip("this needs the repository's history")
+    release = unpack_release(tmp_path / "release")
+    golden = ROOT / "tests" / "data" / "golden" / "1" / "snapshot"
+    as_released = [
+        sys.executable,
+        "-c",
+        f"import os; os.chdir({str(release)!r}); from harm_stream.cli import main; main()",
+    ]
+    feed = [event for event in mixed_feed(9, 900) if event["type"] not in ("observed", "death")]
+    earlier = feed[:600]
+    merged_away = {event["patient_id"] for event in feed if event["type"] == "merge"}
+    # Only one run of `send` keeps the order between a merged id's events and its survivor's.
+    events = earlier + [event for event in feed[600:] if event["patient_id"] not in merged_away]
+    with Deployment(kafka.address, tmp_path, session_timeout=2) as deployment:
+        assert deployment.start("publish", "publish", golden, command=as_released).wait(60) == 0
+        old = deployment.worker(command=as_released)
+        deployment.send(earlier)
+        deployment.topic("predictions").wait(len(earlier))
+        stop(old)
+        assert "transactions" not in old.log()  # so it was the release
+
+        deployment.send(events[600:])
+        new = deployment.worker()
+        topic = deployment.topic("predictions")
+        assert len(topic.wait(len(events))) == len(topic.messages) == len(events)
+        assert "Restored 0 changelog records" in new.log()  # its data directory served
+        assert " warning " not in new.log() and " error " not in new.log()
+        wait_for(lambda: stored(deployment) == replayed(events), "the table")
+        assert {one["snapshot"] for one in topic.unique()} == {load_snapshot(golden).id}
+
+
+def test_an_export_from_four_partitions_restores_to_eight_and_keeps_erasures(kafka, tmp_path, snapshot, snapshot_file):
+    events = mixed_feed(10, 600)
+    events += [
+        condition("gone", "e", "cough", event_id="m600"),
+        {"type": "erase", "patient_id": "gone", "event_id": "m601"},
+    ]
+    file = tmp_path / "export"
+    with Deployment(kafka.address, tmp_path, session_timeout=2) as old, Deployment(kafka.address, tmp_path, 8) as new:
+        old.harm("publish", snapshot_file)
+        old.send(events)
+        old_worker = old.worker(name="old")
+        assert_clean_replay(old, events, snapshot)
+        old.harm("export", "--out", file)
+        assert "workers are running" in old.harm("restore", file, status=ExitCode.REFUSED).stderr
+        (tmp_path / "short").write_bytes(file.read_bytes()[:-9])
+        assert "damaged" in new.harm("restore", tmp_path / "short", status=ExitCode.BAD_INPUT).stderr
+        new.harm("restore", file)
+        assert "is not empty" in new.harm("restore", file, status=ExitCode.REFUSED).stderr
+
+        new_worker = new.worker(name="new")
+        wait_for_log(new_worker, "Serving partitions [0, 1, 2, 3, 4, 5, 6, 7]")
+        for patient in {event["patient_id"] for event in events}:
+            replies = [request(f"{url_of(one)}/patients/{patient}/prediction") for one in (old_worker, new_worker)]
+            assert replies[0] == replies[1]
+
+        put(new, "events", [(0, "gone", json.dumps(condition("gone", "copied", "cough")))], timestamp=AN_HOUR_AGO)
+        put(new, "events", [(0, "gone", json.dumps(condition("gone", "new", "cough")))])
+        wait_for(lambda: stored_encounters(new, "gone"), "a new record")
+        assert [encounter.name for encounter in stored_encounters(new, "gone")] == ["new"]
+
+        # As a backup: what came after the export is applied again, erasures too, and answered no second time.
+        victim = min(stored(old))
+        old.send([{"type": "erase", "patient_id": victim}])
+        settle(old, "later")
+        expected = stored(old)
+        stop(old_worker)
+        Operator(old).delete("patients")
+        old.harm("restore", file)
+        old.worker(name="old")
+        wait_for(lambda: stored(old) == expected, "the table to catch up")
+        predictions = settle(old, "last")
+        assert victim not in expected and len(predictions.messages) == len(predictions.unique())
