@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint wheel schemas bench kafka
+.PHONY: demo test test-three-brokers lint wheel schemas bench kafka
 
 demo: .venv/has-all
 	$(BIN)/harm-stream demo
@@ -9,6 +9,10 @@ demo: .venv/has-all
 test: .venv/has-dev
 	@$(MAKE) --no-print-directory kafka || echo "Apache Kafka is not available, so the tests use the embedded broker."
 	$(BIN)/pytest -n 3 --dist loadfile
+
+# Too slow for CI: hung and missing brokers, and a soak of SOAK_FAULTS faults, which is 300 by default.
+test-three-brokers: .venv/has-dev kafka
+	$(BIN)/pytest -s tests/three_brokers/test_*.py
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .
