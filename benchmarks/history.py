@@ -6,47 +6,46 @@ Kafka is left out, which can only raise the ratio of times. Every event is store
 import itertools
 import json
 import time
-from types import SimpleNamespace
 
+from benchmarks.bare_worker import BareWorker
 from benchmarks.harness import DIABETES_FILES, diabetes_snapshot, show
 from harm_stream import load_snapshot
 from harm_stream.model.predictor import Recommender
 from harm_stream.model.settings import Serving
 from harm_stream.records.events import make_event
-from harm_stream.stream.kafka.cluster import Cluster, Layout
-from harm_stream.stream.state.patients import Patients
-from harm_stream.stream.worker.metrics import Metrics
-from harm_stream.stream.worker.processor import Processor
+from harm_stream.records.times import date_of, moment
 from testbed.command import condition, harm, lines
 
+FIRST_DAY = moment("2020").day
 PATIENTS, MORE = 50, 8  # eight more encounters pass through every size of the stored head
 
 
 def _measure(recommender, codes, encounters, cached):
-    table, cluster, offsets = {}, Cluster("127.0.0.1:1"), itertools.count(1)
-    patients = Patients(lambda _, key: table.get(key), 1)
-    processor = Processor(cluster, Layout("", {cluster.predictions: 1}), patients, recommender, Metrics(lambda: 0))
+    worker = BareWorker(recommender)
 
     def events(name, numbers):
-        return [condition(name, f"e{number:04}", next(codes)) for number in numbers for _ in range(3)]
+        return [
+            condition(name, f"e{number:04}", next(codes), time=date_of(FIRST_DAY + number))
+            for number in numbers
+            for _ in range(3)
+        ]
 
     seconds = written = 0
     for name in map(str, range(PATIENTS)):
-        patient = patients.open(name)
+        patient = worker.patients.open(name)
         patient.offset = 0
         for event in events(name, range(encounters - MORE // 2)):
             patient.record.apply(make_event(event))
         recommender.predict(patient.record, "")
-        table.update(write for _, write in patients.flush())
+        worker.flush()
         for event in events(name, range(encounters - MORE // 2, encounters + MORE // 2)):
             value = json.dumps(event).encode()
             if not cached:
-                patients.forget()
+                worker.patients.forget()
             start = time.perf_counter()
-            processor.process(SimpleNamespace(topic="", partition=0, offset=next(offsets), headers=(), value=value))
-            writes = [write for _, write in patients.flush()]
+            worker.process(value)
+            writes = worker.flush()
             seconds += time.perf_counter() - start
-            table.update(writes)
             written += sum(len(key) + len(value or b"") for key, value in writes)
     return 1e6 * seconds / (PATIENTS * MORE * 3), written / (PATIENTS * MORE * 3)
 

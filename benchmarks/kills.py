@@ -1,4 +1,4 @@
-"""A hundred kills at random steps of a batch, among two data directories that are sometimes lost."""
+"""Without transactions: a hundred kills at random steps of a batch, and data directories that are sometimes lost."""
 
 import random
 import shutil
@@ -16,6 +16,7 @@ KILLS = 100
 def run(folder):
     rng, snapshot_file = random.Random(0), folder.parent / "compiled.harm"
     with Kafka(folder) as kafka, Deployment(kafka.address, folder, session_timeout=2) as deployment:
+        deployment.env["HARM_TRANSACTIONS"] = "false"
         deployment.harm("publish", snapshot_file)
         deployment.send(events := mixed_feed(0, 20_000, patients=60))
         for _ in range(KILLS):

@@ -2,19 +2,15 @@
 
 import json
 import time
-from types import SimpleNamespace
 
 import harm_stream
+from benchmarks.bare_worker import BareWorker
 from benchmarks.harness import cost, show
 from benchmarks.hospital import write_csv
 from harm_offline.simulate.health_system import HealthSystem
 from harm_stream.model.predictor import Recommender
 from harm_stream.model.settings import Serving
 from harm_stream.records.events import encode_event
-from harm_stream.stream.kafka.cluster import Cluster, Layout
-from harm_stream.stream.state.patients import Patients
-from harm_stream.stream.worker.metrics import Metrics
-from harm_stream.stream.worker.processor import Processor
 from testbed.command import SAMPLES, harm, write_events
 
 HEALTH_SYSTEM_PATIENTS = 50_000
@@ -40,16 +36,12 @@ def _later_follow_up(folder, out):
 
 def _microseconds_an_event(snapshot, events, serving):
     """The worker's own time, with Kafka left out, which can only raise the ratio."""
-    table = {}
-    cluster = Cluster("127.0.0.1:1")
-    patients = Patients(lambda _, key: table.get(key), 1)
-    recommender = Recommender(snapshot, serving)
-    processor = Processor(cluster, Layout("", {cluster.predictions: 1}), patients, recommender, Metrics(lambda: 0))
-    for offset, value in enumerate(events):
-        if offset == len(events) - TIMED_EVENTS:
+    worker = BareWorker(Recommender(snapshot, serving))
+    for number, value in enumerate(events):
+        if number == len(events) - TIMED_EVENTS:
             start = time.perf_counter()
-        processor.process(SimpleNamespace(topic="", partition=0, offset=offset, headers=(), value=value))
-        table.update(write for _, write in patients.flush())
+        worker.process(value)
+        worker.flush()
     return 1e6 * (time.perf_counter() - start) / TIMED_EVENTS
 
 

@@ -27,16 +27,19 @@ def start(deployment, name):
 
 
 def rate(deployment, process, total, each_look=lambda: None):
-    """Predictions a second, from when the first are seen until all are, read off the topic's end offsets."""
-    client = confluent_kafka.Consumer({"bootstrap.servers": deployment.address, "group.id": "bench"})
-    partitions = [confluent_kafka.TopicPartition(f"{deployment.prefix}.predictions", number) for number in range(8)]
+    """Predictions a second, from when the first are committed until all are."""
+    settings = {"bootstrap.servers": deployment.address, "group.id": "bench", "isolation.level": "read_committed"}
+    client = confluent_kafka.Consumer(settings | {"fetch.queue.backoff.ms": 20})
+    client.assign(
+        [confluent_kafka.TopicPartition(f"{deployment.prefix}.predictions", number, 0) for number in range(8)]
+    )
+    written = 0
     first = None
-    while True:
+    while written < total:
         assert process.poll() is None, process.log()
-        written, now = sum(client.get_watermark_offsets(p, 10)[1] for p in partitions), time.perf_counter()
+        written += len(client.consume(total - written, 0.05))
+        now = time.perf_counter()
         each_look()
         first = first or (written and (written, now))
-        if written >= total:
-            client.close()
-            return (written - first[0]) / (now - first[1])
-        time.sleep(0.05)
+    client.close()
+    return (written - first[0]) / (now - first[1])

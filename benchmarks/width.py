@@ -6,22 +6,18 @@ Each patient's last encounters are set aside, and those of the first patients ar
 import itertools
 import json
 import time
-from types import SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
 import harm_stream
+from benchmarks.bare_worker import BareWorker
 from benchmarks.harness import show
 from harm_offline.simulate import HealthSystem
 from harm_stream.model.predictor import Recommender
 from harm_stream.model.settings import Serving
 from harm_stream.model.snapshot import Snapshot
-from harm_stream.stream.kafka.cluster import Cluster, Layout
-from harm_stream.stream.state.patients import Patients
-from harm_stream.stream.worker.metrics import Metrics
-from harm_stream.stream.worker.processor import Processor
 from testbed.exhaustive import ExhaustiveRanking, same_codes
 
 PATIENTS = 100_000
@@ -73,23 +69,14 @@ def predictor_cost(case):
 
 def worker_cost(case):
     """Kafka is left out, which can only raise the ratio of times. Every event is stored by itself."""
-    table = {}
-    cluster = Cluster("127.0.0.1:1")  # it only names the topics
-    patients = Patients(lambda _, key: table.get(key), 1)
-    recommender = Recommender(case.snapshot, Serving())
-    processor = Processor(cluster, Layout("", {cluster.predictions: 1}), patients, recommender, Metrics(lambda: 0))
-    offsets = itertools.count()
+    worker = BareWorker(Recommender(case.snapshot, Serving()))
 
-    def message(event):
-        return SimpleNamespace(
-            topic="", partition=0, offset=next(offsets), headers=(), value=json.dumps(event).encode()
-        )
+    def handle(value):
+        worker.process(value)
+        worker.flush()
 
-    def handle(arrived):
-        processor.process(arrived)
-        table.update(write for _, write in patients.flush())
-
-    return _microseconds_each(handle, list(map(message, case.past)), list(map(message, case.future)))
+    past, future = ([json.dumps(event).encode() for event in events] for events in (case.past, case.future))
+    return _microseconds_each(handle, past, future)
 
 
 def agreement(case, ranker, first_time):

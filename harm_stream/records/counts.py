@@ -1,12 +1,14 @@
 """A patient's count table: which conditions each encounter holds, and from that any rule's y and n."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import chain, repeat
 from typing import NamedTuple
 
 import numpy as np
 
 from harm_stream.arrays import IntArray, jit
+from harm_stream.records.events import Report
 
 NONE = -1  # an unused place in a rule's lhs
 
@@ -92,6 +94,28 @@ class CountTable:
             self.starts = np.resize(self.starts, 2 * self.encounters)
         self.reports[start:end] = columns
         self.starts[self.encounters] = end
+
+    def push_all(self, encounters: Sequence[Sequence[Report]]) -> None:
+        """Push many encounters at once, which is several times as fast. There must be no repeat window."""
+        keys = [report.key if report.system else report.code for report in chain.from_iterable(encounters)]
+        columns = np.fromiter(map(self.counting.columns.get, keys, repeat(NONE)), np.int32, len(keys))
+        sizes = np.fromiter(map(len, encounters), np.int32, len(encounters))
+        ends = sizes.cumsum()
+
+        unknown_before = len(self.unknown)
+        first_met = []  # the place of each report that brings a new unknown condition
+        for place in np.flatnonzero(columns == NONE).tolist():
+            if keys[place] not in self.unknown:
+                first_met.append(place)
+            columns[place] = self.unknown.setdefault(keys[place], self.width)
+        unknowns = unknown_before + np.searchsorted(first_met, ends - sizes)
+        counted = self.encounters + (sizes > 0).cumsum() - (sizes > 0)
+        self._undo += zip(counted.tolist(), unknowns.tolist(), repeat(()))
+
+        start = self.starts.item(self.encounters)
+        self.reports = np.concatenate([self.reports[:start], columns])
+        self.starts = np.concatenate([self.starts[: self.encounters + 1], start + ends[sizes > 0]], dtype=np.int32)
+        self.encounters = len(self.starts) - 1
 
     def rewind(self, pushed: int) -> None:
         """Undo every push after the first `pushed`."""

@@ -55,14 +55,13 @@ def _normalise(reported: "Report | Condition") -> None:
 class Report(Struct, omit_defaults=True, gc=False):
     """One condition as it was reported."""
 
+    # The event that brings one checks it. A stored record holds thousands, which need no second check.
+
     code: Name
     system: OptionalName = None
     display: str | None = None
     time: str | None = None
     standing: bool = False
-
-    def __post_init__(self) -> None:
-        _normalise(self)
 
     @property
     def key(self) -> str:
@@ -150,6 +149,14 @@ class Replace(_EncounterEvent, kw_only=True):
     """States the whole of an encounter's conditions."""
 
     conditions: Annotated[list[Report], Meta(max_length=limits.CONDITIONS_PER_ENCOUNTER)]
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for place, report in enumerate(self.conditions):
+            try:
+                _normalise(report)
+            except ValueError as error:
+                raise ValueError(f"{error} - at `$.conditions[{place}]`") from None
 
     @property
     def first_time(self) -> str | None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from hashlib import blake2b
+from itertools import count
 
 import msgspec
 from msgspec import Struct
@@ -26,8 +27,9 @@ from harm_stream.records.events import (
     condition_key,
 )
 from harm_stream.records.follow_up import NO_FOLLOW_UP
-from harm_stream.records.times import date_of, moment
+from harm_stream.records.times import are_in_order, date_of, moment
 
+_MANY_ENCOUNTERS = 16  # from here on, it is quicker to count them all at once
 _packed = msgspec.msgpack.Encoder().encode
 
 
@@ -91,8 +93,7 @@ class Record:
         self._latest_instant = float("-inf")
         self._counts: CountTable | None = None
         self._diary: Diary | None = None
-        for encounter in encounters:
-            self._place(encounter)
+        self._place_all(list(encounters))
 
     def apply(self, event: Change) -> None:
         """Change the record as the event says, unless its id was seen recently."""
@@ -159,6 +160,8 @@ class Record:
         if table is None or table.counting is not counting:
             table = CountTable(counting)
             self._counts = table
+        if len(self.timeline) - table.pushed > _MANY_ENCOUNTERS and not counting.repeat_window:
+            table.push_all([encounter.reports for encounter in self.timeline[table.pushed :]])
         for encounter in self.timeline[table.pushed :]:
             if counting.repeat_window:
                 table.push((report.key, _day(report.time or encounter.time)) for report in encounter.reports)
@@ -280,6 +283,19 @@ class Record:
         self._arrival[encounter.name] = len(self.encounters)
         self.encounters.append(encounter)
         self.timeline.insert(place, encounter)
+
+    def _place_all(self, encounters: list[Encounter]) -> None:
+        """Start the record with these. They have nearly always arrived in the order of time, which needs no search."""
+        times = [encounter.time for encounter in encounters if encounter.time]
+        if not are_in_order(times):
+            for encounter in encounters:
+                self._place(encounter)
+            return
+        self.encounters = encounters
+        self.timeline = encounters.copy()
+        self._arrival = dict(zip([encounter.name for encounter in encounters], count()))
+        if times:
+            self._latest_instant = moment(times[-1]).instant
 
     def _first_later_than(self, instant: float) -> int:
         """The index in `timeline` of the earliest encounter that is dated after the instant."""

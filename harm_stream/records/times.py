@@ -55,6 +55,18 @@ def moment(time: str) -> Moment:
     return Moment(instant=parsed.timestamp(), day=parsed.toordinal())
 
 
+def are_in_order(times: list[str]) -> bool:
+    """Whether no time comes before the one ahead of it. Dates with no clock are in order if their text is.
+
+    >>> are_in_order(["2024-01", "2024-01-02"]), are_in_order(["2024-01-01T01:00+09:00", "2023-12-31T20:00Z"])
+    (True, True)
+    """
+    if max(map(len, times), default=0) <= DATE_LENGTH and times == sorted(times):
+        return True
+    instants = [moment(time).instant for time in times]
+    return instants == sorted(instants)
+
+
 def last_day(time: str) -> int:
     """The last day that a time may mean, as an ordinal.
 

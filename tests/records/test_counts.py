@@ -5,7 +5,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from harm_stream.records.counts import NONE, Counting
+from harm_stream.records.counts import NONE, Counting, CountTable
 from harm_stream.records.events import make_event
 from harm_stream.records.population import Population
 from tests.support.strategies import CODES, feeds
@@ -51,3 +51,27 @@ def test_counts_kept_event_by_event_equal_a_recount(feed, ordered, window):
         for row, lhs in enumerate(rules):
             for rhs in set(known) - set(lhs):
                 assert (y[row, table.column(rhs)], n[row]) == recount(encounters, lhs, rhs, ordered)
+
+
+@given(feeds(encounters=30), st.integers(0, 5), st.integers(0, 30))
+def test_a_table_that_is_counted_at_once_is_the_same_and_can_be_undone_alike(feed, pushed_before, kept):
+    counting = Counting({code: column for column, code in enumerate(CODES[:3])}, ordered=True, repeat_window=0)
+    population = Population()
+    for event in feed:
+        record = population.apply(make_event(event))
+    encounters = [encounter.reports for encounter in record.timeline]
+    one_by_one = CountTable(counting)
+    at_once = CountTable(counting)
+    for table, singly in ((one_by_one, encounters), (at_once, encounters[:pushed_before])):
+        for reports in singly:
+            table.push((report.key, None) for report in reports)
+    at_once.push_all(encounters[pushed_before:])
+
+    def contents(table):
+        return table.pushed, table.unknown, [column.tolist() for column in table.history(table.encounters)]
+
+    assert contents(at_once) == contents(one_by_one)
+    for table in (one_by_one, at_once):
+        table.rewind(kept)
+        table.push([("new", None)])
+    assert contents(at_once) == contents(one_by_one)

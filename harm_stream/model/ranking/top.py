@@ -65,6 +65,10 @@ class Lister:
     def __init__(self, snapshot: Snapshot, serving: Serving) -> None:
         self._snapshot = snapshot
         self._serving = serving
+        self._names = [
+            (*system_and_code(key), display)
+            for key, display in zip(snapshot.conditions, snapshot.displays, strict=True)
+        ]
         self._held = None
         if isinstance(rules := snapshot.rules, PooledRules):
             usual_odds = rules.mean_rate / rules.tau
@@ -75,35 +79,38 @@ class Lister:
         posteriors = _Posteriors(evidence.y, evidence.n, evidence.pi, evidence.tau)
         top = min(self._serving.top, len(scored.order))
         listed, terms = _choose(scored, posteriors, top, self._serving.first_time)
+        chosen = [_Listed(*fields) for fields in listed]
+        columns = [evidence.candidates.columns.item(one.place) for one in chosen]
         ranked = []
-        for fields, strongest in zip(listed, terms, strict=True):
-            one = _Listed(*fields)
-            column = evidence.candidates.columns.item(one.place)
-            key, display = self._name(record, evidence, column)
-            system, code = system_and_code(key)
+        for one, column, strongest, association in zip(
+            chosen, columns, terms, self._associations(evidence, columns), strict=True
+        ):
+            system, code, display = self._name(record, evidence, column)
             codes, systems, displays = self._lhs_names(evidence.lhs[one.rule])
-            interval = _central_90(one.a, one.b)
             recommendation = Recommendation(
                 code=code,
                 system=system,
                 display=display,
                 score=one.score,
                 recurring=one.is_recurring,
-                rule=Rule(codes, one.y, one.n, one.pi, one.tau, one.mean, interval, systems, displays),
+                rule=Rule(codes, one.y, one.n, one.pi, one.tau, one.mean, _central_90(one.a, one.b), systems, displays),
                 terms=[Term(TERMS[term], weight) for term, weight in strongest],
-                raised_by=self._association(evidence, column),
+                raised_by=association,
             )
             ranked.append(recommendation)
         return ranked
 
-    def _association(self, evidence: Evidence, column: int) -> Association | None:
+    def _associations(self, evidence: Evidence, columns: list[int]) -> list[Association | None]:
         if self._held is None or len(evidence.lhs) == 1:
-            return None
-        rule, patients, times = _strongest_pair(self._held, evidence.rule_rows, column)
-        if times < _LEAST_TIMES:
-            return None
-        codes, systems, displays = self._lhs_names(evidence.lhs[rule])
-        return Association(codes, patients or None, float(f"{times:.3g}"), systems, displays)
+            return [None] * len(columns)
+        associations: list[Association | None] = []
+        for rule, patients, times in _strongest_pairs(self._held, evidence.rule_rows, np.array(columns, np.int64)):
+            if times < _LEAST_TIMES:
+                associations.append(None)
+                continue
+            codes, systems, displays = self._lhs_names(evidence.lhs[rule])
+            associations.append(Association(codes, patients or None, float(f"{times:.3g}"), systems, displays))
+        return associations
 
     def _lhs_names(self, lhs: tuple[Report, ...]) -> tuple[list[str], list[str | None] | None, list[str | None] | None]:
         """The codes, and the systems and display names if there are any."""
@@ -117,20 +124,20 @@ class Lister:
         column = self._snapshot.counting.columns.get(key)
         return None if column is None else self._snapshot.displays[column]
 
-    def _name(self, record: Record, evidence: Evidence, column: int) -> tuple[str, str | None]:
-        """A condition's key and display name. One that was not fitted is named as the patient last reported it."""
-        fitted = self._snapshot.conditions
+    def _name(self, record: Record, evidence: Evidence, column: int) -> tuple[str | None, str, str | None]:
+        """A condition's system, code and display name. One that was not fitted is named as it was last reported."""
+        fitted = self._names
         if column < len(fitted):
-            return fitted[column], self._snapshot.displays[column]
+            return fitted[column]
         key = list(evidence.table.unknown)[column - len(fitted)]
         reports = (report for encounter in reversed(record.timeline) for report in encounter.reports)
-        return key, next(report.display for report in reports if report.key == key)
+        return *system_and_code(key), next(report.display for report in reports if report.key == key)
 
 
 @lru_cache(maxsize=16_384)
 def _central_90(a: float, b: float) -> tuple[float, float]:
     """The interval of Beta(a, b). It is slow to find, and the events of one encounter often ask for the same one."""
-    return round(betaincinv(a, b, 0.05), 6), round(betaincinv(a, b, 0.95), 6)
+    return round(1e6 * betaincinv(a, b, 0.05)) / 1e6, round(1e6 * betaincinv(a, b, 0.95)) / 1e6
 
 
 _ListedFields = tuple[int, float, bool, int, int, int, float, float, float, float, float]
@@ -191,6 +198,11 @@ def _strongest_terms(terms: FloatArray, place: int) -> list[tuple[int, float]]:
         ceiling = weight
         strongest.append((best, math.floor(weight * 100 + 0.5) / 100))
     return strongest
+
+
+@jit
+def _strongest_pairs(held: _HeldPairs, rule_rows: IntArray, columns: IntArray) -> list[tuple[int, int, float]]:
+    return [_strongest_pair(held, rule_rows, column) for column in columns]
 
 
 @jit

@@ -38,6 +38,7 @@ from harm_stream.stream.worker.watch import Watch
 
 log = logging.getLogger(__name__)
 
+GC_THRESHOLDS = (50_000, 20, 100)  # events make many objects and hardly any cycles
 _STALLED_SESSIONS = 6  # a worker that has got nowhere for this many session timeouts is not healthy
 
 
@@ -260,7 +261,7 @@ class Worker:
         self._consumer.advance()
         await self._app.start()
         gc.freeze()  # what is loaded by now stays for good, and need not be searched for cycles again
-        gc.set_threshold(50_000, 20, 100)
+        gc.set_threshold(*GC_THRESHOLDS)
         await self._app.failure
 
     async def run(self, stop: asyncio.Event) -> None:

@@ -1,0 +1,34 @@
+"""A worker's processor and table with Kafka left out, for timing what an event costs."""
+
+import gc
+
+from aiokafka import ConsumerRecord
+
+from harm_stream.stream.kafka.cluster import Cluster, Layout
+from harm_stream.stream.state.patients import Patients
+from harm_stream.stream.state.progress import Progress
+from harm_stream.stream.worker.agent import GC_THRESHOLDS
+from harm_stream.stream.worker.metrics import Metrics
+from harm_stream.stream.worker.processor import Processor
+
+
+class BareWorker:
+    def __init__(self, recommender):
+        gc.freeze()  # as a worker does
+        gc.set_threshold(*GC_THRESHOLDS)
+        cluster = Cluster("127.0.0.1:1")
+        self.table = {}
+        self.patients = Patients(lambda _, key: self.table.get(key), 1)
+        self._progress = Progress(version=1, partitions=1, next_offset=1)
+        layout = Layout("", {cluster.predictions: 1})
+        self._processor = Processor(cluster, layout, self.patients, recommender, Metrics(lambda: 0))
+
+    def process(self, value):
+        self.patients.progress[0] = self._progress
+        self._processor.process(ConsumerRecord("", 0, self._progress.next_offset, 0, 0, None, value, None, 0, 0, ()))
+
+    def flush(self):
+        """Store what has changed, and return the writes."""
+        writes = [write for _, write in self.patients.flush()]
+        self.table.update(writes)
+        return writes
