@@ -63,6 +63,10 @@ class Summary(NamedTuple):
 
 async def export(cluster: Cluster, file: IO[bytes]) -> Summary:
     """Each partition is written as it stood at one moment. Workers need not stop."""
+    async with cluster.admin() as admin:
+        overview = await admin.overview([cluster.changelog])
+    if not (overview.topics or overview.hidden):
+        raise RefusedError(f"there is no topic {cluster.changelog} to export. Check --broker and --prefix")
     async with open_registry(cluster) as registry:
         served = await registry.newest_readable()
         snapshot = await registry.download(served.entry) if served else None

@@ -7,12 +7,14 @@ import pytest
 
 from harm_stream import load_snapshot
 from harm_stream.errors import ExitCode
+from harm_stream.stream.kafka.embedded import embedded_broker
 from testbed.command import ROOT, condition
 from testbed.deployment import Deployment, request, url_of, wait_for_log
 from testbed.faults import assert_clean_replay, mixed_feed, replayed, stored, stored_encounters
 from testbed.kafka import wait_for
 from testbed.operator import Operator
 from testbed.released import has_release, unpack_release
+from tests.stream.test_faults import without_merges
 from tests.stream.test_ground import AN_HOUR_AGO, put, settle, stop
 
 
@@ -91,3 +93,22 @@ def test_an_export_from_four_partitions_restores_to_eight_and_keeps_erasures(kaf
         wait_for(lambda: stored(old) == expected, "the table to catch up")
         predictions = settle(old, "last")
         assert victim not in expected and len(predictions.messages) == len(predictions.unique())
+
+
+def test_the_embedded_broker_does_without_transactions_and_can_be_exported_too(tmp_path, snapshot, snapshot_file):
+    events = without_merges(mixed_feed(11, 200))
+    with embedded_broker() as (address, _), Deployment(address, tmp_path) as deployment:
+        assert "no topic" in deployment.harm("export", "--out", tmp_path / "export", status=ExitCode.REFUSED).stderr
+        deployment.harm("publish", snapshot_file)
+        for first, end in ((0, 100), (100, len(events))):
+            worker = deployment.worker()
+            deployment.send(events[first:end])
+            assert_clean_replay(deployment, events[:end], snapshot)
+            stop(worker)
+            assert "Writing without transactions" in worker.log()
+            assert " warning " not in worker.log() and " error " not in worker.log()
+        assert "A worker can run here" in deployment.harm("doctor").stdout
+        deployment.harm("export", "--out", tmp_path / "export")
+        with Deployment(address, tmp_path, partitions=3) as other:
+            other.harm("restore", tmp_path / "export")
+            assert stored(other) == stored(deployment)

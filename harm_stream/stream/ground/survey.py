@@ -109,9 +109,10 @@ async def _tables(
 async def _find_timestamps(consumer: AIOKafkaConsumer, cluster: Cluster, standings: list[Standing]) -> None:
     """Those of the last and first events that were applied, and of the first that is there now."""
     wanted = {standing.partition: _offsets_that_matter(standing) for standing in standings}
+    ends = {TopicPartition(cluster.events, standing.partition): standing.events.end for standing in standings}
     while any(wanted.values()):
         offsets = {TopicPartition(cluster.events, number): left.pop() for number, left in wanted.items() if left}
-        found = await timestamps_at(consumer, offsets)
+        found = await timestamps_at(consumer, offsets, ends)
         for standing in standings:
             partition = TopicPartition(cluster.events, standing.partition)
             if partition in offsets:

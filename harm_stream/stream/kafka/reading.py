@@ -40,6 +40,17 @@ def _failures_named(consumer: AIOKafkaConsumer, waiting_for: Iterable[TopicParti
 
 
 async def extents(consumer: AIOKafkaConsumer, topic: str, numbers: Iterable[int]) -> dict[int, Extent]:
+    """The embedded broker says that a log ends one after the start of its last batch. So that batch is read, too."""
+    found = await stated_extents(consumer, topic, numbers)
+    lasts = {TopicPartition(topic, number): log.end - 1 for number, log in found.items() if log.end > log.start}
+    if lasts:
+        async for record in read(consumer, lasts):
+            log = found[record.partition]
+            found[record.partition] = Extent(log.start, max(log.end, record.offset + 1))
+    return found
+
+
+async def stated_extents(consumer: AIOKafkaConsumer, topic: str, numbers: Iterable[int]) -> dict[int, Extent]:
     partitions = [TopicPartition(topic, number) for number in numbers]
     with _failures_named(consumer, partitions):
         async with asyncio.timeout(STALL_SECONDS):
@@ -90,14 +101,15 @@ async def _pause_finished(
     return finished
 
 
-async def timestamps_at(consumer: AIOKafkaConsumer, offsets: Mapping[TopicPartition, int]) -> dict[TopicPartition, int]:
-    """Of the first message from each offset on. A partition that has none is left out."""
+async def timestamps_at(
+    consumer: AIOKafkaConsumer, offsets: Mapping[TopicPartition, int], ends: Mapping[TopicPartition, int]
+) -> dict[TopicPartition, int]:
+    """Of the first message from each offset on. A partition that has none before its end is left out."""
     found = {}
     _begin(consumer, offsets)
     unfinished = set(offsets)
     with _failures_named(consumer, unfinished):
         async with asyncio.timeout(STALL_SECONDS):
-            ends = await consumer.end_offsets(list(offsets))
             while unfinished:
                 for partition, records in (await consumer.getmany(*unfinished, timeout_ms=50, max_records=1)).items():
                     found[partition] = records[0].timestamp

@@ -14,7 +14,7 @@ from harm_stream.stream.ground.settings import check_topics, tombstone_seconds
 from harm_stream.stream.kafka.admin import Admin, GroupOffset
 from harm_stream.stream.kafka.cluster import Cluster, Layout
 from harm_stream.stream.kafka.metadata import Overview
-from harm_stream.stream.kafka.reading import Extent, extents
+from harm_stream.stream.kafka.reading import Extent, stated_extents
 
 _LOOK_SECONDS = 1.0
 _SETTINGS_SECONDS = 5.0
@@ -39,7 +39,7 @@ class Watch:
 
     def __init__(self, cluster: Cluster, layout: Layout, worker: Watched) -> None:
         self.outage: str | None = None  # what keeps Kafka from serving the worker, if anything does
-        self.configs: dict[str, dict[str, str]] = {}
+        self._configs: dict[str, dict[str, str]] = {}
         self._cluster = cluster
         self._layout = layout
         self._worker = worker
@@ -54,7 +54,7 @@ class Watch:
 
     @property
     def tombstone_seconds(self) -> float:
-        return tombstone_seconds(self.configs.get(self._cluster.changelog, {}))
+        return tombstone_seconds(self._configs.get(self._cluster.changelog, {}))
 
     def lag(self) -> int:
         """How many offsets wait in this worker's partitions, or in all of them until it has been given any."""
@@ -70,7 +70,7 @@ class Watch:
                 waiting += max(extent.end - max(position, extent.start), 0)
         return waiting
 
-    def tell(self, findings: list[Finding]) -> None:
+    def _tell(self, findings: list[Finding]) -> None:
         """Act on each that is new."""
         act_on(set(findings) - self._told)
         self._told = set(findings)
@@ -88,7 +88,7 @@ class Watch:
                 raise
             except BrokerError as error:
                 self._all_seen_at = time.monotonic()
-                self.tell([Finding(Severity.OUTAGE, str(error))])
+                self._tell([Finding(Severity.OUTAGE, str(error))])
                 await asyncio.sleep(_LOOK_SECONDS)
 
     async def _look(self, admin: Admin, consumer: AIOKafkaConsumer) -> None:
@@ -96,9 +96,9 @@ class Watch:
         names = list(self._layout.partitions)
         overview = await admin.overview(names)
         if time.monotonic() > self._configs_due:
-            self.configs = await admin.configs(list(overview.topics)) if overview.topics else {}
+            self._configs = await admin.configs(list(overview.topics)) if overview.topics else {}
             self._configs_due = time.monotonic() + _SETTINGS_SECONDS
-        self.tell([*check_topics(cluster, names, overview, self.configs), *self._changes(overview)])
+        self._tell([*check_topics(cluster, names, overview, self._configs), *self._changes(overview)])
 
         events = overview.topics.get(cluster.events)
         if events is None:
@@ -106,7 +106,7 @@ class Watch:
         led = [number for number, partition in enumerate(events.partitions) if partition.leader >= 0]
         with suppress(TimeoutError):  # a leader has failed, and the next overview will say so
             async with asyncio.timeout(2 * _PATIENCE_SECONDS):
-                self._extents |= await extents(consumer, cluster.events, led) if led else {}
+                self._extents |= await stated_extents(consumer, cluster.events, led) if led else {}
         positions = self._worker.positions()
         if positions is None or None in positions.values():
             self._committed = await admin.offsets(cluster.group, cluster.events, list(range(len(events.partitions))))
