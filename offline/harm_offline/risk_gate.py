@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from harm_offline import holdout
 from harm_offline.cohort.courses import LOTS, follow_up_until, lot_of
 from harm_offline.evaluation.risk_answers import (
     MOST_CONDITIONS,
@@ -18,6 +19,7 @@ from harm_offline.evaluation.risk_answers import (
     log_losses,
 )
 from harm_offline.gate import STANDARD_ERRORS
+from harm_stream.arrays import FloatArray
 from harm_stream.errors import RefusedError
 from harm_stream.model.snapshot import Snapshot
 from harm_stream.records.record import Record
@@ -37,9 +39,7 @@ def set_aside(records: list[Record], day: int, assume: bool, partitions: int) ->
 
 def followed_until(record: Record, day: int, assume: bool) -> Record:
     """A copy of the record, whose observation ends on the day."""
-    copy = Record(record.patient_id, record.encounters)
-    copy.traits = record.traits
-    copy.standing = record.standing
+    copy = holdout.cut(record, keep=len(record.encounters)).past
     copy.follow_up = follow_up_until(record, day, assume)
     return copy
 
@@ -66,9 +66,9 @@ def judge_risks(candidate: Snapshot, served: Snapshot | None, held_out: list[Rec
     if answers.happened.any(axis=1).sum() < _FEWEST_CASES:
         return too_little
 
-    def losses(snapshot: Snapshot) -> np.ndarray:
+    def losses(snapshot: Snapshot) -> FloatArray:
         risks = forecast(snapshot, answers.records, keys, window).risk
-        by_patient: np.ndarray = (answers.weight * log_losses(risks, answers.happened)).sum(axis=1)
+        by_patient: FloatArray = (answers.weight * log_losses(risks, answers.happened)).sum(axis=1)
         return by_patient
 
     new = losses(candidate)

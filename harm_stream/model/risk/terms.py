@@ -1,4 +1,8 @@
-"""What is known of a patient on a day, as the terms of a log hazard. Fitting and serving both use this code."""
+"""What is known of a patient on a day, as the terms of a log hazard. Fitting and serving both use this code.
+
+The steps run from a `Landmark` through its `History` and `Profile` to the terms. They are in one file because compiled
+functions call only those beside them, and an event can afford only one call.
+"""
 
 from typing import NamedTuple, TypeVar
 

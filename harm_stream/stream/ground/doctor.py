@@ -1,5 +1,7 @@
 """Every check at once, with nothing changed: for `doctor`, and for a worker as it starts."""
 
+from aiokafka.errors import KafkaConnectionError
+
 from harm_stream.errors import BrokerError, LastingBrokerError
 from harm_stream.stream.ground.findings import Finding, Severity
 from harm_stream.stream.ground.resumption import resumption
@@ -8,8 +10,10 @@ from harm_stream.stream.ground.survey import survey
 from harm_stream.stream.kafka.admin import Admin
 from harm_stream.stream.kafka.cluster import Cluster
 from harm_stream.stream.kafka.outbox import Outbox
+from harm_stream.stream.kafka.topics import USUAL_REPLICAS
 from harm_stream.stream.state.changelog import partition_ends, read_partition
 
+_TRANSACTION_LOG = "__transaction_state"
 _TRANSACTION_SECONDS = 15  # for Kafka to make its log of transactions, the first time that one is asked for
 
 
@@ -34,7 +38,7 @@ def grant_groups(cluster: Cluster) -> str:
 
 
 async def why_no_transactions(cluster: Cluster) -> str | None:
-    """Ask for a transaction under an id that no worker writes with."""
+    """Ask for a transaction under an id that no worker writes with. A passing failure is no reason to do without."""
     async with Outbox(cluster, transactional_id=cluster.transactional_id("probe")) as outbox:
         try:
             await outbox.open(_TRANSACTION_SECONDS)
@@ -42,8 +46,19 @@ async def why_no_transactions(cluster: Cluster) -> str | None:
             ids = f"--operation Write --transactional-id {cluster.group} --resource-pattern-type prefixed"
             return f"{refusal}. {grant(cluster, ids)}"
         except BrokerError as failure:
-            return str(failure)
+            is_passing = isinstance(
+                failure.__cause__, TimeoutError | KafkaConnectionError
+            ) and await _can_keep_transactions(cluster)
+            return None if is_passing else str(failure)
     return None
+
+
+async def _can_keep_transactions(cluster: Cluster) -> bool:
+    """Kafka's log of transactions needs three brokers by default. With fewer, it may never be made."""
+    async with cluster.admin() as admin:
+        overview = await admin.overview([_TRANSACTION_LOG, cluster.events])
+    replicas = [len(topic.partitions[0].replicas) for topic in overview.topics.values()]
+    return _TRANSACTION_LOG in overview.topics or max([len(overview.brokers), *replicas]) >= USUAL_REPLICAS
 
 
 async def examine(cluster: Cluster, topics: list[str]) -> list[Finding]:

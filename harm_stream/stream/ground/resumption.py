@@ -55,8 +55,9 @@ def _is_the_same_log(standing: Standing, progress: Progress) -> bool:
     """Whether the events that were applied are where they were, as far as Kafka still has them."""
 
     def is_in_place(stamp: Stamp | None) -> bool:
-        has_expired = stamp is None or stamp.offset < standing.events.start
-        return has_expired or stamp == (stamp.offset, standing.timestamps.get(stamp.offset))  # type: ignore[union-attr]
+        if stamp is None or stamp.offset < standing.events.start:
+            return True
+        return stamp.timestamp == standing.timestamps.get(stamp.offset)
 
     if progress.next_offset > standing.events.end or not is_in_place(progress.last):
         return False

@@ -7,10 +7,9 @@ from harm_stream.stream.ground.findings import Finding, Severity
 from harm_stream.stream.kafka.cluster import Cluster
 from harm_stream.stream.kafka.metadata import Overview, Topic
 from harm_stream.stream.kafka.outbox import LARGEST_BATCH_BYTES
-from harm_stream.stream.kafka.topics import COMPACTED, TOMBSTONE_SECONDS
+from harm_stream.stream.kafka.topics import COMPACTED, TOMBSTONE_SECONDS, USUAL_REPLICAS
 
 _LEAST_TOMBSTONE_SECONDS = 3600  # a restore must reach a tombstone before compaction takes it away
-_USUAL_REPLICAS = 3
 
 MOVE = "`harm-stream export` the patients, and `harm-stream restore` them under a new --prefix"
 
@@ -36,10 +35,10 @@ def check_topics(
     events = overview.topics.get(cluster.events)
     changelog = overview.topics.get(cluster.changelog)
     if events and changelog and len(events.partitions) != len(changelog.partitions):
-        yield unequal_partitions(cluster, len(events.partitions), len(changelog.partitions))
+        yield _unequal_partitions(cluster, len(events.partitions), len(changelog.partitions))
 
 
-def unequal_partitions(cluster: Cluster, events: int, changelog: int) -> Finding:
+def _unequal_partitions(cluster: Cluster, events: int, changelog: int) -> Finding:
     problem = f"{cluster.events} has {events} partitions and {cluster.changelog} has {changelog}, and they must match"
     return Finding(Severity.STOP, problem, f"To change their number, {MOVE}")
 
@@ -60,10 +59,10 @@ def _check_replicas(cluster: Cluster, name: str, overview: Overview, configs: Ma
     replicas = min(len(partition.replicas) for partition in partitions)
     least_in_sync = min(int(configs.get("min.insync.replicas", 1)), replicas)
     holders = {broker for partition in partitions for broker in partition.replicas}
-    if replicas < min(_USUAL_REPLICAS, len(holders | set(overview.brokers))):
+    if replicas < min(USUAL_REPLICAS, len(holders | set(overview.brokers))):
         problem = f"{name} has {replicas} replicas of each partition, though there are more brokers"
         yield Finding(Severity.WARNING, problem, "Add some with kafka-reassign-partitions.sh")
-    elif replicas >= _USUAL_REPLICAS and least_in_sync < 2 and "min.insync.replicas" in configs:
+    elif replicas >= USUAL_REPLICAS and least_in_sync < 2 and "min.insync.replicas" in configs:
         problem = f"a lone replica of {name} can acknowledge a write, which is lost with its broker"
         yield Finding(Severity.WARNING, problem, _alter(cluster, name, "min.insync.replicas", "2"))
 

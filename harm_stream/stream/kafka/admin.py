@@ -24,10 +24,9 @@ from aiokafka.protocol.group import HeartbeatRequest
 from harm_stream.errors import BrokerError, LastingBrokerError
 from harm_stream.stream.kafka.metadata import Overview, OverviewRequest, overview_in
 from harm_stream.stream.kafka.refusals import is_lasting, reason
-from harm_stream.stream.kafka.topics import TopicPlan
+from harm_stream.stream.kafka.topics import USUAL_REPLICAS, TopicPlan
 
 STALL_SECONDS = 30.0
-_USUAL_REPLICAS = 3
 _Answer = TypeVar("_Answer")
 
 
@@ -64,7 +63,7 @@ class Admin:
 
         By default three replicas are asked for, and fewer only if Kafka refuses. It counts brokers that are down.
         """
-        for count in [replicas] if replicas else range(_USUAL_REPLICAS, 0, -1):
+        for count in [replicas] if replicas else range(USUAL_REPLICAS, 0, -1):
             # Kafka's default lets a lone replica acknowledge a write, which is then lost with that broker.
             durable = {"min.insync.replicas": str(max(1, count - 1))}
             topics = [

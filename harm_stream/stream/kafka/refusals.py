@@ -43,5 +43,5 @@ def reason(error: BaseException) -> str:
     if isinstance(error, ConnectionError) and error.errno:
         return os.strerror(error.errno).lower()
     name = error.message if isinstance(error, errors.BrokerResponseError) else type(error).__name__
-    texts = [text for text in error.args if isinstance(text, str) and text]
+    texts = [text.rstrip(".") for text in error.args if isinstance(text, str) and text]
     return ": ".join([name, *texts])

@@ -62,7 +62,8 @@ def send_events(cluster: Cluster, events: Iterable[Event]) -> None:
 
     This thread reads, and another sends. They share a queue, in which None marks the end.
     """
-    partitions = asyncio.run(cluster.prepare()).partitions[cluster.events]
+    layout = asyncio.run(cluster.prepare())
+    partitions = layout.partitions[cluster.events]
     waiting: queue.Queue[Event | None] = queue.Queue(2 * _BATCH_EVENTS)
     with ThreadPoolExecutor(1) as pool:
         sending = pool.submit(asyncio.run, _send_from_queue(cluster, partitions, waiting))

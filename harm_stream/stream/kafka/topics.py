@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
+USUAL_REPLICAS = 3
 _DAY_SECONDS = 86_400
 TOMBSTONE_SECONDS = 7 * _DAY_SECONDS
 

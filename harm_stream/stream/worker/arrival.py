@@ -28,7 +28,7 @@ class Arrival:
     @property
     def sent(self) -> int:
         """When the event was first sent, in milliseconds."""
-        return (self.relay and self.relay.sent) or int(self.message.timestamp)
+        return (self.relay and self.relay.sent) or int(self.message.timestamp or 0)
 
     @property
     def relayed_from(self) -> int | None:

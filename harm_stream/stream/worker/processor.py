@@ -48,7 +48,7 @@ class Processor:
         self._relays_caused = 0
         progress = self._patients.progress[message.partition]
         outgoing = self._receive(message, progress)
-        progress.passed(message.offset, message.timestamp)
+        progress.passed(message.offset, message.timestamp or 0)
         return [] if message.offset < progress.answered_until else outgoing
 
     def _receive(self, message: ConsumerRecord, progress: Progress) -> list[Outgoing]:

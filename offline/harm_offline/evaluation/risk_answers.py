@@ -9,7 +9,6 @@ from harm_offline.cohort.histories import Numbering
 from harm_stream.arrays import BoolArray, FloatArray, IntArray
 from harm_stream.model.risk.assessor import Assessor
 from harm_stream.model.snapshot import Snapshot
-from harm_stream.records.diary import Diary
 from harm_stream.records.record import Record
 
 MOST_CONDITIONS = 200  # the commonest are scored
@@ -53,9 +52,7 @@ def find_answers(everyone: list[Record], keys: list[str], window: Window, assume
     lags = np.full((len(records), len(keys)), window.days + 1)
     numbers = Numbering({key: column for column, key in enumerate(keys)})
     for row, record in enumerate(records):
-        diary = Diary(numbers)
-        for encounter in record.timeline:
-            diary.push(encounter.reports, encounter.time)
+        diary = record.diary(numbers)
         for day, column in zip(diary.days, diary.conditions, strict=True):
             if day > window.day and column < len(keys):
                 lags[row, column] = min(lags[row, column], day - window.day)
