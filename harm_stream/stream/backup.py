@@ -179,7 +179,7 @@ def _resumed(trailer: _Trailer, standing: Standing) -> Progress:
         and earlier.topic_id == standing.events_id
     ):
         answered = standing.answered.offset if standing.answered else 0
-        return msgspec.structs.replace(earlier, answered_until=answered)
+        return msgspec.structs.replace(earlier, changelog_id=standing.changelog_id, answered_until=answered)
     return Progress(version=1, partitions=standing.partitions, topic_id=standing.events_id, era=trailer.last_era + 1)
 
 

@@ -10,6 +10,7 @@ import pytest
 
 from harm_stream.errors import ExitCode
 from harm_stream.stream.kafka.cluster import partition_of
+from harm_stream.stream.state.progress import PROGRESS_KEY
 from testbed.command import condition, lines
 from testbed.deployment import Deployment, request, url_of, wait_for_log
 from testbed.faults import stored, stored_encounters
@@ -169,6 +170,21 @@ def test_doctor_and_the_worker_find_settings_that_lose_patients_and_topics_that_
         operator.grow(topic, 8)
     cause = refusal(deployment.worker())
     assert "was written under another number" in cause and "harm-stream export" in cause
+
+
+def test_a_changelog_that_was_made_again_under_a_workers_writes_is_not_taken_for_whole(deployment):
+    worker = deployment.worker()
+    settle(deployment, "first")
+    stop(worker)
+    changelog = deployment.topic("patients")
+    wait_for(changelog.poll, "the changelog")
+    last = [message for message in changelog.messages if message.key() == PROGRESS_KEY][-1]
+    operator = Operator(deployment)
+    operator.delete("patients")
+    operator.create("patients", 4)
+    operator.configure("patients", {"cleanup.policy": "compact"})
+    put(deployment, "patients", [(last.partition(), last.key(), last.value())])  # as that worker's next write
+    assert "holds only part of the table" in deployment.harm("doctor", status=ExitCode.BROKER).stdout
 
 
 def test_a_write_that_is_refused_for_good_stops_the_worker_with_the_brokers_reason(deployment):

@@ -34,7 +34,8 @@ def resumption(cluster: Cluster, standing: Standing, *, reread: bool) -> Resumpt
         problem = f"Kafka deleted {_events(cluster, standing)}, {lost}, before any worker read them"
         findings.append(Finding(Severity.LOSS, problem, "Send them again"))
     next_offset = max(progress.next_offset, standing.events.start)
-    return Resumption(replace(progress, topic_id=standing.events_id, next_offset=next_offset), findings)
+    ids = {"topic_id": standing.events_id, "changelog_id": standing.changelog_id}
+    return Resumption(replace(progress, next_offset=next_offset, **ids), findings)
 
 
 def _after_progress(cluster: Cluster, standing: Standing, progress: Progress, reread: bool) -> Resumption:
@@ -43,6 +44,9 @@ def _after_progress(cluster: Cluster, standing: Standing, progress: Progress, re
         return Resumption(progress, [Finding(Severity.STOP, problem, "Run `harm-stream restore` again")])
     if progress.partitions != standing.partitions:
         return Resumption(progress, [_repartitioned(cluster, standing)])
+    if progress.topic_id == standing.events_id and progress.changelog_id not in (None, standing.changelog_id):
+        problem = f"{cluster.changelog} was made again while a worker wrote to it, so it holds only part of the table"
+        return Resumption(progress, [Finding(Severity.STOP, problem, "Stop every worker, and delete it once more")])
     if _is_the_same_log(standing, progress):
         return Resumption(progress, [])
     was_made_again = progress.topic_id != standing.events_id

@@ -25,6 +25,7 @@ class Progress(Struct, kw_only=True, omit_defaults=True):
     version: Literal[1]
     partitions: int  # how many the table has
     topic_id: str | None = None  # of the events
+    changelog_id: str | None = None  # of the topic that this was meant for
     era: int = 0
     next_offset: int = 0
     first: Stamp | None = None  # of the messages applied in this era

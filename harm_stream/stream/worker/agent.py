@@ -95,13 +95,11 @@ class Worker:
             return f"Kafka: {self._watch.outage}"
         if self._processor is None:
             return "a snapshot"
-        if not self._consumer.settled:
-            return (
-                f"Kafka: {self._consumer.failure}"
-                if self._consumer.failure
-                else "Kafka to assign and restore its partitions"
-            )
-        return None
+        if self._consumer.settled:
+            return None
+        if self._consumer.failure:
+            return f"Kafka: {self._consumer.failure}"
+        return "Kafka to assign and restore its partitions"
 
     @property
     def can_answer(self) -> bool:
