@@ -231,10 +231,16 @@ def test_a_table_can_be_restored_after_compaction_has_emptied_transactions_marke
     stop(worker)
     operator.configure("patients", {"max.compaction.lag.ms": 100, "delete.retention.ms": 0})
     before = stored(deployment)
-    for number in range(4):  # each write closes a segment, and a marker is emptied the second time that it is cleaned
-        put(deployment, "patients", [(partition, b"\xff\xfc", b"%d" % number) for partition in range(4)])
-        wait_for(lambda: mentions(deployment, "patients", b"\xff\xfc") <= 8, "compaction")
-        assert stored(deployment) == before
+    changelog = deployment.topic("patients")
+    wait_for(changelog.poll, "the changelog")
+    while changelog.poll():
+        pass
+    latest = {(message.partition(), message.key()): message.value() for message in changelog.messages}
+    # Once all of a producer's last transaction is overwritten, compaction empties its marker at the next pass.
+    for _ in range(5):
+        time.sleep(0.7)  # so that each write closes a segment, and the cleaner comes by
+        put(deployment, "patients", [(partition, key, value) for (partition, key), value in latest.items()])
+    assert stored(deployment) == before
     operator.configure("patients", {"delete.retention.ms": 7 * 86_400_000})
     shutil.rmtree(deployment.folder / "worker")
     deployment.worker()
