@@ -224,7 +224,7 @@ def test_lag_is_true_while_a_snapshot_is_awaited_and_after_transactions(kafka, t
         wait_for(lambda: lag() == 0, "no lag")
 
 
-def test_a_table_can_be_restored_after_compaction_has_emptied_transactions_markers(deployment):
+def test_a_table_can_be_restored_after_compaction_has_taken_whole_transactions(deployment):
     operator = Operator(deployment)
     worker = deployment.worker()
     settle(deployment, "first")
@@ -236,7 +236,6 @@ def test_a_table_can_be_restored_after_compaction_has_emptied_transactions_marke
     while changelog.poll():
         pass
     latest = {(message.partition(), message.key()): message.value() for message in changelog.messages}
-    # Once all of a producer's last transaction is overwritten, compaction empties its marker at the next pass.
     for _ in range(5):
         time.sleep(0.7)  # so that each write closes a segment, and the cleaner comes by
         put(deployment, "patients", [(partition, key, value) for (partition, key), value in latest.items()])
