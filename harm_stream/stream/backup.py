@@ -31,6 +31,8 @@ FORMAT = "harm-stream export"
 VERSION = 1
 _WRITES_AT_ONCE = 5000
 _LARGEST_ITEM = 2**31 - 1
+_BAD_GZIP = (gzip.BadGzipFile, EOFError, zlib.error)
+_BAD_ITEM = (ValueError, TypeError, KeyError, msgpack.UnpackException, msgspec.ValidationError)
 
 
 class _Item(Struct, tag_field="kind", tag=lambda name: name.strip("_").lower()):
@@ -172,12 +174,8 @@ def _resumed(trailer: _Trailer, standing: Standing) -> Progress:
     """On the events topic that it came from, a table goes on where it stood. On any other, a new era begins."""
     same_count = len(trailer.progress) == standing.partitions
     earlier = trailer.progress[standing.partition] if same_count else None
-    if (
-        earlier
-        and earlier.partitions == standing.partitions
-        and earlier.topic_id
-        and earlier.topic_id == standing.events_id
-    ):
+    is_same_topic = earlier and earlier.topic_id and earlier.topic_id == standing.events_id
+    if earlier and is_same_topic and earlier.partitions == standing.partitions:
         answered = standing.answered.offset if standing.answered else 0
         return msgspec.structs.replace(earlier, changelog_id=standing.changelog_id, answered_until=answered)
     return Progress(version=1, partitions=standing.partitions, topic_id=standing.events_id, era=trailer.last_era + 1)
@@ -207,24 +205,14 @@ def _verified(path: Path) -> tuple[_Header, _Trailer]:
 def _items(path: Path) -> Iterator[_Item]:
     try:
         with gzip.open(path) as stream:
-            for number, fields in enumerate(
-                msgpack.Unpacker(stream, max_buffer_size=_LARGEST_ITEM, strict_map_key=False)
-            ):
+            unpacker = msgpack.Unpacker(stream, max_buffer_size=_LARGEST_ITEM, strict_map_key=False)
+            for number, fields in enumerate(unpacker):
                 if number == 0:
                     _check_header(path, fields)
                 yield msgspec.convert(fields, _Entry if fields["kind"] == "entry" else _Header | _Trailer)
     except InputError:
         raise
-    except (
-        gzip.BadGzipFile,
-        EOFError,
-        zlib.error,
-        ValueError,
-        TypeError,
-        KeyError,
-        msgpack.UnpackException,
-        msgspec.ValidationError,
-    ):
+    except _BAD_GZIP + _BAD_ITEM:
         raise InputError(f"{path}: the export is damaged, or is not what `harm-stream export` writes") from None
     except FileNotFoundError:
         raise InputError(f"{path}: no such file") from None
