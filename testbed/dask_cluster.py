@@ -5,8 +5,9 @@ import sys
 from contextlib import ExitStack
 from pathlib import Path
 
-from harm_stream.stream.kafka.embedded import child_process, free_port, is_listening
+from harm_stream.stream.kafka.embedded import child_process, is_listening
 from testbed.kafka import wait_for
+from testbed.ports import spare_port
 
 _ON_LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
@@ -20,7 +21,7 @@ class DaskCluster(ExitStack):
         self.workers = []
         self._flags = [*_ON_LOOPBACK, "--protocol", protocol, *map(str, flags)]
         self._env = env or {}
-        port = free_port()
+        port = spare_port()
         self.address = f"{protocol}://127.0.0.1:{port}"
         self.scheduler = self._start("scheduler", ["scheduler", "--port", str(port)])
         wait_for(lambda: is_listening(port), "the Dask scheduler")

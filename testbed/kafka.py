@@ -9,7 +9,8 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from harm_stream.stream.kafka.embedded import child_process, free_port, is_listening
+from harm_stream.stream.kafka.embedded import child_process, is_listening
+from testbed.ports import spare_port
 
 JARS = Path(__file__).parents[1] / ".cache" / "kafka"
 _JAVA = [
@@ -46,10 +47,10 @@ class Kafka:
     def __init__(self, folder, secured=None, settings=None, cluster_id=None):
         self._cluster_id = cluster_id or _new_cluster_id()
         self.folder = Path(folder)
-        self.port = free_port()
+        self.port = spare_port()
         self.address = f"127.0.0.1:{self.port}"
         settings = dict(settings or {})
-        controller = settings.pop("controller", None) or f"127.0.0.1:{free_port()}"
+        controller = settings.pop("controller", None) or f"127.0.0.1:{spare_port()}"
         ports = {"PLAINTEXT": self.port} | (secured or {})
         listeners = ",".join(f"{protocol}://127.0.0.1:{port}" for protocol, port in ports.items())
         protocol_map = ",".join(f"{protocol}:{protocol}" for protocol in ports)
@@ -125,7 +126,7 @@ class Kafka:
 def three_brokers(folder):
     """Give the brokers, whose ids are 1 to 3. Each is a controller too, so any one of them may fail."""
     cluster_id = _new_cluster_id()
-    controllers = {node: f"127.0.0.1:{free_port()}" for node in (1, 2, 3)}
+    controllers = {node: f"127.0.0.1:{spare_port()}" for node in (1, 2, 3)}
     shared = {
         "controller.quorum.voters": ",".join(f"{node}@{address}" for node, address in controllers.items()),
         "offsets.topic.replication.factor": 3,

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import yaml
 
-from harm_stream.stream.kafka.embedded import free_port
 from testbed.command import REFERENCE_FILES, ROOT
 from testbed.deployment import request, wait_for_log
 from testbed.kafka import wait_for
+from testbed.ports import spare_port
 
 COMPOSE = ROOT / "docker-compose.yml"
 SERVICES = yaml.safe_load(COMPOSE.read_text())["services"]
@@ -28,7 +28,7 @@ def test_its_services_start_and_pass_their_health_checks(deployment, snapshot_fi
     def start(name):
         service = SERVICES[name]
         # Only the addresses and paths that belong to a container are changed.
-        here = {"HARM_BROKER": deployment.address, "HARM_HOST": "127.0.0.1", "HARM_PORT": free_port()}
+        here = {"HARM_BROKER": deployment.address, "HARM_HOST": "127.0.0.1", "HARM_PORT": spare_port()}
         here |= {"HARM_TOKEN_FILE": tmp_path / "token", "HARM_MLLP_PORT": 0, "HARM_SCHEDULER": ""}
         env = {key: str(here.get(key, value)) for key, value in service["environment"].items()}
         process = deployment.start(name, *service["command"], env=env | {"HARM_DATA_DIR": str(tmp_path / name)})

@@ -17,12 +17,12 @@ from harm_offline.tasks.dask_cluster import connect
 from harm_stream.errors import ExitCode, UsageError
 from harm_stream.model.settings import Settings
 from harm_stream.stream.kafka.cluster import Cluster
-from harm_stream.stream.kafka.embedded import free_port
 from harm_stream.stream.kafka.security import Security, TlsFiles
 from testbed.command import REFERENCE_FILES, ROOT, condition, harm, lines, write_events
 from testbed.dask_cluster import DaskCluster
 from testbed.faults import stored
 from testbed.kafka import wait_for
+from testbed.ports import spare_port
 
 # The command, but that a few thousand reports make a large cohort with several shards, and blocks are small.
 IN_SMALL_SHARDS = [
@@ -156,7 +156,7 @@ def test_kafkas_password_stays_out_of_dasks_logs_and_task_names_when_a_task_fail
     security = Security(TlsFiles(ca=cluster.folder / "missing.pem"), username="harm", password="very-secret")
     with connect(cluster.address) as workers:
         task = workers.submit(
-            _read, _Job(Cluster(f"127.0.0.1:{free_port()}", security=security), [0], Settings(), None), 0
+            _read, _Job(Cluster(f"127.0.0.1:{spare_port()}", security=security), [0], Settings(), None), 0
         )
         with pytest.raises(UsageError, match="cannot load --kafka-ca"):
             task.result()
@@ -180,7 +180,7 @@ def test_bad_input_on_a_worker_is_named_to_the_user_and_not_in_dasks_logs(cluste
 
 
 def test_an_unreachable_scheduler_and_the_papers_prior_are_refused_before_any_work(tmp_path):
-    given = (*REFERENCE_FILES, "--scheduler", f"tcp://127.0.0.1:{free_port()}", "--out", tmp_path / "s")
+    given = (*REFERENCE_FILES, "--scheduler", f"tcp://127.0.0.1:{spare_port()}", "--out", tmp_path / "s")
     unreachable = harm("fit", *given, status=ExitCode.SYSTEM).stderr
     assert unreachable.startswith("error: cannot reach a Dask scheduler")
     assert "a row for each patient" in harm("fit", *given, "--prior", "paper", status=ExitCode.USAGE).stderr

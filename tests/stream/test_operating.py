@@ -8,10 +8,10 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from harm_stream import Predictor
 from harm_stream.errors import ExitCode
-from harm_stream.stream.kafka.embedded import free_port
 from testbed.command import REFERENCE_FILES, condition, harm, lines
 from testbed.deployment import Deployment, request, url_of, wait_for_log
 from testbed.kafka import Kafka, wait_for
+from testbed.ports import spare_port
 
 TOKEN = "a-secret-token"
 
@@ -141,7 +141,7 @@ def test_a_broker_that_requires_tls_and_sasl(kafka, tmp_path, snapshot_file, cer
     authority, certificate = certificates
     password = "a-secret-password"
     (tmp_path / "password").write_text(password)
-    ports = {"SASL_SSL": free_port(), "SSL": free_port()}
+    ports = {"SASL_SSL": spare_port(), "SSL": spare_port()}
     login = f'org.apache.kafka.common.security.plain.PlainLoginModule required user_harm="{password}";'
     settings = {
         "sasl.enabled.mechanisms": "PLAIN",
