@@ -20,7 +20,7 @@ class BareWorker:
         self.table = {}
         self.patients = Patients(lambda _, key: self.table.get(key), 1)
         self._progress = Progress(version=1, partitions=1, next_offset=1)
-        layout = Layout("", {cluster.predictions: 1})
+        layout = Layout("", {cluster.predictions: 1}, needs={})
         self._processor = Processor(cluster, layout, self.patients, recommender, Metrics(lambda: 0))
 
     def process(self, value):

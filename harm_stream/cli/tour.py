@@ -91,7 +91,7 @@ def _deployment() -> Iterator[tuple[Cluster, _Worker]]:
     """A broker and a worker that leave nothing behind."""
     with tempfile.TemporaryDirectory(prefix="harm-demo-") as folder, embedded_broker() as (address, _):
         cluster = Cluster(address, partitions=4)
-        asyncio.run(cluster.prepare())
+        asyncio.run(cluster.prepare(cluster.worker_needs()))
         flags = ["--broker", address, "--data-dir", folder, "--session-timeout", "6", "--port", "0"]
         command = [sys.executable, "-m", "harm_stream", "worker", *flags]
         # The user's own HARM_… variables describe another deployment.

@@ -107,7 +107,7 @@ def _note_progress(trailer: _Trailer, stored: StoredPartition) -> None:
 
 
 async def _waiting(cluster: Cluster, progress: list[Progress | None]) -> int:
-    layout = await cluster.prepare()
+    layout = await cluster.prepare({cluster.events: ("Read",)})
     partitions = list(range(layout.partitions[cluster.events]))
     async with cluster.admin() as admin:
         committed = await admin.offsets(cluster.group, cluster.events, partitions)
@@ -121,11 +121,12 @@ async def _waiting(cluster: Cluster, progress: list[Progress | None]) -> int:
 async def restore(cluster: Cluster, path: Path, keep: int) -> Summary:
     """Fill an empty table. Until that is done no worker will use it, so after a failure it can be run again."""
     header, trailer = _verified(path)
-    layout = await cluster.prepare()
+    needs = {cluster.events: ("Read",), cluster.changelog: ("Read", "Write"), cluster.snapshots: ("Read", "Write")}
+    layout = await cluster.prepare(needs)
     count = layout.partitions[cluster.events]
     async with cluster.admin() as admin:
         names = list(layout.partitions)
-        findings = check_topics(cluster, names, await admin.overview(names), await admin.configs(names))
+        findings = check_topics(cluster, needs, await admin.overview(names), await admin.configs(names))
         act_on(finding for finding in findings if finding.severity == Severity.STOP)
         if members := await admin.members(cluster.group):
             raise RefusedError(f"{members} workers are running on {cluster.changelog}. Stop them before a restore")
@@ -149,7 +150,7 @@ async def restore(cluster: Cluster, path: Path, keep: int) -> Summary:
                 await outbox.deliver(pending)
                 pending = []
         if header.snapshot:
-            async with open_registry(cluster) as registry:
+            async with open_registry(cluster, to_write=True) as registry:
                 await registry.publish(header.snapshot, keep)
         await outbox.deliver([outgoing(one.partition, _resumed(trailer, one).write()) for one in standings])
     return Summary(patients, has_snapshot=header.snapshot is not None)

@@ -63,6 +63,7 @@ async def of_the_erased(cluster: Cluster) -> IsMeant:
 
 async def erase_rejects(cluster: Cluster, is_meant: IsMeant) -> int:
     """Kafka deletes only from a log's start. So the others are written again first, and then all before them goes."""
+    await cluster.prepare({cluster.rejects: ("Read", "Write", "Delete")})
     records = [record async for record in read_topic(cluster, cluster.rejects)]
     doomed = {message.reject.id for message in gather_rejects(records) if is_meant(message)}
     if not doomed:

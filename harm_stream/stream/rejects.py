@@ -118,6 +118,7 @@ def _bytes_of(part: Reject) -> bytes:
 
 async def resend(cluster: Cluster, rejects: Iterable[RejectedMessage]) -> None:
     """Write rejected messages to the end of the partitions they came from, as new messages."""
+    await cluster.prepare({cluster.events: ("Write",)})
     messages = [Outgoing(cluster.events, reject.partition, reject.key_base64, value) for reject, value, _ in rejects]
     async with Outbox(cluster) as outbox:
         await outbox.deliver(messages)

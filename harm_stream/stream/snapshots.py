@@ -197,12 +197,12 @@ def _chunk_key(entry: Entry, number: int) -> bytes:
 
 
 @asynccontextmanager
-async def open_registry(cluster: Cluster) -> AsyncIterator[Registry]:
-    layout = await cluster.prepare()
+async def open_registry(cluster: Cluster, *, to_write: bool = False) -> AsyncIterator[Registry]:
+    layout = await cluster.prepare({cluster.snapshots: ("Read", "Write") if to_write else ("Read",)})
     async with Outbox(cluster) as outbox:
         yield Registry(cluster, layout.partitions[cluster.snapshots], outbox)
 
 
 async def publish_snapshot(cluster: Cluster, data: bytes, keep: int) -> Entry:
-    async with open_registry(cluster) as registry:
+    async with open_registry(cluster, to_write=True) as registry:
         return await registry.publish(data, keep)

@@ -137,7 +137,7 @@ def _training_part(read: _Read, limits: dict[str, int]) -> Part:
 
 
 async def _served(cluster: Cluster) -> Snapshot | None:
-    async with open_registry(cluster) as registry:
+    async with open_registry(cluster, to_write=True) as registry:  # so that a refusal comes before the fit
         found = await registry.newest_readable()
     if found is None:
         return None
@@ -147,7 +147,7 @@ async def _served(cluster: Cluster) -> Snapshot | None:
 
 async def _publish(cluster: Cluster, candidate: Snapshot, judged_against: Snapshot | None, keep: int) -> None:
     judged_id = judged_against.id if judged_against else None
-    async with open_registry(cluster) as registry:
+    async with open_registry(cluster, to_write=True) as registry:
         if newer := await registry.newest_readable(judged_id):
             entry, _ = newer
             raise RefusedError(f"snapshot {entry.id} was published or restored during this fit, and stays")

@@ -20,7 +20,7 @@ def doctor(*, risk_assessments: bool = False, kafka: KafkaOptions = KAFKA) -> No
 
     cluster = kafka.cluster()
     optional = [cluster.risk_assessments] if risk_assessments else []
-    findings = asyncio.run(examine(cluster, [*cluster.topics, *optional]))
+    findings = asyncio.run(examine(cluster, cluster.worker_needs(*optional)))
     for finding in findings:
         print(printable(f"{finding.severity.name.lower()}: {finding}."))
     if faults := sum(finding.severity > Severity.WARNING for finding in findings):

@@ -49,7 +49,7 @@ def listen(
 
     async def run() -> None:
         stop = stop_signal()
-        layout = await cluster.prepare()
+        layout = await cluster.prepare({cluster.events: ("Write",)})
         http_socket = exposure.bind(port)
         mllp_socket = exposure.bind(mllp_port)
         async with AsyncExitStack() as stack:

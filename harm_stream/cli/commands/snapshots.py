@@ -39,7 +39,7 @@ def snapshots(
     from harm_stream.stream.snapshots import open_registry
 
     async def run() -> None:
-        async with open_registry(kafka.cluster()) as registry:
+        async with open_registry(kafka.cluster(), to_write=action == "rollback") as registry:
             entries = await registry.entries()
             if action == "list":
                 print(_listing(entries))

@@ -78,7 +78,7 @@ def worker(
 
     async def run() -> None:
         stop = stop_signal()
-        layout = await cluster.prepare(*optional_topics)
+        layout = await cluster.prepare(cluster.worker_needs(*optional_topics))
         running = Worker(cluster, layout, settings)
         async with serving(Routes(running, exposure, tls_ca).app, listener, exposure):
             log.info("HTTP is on %s", url)

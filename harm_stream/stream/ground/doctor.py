@@ -5,10 +5,10 @@ from aiokafka.errors import KafkaConnectionError
 from harm_stream.errors import BrokerError, LastingBrokerError
 from harm_stream.stream.ground.findings import Finding, Severity
 from harm_stream.stream.ground.resumption import resumption
-from harm_stream.stream.ground.settings import check_topics, grant
+from harm_stream.stream.ground.settings import check_topics
 from harm_stream.stream.ground.survey import survey
 from harm_stream.stream.kafka.admin import Admin
-from harm_stream.stream.kafka.cluster import Cluster
+from harm_stream.stream.kafka.cluster import Cluster, Needs
 from harm_stream.stream.kafka.outbox import Outbox
 from harm_stream.stream.kafka.topics import USUAL_REPLICAS
 from harm_stream.stream.state.changelog import partition_ends, read_partition
@@ -17,11 +17,11 @@ _TRANSACTION_LOG = "__transaction_state"
 _TRANSACTION_SECONDS = 15  # for Kafka to make its log of transactions, the first time that one is asked for
 
 
-async def check_ground(cluster: Cluster, admin: Admin, topics: list[str], *, reread: bool) -> list[Finding]:
+async def check_ground(cluster: Cluster, admin: Admin, needs: Needs, *, reread: bool) -> list[Finding]:
     """The topics, the groups, and whether the table and the events still belong together."""
-    overview = await admin.overview(topics)
+    overview = await admin.overview(list(needs))
     configs = await admin.configs(list(overview.topics)) if overview.topics else {}
-    findings = list(dict.fromkeys(check_topics(cluster, topics, overview, configs)))
+    findings = list(dict.fromkeys(check_topics(cluster, needs, overview, configs)))
     for group, severity in ((cluster.group, Severity.STOP), (cluster.answered_group, Severity.WARNING)):
         if not await admin.may_join(group):
             problem = f"this client lacks the permission Read on the group {group} (GROUP_AUTHORIZATION_FAILED)"
@@ -34,7 +34,7 @@ async def check_ground(cluster: Cluster, admin: Admin, topics: list[str], *, rer
 
 
 def grant_groups(cluster: Cluster) -> str:
-    return grant(cluster, f"--operation Read --group {cluster.group} --resource-pattern-type prefixed")
+    return cluster.how_to_grant(f"--operation Read --group {cluster.group} --resource-pattern-type prefixed")
 
 
 async def why_no_transactions(cluster: Cluster) -> str | None:
@@ -44,7 +44,7 @@ async def why_no_transactions(cluster: Cluster) -> str | None:
             await outbox.open(_TRANSACTION_SECONDS)
         except LastingBrokerError as refusal:
             ids = f"--operation Write --transactional-id {cluster.group} --resource-pattern-type prefixed"
-            return f"{refusal}. {grant(cluster, ids)}"
+            return f"{refusal}. {cluster.how_to_grant(ids)}"
         except BrokerError as failure:
             is_passing = isinstance(
                 failure.__cause__, TimeoutError | KafkaConnectionError
@@ -61,10 +61,10 @@ async def _can_keep_transactions(cluster: Cluster) -> bool:
     return _TRANSACTION_LOG in overview.topics or max([len(overview.brokers), *replicas]) >= USUAL_REPLICAS
 
 
-async def examine(cluster: Cluster, topics: list[str]) -> list[Finding]:
+async def examine(cluster: Cluster, needs: Needs) -> list[Finding]:
     """All that a worker checks, and besides whether it can have transactions, and whether any patient is damaged."""
     async with cluster.admin() as admin:
-        findings = await check_ground(cluster, admin, topics, reread=False)
+        findings = await check_ground(cluster, admin, needs, reread=False)
     if all(finding.severity in (Severity.WARNING, Severity.LOSS) for finding in findings):
         for partition, end in enumerate(await partition_ends(cluster)):
             for offset in (await read_partition(cluster, partition, end)).damaged:

@@ -1,11 +1,11 @@
 """Judging topics by their partitions, replicas, settings and permissions."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 from harm_stream.stream.ground.findings import Finding, Severity
-from harm_stream.stream.kafka.cluster import Cluster
-from harm_stream.stream.kafka.metadata import Overview, Topic
+from harm_stream.stream.kafka.cluster import Cluster, Needs
+from harm_stream.stream.kafka.metadata import Overview
 from harm_stream.stream.kafka.outbox import LARGEST_BATCH_BYTES
 from harm_stream.stream.kafka.topics import COMPACTED, TOMBSTONE_SECONDS, USUAL_REPLICAS
 
@@ -20,16 +20,15 @@ def tombstone_seconds(configs: Mapping[str, str]) -> float:
 
 
 def check_topics(
-    cluster: Cluster, names: list[str], overview: Overview, configs: Mapping[str, Mapping[str, str]]
+    cluster: Cluster, needs: Needs, overview: Overview, configs: Mapping[str, Mapping[str, str]]
 ) -> Iterator[Finding]:
-    """`names` are the topics that a worker uses."""
-    for name in names:
+    for name, operations in needs.items():
+        yield from _check_permissions(cluster, name, operations, overview)
         if name in overview.hidden:
-            yield Finding(Severity.STOP, f"this client may not describe {name}", _allow(cluster, "Describe", name))
-        elif name not in overview.topics:
-            yield Finding(Severity.OUTAGE, f"the topic {name} does not exist", "A worker makes it as it starts")
+            continue
+        if name not in overview.topics:
+            yield Finding(Severity.OUTAGE, f"the topic {name} does not exist", _create(cluster, name, overview))
         else:
-            yield from _check_permissions(cluster, name, overview.topics[name])
             yield from _check_replicas(cluster, name, overview, configs.get(name, {}))
             yield from _check_settings(cluster, name, configs.get(name, {}))
     events = overview.topics.get(cluster.events)
@@ -43,13 +42,11 @@ def _unequal_partitions(cluster: Cluster, events: int, changelog: int) -> Findin
     return Finding(Severity.STOP, problem, f"To change their number, {MOVE}")
 
 
-def _check_permissions(cluster: Cluster, name: str, topic: Topic) -> Iterator[Finding]:
-    reads = ["Read"] if name in (cluster.events, cluster.changelog, cluster.snapshots) else []
-    writes = [] if name == cluster.snapshots else ["Write"]
-    for operation in sorted(topic.denied.intersection(reads + writes)):
+def _check_permissions(cluster: Cluster, name: str, operations: Sequence[str], overview: Overview) -> Iterator[Finding]:
+    for operation in overview.lacking(name, operations):
         problem = f"this client lacks the permission {operation} on the topic {name}"
         yield Finding(Severity.STOP, problem, _allow(cluster, operation, name))
-    if "DescribeConfigs" in topic.denied:
+    if name in overview.topics and overview.lacking(name, ["DescribeConfigs"]):
         problem = f"the settings of {name} cannot be checked"
         yield Finding(Severity.WARNING, problem, _allow(cluster, "DescribeConfigs", name))
 
@@ -117,10 +114,14 @@ def _alter(cluster: Cluster, topic: str, setting: str, value: str) -> str:
     return f"Run `kafka-configs.sh --bootstrap-server {cluster.broker} {change}`"
 
 
+def _create(cluster: Cluster, topic: str, overview: Overview) -> str:
+    (plan,) = (plan for plan in cluster.plan_topics(overview) if plan.name == topic)
+    replicas = cluster.replicas or min(USUAL_REPLICAS, len(overview.brokers))
+    settings = " ".join(f"--config {name}={value}" for name, value in plan.settings(replicas).items())
+    creation = f"--create --topic {topic} --partitions {plan.partitions} --replication-factor {replicas} {settings}"
+    command = f"kafka-topics.sh --bootstrap-server {cluster.broker} {creation}"
+    return f"A worker makes it as it starts, if it may. Otherwise run `{command}`"
+
+
 def _allow(cluster: Cluster, operation: str, topic: str) -> str:
-    return grant(cluster, f"--operation {operation} --topic {topic}")
-
-
-def grant(cluster: Cluster, what: str) -> str:
-    user = cluster.security.username or "NAME"
-    return f"Run `kafka-acls.sh --bootstrap-server {cluster.broker} --add --allow-principal User:{user} {what}`"
+    return cluster.how_to_grant(f"--operation {operation} --topic {topic}")

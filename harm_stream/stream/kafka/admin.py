@@ -15,6 +15,7 @@ from aiokafka.errors import (
     KafkaError,
     NoError,
     TopicAlreadyExistsError,
+    TopicAuthorizationFailedError,
     UnknownTopicOrPartitionError,
     for_code,
 )
@@ -63,12 +64,10 @@ class Admin:
 
         By default three replicas are asked for, and fewer only if Kafka refuses. It counts brokers that are down.
         """
+        if not plans:
+            return
         for count in [replicas] if replicas else range(USUAL_REPLICAS, 0, -1):
-            # Kafka's default lets a lone replica acknowledge a write, which is then lost with that broker.
-            durable = {"min.insync.replicas": str(max(1, count - 1))}
-            topics = [
-                NewTopic(plan.name, plan.partitions, count, topic_configs={**plan.configs, **durable}) for plan in plans
-            ]
+            topics = [NewTopic(plan.name, plan.partitions, count, topic_configs=plan.settings(count)) for plan in plans]
             response = await self._ask("create the topics", partial(self._client.create_topics, topics))
             failures = [
                 one for one in response.topic_errors if one[1] not in (NoError.errno, TopicAlreadyExistsError.errno)
@@ -78,7 +77,10 @@ class Admin:
             name, code, *message = failures[0]
             if code != InvalidReplicationFactorError.errno:
                 break
-        raise LastingBrokerError(f"{self._broker} would not create {name}: {reason(for_code(code)(*message))}")
+        failure = f"{self._broker} would not create {name}: {reason(for_code(code)(*message))}"
+        if code == TopicAuthorizationFailedError.errno:
+            failure += ". This client lacks the permission Create on it. `harm-stream doctor` prints how to make it"
+        raise LastingBrokerError(failure)
 
     async def offsets(self, group: str, topic: str, partitions: list[int]) -> dict[int, GroupOffset]:
         """A group's committed offsets. A partition that has none is left out."""
@@ -147,6 +149,8 @@ class Admin:
                 return await question()
             except (KafkaError, TimeoutError) as error:
                 failure = f"{self._broker} did not {what}: {reason(error)}"
+                if isinstance(error, GroupAuthorizationFailedError):
+                    failure += ". This client needs the permission Describe on that group, or Read to commit for it"
                 if is_lasting(error):
                     raise LastingBrokerError(failure) from None
                 if time.monotonic() > deadline:

@@ -3,7 +3,7 @@
 import asyncio
 import re
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -23,6 +23,8 @@ from harm_stream.stream.kafka.security import Security
 from harm_stream.stream.kafka.topics import COMPACTED, KEPT_FOR_EVER, TopicPlan
 
 aiokafka_fixes.apply()
+
+Needs = Mapping[str, Sequence[str]]  # for each topic, the operations that a client must be allowed on it
 
 _HOST_AND_PORT = re.compile(r"(?:[\w.-]+|\[[\da-fA-F:]+\]):(?P<port>\d{1,5})")  # IPv6 goes in brackets
 _PREFIX = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,199}")
@@ -48,7 +50,8 @@ class Layout(NamedTuple):
     """What the brokers say of a deployment."""
 
     cluster_id: str
-    partitions: dict[str, int]  # how many each topic has
+    partitions: dict[str, int]  # how many each topic has, of those that were asked for
+    needs: Needs
 
 
 @dataclass(frozen=True)
@@ -101,6 +104,11 @@ class Cluster:
     def topics(self) -> list[str]:
         """Those that every deployment has."""
         return [self.events, self.predictions, self.rejects, self.changelog, self.snapshots]
+
+    def worker_needs(self, *optional: str) -> Needs:
+        """`optional` are further topics that it writes to."""
+        written = dict.fromkeys((self.predictions, self.rejects, *optional), ("Write",))
+        return {self.events: ("Read", "Write"), self.changelog: ("Read", "Write"), self.snapshots: ("Read",), **written}
 
     @property
     def group(self) -> str:
@@ -158,21 +166,34 @@ class Cluster:
         finally:
             await client.close()
 
-    async def prepare(self, *optional: str) -> Layout:
-        """Create the topics that are missing, and the optional ones named."""
-        names = [*self.topics, *optional]
+    async def prepare(self, needs: Needs) -> Layout:
+        """Check that this client may use these topics so, and create the deployment's missing ones if it may."""
         async with self.admin() as admin:
-            overview = await admin.overview(names)
-            if overview.hidden:
-                name = min(overview.hidden)
+            overview = await admin.overview(list(dict.fromkeys([*self.topics, *needs])))
+            self._check_permissions(needs, overview)
+            absent = [name for name in [*self.topics, *needs] if name not in {*overview.topics, *overview.hidden}]
+            plans = [plan for plan in self.plan_topics(overview) if plan.name in absent]
+            needed = [plan for plan in plans if plan.name in needs]
+            try:
+                await admin.create(plans, self.replicas)
+            except LastingBrokerError:  # it is enough to have made those that are needed now
+                await admin.create(needed, self.replicas)
+            if needed:
+                overview = await self._once_led(admin, list(needs), needed)
+                self._check_permissions(needs, overview)
+        return Layout(overview.cluster_id, {name: len(overview.topics[name].partitions) for name in needs}, needs)
+
+    def _check_permissions(self, needs: Needs, overview: Overview) -> None:
+        for topic, operations in needs.items():
+            for operation in overview.lacking(topic, operations):
                 raise LastingBrokerError(
-                    f"{self.broker} refuses this client: it lacks the permission Describe on the topic {name}"
+                    f"{self.broker} refuses this client: it lacks the permission {operation} on the topic {topic}. "
+                    f"{self.how_to_grant(f'--operation {operation} --topic {topic}')}"
                 )
-            missing = [plan for plan in self._plan_topics(overview, optional) if plan.name not in overview.topics]
-            if missing:
-                await admin.create(missing, self.replicas)
-                overview = await self._once_led(admin, names, missing)
-        return Layout(overview.cluster_id, {name: len(overview.topics[name].partitions) for name in names})
+
+    def how_to_grant(self, what: str) -> str:
+        user = self.security.username or "NAME"
+        return f"Run `kafka-acls.sh --bootstrap-server {self.broker} --add --allow-principal User:{user} {what}`"
 
     async def _once_led(self, admin: Admin, names: list[str], new: list[TopicPlan]) -> Overview:
         deadline = time.monotonic() + STALL_SECONDS
@@ -185,15 +206,16 @@ class Cluster:
             await asyncio.sleep(0.05)
         raise BrokerError(f"{self.broker} made {new[0].name}, but gave it no leader")
 
-    def _plan_topics(self, overview: Overview, optional: tuple[str, ...]) -> list[TopicPlan]:
+    def plan_topics(self, overview: Overview) -> list[TopicPlan]:
+        """How each topic that a deployment can have is to be made."""
         # If one of these two was deleted, it is made again as the other is.
         existing = overview.topics.get(self.events) or overview.topics.get(self.changelog)
         event_partitions = len(existing.partitions) if existing else self.partitions
-        required = [
+        return [
             TopicPlan(self.events, event_partitions),
             TopicPlan(self.predictions, event_partitions),
             TopicPlan(self.rejects, 1, KEPT_FOR_EVER),
             TopicPlan(self.changelog, event_partitions, COMPACTED),
             TopicPlan(self.snapshots, 2, COMPACTED),  # one for the catalogue, and one for the chunks
+            TopicPlan(self.risk_assessments, event_partitions),
         ]
-        return required + [TopicPlan(name, event_partitions) for name in optional]

@@ -4,6 +4,7 @@ Only version 10 of Kafka's Metadata request gives a topic's id, which tells it f
 and what this client may do with it. aiokafka stops short of that version, so it is spelled out here.
 """
 
+from collections.abc import Sequence
 from io import BytesIO
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ from aiokafka.protocol.metadata import MetadataRequest
 from aiokafka.protocol.types import Boolean, CompactArray, CompactString, Int16, Int32, Schema, TaggedFields
 
 _NO_ID = bytes(16)
-_OPERATION_BITS = {"Read": 3, "Write": 4, "Describe": 8, "DescribeConfigs": 10}
+_OPERATION_BITS = {"Read": 3, "Write": 4, "Delete": 6, "Describe": 8, "DescribeConfigs": 10}
 
 
 class Partition(NamedTuple):
@@ -33,6 +34,13 @@ class Overview(NamedTuple):
     brokers: dict[int, str]  # the address of each that is alive, by its id
     topics: dict[str, Topic]  # those that exist and can be seen
     hidden: set[str]  # those that this client may not ask about
+
+    def lacking(self, topic: str, operations: Sequence[str]) -> list[str]:
+        """Those of the operations that this client is known not to be allowed. Any of them would let it ask."""
+        if topic in self.hidden:
+            return list(operations)
+        denied = self.topics[topic].denied if topic in self.topics else set()
+        return [operation for operation in operations if operation in denied]
 
 
 class _Uuid:

@@ -121,7 +121,7 @@ async def timestamps_at(
 
 async def read_topic(cluster: Cluster, topic: str, *, follow: bool = False) -> AsyncGenerator[ConsumerRecord, None]:
     """Read a whole topic, from its start."""
-    layout = await cluster.prepare(*([topic] if topic == cluster.risk_assessments else []))
+    layout = await cluster.prepare({topic: ("Read",)})
     starts = {TopicPartition(topic, partition): 0 for partition in range(layout.partitions[topic])}
     async with cluster.consumer() as consumer:
         async for record in read(consumer, starts, follow=follow):

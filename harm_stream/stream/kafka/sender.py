@@ -62,7 +62,7 @@ def send_events(cluster: Cluster, events: Iterable[Event]) -> None:
 
     This thread reads, and another sends. They share a queue, in which None marks the end.
     """
-    layout = asyncio.run(cluster.prepare())
+    layout = asyncio.run(cluster.prepare({cluster.events: ("Write",)}))
     partitions = layout.partitions[cluster.events]
     waiting: queue.Queue[Event | None] = queue.Queue(2 * _BATCH_EVENTS)
     with ThreadPoolExecutor(1) as pool:

@@ -23,3 +23,7 @@ class TopicPlan(NamedTuple):
     name: str
     partitions: int
     configs: Mapping[str, str] = BROKER_DEFAULTS
+
+    def settings(self, replicas: int) -> dict[str, str]:
+        # Kafka's default lets a lone replica acknowledge a write, which is then lost with that broker.
+        return {**self.configs, "min.insync.replicas": str(max(1, replicas - 1))}

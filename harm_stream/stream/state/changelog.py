@@ -22,7 +22,7 @@ class StoredPartition(NamedTuple):
 
 async def partition_ends(cluster: Cluster) -> list[int]:
     """For each partition of the changelog, the offset that its next message will have."""
-    layout = await cluster.prepare()
+    layout = await cluster.prepare({cluster.changelog: ("Read",)})
     async with cluster.consumer() as consumer:
         logs = await extents(consumer, cluster.changelog, range(layout.partitions[cluster.changelog]))
     return [log.end for log in logs.values()]

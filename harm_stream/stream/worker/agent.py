@@ -236,9 +236,8 @@ class Worker:
 
     async def _check_ground(self) -> None:
         """Stop now if any partition is unsafe, whoever is to own it. All else is told when its turn comes."""
-        topics = list(self._layout.partitions)
         async with self._cluster.admin() as admin:
-            findings = await check_ground(self._cluster, admin, topics, reread=self._settings.reread_events)
+            findings = await check_ground(self._cluster, admin, self._layout.needs, reread=self._settings.reread_events)
         group = self._cluster.answered_group
         act_on(finding for finding in findings if finding.severity == Severity.STOP or group in finding.problem)
 

@@ -98,7 +98,7 @@ class Watch:
         if time.monotonic() > self._configs_due:
             self._configs = await admin.configs(list(overview.topics)) if overview.topics else {}
             self._configs_due = time.monotonic() + _SETTINGS_SECONDS
-        self._tell([*check_topics(cluster, names, overview, self._configs), *self._changes(overview)])
+        self._tell([*check_topics(cluster, self._layout.needs, overview, self._configs), *self._changes(overview)])
 
         events = overview.topics.get(cluster.events)
         if events is None:
