@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
     from harm_stream.serve.access import Exposure
     from harm_stream.stream.kafka.cluster import Cluster
+    from harm_stream.stream.kafka.oauth import Grant
     from harm_stream.stream.kafka.security import TlsFiles
 
 LogFormat = Annotated[Literal["text", "json"], Parameter(env_var="HARM_LOG_FORMAT", help="How log lines are written.")]
@@ -69,9 +70,13 @@ class KafkaOptions:
     sasl_user: Annotated[str | None, Parameter(env_var="HARM_SASL_USER")] = None
     """The password comes from HARM_SASL_PASSWORD or HARM_SASL_PASSWORD_FILE."""
     sasl_mechanism: Annotated[
-        Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"], Parameter(env_var="HARM_SASL_MECHANISM")
+        Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", "OAUTHBEARER"], Parameter(env_var="HARM_SASL_MECHANISM")
     ] = "PLAIN"
-    """How that user signs in."""
+    """How that user signs in. With OAUTHBEARER, the user and password are a client's id and secret."""
+    sasl_token_url: Annotated[str | None, Parameter(env_var="HARM_SASL_TOKEN_URL")] = None
+    """For OAUTHBEARER: where the client asks for its token."""
+    sasl_scope: Annotated[str | None, Parameter(env_var="HARM_SASL_SCOPE")] = None
+    """The scope that it asks for, if any."""
 
     def cluster(self) -> "Cluster":
         from harm_stream.stream.kafka.cluster import Cluster
@@ -80,8 +85,20 @@ class KafkaOptions:
         password = secret("HARM_SASL_PASSWORD")
         if bool(self.sasl_user) != bool(password):
             raise UsageError("SASL needs both --sasl-user and HARM_SASL_PASSWORD or HARM_SASL_PASSWORD_FILE")
-        security = Security(self._tls(), self.sasl_mechanism, self.sasl_user or None, password)
+        security = Security(self._tls(), self.sasl_mechanism, self.sasl_user or None, password, self._grant(password))
         return Cluster(self.broker, self.prefix, self.partitions, self.replicas, security)
+
+    def _grant(self, password: str | None) -> "Grant | None":
+        from harm_stream.fetching import checked_url
+        from harm_stream.stream.kafka.oauth import Grant
+
+        is_oauth = self.sasl_mechanism == "OAUTHBEARER"
+        if not (is_oauth or self.sasl_token_url):
+            return None
+        if not (is_oauth and self.sasl_token_url and self.sasl_user and password):
+            raise UsageError("--sasl-mechanism OAUTHBEARER, --sasl-token-url and --sasl-user go together")
+        url = checked_url("--sasl-token-url", self.sasl_token_url)
+        return Grant(url, self.sasl_user, password, self.sasl_scope, self.kafka_ca and self.kafka_ca.absolute())
 
     def _tls(self) -> "TlsFiles | None":
         from harm_stream.stream.kafka.security import TlsFiles

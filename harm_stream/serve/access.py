@@ -1,7 +1,6 @@
 """What every network side shares: loopback by default, a bearer token, and TLS."""
 
 import hmac
-import ipaddress
 import socket
 import ssl
 from collections.abc import AsyncIterator
@@ -12,17 +11,9 @@ from pathlib import Path
 from aiohttp import hdrs, web
 
 from harm_stream.errors import UsageError
+from harm_stream.fetching import is_loopback
 
 _EVERY_INTERFACE = ("0.0.0.0", "::")
-
-
-def is_loopback(host: str | None) -> bool:
-    if host == "localhost":
-        return True
-    try:
-        return ipaddress.ip_address(host or "").is_loopback
-    except ValueError:
-        return False
 
 
 @dataclass(frozen=True)

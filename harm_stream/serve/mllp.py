@@ -8,7 +8,8 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 
 from harm_stream.feeds.hl7.syntax import MESSAGE_BYTES
-from harm_stream.serve.access import Exposure, is_loopback
+from harm_stream.fetching import is_loopback
+from harm_stream.serve.access import Exposure
 from harm_stream.serve.intake import Intake, refusal
 
 log = logging.getLogger(__name__)

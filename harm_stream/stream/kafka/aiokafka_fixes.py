@@ -7,9 +7,9 @@ import asyncio
 from typing import Any
 
 from aiokafka.client import AIOKafkaClient
-from aiokafka.conn import AIOKafkaConnection, create_conn
+from aiokafka.conn import AIOKafkaConnection, OAuthAuthenticator, create_conn
 from aiokafka.consumer.fetcher import PartitionRecords
-from aiokafka.errors import KafkaConnectionError, KafkaError
+from aiokafka.errors import KafkaConnectionError, KafkaError, SaslAuthenticationFailed
 from aiokafka.producer import sender
 from aiokafka.protocol.metadata import MetadataRequest
 from aiokafka.record.control_record import ABORT_MARKER, ControlRecord
@@ -24,6 +24,7 @@ _real_bootstrap = AIOKafkaClient.bootstrap
 _real_connect = AIOKafkaConnection.connect
 _real_send = AIOKafkaConnection.send
 _real_metadata_request = MetadataRequest.__init__
+_real_oauth_step = OAuthAuthenticator.step
 _real_can_retry = sender.SendProduceReqHandler._can_retry
 
 
@@ -101,10 +102,18 @@ def _can_retry(handler: Any, error: Any, batch: Any) -> Any:
     return _real_can_retry(handler, error, batch)
 
 
+async def _oauth_step(authenticator: Any, challenge: bytes | None) -> Any:
+    """A broker refuses a token with a challenge (RFC 7628, section 3.2.2), which aiokafka takes for success."""
+    if challenge:
+        raise SaslAuthenticationFailed("the broker refused the token. Its log says why")
+    return await _real_oauth_step(authenticator, challenge)
+
+
 def apply() -> None:
     AIOKafkaClient.bootstrap = _bootstrap
     AIOKafkaConnection.connect = _connect
     AIOKafkaConnection.send = _send
+    OAuthAuthenticator.step = _oauth_step
     MetadataRequest.__init__ = _metadata_request
     PartitionRecords._contains_abort_marker = _contains_abort_marker
     sender.SendProduceReqHandler._can_retry = _can_retry

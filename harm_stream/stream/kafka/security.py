@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from harm_stream.errors import UsageError
+from harm_stream.stream.kafka.oauth import Grant, token_provider
 
 
 class TlsFiles(NamedTuple):
@@ -33,6 +34,7 @@ class Security:
     mechanism: str = "PLAIN"
     username: str | None = None
     password: str | None = field(default=None, repr=False)
+    grant: Grant | None = None  # for OAUTHBEARER, where the user and password are its client's id and secret
 
     @property
     def client_options(self) -> dict[str, Any]:
@@ -46,6 +48,7 @@ class Security:
             "sasl_mechanism": self.mechanism,
             "sasl_plain_username": self.username,
             "sasl_plain_password": self.password,
+            "sasl_oauth_token_provider": token_provider(self.grant) if self.grant else None,
         }
 
     @property

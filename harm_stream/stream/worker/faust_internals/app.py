@@ -7,6 +7,7 @@ import faust
 from faust.tables.manager import TableManager
 
 from harm_stream.stream.kafka.cluster import Cluster
+from harm_stream.stream.kafka.oauth import token_provider
 from harm_stream.stream.kafka.security import Security
 from harm_stream.stream.state.local_table import LocalTable
 from harm_stream.stream.worker.faust_internals.consumer import FAUST_LOG, BatchConsumer, TakeOver
@@ -79,14 +80,15 @@ class WorkerApp(faust.App):
 
 
 def _credentials(security: Security) -> Any:
+    # The TLS context must be inside the credentials. Anywhere else, Faust connects unencrypted.
+    context = security.tls.context() if security.tls else None
+    if security.grant is not None:
+        return faust.OAuthCredentials(oauth_cb=token_provider(security.grant), ssl_context=context)
     if security.username is not None:
-        # The TLS context must be inside the credentials. Anywhere else, Faust connects unencrypted.
         return faust.SASLCredentials(
             username=security.username,
             password=security.password,
-            ssl_context=security.tls.context() if security.tls else None,
+            ssl_context=context,
             mechanism=security.mechanism,
         )
-    if security.tls is not None:
-        return faust.SSLCredentials(security.tls.context())
-    return None
+    return faust.SSLCredentials(context) if context else None
