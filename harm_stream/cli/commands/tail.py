@@ -36,6 +36,7 @@ def tail(
     """
     import asyncio
 
+    from harm_stream.stream.kafka.framing import unframed
     from harm_stream.stream.kafka.reading import read_topic
 
     cluster = kafka.cluster()
@@ -46,7 +47,7 @@ def tail(
             async for record in records:
                 if patient is not None and record.key != patient.encode():
                     continue
-                message = record.value or b""
+                message = unframed(record.value or b"")
                 sys.stdout.buffer.write(message.translate(_CONTROLS_TO_SPACES) + b"\n")
                 sys.stdout.buffer.flush()
                 printed += 1

@@ -13,6 +13,7 @@ from harm_stream.model.predictor import Recommender
 from harm_stream.records.events import Condition, Erase, Event, Fragment, Merge, decode_event, encode_event
 from harm_stream.records.record import Record
 from harm_stream.stream.kafka.cluster import Cluster, Layout, partition_of
+from harm_stream.stream.kafka.framing import unframed
 from harm_stream.stream.kafka.outbox import Outgoing
 from harm_stream.stream.rejects import rejects_for
 from harm_stream.stream.risk_assessment import risk_assessment
@@ -62,7 +63,7 @@ class Processor:
                     return []
             if message.value is None:
                 raise InputError("the message has no value. To erase a patient, send an erase event")
-            return self._route(arrival, decode_event(message.value))
+            return self._route(arrival, decode_event(unframed(message.value)))
         except InputError as error:
             return [] if arrival.was_answered else self._reject(message, arrival.origin, str(error))
 
