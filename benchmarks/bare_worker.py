@@ -4,6 +4,7 @@ import gc
 
 from aiokafka import ConsumerRecord
 
+from harm_stream.feeds.identity import Identity
 from harm_stream.stream.kafka.cluster import Cluster, Layout
 from harm_stream.stream.state.patients import Patients
 from harm_stream.stream.state.progress import Progress
@@ -21,7 +22,7 @@ class BareWorker:
         self.patients = Patients(lambda _, key: self.table.get(key), 1)
         self._progress = Progress(version=1, partitions=1, next_offset=1)
         layout = Layout("", {cluster.predictions: 1}, needs={})
-        self._processor = Processor(cluster, layout, self.patients, recommender, Metrics(lambda: 0))
+        self._processor = Processor(cluster, layout, self.patients, recommender, Metrics(lambda: 0), Identity())
 
     def process(self, value):
         self.patients.progress[0] = self._progress

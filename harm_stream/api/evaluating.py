@@ -87,6 +87,8 @@ def evaluate(
     prefer_system: Names = (),
     encoding: str | None = None,
     date_order: DateOrder | None = None,
+    id_authority: Names = (),
+    qualify_ids: bool = False,
     verbose: bool = False,
 ) -> Evaluation:
     """Measure how well later conditions are predicted, beside simple baselines, as `harm-stream evaluate` does.
@@ -109,7 +111,7 @@ def evaluate(
         Score the risks of this many days after the split. The default is a year, or as much as the data support.
     prior, pairing, repeat_window, max_lhs, traits, continuous, max_conditions, blend, risk, seed
         As in `fit`.
-    mapping, code_map, prefer_system, encoding, date_order, verbose
+    mapping, code_map, prefer_system, encoding, date_order, id_authority, qualify_ids, verbose
         As in `read`.
     """
     settings = keywords.settings(
@@ -140,7 +142,7 @@ def evaluate(
         raise UsageError(CONFLICTING_SPLITS)
 
     messenger = keywords.messenger(verbose)
-    choices = reading_choices(mapping, code_map, prefer_system, encoding, date_order)
+    choices = reading_choices(mapping, code_map, prefer_system, encoding, date_order, id_authority, qualify_ids)
     feed = open_feed(sources, choices)
     test_feed = open_feed(test_sources, choices, "test source") if test_sources else None
     fitted = keywords.snapshot("snapshot", snapshot) if has_snapshot else None

@@ -75,6 +75,8 @@ def fit(
     prefer_system: Names = (),
     encoding: str | None = None,
     date_order: DateOrder | None = None,
+    id_authority: Names = (),
+    qualify_ids: bool = False,
     verbose: bool = False,
 ) -> Fitted:
     """Fit the model to a cohort, as `harm-stream fit` does.
@@ -112,7 +114,7 @@ def fit(
     scheduler
         The address of a running Dask scheduler, such as "tcp://127.0.0.1:8786". The cohort is then held and
         counted by its workers. The result is the same.
-    mapping, code_map, prefer_system, encoding, date_order, verbose
+    mapping, code_map, prefer_system, encoding, date_order, id_authority, qualify_ids, verbose
         As in `read`.
     """
     settings = keywords.settings(
@@ -129,7 +131,9 @@ def fit(
     )
     chains = keywords.optional_count("chains", chains, FEWEST_CHAINS, MOST_CHAINS)
     messenger = keywords.messenger(verbose)
-    feed = open_feed(sources, reading_choices(mapping, code_map, prefer_system, encoding, date_order))
+    feed = open_feed(
+        sources, reading_choices(mapping, code_map, prefer_system, encoding, date_order, id_authority, qualify_ids)
+    )
     earlier = None if warm is None else keywords.snapshot("warm", warm)
     if scheduler in (None, ""):
         records = read_records(feed, messenger)

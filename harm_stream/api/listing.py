@@ -46,6 +46,8 @@ def rules(
     prefer_system: Names = (),
     encoding: str | None = None,
     date_order: DateOrder | None = None,
+    id_authority: Names = (),
+    qualify_ids: bool = False,
     verbose: bool = False,
 ) -> RuleList:
     """List a cohort's rules, surest first, as `harm-stream rules --format json` does. Rules are not causes.
@@ -64,7 +66,7 @@ def rules(
         Stop after this many. The default is all.
     min_patients
         Hide rules that held for fewer patients than this.
-    mapping, code_map, prefer_system, encoding, date_order, verbose
+    mapping, code_map, prefer_system, encoding, date_order, id_authority, qualify_ids, verbose
         As in `read`.
     """
     only_nuggets = keywords.true_or_false("only_nuggets", only_nuggets)
@@ -73,7 +75,9 @@ def rules(
     min_patients = keywords.whole_number("min_patients", min_patients, 1)
     messenger = keywords.messenger(verbose)
     fitted = keywords.snapshot("snapshot", snapshot)
-    feed = open_feed(sources, reading_choices(mapping, code_map, prefer_system, encoding, date_order))
+    feed = open_feed(
+        sources, reading_choices(mapping, code_map, prefer_system, encoding, date_order, id_authority, qualify_ids)
+    )
 
     mined = _mine_records(fitted, read_records(feed, messenger), min_patients, messenger)
     found = [rule for rule in mined if rule.lhs and _mentions(rule, search)]

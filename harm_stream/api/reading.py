@@ -36,6 +36,8 @@ def read(
     prefer_system: Names = (),
     encoding: str | None = None,
     date_order: DateOrder | None = None,
+    id_authority: Names = (),
+    qualify_ids: bool = False,
     verbose: bool = False,
 ) -> Iterator[Event]:
     """Iterate over the events in the sources, as `harm-stream convert` writes them.
@@ -59,11 +61,15 @@ def read(
         Of text that is not UTF-8 and does not say what it is, such as "cp1252".
     date_order
         "dmy" or "mdy": how to read a date such as 03/04/2021 in a table.
+    id_authority
+        The HL7 assigning authority or FHIR system to take each patient's id from, with commas between its names.
+    qualify_ids
+        Put its authority before each id. `id_authority` may then be a list, with the best first.
     verbose
         Print progress and warnings to standard error as the command does, in place of issuing `HarmWarning`.
     """
     messenger = keywords.messenger(verbose)
-    choices = reading_choices(mapping, code_map, prefer_system, encoding, date_order)
+    choices = reading_choices(mapping, code_map, prefer_system, encoding, date_order, id_authority, qualify_ids)
     choices = replace(choices, follow_up=keywords.true_or_false("follow_up", follow_up))
     return _events(open_feed(sources, choices), messenger)
 
@@ -80,6 +86,8 @@ def reading_choices(
     prefer_system: Names,
     encoding: str | None,
     date_order: DateOrder | None,
+    id_authority: Names,
+    qualify_ids: bool,
 ) -> Choices:
     """The keywords about reading, checked and bundled."""
     return load_choices(
@@ -88,6 +96,8 @@ def reading_choices(
         prefer_system=keywords.names("prefer_system", prefer_system),
         encoding=None if encoding is None else keywords.text("encoding", encoding),
         date_order=None if date_order is None else keywords.one_of("date_order", date_order, get_args(DateOrder)),
+        id_authority=keywords.names("id_authority", id_authority),
+        qualify_ids=keywords.true_or_false("qualify_ids", qualify_ids),
     )
 
 

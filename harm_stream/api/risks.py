@@ -66,6 +66,8 @@ def risk(
     prefer_system: Names = (),
     encoding: str | None = None,
     date_order: DateOrder | None = None,
+    id_authority: Names = (),
+    qualify_ids: bool = False,
     verbose: bool = False,
 ) -> RiskList:
     """Give each patient's chance of being recorded with conditions by a date, as `harm-stream risk` does.
@@ -89,10 +91,10 @@ def risk(
         How many first onsets to give for each patient, and how many recurrences.
     first_time
         Give only conditions that the patient has not had.
-    mapping, code_map, prefer_system, encoding, date_order, verbose
+    mapping, code_map, prefer_system, encoding, date_order, id_authority, qualify_ids, verbose
         As in `read`.
     """
-    choices = reading_choices(mapping, code_map, prefer_system, encoding, date_order)
+    choices = reading_choices(mapping, code_map, prefer_system, encoding, date_order, id_authority, qualify_ids)
     found = assess_cohort(
         open_feed(sources, choices),
         keywords.snapshot("snapshot", snapshot),

@@ -15,6 +15,7 @@ from harm_stream.model.settings import Estimator, Pairing, Prior, Ranker, Servin
 if TYPE_CHECKING:
     from harm_stream.feeds.context import Choices
     from harm_stream.feeds.feed import Feed
+    from harm_stream.feeds.identity import Identity
 
 Count = Annotated[int, Parameter(validator=Number(gte=1))]
 Port = Annotated[int, Parameter(validator=Number(gte=0, lte=65_535))]
@@ -91,9 +92,30 @@ class RankingOptions:
         return Serving(**vars(self))
 
 
+def _by_semicolons(_: object, text: str) -> list[str]:
+    """An authority's name may hold spaces."""
+    return text.split(";")
+
+
 @Parameter(name="*", group="Reading")
 @dataclass(frozen=True, kw_only=True)
-class ReadingOptions:
+class IdentityOptions:
+    id_authority: Annotated[
+        tuple[str, ...], Parameter(env_var="HARM_ID_AUTHORITY", env_var_split=_by_semicolons, show_default=False)
+    ] = ()
+    """Take a patient's id from this HL7 assigning authority or FHIR system. Put commas between one's names."""
+    qualify_ids: Annotated[bool, Parameter(env_var="HARM_QUALIFY_IDS")] = False
+    """Put its authority before each id, as in NORTH|5501. The flag above may then be repeated, with the best first."""
+
+    def identity(self) -> "Identity":
+        from harm_stream.feeds.identity import Identity
+
+        return Identity.of(self.id_authority, qualified=self.qualify_ids)
+
+
+@Parameter(name="*", group="Reading")
+@dataclass(frozen=True, kw_only=True)
+class ReadingOptions(IdentityOptions):
     mapping: Annotated[Path | None, Parameter(env_var="HARM_MAPPING")] = None
     """A TOML file that names your own columns and code systems."""
     code_map: Annotated[Path | None, Parameter(env_var="HARM_CODE_MAP")] = None
@@ -105,15 +127,15 @@ class ReadingOptions:
     date_order: Literal["dmy", "mdy"] | None = None
     """How to read a date such as 03/04/2021 in a table."""
 
-    def choices(self, follow_up: bool = True) -> "Choices":
+    def choices(self, follow_up: bool = True, *, authorities: bool = False) -> "Choices":
         from harm_stream.feeds.feed import load_choices
 
-        return replace(load_choices(**vars(self)), follow_up=follow_up)
+        return replace(load_choices(**vars(self)), follow_up=follow_up, authorities=authorities)
 
-    def feed(self, files: Sequence[Path], follow_up: bool = True) -> "Feed":
+    def feed(self, files: Sequence[Path], follow_up: bool = True, *, authorities: bool = False) -> "Feed":
         from harm_stream.feeds.feed import Feed
 
-        return Feed(or_standard_input(files), self.choices(follow_up))
+        return Feed(or_standard_input(files), self.choices(follow_up, authorities=authorities))
 
 
 def or_standard_input(files: Sequence[Path]) -> Sequence[Path]:
@@ -122,6 +144,7 @@ def or_standard_input(files: Sequence[Path]) -> Sequence[Path]:
 
 
 # What each group holds when none of its flags is given.
+IDENTITY = IdentityOptions()
 MODEL = ModelOptions()
 RANKING = RankingOptions()
 READING = ReadingOptions()

@@ -67,8 +67,11 @@ class Chart:
                 yield placed(visit.place, "cancel", self._patient_id, encounter_id=visit.id)
         yield from self._death(today)
         for person in self._people:
-            if person.replaced_by:
-                yield placed(person.place, "merge", self._patient_id, into=person.replaced_by)
+            if person.replaced_by is not None:
+                survivor_id = self._notes.patient(person.survivor_alias or "") or person.replaced_by
+                if not survivor_id:
+                    raise self._context.choices.identity.unknown_patient().at(person.place)
+                yield placed(person.place, "merge", self._patient_id, into=survivor_id)
 
     def _patient(self, findings: list[Finding], today: str | None) -> tuple[str, Event]:
         traits: Traits = {}

@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 from harm_stream.errors import InputError
 from harm_stream.feeds.code_map import CodeMap
+from harm_stream.feeds.identity import Identity
 from harm_stream.feeds.tabular.mapping import Mapping
 from harm_stream.records.codes import system_uri
 from harm_stream.records.events import Event, make_event
@@ -24,6 +25,8 @@ class Choices:
     encoding: str | None = None
     date_order: DateOrder | None = None
     prefer_systems: tuple[str, ...] = ()
+    identity: Identity = field(default_factory=Identity)
+    authorities: bool = False  # whether events from HL7 v2 say who gave out the patient's number
     follow_up: bool = True  # whether standard formats also give observed periods, deaths, and the day of an age
     as_of: str | None = None  # a date after which nothing may decide the day of an age
 
@@ -54,8 +57,10 @@ class Context:
 
 
 def placed(place: str, kind: str, patient_id: str, **fields: Any) -> tuple[str, Event]:
-    """A checked event. Fields that are None or blank are left out."""
+    """A checked event. Fields that are None or blank are left out, but a blank `id_authority` has a meaning."""
     given = {name: value for name, value in fields.items() if value is not None and value != ""}
+    if fields.get("id_authority") == "":
+        given["id_authority"] = ""
     try:
         return place, make_event({"type": kind, "patient_id": patient_id, **given})
     except InputError as error:

@@ -15,6 +15,7 @@ class Person(_Fact):
     traits: Traits
     birth: str | None = None
     replaced_by: str | None = None  # the id of the patient whom this one is merged into
+    survivor_alias: str | None = None  # under which that patient may be noted with their own id
 
 
 class Visit(_Fact):

@@ -17,6 +17,7 @@ from harm_stream.feeds.containers.sources import files_in, opened
 from harm_stream.feeds.containers.table import has
 from harm_stream.feeds.context import Choices, Context, DateOrder, Placed
 from harm_stream.feeds.formats import Formats, UnknownFormatError, tables
+from harm_stream.feeds.identity import Identity
 from harm_stream.feeds.native import required
 from harm_stream.feeds.stage import Stage
 from harm_stream.feeds.tabular.mapping import load_mapping, shipped_mappings
@@ -234,6 +235,8 @@ def load_choices(
     prefer_system: tuple[str, ...],
     encoding: str | None,
     date_order: DateOrder | None,
+    id_authority: tuple[str, ...],
+    qualify_ids: bool,
 ) -> Choices:
     """The user's choices about reading, with the files that they name loaded."""
     try:
@@ -243,7 +246,10 @@ def load_choices(
     mappings = shipped_mappings()
     if mapping:
         mappings = (load_mapping(mapping), *mappings)
-    choices = Choices(mappings, encoding=encoding, date_order=date_order, prefer_systems=prefer_system)
+    identity = Identity.of(id_authority, qualified=qualify_ids)
+    choices = Choices(
+        mappings, encoding=encoding, date_order=date_order, prefer_systems=prefer_system, identity=identity
+    )
     if code_map:
         return replace(choices, code_map=_load_code_map(code_map, choices))
     return choices

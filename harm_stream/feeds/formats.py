@@ -82,7 +82,7 @@ class Formats:
     def __init__(self, context: Context, stage: Stage) -> None:
         self._context = context
         self._stage = stage
-        self._hl7 = Hl7Reader(context)
+        self._hl7 = Hl7Reader(context, stage.notes)
 
     def read(self, source: Source) -> Iterator[Placed]:
         """The streams of events in a file. What is left on the stage is not among them."""

@@ -16,6 +16,17 @@ class Notes:
         """Note the patient whom an alias stands for. The stage finds it with a join, so the alias is the key."""
         self._set(alias, patient_id)
 
+    def patient(self, alias: str) -> str | None:
+        return self._get(alias)
+
+    def set_authority(self, number: str, authority: str, digests: set[str]) -> None:
+        self._set(f"authority {number}", f"{','.join(digests)} {authority}")
+
+    def authority(self, number: str) -> tuple[str, set[str]]:
+        """Who gave a number out, and digests of the patient's other identifiers."""
+        digests, _, authority = (self._get(f"authority {number}") or "").partition(" ")
+        return authority, set(digests.split(",")) - {""}
+
     def set_encounter(self, alias: str, encounter_id: str) -> None:
         self._set(f"encounter {alias}", encounter_id)
 

@@ -9,14 +9,17 @@ from operator import itemgetter
 
 import msgspec
 
+from harm_stream.errors import InputError
 from harm_stream.feeds.chart import Chart
 from harm_stream.feeds.context import Context, Placed
 from harm_stream.feeds.facts import Fact
 from harm_stream.feeds.notes import Notes
+from harm_stream.feeds.numbers import Numbers
 
 _CACHE_KIBIBYTES = 32_000
 _FACTS_BY_PATIENT = """
-    SELECT coalesce(notes.value, facts.patient) AS patient_id, facts.fact
+    SELECT coalesce(notes.value, facts.patient) AS patient_id, facts.fact,
+        CASE WHEN notes.value IS NULL THEN facts.system END AS system
     FROM facts LEFT JOIN notes ON notes.key = facts.alias
     ORDER BY patient_id, facts.rowid
 """
@@ -32,28 +35,51 @@ class Stage:
         self._database.row_factory = sqlite3.Row
         self._database.execute("PRAGMA journal_mode = OFF")
         self._database.execute(f"PRAGMA cache_size = -{_CACHE_KIBIBYTES}")  # a positive size would be in pages
-        self._database.execute("CREATE TABLE facts (patient TEXT, alias TEXT, fact BLOB)")
+        self._database.execute("CREATE TABLE facts (patient TEXT, alias TEXT, system TEXT, fact BLOB)")
+        self._database.execute("CREATE TABLE resources (alias TEXT PRIMARY KEY, patient TEXT)")
         self.notes = Notes(self._database)
+        self._numbers = Numbers(self.notes, "fhir")
 
     def close(self) -> None:
         self._database.close()
 
-    def add(self, patient_id: str, fact: Fact, alias: str | None = None) -> None:
-        """Keep a fact. If `alias` is noted by the end, the fact belongs to the patient whom it stands for."""
-        row = (patient_id, alias, _encode(fact))
-        self._database.execute("INSERT INTO facts (patient, alias, fact) VALUES (?, ?, ?)", row)
+    def add(self, patient_id: str, fact: Fact, alias: str | None = None, system: str | None = None) -> None:
+        """Keep a fact. If `alias` is noted by the end, the fact belongs to the patient whom it stands for.
+
+        Otherwise `patient_id` must not be blank, and if it is a number of some `system`, no other may have it.
+        """
+        row = (patient_id, alias, system, _encode(fact))
+        self._database.execute("INSERT INTO facts (patient, alias, system, fact) VALUES (?, ?, ?, ?)", row)
+
+    def is_one_patient(self, alias: str, patient_id: str) -> bool:
+        """Whether the alias has stood for nobody else among the facts that wait."""
+        self._database.execute("INSERT OR IGNORE INTO resources VALUES (?, ?)", (alias, patient_id))
+        (first,) = self._database.execute("SELECT patient FROM resources WHERE alias = ?", (alias,)).fetchone()
+        return bool(first == patient_id)
 
     def drain(self, context: Context, today: str | None = None) -> Placed:
         """Each patient's events, after which the facts are gone. Notes are kept."""
         cursor = self._database.execute(_FACTS_BY_PATIENT)
         for patient_id, rows in groupby(cursor, key=itemgetter("patient_id")):
-            facts = [_decode(row["fact"]) for row in rows]
+            facts = [self._checked(patient_id, row, context) for row in rows]
             yield from Chart(patient_id, facts, self.notes, context).events(today)
         self.discard()
+
+    def _checked(self, patient_id: str, row: sqlite3.Row, context: Context) -> Fact:
+        fact: Fact = _decode(row["fact"])
+        try:
+            if not patient_id:
+                raise context.choices.identity.unknown_patient()
+            if row["system"]:
+                self._numbers.claim(patient_id, row["system"])
+        except InputError as error:
+            raise error.at(fact.place) from None
+        return fact
 
     def discard(self) -> None:
         """Forget the facts, and keep the notes."""
         self._database.execute("DELETE FROM facts")
+        self._database.execute("DELETE FROM resources")
 
     def limit_notes(self, count: int) -> None:
         """Forget all but the latest notes."""

@@ -82,6 +82,7 @@ class Report(Struct, omit_defaults=True, gc=False):
 class _Event(Struct, tag_field="type", tag=str.lower, omit_defaults=True, kw_only=True, gc=False):
     patient_id: Name
     event_id: OptionalName = None
+    id_authority: OptionalName = None  # who gave out patient_id, if it is a record number. Blank if that is not known
     version: Literal[1] = 1
 
 

@@ -10,6 +10,7 @@ from msgspec.structs import replace
 
 from harm_stream.errors import InputError
 from harm_stream.records import limits
+from harm_stream.records.authorities import check_same
 from harm_stream.records.counts import Counting, CountTable
 from harm_stream.records.diary import Diary
 from harm_stream.records.events import (
@@ -69,6 +70,7 @@ class Record:
         "_diary",
         "_latest_instant",
         "aliases",
+        "authority",
         "changed",
         "encounters",
         "event_ids",
@@ -84,6 +86,7 @@ class Record:
         self.traits: Traits = {}
         self.standing: dict[str, Standing] = {}
         self.follow_up = NO_FOLLOW_UP
+        self.authority: str | None = None  # as in an event's `id_authority`
         self.aliases: list[str] = []  # ids merged into this one
         self.event_ids: list[int] = []  # digests of the recent ones
         self.encounters: list[Encounter] = []  # in order of arrival, which never shifts
@@ -119,6 +122,12 @@ class Record:
         if digest is not None:
             self.event_ids.append(digest)
             del self.event_ids[: -limits.RECENT_EVENT_IDS]
+
+    def claim(self, authority: str | None) -> None:
+        """Note who gave out this patient's id. Raises `InputError` if another authority did."""
+        check_same(self.authority, authority)
+        if authority is not None:
+            self.authority = self.authority or authority
 
     def handover(self, into: str) -> Iterator[Fragment]:
         """The record as events for the patient it merges into, who takes them with `inherit`."""

@@ -30,8 +30,8 @@ class Intake:
     def __init__(self, choices: Choices, sender: EventSender) -> None:
         self._context = Context(choices)
         self._sender = sender
-        self._hl7 = Hl7Reader(self._context)
         self._stage = Stage()
+        self._hl7 = Hl7Reader(self._context, self._stage.notes)
         self._read: Counter[str] = Counter()
         self._turn = asyncio.Lock()  # one write at a time keeps each patient's events in order
 
@@ -55,6 +55,7 @@ class Intake:
             reading = self._hl7.read(message)
             await self._send(_checked_events(reading))
             self._hl7.remember(reading)
+            self._stage.limit_notes(_REMEMBERED_NOTES)
         except InputError as error:
             if message is _NO_HEADER:
                 message = Message.header_of(data) or message

@@ -125,7 +125,7 @@ class Routes:
     def _render(self, record: Record, view_name: str, query: Query) -> web.Response:
         view = VIEWS[view_name]
         try:
-            body = view.render(Subject(record, self._worker.recommender, query))
+            body = view.render(Subject(record, self._worker.recommender, query, self._worker.identity))
         except (UsageError, RefusedError) as error:
             raise web.HTTPBadRequest(text=f"No risks: {error}.", headers=_PRIVATE) from None
         return _json(body, view.content_type)

@@ -7,6 +7,7 @@ from typing import Annotated, NamedTuple
 from msgspec import Meta, Struct
 
 from harm_stream.errors import UsageError
+from harm_stream.feeds.identity import Identity
 from harm_stream.model.prediction import Prediction, Recommendation, Risks
 from harm_stream.model.predictor import Recommender
 from harm_stream.model.reasons import RISK_CAUTION, association_words, rule_name, rule_words, term_words
@@ -15,7 +16,7 @@ from harm_stream.model.risk.as_of import day_of_request
 from harm_stream.records.events import Report, Traits
 from harm_stream.records.record import Record
 from harm_stream.serve.cds_hooks import cards
-from harm_stream.stream.risk_assessment import risk_assessment
+from harm_stream.stream.risk_assessment import risk_assessment, subject_of
 
 _SHOWN_ENCOUNTERS = 100
 _USUAL_DAYS = 365  # of a chart's risks
@@ -76,6 +77,7 @@ class Subject(NamedTuple):
     record: Record
     recommender: Recommender
     query: Query
+    identity: Identity
 
     @property
     def ordered(self) -> bool:
@@ -147,7 +149,7 @@ def _reasons(entry: Recommendation, ordered: bool) -> Reasons:
 
 
 def _risk_assessment(subject: Subject) -> object:
-    return risk_assessment(subject.prediction(), subject.ordered)
+    return risk_assessment(subject.prediction(), subject_of(subject.record, subject.identity), subject.ordered)
 
 
 def _cards(subject: Subject) -> object:

@@ -45,7 +45,7 @@ def listen(
     start_logging(log_format)
     cluster = kafka.cluster()
     exposure = server.exposure()
-    choices = reading.choices(follow_up)
+    choices = reading.choices(follow_up, authorities=True)
 
     async def run() -> None:
         stop = stop_signal()

@@ -13,7 +13,7 @@ def send(
     """
     from harm_stream.stream.kafka.sender import check_size, send_events
 
-    feed = reading.feed(files, follow_up)
+    feed = reading.feed(files, follow_up, authorities=True)
     cluster = kafka.cluster()
     try:
         send_events(cluster, feed.through(check_size))

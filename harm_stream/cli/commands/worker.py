@@ -7,7 +7,7 @@ from cyclopts.validators import Number
 
 from harm_stream.cli.deployment import KAFKA, SERVER, KafkaOptions, LogFormat, ServerOptions, stop_signal
 from harm_stream.cli.logs import start_logging
-from harm_stream.cli.options import RANKING, Port, RankingOptions
+from harm_stream.cli.options import IDENTITY, RANKING, IdentityOptions, Port, RankingOptions
 from harm_stream.errors import UsageError
 
 if TYPE_CHECKING:
@@ -32,6 +32,7 @@ def worker(
     tls_ca: Annotated[Path | None, Parameter(env_var="HARM_TLS_CA")] = None,
     log_format: LogFormat = "text",
     server: ServerOptions = SERVER,
+    identity: IdentityOptions = IDENTITY,
     ranking: RankingOptions = RANKING,
     kafka: KafkaOptions = KAFKA,
 ) -> None:
@@ -72,7 +73,13 @@ def worker(
     listener = _bind(exposure, port)
     url = exposure.url(listener)
     settings = WorkerSettings(
-        data_dir, ranking.serving(), advertised_url or url, session_timeout, transactions, reread_events
+        data_dir,
+        ranking.serving(),
+        advertised_url or url,
+        session_timeout,
+        identity.identity(),
+        transactions,
+        reread_events,
     )
     optional_topics = [cluster.risk_assessments] if risk_assessments else []
 

@@ -12,7 +12,15 @@ from harm_stream.feeds.context import Context
 from harm_stream.feeds.demographics import sex
 from harm_stream.feeds.facts import Died, Finding, Person, Visit
 from harm_stream.feeds.fhir import resources as r4
-from harm_stream.feeds.fhir.references import by_identifier, by_reference, by_url
+from harm_stream.feeds.fhir.references import (
+    Target,
+    alias_of_id,
+    by_identifier,
+    by_reference,
+    by_url,
+    identifiers_of,
+    patient_by_reference,
+)
 from harm_stream.feeds.stage import Stage
 from harm_stream.records import limits
 from harm_stream.records.codes import ICD_9_CM, ICD_10, ICD_10_CM, SNOMED
@@ -52,6 +60,7 @@ class FhirReader:
 
     def __init__(self, context: Context, stage: Stage) -> None:
         self._context = context
+        self._identity = context.choices.identity
         self._stage = stage
 
     def document(self, name: str, text: bytes) -> None:
@@ -97,53 +106,71 @@ class FhirReader:
             else:
                 self.resource(f"{place}, entry {number}", entry.resource, entry.full_url, depth + 1)
 
-    def _own_id(self, resource: r4.Patient | r4.Encounter, url: str | None) -> str | None:
-        """The resource's id, noted under every other name that a reference may use."""
-        candidates = [by_url(url, resource.resource_type)]
-        candidates += [by_identifier(identifier, resource.resource_type) for identifier in resource.identifier]
-        names = [name for name in candidates if name]
-        own_id = resource.id
-        if not own_id and names:
-            own_id = names[0].id
-        if not own_id:
+    def _patient_id(self, place: str, patient: r4.Patient, url: str | None) -> Target | None:
+        """The patient's id, noted under every other name that a reference may use."""
+        names = _names_of(patient, url)
+        aliases = [name.alias for name in names if name.alias]
+        if self._identity.is_set:
+            own = Target(self._chosen_identifier(place, patient))
+            resource_ids = {patient.id, *(name.id for name in names if not name.alias)}
+            for alias in map(alias_of_id, filter(None, resource_ids)):
+                if not self._stage.is_one_patient(alias, own.id):
+                    raise InputError(f"{place}: another patient has this resource id. Read each server's files apart")
+                aliases.append(alias)
+        elif patient.id or names:
+            own = Target(patient.id) if patient.id else names[0]
+        else:
             return None
+        for alias in aliases:
+            self._stage.notes.set_patient(alias, own.id)
+        return own
+
+    def _chosen_identifier(self, place: str, patient: r4.Patient) -> str:
+        for current in (True, False):  # a patient who was merged away may have only old ones
+            if patient_id := self._identity.patient_id(identifiers_of(patient, current=current)):
+                return patient_id
+        raise InputError(f"{place}: the Patient has no {self._identity.wanted}")
+
+    def _encounter_id(self, encounter: r4.Encounter, url: str | None) -> str | None:
+        """The same for an encounter."""
+        names = _names_of(encounter, url)
+        own_id = encounter.id or next((name.id for name in names), None)
         for name in names:
-            if not name.alias:
-                continue
-            if isinstance(resource, r4.Patient):
-                self._stage.notes.set_patient(name.alias, own_id)
-            else:
+            if own_id and name.alias:
                 self._stage.notes.set_encounter(name.id, own_id)
         return own_id
 
     def _patient(self, place: str, patient: r4.Patient, url: str | None) -> None:
-        patient_id = self._own_id(patient, url)
-        if not patient_id:
+        own = self._patient_id(place, patient, url)
+        if not own:
             self._context.skipped["without a patient"] += 1
             return
         traits: Traits = {"sex": sex(patient.gender), "race": _race(patient)}
         birth = _checked_time(place, "birthDate", patient.birth_date)
-        self._stage.add(patient_id, Person(place, traits, birth, replaced_by=_replaced_by(patient)))
+        person = Person(place, traits, birth)
+        link = next((link.other for link in patient.link if link.type == "replaced-by"), None)
+        if survivor := patient_by_reference(link, self._identity):
+            person.replaced_by = survivor.id
+            person.survivor_alias = survivor.alias
+        self._stage.add(own.id, person, system=own.system)
         if self._context.choices.follow_up and (patient.deceased_date_time or patient.deceased_boolean):
-            self._stage.add(
-                patient_id, Died(place, _checked_time(place, "deceasedDateTime", patient.deceased_date_time))
-            )
+            self._stage.add(own.id, Died(place, _checked_time(place, "deceasedDateTime", patient.deceased_date_time)))
 
     def _encounter(self, place: str, encounter: r4.Encounter, url: str | None) -> None:
-        encounter_id = self._own_id(encounter, url)
+        encounter_id = self._encounter_id(encounter, url)
         if not encounter_id:
             self._context.skipped["Encounters without an id"] += 1
             return
         start = _checked_time(place, "period.start", _start(encounter.period))
         if start:
             self._stage.notes.set_time(encounter_id, start)
-        if patient := by_reference(encounter.subject, "Patient"):
+        if patient := patient_by_reference(encounter.subject, self._identity):
             cancelled = encounter.status in _CANCELLED_STATUSES
             visit = Visit(place, encounter_id, start, cancelled=cancelled, ranks=_ranks(encounter))
-            self._stage.add(patient.id, visit, patient.alias)
+            self._stage.add(patient.id, visit, patient.alias, patient.system)
 
     def _condition(self, place: str, condition: r4.Condition, url: str | None) -> None:
-        patient = by_reference(condition.subject, "Patient")
+        patient = patient_by_reference(condition.subject, self._identity)
         if not patient:
             self._context.skipped["without a patient"] += 1
             return
@@ -166,7 +193,7 @@ class FhirReader:
             id=condition.id or _id_in(url, "Condition"),
             retracted=withdrawal is not None,
         )
-        self._stage.add(patient.id, finding, patient.alias)
+        self._stage.add(patient.id, finding, patient.alias, patient.system)
 
     def _chosen_coding(self, concept: r4.Concept | None) -> r4.Coding:
         """The coding to take, with its system's one name. It is empty if none has a code."""
@@ -193,12 +220,11 @@ def _race(patient: r4.Patient) -> str | None:
     return None
 
 
-def _replaced_by(patient: r4.Patient) -> str | None:
-    for link in patient.link:
-        if link.type == "replaced-by":
-            survivor = by_reference(link.other, "Patient")
-            return survivor.id if survivor else None
-    return None
+def _names_of(resource: r4.Patient | r4.Encounter, url: str | None) -> list[Target]:
+    """What a reference may call the resource, apart from its id."""
+    names = [by_url(url, resource.resource_type)]
+    names += [by_identifier(identifier, resource.resource_type) for identifier in resource.identifier]
+    return [name for name in names if name]
 
 
 def _ranks(encounter: r4.Encounter) -> dict[str, float]:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from urllib.parse import unquote
 
 from harm_stream.feeds.fhir import resources as r4
+from harm_stream.feeds.identity import Identifier, Identity
 
 _MAX_URL_LENGTH = 2000
 # Patient/p1, perhaps after a server's address and before a version.
@@ -19,6 +20,7 @@ class Target(NamedTuple):
 
     id: str  # as far as the reference itself says
     alias: str | None = None  # under which the resource may be noted with its own id
+    system: str | None = None  # if `id` is an identifier's value
 
 
 def by_reference(reference: r4.Reference | None, resource_type: str) -> Target | None:
@@ -49,4 +51,26 @@ def by_identifier(identifier: r4.Identifier | None, resource_type: str) -> Targe
     """What an identifier names. A social security number is never used, since it would enter the events."""
     if identifier is None or not identifier.value or identifier.system in _SOCIAL_SECURITY_SYSTEMS:
         return None
-    return Target(identifier.value, alias=f"{resource_type} {identifier.system}|{identifier.value}")
+    return Target(
+        identifier.value, alias=f"{resource_type} {identifier.system}|{identifier.value}", system=identifier.system
+    )
+
+
+def patient_by_reference(reference: r4.Reference | None, identity: Identity) -> Target | None:
+    """Under an operator's setting, the id is blank if only the Patient resource can tell it."""
+    target = by_reference(reference, "Patient")
+    if reference is None or target is None or not identity.is_set:
+        return target
+    stated = [target, by_identifier(reference.identifier, "Patient")]
+    identifiers = [Identifier(one.id, one.system) for one in stated if one and one.system]
+    return Target(identity.patient_id(identifiers) or "", target.alias or alias_of_id(target.id))
+
+
+def alias_of_id(resource_id: str) -> str:
+    return f"Patient id {resource_id}"
+
+
+def identifiers_of(patient: r4.Patient, *, current: bool) -> list[Identifier]:
+    """Those that could be the patient's id, which are either in use or marked as old."""
+    targets = [by_identifier(one, "Patient") for one in patient.identifier if (one.use != "old") == current]
+    return [Identifier(target.id, target.system) for target in targets if target and target.system]

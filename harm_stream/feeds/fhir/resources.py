@@ -27,6 +27,7 @@ class Concept(_Element):
 class Identifier(_Element):
     system: str = ""
     value: str | None = None
+    use: str | None = None
 
 
 class Reference(_Element):

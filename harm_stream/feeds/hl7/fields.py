@@ -104,7 +104,15 @@ class CX:
     """The components of an identifier."""
 
     ID = 1
+    ASSIGNING_AUTHORITY = 4
     TYPE_CODE = 5
+
+
+class HD:
+    """The subcomponents of an assigning authority."""
+
+    NAMESPACE = 1
+    UNIVERSAL_ID = 2
 
 
 class CE:

@@ -13,6 +13,10 @@ from harm_stream.feeds.hl7.entries import Stated, diagnosis, is_null, problem
 from harm_stream.feeds.hl7.fields import EVN, MSG, MSH
 from harm_stream.feeds.hl7.subjects import Subject, Visit, subjects_of
 from harm_stream.feeds.hl7.syntax import Message, Segment
+from harm_stream.feeds.identity import Identifier
+from harm_stream.feeds.notes import Notes
+from harm_stream.feeds.numbers import Numbers
+from harm_stream.records import limits
 
 # How a file starts: any white space or MLLP's start byte, a header's name, and three delimiters.
 START = re.compile(rb"[\s\x0b]*(MSH|FHS|BHS)[^\w\s]{3}")
@@ -63,8 +67,9 @@ class _Change(NamedTuple):
 class Hl7Reader:
     """Reads messages in turn. It remembers where recent entries were put, because a correction need not say."""
 
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: Context, notes: Notes) -> None:
         self._context = context
+        self._numbers = Numbers(notes, "hl7")
         self._remembered: OrderedDict[_EntryKey, Stated] = OrderedDict()
         self._in_this_message: dict[_EntryKey, Stated] = {}
 
@@ -105,18 +110,34 @@ class Hl7Reader:
         else:
             sent = _time_sent(message)
             for subject in subjects:
-                yield from self._subject_events(subject, _Occasion(trigger, sent, subject.patient_id()))
+                yield from self._subject_events(subject, trigger, sent)
 
-    def _subject_events(self, subject: Subject, occasion: _Occasion) -> Iterator[UncheckedEvent]:
-        """Any merge, then the traits, then what happens to each visit, and last a death."""
+    def _subject_events(self, subject: Subject, trigger: str, sent: str | None) -> Iterator[UncheckedEvent]:
+        """Any merge, and then all that happens to the patient."""
+        identity = self._context.choices.identity
+        patient = self._claimed(subject.patient(identity), subject.all_numbers())
+        if trigger in _MERGES:
+            prior = self._claimed(subject.prior(identity), [])
+            yield self._with_authority(UncheckedEvent("merge", prior.value, {"into": patient.value}), prior)
+        for event in self._patient_events(subject, _Occasion(trigger, sent, patient.value)):
+            yield self._with_authority(event, patient)
+
+    def _claimed(self, patient: Identifier, other_numbers: list[str]) -> Identifier:
+        return Identifier(patient.value, self._numbers.claim(patient.value, patient.authority, other_numbers))
+
+    def _with_authority(self, event: UncheckedEvent, patient: Identifier) -> UncheckedEvent:
+        if not self._context.choices.authorities:
+            return event
+        return event._replace(fields=event.fields | {"id_authority": patient.authority[: limits.NAME_LENGTH]})
+
+    def _patient_events(self, subject: Subject, occasion: _Occasion) -> Iterator[UncheckedEvent]:
+        """The traits, then what happens to each visit, and last a death."""
         visit_events = []
         if occasion.trigger in _CANCELS:
             visit_events += self._cancellations(subject, occasion)
         else:
             for visit in subject.visits:
                 visit_events += self._visit_events(visit, occasion)
-        if occasion.trigger in _MERGES:
-            yield UncheckedEvent("merge", subject.prior_id(), {"into": occasion.patient_id})
         if traits := subject.traits(occasion.sent):
             fields: dict[str, Any] = {"traits": traits}
             if "age" in traits and self._context.choices.follow_up:

@@ -1,11 +1,14 @@
 """The patients that a message is about, each with their visits, and each visit with its diagnoses and problems."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from harm_stream.errors import InputError
 from harm_stream.feeds.demographics import age, sex
-from harm_stream.feeds.hl7.fields import CE, CX, MRG, PID, PV1
+from harm_stream.feeds.hl7.fields import CE, CX, HD, MRG, PID, PV1
 from harm_stream.feeds.hl7.syntax import Message, Segment
+from harm_stream.feeds.identity import Identifier, Identity
+from harm_stream.records.authorities import joined
 from harm_stream.records.events import Traits
 
 _NEVER_AN_ID = {"SS", "SSN", "DL", "PPN"}  # types of identifier: social security, driving licence and passport
@@ -29,20 +32,17 @@ class Subject:
     mrg: Segment | None = None
     visits: list[Visit] = field(default_factory=lambda: [Visit()])
 
-    def patient_id(self) -> str:
-        identifier = _identifier(self.pid, PID.IDENTIFIER_LIST) or _identifier(self.pid, PID.PATIENT_ID)
-        if not identifier:
-            raise InputError("PID-3 holds no patient identifier")
-        return identifier
+    def patient(self, identity: Identity) -> Identifier:
+        """The patient's id, and who gave it out."""
+        return _chosen(self.pid, (PID.IDENTIFIER_LIST, PID.PATIENT_ID), identity, "PID-3", "patient identifier")
 
-    def prior_id(self) -> str:
-        """The id of the patient who is merged into this one."""
-        identifier = None
-        if self.mrg:
-            identifier = _identifier(self.mrg, MRG.PRIOR_IDENTIFIER_LIST) or _identifier(self.mrg, MRG.PRIOR_PATIENT_ID)
-        if not identifier:
-            raise InputError("MRG-1 holds no identifier to merge")
-        return identifier
+    def prior(self, identity: Identity) -> Identifier:
+        """The same for the patient who is merged into this one."""
+        fields = (MRG.PRIOR_IDENTIFIER_LIST, MRG.PRIOR_PATIENT_ID)
+        return _chosen(self.mrg, fields, identity, "MRG-1", "identifier to merge")
+
+    def all_numbers(self) -> list[str]:
+        return [self.pid.get(PID.IDENTIFIER_LIST, CX.ID, repeat) for repeat in _repeats(self.pid, PID.IDENTIFIER_LIST)]
 
     def seen_at(self, sent: str | None) -> str | None:
         """The time of admission, or else when the message was sent."""
@@ -86,10 +86,28 @@ def subjects_of(message: Message) -> list[Subject]:
     return subjects
 
 
-def _identifier(segment: Segment, field: int) -> str | None:
-    """The field's first identifier that is not a social security, licence or passport number."""
-    for repeat in range(min(segment.repeats(field), _MAX_IDENTIFIERS)):
-        identifier = segment.get(field, CX.ID, repeat)
-        if identifier and segment.get(field, CX.TYPE_CODE, repeat) not in _NEVER_AN_ID:
-            return identifier
-    return None
+def _chosen(segment: Segment | None, fields: tuple[int, int], identity: Identity, where: str, what: str) -> Identifier:
+    identifiers = [one for field in fields for one in _identifiers(segment, field)] if segment else []
+    if not identifiers:
+        raise InputError(f"{where} holds no {what}")
+    if not identity.is_set:
+        return identifiers[0]
+    patient_id = identity.patient_id(identifiers)
+    if patient_id is None:
+        raise InputError(f"{where} holds no {identity.wanted}")
+    source = next(one for one in identifiers if identity.patient_id([one]) == patient_id)
+    return Identifier(patient_id, identity.with_other_names(source.authority))
+
+
+def _identifiers(segment: Segment, field: int) -> Iterator[Identifier]:
+    """Those that are not a social security, licence or passport number."""
+    for repeat in _repeats(segment, field):
+        value = segment.get(field, CX.ID, repeat)
+        if value and segment.get(field, CX.TYPE_CODE, repeat) not in _NEVER_AN_ID:
+            namespace = segment.get(field, CX.ASSIGNING_AUTHORITY, repeat, HD.NAMESPACE)
+            universal_id = segment.get(field, CX.ASSIGNING_AUTHORITY, repeat, HD.UNIVERSAL_ID)
+            yield Identifier(value, joined(namespace, universal_id))
+
+
+def _repeats(segment: Segment, field: int) -> range:
+    return range(min(segment.repeats(field), _MAX_IDENTIFIERS))

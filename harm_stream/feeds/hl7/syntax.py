@@ -55,14 +55,15 @@ class Segment:
     def repeats(self, field: int) -> int:
         return self.raw(field).count(self._message.repetition) + 1
 
-    def get(self, field: int, component: int = 1, repeat: int = 0) -> str:
-        """The component's first subcomponent, unescaped. A null is blank."""
+    def get(self, field: int, component: int = 1, repeat: int = 0, subcomponent: int = 1) -> str:
+        """One subcomponent, unescaped. A null is blank."""
         message = self._message
         repeats = self.raw(field).split(message.repetition)
         components = repeats[repeat].split(message.component)
         if component > len(components):
             return ""
-        text, _, _ = components[component - 1].partition(message.subcomponent)
+        subcomponents = components[component - 1].split(message.subcomponent)
+        text = subcomponents[subcomponent - 1] if subcomponent <= len(subcomponents) else ""
         if text.strip() == NULL:
             return ""
         return message.unescape(text).strip()

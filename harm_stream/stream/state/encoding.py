@@ -19,7 +19,7 @@ from harm_stream.records.events import Traits
 from harm_stream.records.follow_up import NO_FOLLOW_UP, FollowUp
 from harm_stream.records.record import Encounter, Record, Standing
 
-VERSION = 2  # which added the head's `follow_up`
+VERSION = 2  # which added the head's `follow_up` and `authority`
 _FIRST_VERSION = 1  # still written where it can say everything, so that an earlier release can read it
 _CHUNK_ENCOUNTERS = 8
 _CHUNK_MARK = b"\xff"  # never starts UTF-8, so never a head's key
@@ -62,6 +62,7 @@ class _Head(Struct, array_like=True, omit_defaults=True, gc=False):
     slots: bytes  # bit k is the slot of chunk k
     recent: list[Encounter]
     follow_up: FollowUp | None = None
+    authority: str | None = None
 
 
 class _Chunk(Struct, array_like=True, gc=False):
@@ -135,6 +136,7 @@ class StoredPatient:
         record = Record(patient_id, older + head.recent)
         record.traits = head.traits
         record.follow_up = head.follow_up or NO_FOLLOW_UP
+        record.authority = head.authority
         record.aliases = head.aliases
         record.event_ids = head.event_ids
         record.standing = {entry.report.key: entry for entry in head.standing}
@@ -192,7 +194,7 @@ class StoredPatient:
         slot_bytes = (self.slots.bit_length() + 7) // 8
         has_follow_up = record.follow_up != NO_FOLLOW_UP
         head = _Head(
-            version=VERSION if has_follow_up else _FIRST_VERSION,
+            version=VERSION if has_follow_up or record.authority is not None else _FIRST_VERSION,
             offset=self.offset,
             relayed=self.relayed,
             into=self.into,
@@ -204,6 +206,7 @@ class StoredPatient:
             slots=self.slots.to_bytes(slot_bytes),
             recent=record.encounters[self.chunks * _CHUNK_ENCOUNTERS :],
             follow_up=record.follow_up if has_follow_up else None,
+            authority=record.authority,
         )
         return _encode(head)
 

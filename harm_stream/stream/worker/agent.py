@@ -13,6 +13,7 @@ from pathlib import Path
 from aiokafka import TopicPartition
 
 from harm_stream.errors import BrokerError
+from harm_stream.feeds.identity import Identity
 from harm_stream.model.predictor import Recommender
 from harm_stream.model.settings import Serving
 from harm_stream.model.snapshot import Snapshot
@@ -48,6 +49,7 @@ class WorkerSettings:
     serving: Serving
     url: str  # where other workers reach this one
     session_timeout: float
+    identity: Identity
     transactions: bool = True  # wherever the broker has them
     reread_events: bool = False
 
@@ -59,6 +61,7 @@ class Worker:
         self._cluster = cluster
         self._layout = layout
         self._settings = settings
+        self.identity = settings.identity
         partitions = layout.partitions[cluster.events]
         session_timeout = settings.session_timeout
 
@@ -215,7 +218,9 @@ class Worker:
         async for entry, snapshot in registry.follow():
             recommender = await asyncio.to_thread(self._warmed_up, snapshot)
             if self._processor is None:
-                self._processor = Processor(self._cluster, self._layout, self._patients, recommender, self.metrics)
+                self._processor = Processor(
+                    self._cluster, self._layout, self._patients, recommender, self.metrics, self.identity
+                )
             self._processor.recommender = recommender
             self.metrics.serving(entry.id, entry.published)
             self._has_snapshot.set()

@@ -8,6 +8,7 @@ import msgspec
 from aiokafka import ConsumerRecord
 
 from harm_stream.errors import InputError
+from harm_stream.feeds.identity import Identity
 from harm_stream.model.prediction import Prediction
 from harm_stream.model.predictor import Recommender
 from harm_stream.records.events import Condition, Erase, Event, Fragment, Merge, decode_event, encode_event
@@ -16,7 +17,7 @@ from harm_stream.stream.kafka.cluster import Cluster, Layout, partition_of
 from harm_stream.stream.kafka.framing import unframed
 from harm_stream.stream.kafka.outbox import Outgoing
 from harm_stream.stream.rejects import rejects_for
-from harm_stream.stream.risk_assessment import risk_assessment
+from harm_stream.stream.risk_assessment import risk_assessment, subject_of
 from harm_stream.stream.state.encoding import Offered, StoredPatient
 from harm_stream.stream.state.erasures import note_erasure
 from harm_stream.stream.state.patients import Patients
@@ -34,7 +35,13 @@ class Processor:
     """Applies messages to patients in memory, and says what to write in answer."""
 
     def __init__(
-        self, cluster: Cluster, layout: Layout, patients: Patients, recommender: Recommender, metrics: Metrics
+        self,
+        cluster: Cluster,
+        layout: Layout,
+        patients: Patients,
+        recommender: Recommender,
+        metrics: Metrics,
+        identity: Identity,
     ) -> None:
         self.recommender = recommender
         self._cluster = cluster
@@ -42,6 +49,7 @@ class Processor:
         self._writes_assessments = cluster.risk_assessments in layout.partitions
         self._patients = patients
         self._metrics = metrics
+        self._identity = identity
         self._relays_caused = 0  # by the message in hand
 
     def process(self, message: ConsumerRecord) -> list[Outgoing]:
@@ -90,6 +98,7 @@ class Processor:
             if patient.into is not None:
                 self._remove(arrival, patient_id)
             return []
+        patient.record.claim(event.id_authority)
         if patient.into is not None and not _ends_a_circle(patient_id, arrival.trail):
             arrival.mark_applied_to(patient)
             return self._pass_to_survivor(arrival, event, patient.into)
@@ -110,7 +119,7 @@ class Processor:
         return erasure is not None and erasure.covers(arrival.sent, era, arrival.relayed_from)
 
     def _pass_to_survivor(self, arrival: Arrival, event: Event, survivor_id: str) -> list[Outgoing]:
-        readdressed = msgspec.structs.replace(event, patient_id=survivor_id)
+        readdressed = msgspec.structs.replace(event, patient_id=survivor_id, id_authority=None)
         trail = [*arrival.trail, event.patient_id]
         return self._relay(arrival, readdressed, arrival.role, trail=trail, aliases=arrival.aliases)
 
@@ -160,13 +169,14 @@ class Processor:
         """Relay the whole record to the survivor, and leave only a pointer to them behind."""
         record = patient.record
         patient.record = Record(record.patient_id)
+        patient.record.authority = record.authority
         patient.into = merge.into
 
         trail = [merge.patient_id]
         outgoing = []
         for part in record.handover(merge.into):
             outgoing += self._relay(arrival, part, "part", trail=trail)
-        end = msgspec.structs.replace(merge, patient_id=merge.into)
+        end = msgspec.structs.replace(merge, patient_id=merge.into, id_authority=None)
         aliases = [record.patient_id, *record.aliases]
         outgoing += self._relay(arrival, end, "merged", trail=trail, aliases=aliases)
         return outgoing
@@ -178,7 +188,8 @@ class Processor:
         patient.offered = _offered_by(prediction)
         answers = [self._answer(self._cluster.predictions, prediction.patient_id, prediction.to_json())]
         if self._writes_assessments:
-            assessment = risk_assessment(prediction, self.recommender.snapshot.counting.ordered)
+            subject = subject_of(patient.record, self._identity)
+            assessment = risk_assessment(prediction, subject, self.recommender.snapshot.counting.ordered)
             value = msgspec.json.encode(assessment)
             answers.append(self._answer(self._cluster.risk_assessments, prediction.patient_id, value))
         return answers
