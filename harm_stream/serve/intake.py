@@ -10,7 +10,7 @@ from harm_stream.errors import BrokerError, InputError
 from harm_stream.feeds.context import Choices, Context, placed
 from harm_stream.feeds.feed import account
 from harm_stream.feeds.fhir.reader import FhirReader
-from harm_stream.feeds.hl7.acknowledgement import acknowledgement
+from harm_stream.feeds.hl7 import acknowledgement as ack
 from harm_stream.feeds.hl7.reader import Hl7Reader, Reading
 from harm_stream.feeds.hl7.syntax import Message
 from harm_stream.feeds.stage import Stage
@@ -40,15 +40,12 @@ class Intake:
         log.info("%s", account(self._read, self._context.skipped))
 
     async def hl7(self, data: bytes, security: str | None) -> bytes:
-        """Take one message, and return its acknowledgement. With `security`, MSH-8 must hold it.
-
-        AA accepts it, AE reports an error in what it says, and AR rejects it for any other cause.
-        """
+        """Take one message, and return its acknowledgement. With `security`, MSH-8 must hold it."""
         message = _NO_HEADER
         try:
             message = Message(data, self._context.choices.encoding)
             if security and not _holds_token(message, security):
-                return refusal("AR", "MSH-8 does not hold the token", message)
+                return refusal(ack.NO_TOKEN, "MSH-8 does not hold the token", message)
             headers = [segment for segment in message.segments if segment.name == "MSH"]
             if len(headers) > 1:
                 raise InputError("the frame holds more than one message")
@@ -59,11 +56,11 @@ class Intake:
         except InputError as error:
             if message is _NO_HEADER:
                 message = Message.header_of(data) or message
-            code = "AR" if message is _NO_HEADER else "AE"
-            return refusal(code, str(error), message)
+            verdict = ack.NOT_HL7 if message is _NO_HEADER else ack.BAD_CONTENT
+            return refusal(verdict, str(error), message)
         except BrokerError as error:
-            return refusal("AR", f"{error}. Send it again", message)
-        return acknowledgement(message, "AA")
+            return refusal(ack.SEND_AGAIN, f"{error}. Send it again", message)
+        return ack.acknowledgement(message, ack.ACCEPTED)
 
     async def fhir(self, body: bytes, *, is_ndjson: bool) -> str:
         """Take one request, and say what was read and skipped. One with any bad resource is refused whole."""
@@ -123,7 +120,7 @@ def _read_lines(reader: FhirReader, ndjson: bytes) -> None:
             reader.resource(f"the request, line {number}", line)
 
 
-def refusal(code: str, cause: str, message: Message = _NO_HEADER) -> bytes:
+def refusal(verdict: ack.Verdict, cause: str, message: Message = _NO_HEADER) -> bytes:
     """Log the cause, and return the acknowledgement that refuses the message."""
     log.warning("Refused an HL7 message: %s.", cause)
-    return acknowledgement(message, code, cause)
+    return ack.acknowledgement(message, verdict, cause)

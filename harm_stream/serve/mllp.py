@@ -7,6 +7,7 @@ import socket
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 
+from harm_stream.feeds.hl7.acknowledgement import TOO_LONG
 from harm_stream.feeds.hl7.syntax import MESSAGE_BYTES
 from harm_stream.fetching import is_loopback
 from harm_stream.serve.access import Exposure
@@ -71,7 +72,7 @@ class _Connections:
                 acknowledgement = await self._intake.hl7(message, self._security)
                 await _write_frame(writer, acknowledgement)
         except asyncio.LimitOverrunError:
-            too_long = refusal("AR", f"the message is over the limit of {MESSAGE_BYTES:,} bytes")
+            too_long = refusal(TOO_LONG, f"the message is over the limit of {MESSAGE_BYTES:,} bytes")
             await _write_frame(writer, too_long)
 
 

@@ -157,4 +157,6 @@ def test_with_the_broker_down_nothing_is_acknowledged(tmp_path):
             broker.kill()
             broker.wait()
             assert acknowledged(client, feeds.hl7("A01", "DG1|1||nausea")).code == "AR"
+            enhanced = acknowledged(client, feeds.hl7("A01", "DG1|1||nausea", header="|||AL|NE"))
+            assert (enhanced.code, "|207^" in enhanced.text) == ("CR", True)
         assert post(url, fhir_condition("1")).status == 503

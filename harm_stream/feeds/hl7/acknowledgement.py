@@ -2,30 +2,47 @@
 
 import uuid
 from datetime import datetime
+from typing import NamedTuple
 
 from harm_stream.feeds.hl7.fields import ERR, MSA, MSG, MSH
 from harm_stream.feeds.hl7.syntax import Message
 
 _ENHANCED_MODE = ("AL", "SU", "ER")  # in MSH-15: always, on success, and on error
-_INTERNAL_ERROR = ("207", "Application internal error", "HL70357")
+_ERROR_TABLE = "HL70357"
 _CONTROL_ID_LENGTH = 20
 
 _Fields = dict[int, str]  # by their numbers
 
 
-def acknowledgement(message: Message, code: str, text: str = "") -> bytes:
-    """An answer in the message's own delimiters, character set and mode. `code` is AA, AE or AR."""
-    is_accepted = code == "AA"
-    if message.header.raw(MSH.ACCEPT_ACKNOWLEDGEMENT_TYPE) in _ENHANCED_MODE:
-        code = "CA" if is_accepted else "CE"  # that mode keeps CR for a type or version that is not taken
+class Verdict(NamedTuple):
+    """What is said of a message, in each mode. In enhanced mode, only CR asks for it to be sent again."""
+
+    original: str
+    enhanced: str
+    error: tuple[str, str] | None = None  # from table 0357
+
+
+ACCEPTED = Verdict("AA", "CA")
+BAD_CONTENT = Verdict("AE", "CE", ("102", "Data type error"))
+NOT_HL7 = Verdict("AR", "CE", ("100", "Segment sequence error"))
+TOO_LONG = Verdict("AR", "CE", ("104", "Value too long"))
+NO_TOKEN = Verdict("AR", "CE", ("101", "Required field missing"))
+SEND_AGAIN = Verdict("AR", "CR", ("207", "Application internal error"))
+
+
+def acknowledgement(message: Message, verdict: Verdict, text: str = "") -> bytes:
+    """An answer in the message's own delimiters, character set and mode."""
+    is_enhanced = message.header.raw(MSH.ACCEPT_ACKNOWLEDGEMENT_TYPE) in _ENHANCED_MODE
+    code = verdict.enhanced if is_enhanced else verdict.original
     text = message.escape(text)
 
     outcome = {MSA.CODE: code, MSA.CONTROL_ID: message.header.raw(MSH.CONTROL_ID)}
     if text:
         outcome[MSA.TEXT] = text
     answer = _segment("MSH", _header(message), message.separator) + _segment("MSA", outcome, message.separator)
-    if not is_accepted:
-        error = {ERR.CODE: message.component.join(_INTERNAL_ERROR), ERR.SEVERITY: "E", ERR.USER_MESSAGE: text}
+    if verdict.error:
+        coded = message.component.join((*verdict.error, _ERROR_TABLE))
+        error = {ERR.CODE: coded, ERR.SEVERITY: "E", ERR.USER_MESSAGE: text}
         answer += _segment("ERR", error, message.separator)
     return answer.encode(message.charset, errors="replace")
 
