@@ -7,7 +7,7 @@ import msgspec
 
 from harm_stream.model.prediction import Prediction, Risks
 from harm_stream.model.reasons import CAUTION
-from harm_stream.serve.cds_hooks import SERVICE, HookRequest
+from harm_stream.serve.cds.calls import SERVICE_PATH, HookRequest
 from harm_stream.serve.views import Chart, Query
 from harm_stream.stream.worker.metrics import Status
 
@@ -18,14 +18,14 @@ _JSON = "application/json"
 _TEXT = "text/plain"
 _REFUSALS = {
     400: "The request cannot be read, or asks for risks that the snapshot cannot give.",
-    401: "The bearer token is missing or wrong.",
-    403: "With no token set, the request was not addressed to loopback.",
+    401: "The bearer token is missing, wrong, expired or used before.",
+    403: "The token lacks the scope, or no token is set and the request was not addressed to loopback.",
     404: "No such patient.",
     408: "The body came too slowly.",
     413: "The body is too large.",
     415: "The Content-Type is not FHIR JSON.",
     429: "Too many requests are in hand.",
-    503: "Not ready, or Kafka is down. Try again.",
+    503: "Not ready, or Kafka or the signing keys cannot be reached. Try again.",
 }
 
 
@@ -57,7 +57,7 @@ def openapi() -> Json:
             "/patients/{id}/risk-assessment": _patient_view("Their prediction as a FHIR R4 RiskAssessment", _FHIR),
             "/patients/{id}/cards": _patient_view("Their prediction as CDS Hooks cards", _JSON),
             "/cds-services": {"get": _operation("CDS Hooks discovery", _JSON)},
-            f"/cds-services/{SERVICE['id']}": {"post": _cds_hook(hook_request)},
+            SERVICE_PATH: {"post": _cds_hook(hook_request)},
         },
         "components": {"schemas": components, "securitySchemes": {"token": {"type": "http", "scheme": "bearer"}}},
     }

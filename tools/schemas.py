@@ -8,20 +8,23 @@ import msgspec
 
 from harm_stream.model.prediction import Prediction
 from harm_stream.records.events import Event
+from harm_stream.stream.audit import AuditEntry
 from harm_stream.stream.rejects import Reject
 from tools.openapi import openapi
 
 
 class _Message(NamedTuple):
     name: str
+    topic: str
     type: Any
     action: str  # what a worker does with it, in AsyncAPI's words
 
 
 _MESSAGES = (
-    _Message("event", Event, "receive"),
-    _Message("prediction", Prediction, "send"),
-    _Message("reject", Reject, "send"),
+    _Message("event", "events", Event, "receive"),
+    _Message("prediction", "predictions", Prediction, "send"),
+    _Message("reject", "rejects", Reject, "send"),
+    _Message("audit", "audit", AuditEntry, "send"),
 )
 
 
@@ -42,8 +45,7 @@ def _json_schema(message: _Message) -> dict[str, Any]:
 def _asyncapi() -> dict[str, Any]:
     channels = {}
     operations = {}
-    for name, _, action in _MESSAGES:
-        channel = f"{name}s"
+    for name, channel, _, action in _MESSAGES:
         message = {"contentType": "application/json", "payload": {"$ref": f"./{name}.schema.json"}}
         channels[channel] = {
             "address": f"{{prefix}}.{channel}",

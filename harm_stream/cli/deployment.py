@@ -1,4 +1,4 @@
-"""Flags for reaching Kafka and for being reached. Each can also come from a HARM_… variable."""
+"""Flags for reaching Kafka. Each can also come from a HARM_… variable."""
 
 import os
 import signal
@@ -14,7 +14,6 @@ from harm_stream.errors import UsageError
 if TYPE_CHECKING:
     import asyncio
 
-    from harm_stream.serve.access import Exposure
     from harm_stream.stream.kafka.cluster import Cluster
     from harm_stream.stream.kafka.oauth import Grant
     from harm_stream.stream.kafka.security import TlsFiles
@@ -77,6 +76,8 @@ class KafkaOptions:
     """For OAUTHBEARER: where the client asks for its token."""
     sasl_scope: Annotated[str | None, Parameter(env_var="HARM_SASL_SCOPE")] = None
     """The scope that it asks for, if any."""
+    audit: Annotated[bool, Parameter(env_var="HARM_AUDIT")] = False
+    """Record reads, erasures, exports, restores and changes of snapshot on `harm.audit`, or else refuse them."""
 
     def cluster(self) -> "Cluster":
         from harm_stream.stream.kafka.cluster import Cluster
@@ -86,7 +87,7 @@ class KafkaOptions:
         if bool(self.sasl_user) != bool(password):
             raise UsageError("SASL needs both --sasl-user and HARM_SASL_PASSWORD or HARM_SASL_PASSWORD_FILE")
         security = Security(self._tls(), self.sasl_mechanism, self.sasl_user or None, password, self._grant(password))
-        return Cluster(self.broker, self.prefix, self.partitions, self.replicas, security)
+        return Cluster(self.broker, self.prefix, self.partitions, self.replicas, security, self.audit)
 
     def _grant(self, password: str | None) -> "Grant | None":
         from harm_stream.fetching import checked_url
@@ -111,24 +112,4 @@ class KafkaOptions:
         return files
 
 
-@Parameter(name="*", group="Serving")
-@dataclass(frozen=True, kw_only=True)
-class ServerOptions:
-    host: Annotated[str, Parameter(env_var="HARM_HOST")] = "127.0.0.1"
-    """The address to listen on. Any but loopback needs a token, from HARM_TOKEN or HARM_TOKEN_FILE."""
-    tls_cert: Annotated[Path | None, Parameter(env_var="HARM_TLS_CERT")] = None
-    """Serve TLS with this PEM certificate."""
-    tls_key: Annotated[Path | None, Parameter(env_var="HARM_TLS_KEY")] = None
-    """Its key, if that is not in the same file."""
-
-    def exposure(self) -> "Exposure":
-        from harm_stream.serve.access import Exposure
-
-        if self.tls_key and not self.tls_cert:
-            raise UsageError("--tls-key needs --tls-cert")
-        return Exposure(self.host, secret("HARM_TOKEN"), self.tls_cert, self.tls_key)
-
-
-# What each group holds when none of its flags is given.
-KAFKA = KafkaOptions()
-SERVER = ServerOptions()
+KAFKA = KafkaOptions()  # what the group holds when none of its flags is given

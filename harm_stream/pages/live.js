@@ -58,7 +58,8 @@ async function refreshPatient() {
   let problem = "The worker does not answer. Trying again.";
   let text = "";
   try {
-    const headers = asked.token ? { Authorization: `Bearer ${asked.token}` } : {};
+    const headers = { "Harm-Viewing": asked.viewing };
+    if (asked.token) headers.Authorization = `Bearer ${asked.token}`;
     const reply = await fetch(`patients/${encodeURIComponent(asked.id)}/chart`, { headers, signal: AbortSignal.timeout(15000) });
     text = await reply.text();
     problem = reply.ok ? "" : PROBLEMS[reply.status] || text;
@@ -91,7 +92,8 @@ async function refreshStatus() {
 }
 
 function lookUp() {
-  wanted = { id: byId("patient").value.trim(), token: byId("token").value.trim() };
+  const viewing = crypto.getRandomValues(new Uint32Array(2)).join("-"); // so that its polls make one audit entry
+  wanted = { id: byId("patient").value.trim(), token: byId("token").value.trim(), viewing };
   byId("chart").hidden = true;
   refreshPatient();
 }

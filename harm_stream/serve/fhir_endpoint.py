@@ -7,8 +7,8 @@ import logging
 from aiohttp import hdrs, web
 
 from harm_stream.errors import BrokerError, InputError
-from harm_stream.serve.access import Exposure
 from harm_stream.serve.intake import Intake
+from harm_stream.serve.security.guard import DeniedError, Guard, Scope
 
 log = logging.getLogger(__name__)
 
@@ -38,9 +38,9 @@ _ISSUE_TYPES = {
 }
 
 
-def fhir_app(intake: Intake, exposure: Exposure) -> web.Application:
+def fhir_app(intake: Intake, guard: Guard) -> web.Application:
     """Build the app that takes FHIR at any path."""
-    endpoint = _Endpoint(intake, exposure)
+    endpoint = _Endpoint(intake, guard)
     app = web.Application(client_max_size=REQUEST_BYTES)
     app.router.add_get("/healthz", _alive)
     app.router.add_route("*", "/{path:.*}", endpoint.answer)
@@ -52,9 +52,9 @@ async def _alive(_: web.Request) -> web.Response:
 
 
 class _Endpoint:
-    def __init__(self, intake: Intake, exposure: Exposure) -> None:
+    def __init__(self, intake: Intake, guard: Guard) -> None:
         self._intake = intake
-        self._exposure = exposure
+        self._guard = guard
         self._requests_in_hand = 0
 
     async def answer(self, request: web.Request) -> web.Response:
@@ -62,9 +62,10 @@ class _Endpoint:
         self._requests_in_hand += 1
         try:
             return await self._take(request)
+        except DeniedError as denial:
+            return _outcome(denial.status, str(denial), denial.headers)
         except web.HTTPException as error:
-            challenge = {name: value for name, value in error.headers.items() if name == hdrs.WWW_AUTHENTICATE}
-            return _outcome(error.status, error.text or "", challenge)
+            return _outcome(error.status, error.text or "")
         except (InputError, web.RequestPayloadError) as error:
             return _outcome(400, f"{error}. Nothing was taken.")
         except TimeoutError:
@@ -75,7 +76,7 @@ class _Endpoint:
             self._requests_in_hand -= 1
 
     async def _take(self, request: web.Request) -> web.Response:
-        self._exposure.authorise(request)
+        await self._guard.admit_request(request, Scope.WRITE)
         if request.method not in ("POST", "PUT"):
             return _outcome(405, "Resources can only be sent here, by POST or PUT.", {hdrs.ALLOW: "POST, PUT"})
         is_ndjson = request.content_type in _NDJSON_TYPES

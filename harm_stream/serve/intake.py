@@ -1,7 +1,6 @@
 """What `listen` does with a message from the network: read it, and answer only once Kafka has its events."""
 
 import asyncio
-import hmac
 import logging
 from collections import Counter
 from datetime import date
@@ -15,6 +14,7 @@ from harm_stream.feeds.hl7.reader import Hl7Reader, Reading
 from harm_stream.feeds.hl7.syntax import Message
 from harm_stream.feeds.stage import Stage
 from harm_stream.records.events import Event
+from harm_stream.serve.security.guard import DeniedError, Guard, Scope
 from harm_stream.stream.kafka.sender import EventSender, check_size
 
 log = logging.getLogger(__name__)
@@ -39,13 +39,13 @@ class Intake:
         self._stage.close()
         log.info("%s", account(self._read, self._context.skipped))
 
-    async def hl7(self, data: bytes, security: str | None) -> bytes:
-        """Take one message, and return its acknowledgement. With `security`, MSH-8 must hold it."""
+    async def hl7(self, data: bytes, guard: Guard | None) -> bytes:
+        """Take one message, and return its acknowledgement. With a guard, MSH-8 must hold a token that may write."""
         message = _NO_HEADER
         try:
             message = Message(data, self._context.choices.encoding)
-            if security and not _holds_token(message, security):
-                return refusal(ack.NO_TOKEN, "MSH-8 does not hold the token", message)
+            if guard:
+                await guard.admit(message.header.get(_SECURITY_FIELD), Scope.WRITE)
             headers = [segment for segment in message.segments if segment.name == "MSH"]
             if len(headers) > 1:
                 raise InputError("the frame holds more than one message")
@@ -53,6 +53,9 @@ class Intake:
             await self._send(_checked_events(reading))
             self._hl7.remember(reading)
             self._stage.limit_notes(_REMEMBERED_NOTES)
+        except DeniedError as denial:
+            verdict = ack.SEND_AGAIN if denial.status == 503 else ack.NO_TOKEN
+            return refusal(verdict, f"MSH-8 does not hold the token. {denial}".rstrip("."), message)
         except InputError as error:
             if message is _NO_HEADER:
                 message = Message.header_of(data) or message
@@ -99,11 +102,6 @@ class Intake:
         if code_map:
             event = code_map.apply(event)
         return check_size(event)
-
-
-def _holds_token(message: Message, token: str) -> bool:
-    given = message.header.get(_SECURITY_FIELD)
-    return hmac.compare_digest(given.encode(), token.encode())
 
 
 def _checked_events(reading: Reading) -> list[Event]:

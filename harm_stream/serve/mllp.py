@@ -6,12 +6,14 @@ import re
 import socket
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
+from pathlib import Path
 
 from harm_stream.feeds.hl7.acknowledgement import TOO_LONG
 from harm_stream.feeds.hl7.syntax import MESSAGE_BYTES
 from harm_stream.fetching import is_loopback
-from harm_stream.serve.access import Exposure
 from harm_stream.serve.intake import Intake, refusal
+from harm_stream.serve.security.exposure import Exposure
+from harm_stream.serve.security.guard import Guard
 
 log = logging.getLogger(__name__)
 
@@ -23,12 +25,15 @@ _HTTP_VERSION = re.compile(rb"HTTP/\d")
 
 
 @asynccontextmanager
-async def serving_mllp(intake: Intake, listener: socket.socket, exposure: Exposure) -> AsyncIterator[None]:
+async def serving_mllp(
+    intake: Intake, listener: socket.socket, exposure: Exposure, client_ca: Path | None
+) -> AsyncIterator[None]:
     """Take HL7 messages on the listener while the block runs."""
-    # MLLP has no place for a token, but every message has a Security field.
-    security = None if is_loopback(exposure.host) else exposure.token
-    connections = _Connections(intake, security)
-    server = await asyncio.start_server(connections.serve, sock=listener, ssl=exposure.tls(), limit=MESSAGE_BYTES)
+    # A sender with no certificate needs a token. MLLP has no place for one, but every message has a Security field.
+    needs_token = client_ca is None and not is_loopback(exposure.host)
+    connections = _Connections(intake, exposure.guard if needs_token else None)
+    tls = exposure.tls(client_ca)
+    server = await asyncio.start_server(connections.serve, sock=listener, ssl=tls, limit=MESSAGE_BYTES)
     try:
         yield
     finally:
@@ -39,9 +44,9 @@ async def serving_mllp(intake: Intake, listener: socket.socket, exposure: Exposu
 class _Connections:
     """The connections that are open, and the conversation on each."""
 
-    def __init__(self, intake: Intake, security: str | None) -> None:
+    def __init__(self, intake: Intake, guard: Guard | None) -> None:
         self._intake = intake
-        self._security = security
+        self._guard = guard
         self._open: set[asyncio.StreamWriter] = set()
 
     async def serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
@@ -69,7 +74,7 @@ class _Connections:
                 if _HTTP_VERSION.search(before_frame):
                     return  # a web page can make a browser post a frame to this port
                 message = await _read_message(reader)
-                acknowledgement = await self._intake.hl7(message, self._security)
+                acknowledgement = await self._intake.hl7(message, self._guard)
                 await _write_frame(writer, acknowledgement)
         except asyncio.LimitOverrunError:
             too_long = refusal(TOO_LONG, f"the message is over the limit of {MESSAGE_BYTES:,} bytes")

@@ -15,7 +15,7 @@ from harm_stream.model.risk import wording
 from harm_stream.model.risk.as_of import day_of_request
 from harm_stream.records.events import Report, Traits
 from harm_stream.records.record import Record
-from harm_stream.serve.cds_hooks import cards
+from harm_stream.serve.cds.cards import cards
 from harm_stream.stream.risk_assessment import risk_assessment, subject_of
 
 _SHOWN_ENCOUNTERS = 100

@@ -21,6 +21,7 @@ from harm_stream.messengers import Messenger
 from harm_stream.model.settings import Settings
 from harm_stream.model.snapshot import Reach, Snapshot, encode_snapshot
 from harm_stream.records.record import Record
+from harm_stream.stream.audit import audited
 from harm_stream.stream.kafka.cluster import Cluster
 from harm_stream.stream.snapshots import open_registry
 from harm_stream.stream.state.changelog import StoredPartition, partition_ends, read_partition
@@ -151,4 +152,5 @@ async def _publish(cluster: Cluster, candidate: Snapshot, judged_against: Snapsh
         if newer := await registry.newest_readable(judged_id):
             entry, _ = newer
             raise RefusedError(f"snapshot {entry.id} was published or restored during this fit, and stays")
-        await registry.publish(encode_snapshot(candidate), keep)
+        publishing = registry.publish(encode_snapshot(candidate), keep)
+        await audited(cluster, "publish", publishing, route="refit", detail=candidate.id)

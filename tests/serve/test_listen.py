@@ -5,16 +5,19 @@ import re
 import socket
 import ssl
 import time
+from contextlib import suppress
 from typing import NamedTuple
 
 import hl7.client
 import pytest
+import trustme
 
 from harm_stream import Predictor
 from harm_stream.errors import ExitCode
 from harm_stream.feeds.context import Choices
 from harm_stream.serve.intake import Intake
 from harm_stream.serve.mllp import CONNECTIONS
+from harm_stream.serve.security.guard import Guard
 from harm_stream.stream.kafka.embedded import embedded_broker
 from testbed.command import condition, without_id
 from testbed.deployment import Deployment, request, url_of
@@ -34,9 +37,9 @@ class Outcome(NamedTuple):
     diagnostics: str
 
 
-def listening(deployment, **env):
+def listening(deployment, *flags, **env):
     """Start `listen`, and return its process, its URL and its MLLP port."""
-    process = deployment.start("listen", "listen", "--mllp-port", 0, env=env)
+    process = deployment.start("listen", "listen", "--mllp-port", 0, *flags, env=env)
     url = url_of(process)
     port = int(re.search(r"MLLP is on port (\d+)", process.log())[1])
     return process, url, port
@@ -128,6 +131,44 @@ def test_fhir_is_posted_over_tls_with_the_token(deployment, certificates):
     deployment.harm("listen", "--host", "0.0.0.0", status=ExitCode.USAGE)
 
 
+def test_mllp_can_rest_on_client_certificates_alone(deployment, certificates, tmp_path):
+    authority, certificate = certificates
+    _, url, port = listening(deployment, "--tls-cert", certificate, "--mllp-client-ca", authority)
+
+    def send(own_certificate):
+        tls = ssl.create_default_context(cafile=authority)
+        if own_certificate:
+            tls.load_cert_chain(own_certificate)
+        with suppress(OSError), hl7.client.MLLPClient("127.0.0.1", port) as client:
+            client.socket = tls.wrap_socket(client.socket, server_hostname="127.0.0.1")
+            return b"MSA|AA" in client.send_message(feeds.hl7("A01", "DG1|1||cough"))
+        return False
+
+    trustme.CA().issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(tmp_path / "stranger.pem")
+    assert [send(one) for one in (certificate, None, tmp_path / "stranger.pem")] == [True, False, False]
+    assert post(url, fhir_condition("1"), tls=ssl.create_default_context(cafile=authority)).status == 401
+
+
+def test_one_number_under_two_authorities_is_refused_even_after_a_restart(deployment, snapshot_file):
+    deployment.harm("publish", snapshot_file)
+    url = url_of(deployment.worker())
+    north = feeds.hl7("A01", "DG1|1||cough").replace("^H^", "^NORTH^")
+    south = feeds.hl7("A01", "DG1|1||nausea").replace("^H^", "^SOUTH^")
+    with hl7.client.MLLPClient("127.0.0.1", listening(deployment)[2]) as client:
+        assert acknowledged(client, north).code == "AA"
+        refusal = acknowledged(client, south)
+    assert refusal.code == "AE"
+    assert re.search("SOUTH.*NORTH.*--qualify-ids", refusal.text)
+    deployment.harm("send", "-", stdin=south)  # another run, so only the worker can know
+    assert re.search("SOUTH.*NORTH.*--qualify-ids", deployment.topic("rejects").wait(2)[-1]["cause"])
+    assert "nausea" not in json.dumps(json.loads(request(f"{url}/patients/p1/chart").body)["encounters"])
+
+    call = {"hook": "patient-view", "context": {"patientId": "p1"}}
+    from_ehr = call | {"prefetch": {"patient": {"resourceType": "Patient", "id": "p1"}}}
+    answers = [request(f"{url}/cds-services/harm-stream", data=json.dumps(one).encode()) for one in (call, from_ehr)]
+    assert [len(json.loads(answer.body)["cards"]) for answer in answers] == [2, 0]  # a FHIR id is no record number
+
+
 @pytest.mark.parametrize(("security", "code"), [("", b"AR"), ("wrong", b"AR"), ("secret", b"AA")])
 async def test_beyond_loopback_a_message_must_carry_the_token(security, code):
     class Sender:
@@ -135,7 +176,7 @@ async def test_beyond_loopback_a_message_must_carry_the_token(security, code):
             assert security == "secret"
 
     message = feeds.hl7("A01").replace("20240405||", f"20240405|{security}|").encode()
-    assert b"MSA|" + code in await Intake(Choices(), Sender()).hl7(message, "secret")
+    assert b"MSA|" + code in await Intake(Choices(), Sender()).hl7(message, Guard("secret"))
 
 
 @pytest.mark.parametrize(("asked", "codes"), [("AL|NE", ["CA", "CE"]), ("NE|AL", ["AA", "AE"]), ("|", ["AA", "AE"])])

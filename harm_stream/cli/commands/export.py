@@ -18,10 +18,12 @@ def export(*, out: Path, kafka: KafkaOptions = KAFKA) -> None:
     import asyncio
 
     from harm_stream.stream import backup
+    from harm_stream.stream.audit import audited
 
     check_writable(out, ())
+    cluster = kafka.cluster()
     with output(out) as stream:
-        summary = asyncio.run(backup.export(kafka.cluster(), stream))
+        summary = asyncio.run(audited(cluster, "export", backup.export(cluster, stream), route="export"))
     say(f"Exported {summary.patients:,} patients, and {'the served' if summary.has_snapshot else 'no'} snapshot.")
     if summary.damaged:
         say(f"warning: {summary.damaged:,} more are damaged, and were exported as they are. `doctor` lists them.")

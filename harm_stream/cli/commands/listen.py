@@ -1,12 +1,15 @@
 import logging
 from contextlib import AsyncExitStack, closing
+from pathlib import Path
 from typing import Annotated
 
 from cyclopts import Parameter
 
-from harm_stream.cli.deployment import KAFKA, SERVER, KafkaOptions, LogFormat, ServerOptions, stop_signal
+from harm_stream.cli.deployment import KAFKA, KafkaOptions, LogFormat, stop_signal
 from harm_stream.cli.logs import start_logging
 from harm_stream.cli.options import READING, FollowUp, Port, ReadingOptions
+from harm_stream.cli.serving import SERVER, ServerOptions
+from harm_stream.errors import UsageError
 
 log = logging.getLogger(__name__)
 _WRITE_SECONDS = 10.0  # senders commonly give up on an acknowledgement after thirty
@@ -16,6 +19,7 @@ def listen(
     *,
     mllp_port: Annotated[Port, Parameter(env_var="HARM_MLLP_PORT")] = 2575,
     port: Annotated[Port, Parameter(env_var="HARM_PORT")] = 8080,
+    mllp_client_ca: Annotated[Path | None, Parameter(env_var="HARM_MLLP_CLIENT_CA")] = None,
     follow_up: FollowUp = True,
     log_format: LogFormat = "text",
     reading: ReadingOptions = READING,
@@ -32,19 +36,23 @@ def listen(
         For HL7 v2. 0 picks a free one.
     port
         For HTTP, where FHIR is posted. 0 picks a free one.
+    mllp_client_ca
+        Take HL7 only from senders whose certificates these PEM certificates signed. They then need no token.
     """
     import asyncio
 
-    from harm_stream.serve.access import serving
     from harm_stream.serve.fhir_endpoint import fhir_app
     from harm_stream.serve.intake import Intake
     from harm_stream.serve.mllp import serving_mllp
+    from harm_stream.serve.security.exposure import serving
     from harm_stream.stream.kafka.outbox import Outbox
     from harm_stream.stream.kafka.sender import EventSender
 
+    if mllp_client_ca and not server.tls_cert:
+        raise UsageError("--mllp-client-ca needs --tls-cert")
     start_logging(log_format)
     cluster = kafka.cluster()
-    exposure = server.exposure()
+    exposure = server.exposure(has_other_door=bool(mllp_client_ca))
     choices = reading.choices(follow_up, authorities=True)
 
     async def run() -> None:
@@ -56,8 +64,8 @@ def listen(
             outbox = await stack.enter_async_context(Outbox(cluster, _WRITE_SECONDS))
             sender = EventSender(cluster, layout.partitions[cluster.events], outbox)
             intake = stack.enter_context(closing(Intake(choices, sender)))
-            await stack.enter_async_context(serving(fhir_app(intake, exposure), http_socket, exposure))
-            await stack.enter_async_context(serving_mllp(intake, mllp_socket, exposure))
+            await stack.enter_async_context(serving(fhir_app(intake, exposure.guard), http_socket, exposure))
+            await stack.enter_async_context(serving_mllp(intake, mllp_socket, exposure, mllp_client_ca))
             _, bound_port, *_ = mllp_socket.getsockname()
             log.info("MLLP is on port %d, and HTTP is on %s", bound_port, exposure.url(http_socket))
             await stop.wait()

@@ -17,10 +17,12 @@ def publish(snapshot: Path, /, *, keep: Keep = KEEP, kafka: KafkaOptions = KAFKA
     """
     import asyncio
 
+    from harm_stream.stream.audit import audited
     from harm_stream.stream.snapshots import publish_snapshot
 
-    load_snapshot(snapshot)  # so that a bad one is named before Kafka is tried
+    snapshot_id = load_snapshot(snapshot).id  # so that a bad one is named before Kafka is tried
     cluster = kafka.cluster()
-    entry = asyncio.run(publish_snapshot(cluster, snapshot.read_bytes(), keep))
+    publishing = publish_snapshot(cluster, snapshot.read_bytes(), keep)
+    entry = asyncio.run(audited(cluster, "publish", publishing, route="publish", detail=snapshot_id))
     say(f"Published to {cluster.snapshots}.")
     print(entry.id)

@@ -30,6 +30,7 @@ def rejects(
     import asyncio
 
     from harm_stream.stream import erased_rejects
+    from harm_stream.stream.audit import audited
     from harm_stream.stream.rejects import read_rejects, resend
 
     if action == "resend" and not (ids or every_one):
@@ -37,7 +38,9 @@ def rejects(
     cluster = kafka.cluster()
     if action == "erase":
         is_meant = erased_rejects.naming(ids) if ids else asyncio.run(erased_rejects.of_the_erased(cluster))
-        say(f"Erased {asyncio.run(erased_rejects.erase_rejects(cluster, is_meant)):,} from {cluster.rejects}.")
+        erasing = erased_rejects.erase_rejects(cluster, is_meant)
+        erased = asyncio.run(audited(cluster, "erase", erasing, route="rejects erase", detail=", ".join(ids) or None))
+        say(f"Erased {erased:,} from {cluster.rejects}.")
         return
 
     found = asyncio.run(read_rejects(cluster))

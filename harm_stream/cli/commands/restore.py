@@ -17,8 +17,9 @@ def restore(file: Path, /, *, kafka: KafkaOptions = KAFKA) -> None:
     import asyncio
 
     from harm_stream.stream import backup
+    from harm_stream.stream.audit import audited
 
     cluster = kafka.cluster()
-    summary = asyncio.run(backup.restore(cluster, file, KEEP))
+    summary = asyncio.run(audited(cluster, "restore", backup.restore(cluster, file, KEEP), route="restore"))
     snapshot = "its snapshot" if summary.has_snapshot else "no snapshot"
     say(f"Restored {summary.patients:,} patient ids to {cluster.changelog}, and published {snapshot}.")

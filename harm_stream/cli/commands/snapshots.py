@@ -36,10 +36,13 @@ def snapshots(
     import asyncio
 
     from harm_stream.model.snapshot import decode_snapshot
+    from harm_stream.stream.audit import audited
     from harm_stream.stream.snapshots import open_registry
 
+    cluster = kafka.cluster()
+
     async def run() -> None:
-        async with open_registry(kafka.cluster(), to_write=action == "rollback") as registry:
+        async with open_registry(cluster, to_write=action == "rollback") as registry:
             entries = await registry.entries()
             if action == "list":
                 print(_listing(entries))
@@ -48,7 +51,7 @@ def snapshots(
             data = await registry.download(entry)
             snapshot = decode_snapshot(data)  # before a rollback too, so that a damaged one is never served
             if action == "rollback":
-                await registry.serve(entry)
+                await audited(cluster, "rollback", registry.serve(entry), route="snapshots rollback", detail=entry.id)
                 say("Workers now serve:")
                 print(entry.id)
                 return

@@ -11,7 +11,7 @@ _CONTROLS_TO_SPACES = bytes.maketrans(bytes(range(32)), b" " * 32)  # in JSON th
 
 
 def tail(
-    topic: Literal["predictions", "events", "rejects", "risk-assessments"] = "predictions",
+    topic: Literal["predictions", "events", "rejects", "risk-assessments", "audit"] = "predictions",
     /,
     *,
     patient: str | None = None,
@@ -36,6 +36,7 @@ def tail(
     """
     import asyncio
 
+    from harm_stream.stream.audit import audited
     from harm_stream.stream.kafka.framing import unframed
     from harm_stream.stream.kafka.reading import read_topic
 
@@ -54,4 +55,7 @@ def tail(
                 if printed == count:
                     return
 
-    asyncio.run(run())
+    if topic == "audit":  # an auditor needs no right to write to the log
+        asyncio.run(run())
+    else:
+        asyncio.run(audited(cluster, "read", run(), route=f"tail {topic}", patient_id=patient))

@@ -5,15 +5,16 @@ from typing import TYPE_CHECKING, Annotated
 from cyclopts import Parameter
 from cyclopts.validators import Number
 
-from harm_stream.cli.deployment import KAFKA, SERVER, KafkaOptions, LogFormat, ServerOptions, stop_signal
+from harm_stream.cli.deployment import KAFKA, KafkaOptions, LogFormat, stop_signal
 from harm_stream.cli.logs import start_logging
 from harm_stream.cli.options import IDENTITY, RANKING, IdentityOptions, Port, RankingOptions
+from harm_stream.cli.serving import CDS, SERVER, CdsOptions, ServerOptions
 from harm_stream.errors import UsageError
 
 if TYPE_CHECKING:
     from socket import socket
 
-    from harm_stream.serve.access import Exposure
+    from harm_stream.serve.security.exposure import Exposure
 
 log = logging.getLogger(__name__)
 _USUAL_PORT = 6066
@@ -29,9 +30,9 @@ def worker(
     risk_assessments: Annotated[bool, Parameter(env_var="HARM_RISK_ASSESSMENTS")] = False,
     transactions: Annotated[bool, Parameter(env_var="HARM_TRANSACTIONS", negative="--no-transactions")] = True,
     reread_events: Annotated[bool, Parameter(env_var="HARM_REREAD_EVENTS")] = False,
-    tls_ca: Annotated[Path | None, Parameter(env_var="HARM_TLS_CA")] = None,
     log_format: LogFormat = "text",
     server: ServerOptions = SERVER,
+    cds: CdsOptions = CDS,
     identity: IdentityOptions = IDENTITY,
     ranking: RankingOptions = RANKING,
     kafka: KafkaOptions = KAFKA,
@@ -56,20 +57,21 @@ def worker(
         Write in transactions wherever the broker has them.
     reread_events
         Where the events topic does not match the table, apply all that it holds, in place of stopping.
-    tls_ca
-        The PEM certificates that other workers' HTTPS is trusted by, besides the system's.
     """
     import asyncio
 
-    from harm_stream.serve.access import serving
-    from harm_stream.serve.patient_routes import Routes
+    from harm_stream.serve.security.exposure import serving
+    from harm_stream.serve.worker_app import worker_app
+    from harm_stream.stream.audit import AuditLog
     from harm_stream.stream.worker.agent import Worker, WorkerSettings
 
     if ranking.top > _LONGEST_LIST:
         raise UsageError(f"a worker's --top is at most {_LONGEST_LIST}")
     start_logging(log_format)
     cluster = kafka.cluster()
-    exposure = server.exposure()
+    trust = server.trust()
+    clients = cds.clients(trust)
+    exposure = server.exposure(has_other_door=bool(clients.issuers))
     listener = _bind(exposure, port)
     url = exposure.url(listener)
     settings = WorkerSettings(
@@ -87,9 +89,11 @@ def worker(
         stop = stop_signal()
         layout = await cluster.prepare(cluster.worker_needs(*optional_topics))
         running = Worker(cluster, layout, settings)
-        async with serving(Routes(running, exposure, tls_ca).app, listener, exposure):
-            log.info("HTTP is on %s", url)
-            await running.run(stop)
+        async with AuditLog(cluster) as audit:
+            app = worker_app(running, exposure.guard, clients, trust, audit if cluster.audited else None)
+            async with serving(app, listener, exposure):
+                log.info("HTTP is on %s", url)
+                await running.run(stop)
 
     asyncio.run(run())
 

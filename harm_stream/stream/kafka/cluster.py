@@ -63,6 +63,7 @@ class Cluster:
     partitions: int = 8
     replicas: int | None = None
     security: Security = field(default_factory=Security)
+    audited: bool = False  # nothing may be read or changed without an entry in the audit topic
 
     def __post_init__(self) -> None:
         for server in self.servers:
@@ -93,6 +94,10 @@ class Cluster:
         return f"{self.prefix}.rejects"
 
     @property
+    def audit(self) -> str:
+        return f"{self.prefix}.audit"
+
+    @property
     def snapshots(self) -> str:
         return f"{self.prefix}.snapshots"
 
@@ -108,6 +113,8 @@ class Cluster:
     def worker_needs(self, *optional: str) -> Needs:
         """`optional` are further topics that it writes to."""
         written = dict.fromkeys((self.predictions, self.rejects, *optional), ("Write",))
+        if self.audited:
+            written[self.audit] = ("Write",)
         return {self.events: ("Read", "Write"), self.changelog: ("Read", "Write"), self.snapshots: ("Read",), **written}
 
     @property
@@ -218,4 +225,5 @@ class Cluster:
             TopicPlan(self.changelog, event_partitions, COMPACTED),
             TopicPlan(self.snapshots, 2, COMPACTED),  # one for the catalogue, and one for the chunks
             TopicPlan(self.risk_assessments, event_partitions),
+            TopicPlan(self.audit, 1, KEPT_FOR_EVER),
         ]

@@ -87,6 +87,7 @@ class Worker:
         self._committer: Committer = OrderedWrites(cluster, session_timeout / 2, self._consumer.confirm_ownership)
         self._processor: Processor | None = None
         self._has_snapshot = asyncio.Event()
+        self.owned_since = time.time()  # when it last took its partitions over
         self.metrics = Metrics(self._watch.lag)
 
         register_agent = self._app.agent(self._app.batches, name="predict")
@@ -129,16 +130,17 @@ class Worker:
     def start_over(self) -> None:
         self._consumer.start_over()
 
+    def owns(self, key: str) -> bool:
+        return self._patients.owner(key) in self._consumer.serving
+
     def find(self, patient_id: str) -> StoredPatient | None:
         """Look a patient up. Return None if another worker owns them."""
-        if self._patients.owner(patient_id) not in self._consumer.serving:
-            return None
-        return self._patients.peek(patient_id)
+        return self._patients.peek(patient_id) if self.owns(patient_id) else None
 
-    def owner_url(self, patient_id: str) -> str | None:
-        """Return the address of the worker that the group last gave this patient to."""
+    def owner_url(self, key: str) -> str | None:
+        """Return the address of the worker that the group last gave this key's partition to."""
         changelog = self._cluster.changelog
-        partition = self._patients.owner(patient_id)
+        partition = self._patients.owner(key)
         for url, partitions_by_topic in self._app.assignor.table_metadata(changelog).items():
             if partition in partitions_by_topic.get(changelog, ()):
                 return url
@@ -189,6 +191,7 @@ class Worker:
     async def _take_over(self, partitions: list[int], call: ConsumerCall) -> dict[int, int]:
         """Fence any earlier owner, check the ground, restore the table, and return the offsets to go on from."""
         self._patients.forget()
+        self.owned_since = time.time()
         await self._committer.claim(partitions)
         if not partitions:
             return {}

@@ -13,6 +13,7 @@ from harm_stream.model.prediction import Prediction
 from harm_stream.model.predictor import Recommender
 from harm_stream.records.events import Condition, Erase, Event, Fragment, Merge, decode_event, encode_event
 from harm_stream.records.record import Record
+from harm_stream.stream.audit import AuditEntry
 from harm_stream.stream.kafka.cluster import Cluster, Layout, partition_of
 from harm_stream.stream.kafka.framing import unframed
 from harm_stream.stream.kafka.outbox import Outgoing
@@ -127,6 +128,17 @@ class Processor:
         """Erase the patient, with every id that was merged into them."""
         outgoing = self._forget(arrival, patient.record.aliases)
         emptied = self._remove(arrival, event.patient_id)
+        if self._cluster.audited:
+            entry = AuditEntry.now(
+                "erase",
+                "allowed",
+                who=None,
+                patient_id=event.patient_id,
+                asked_for=next(iter(arrival.trail), None),
+                route=self._cluster.events,
+                detail=arrival.origin,
+            )
+            outgoing.append(entry.outgoing(self._cluster))
         return outgoing + self._predict(arrival, event, emptied)
 
     def _forget(self, arrival: Arrival, aliases: Sequence[str]) -> list[Outgoing]:

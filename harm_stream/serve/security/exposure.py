@@ -1,6 +1,5 @@
-"""What every network side shares: loopback by default, a bearer token, and TLS."""
+"""Where a server listens: loopback by default, and with TLS if it is given a certificate."""
 
-import hmac
 import socket
 import ssl
 from collections.abc import AsyncIterator
@@ -8,10 +7,11 @@ from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from aiohttp import hdrs, web
+from aiohttp import web
 
 from harm_stream.errors import UsageError
 from harm_stream.fetching import is_loopback
+from harm_stream.serve.security.guard import Guard
 
 _EVERY_INTERFACE = ("0.0.0.0", "::")
 
@@ -21,15 +21,18 @@ class Exposure:
     """Where a server listens, and what protects it there."""
 
     host: str = "127.0.0.1"
-    token: str | None = field(default=None, repr=False)
+    guard: Guard = field(default_factory=Guard)
     certificate: Path | None = None
     key: Path | None = None
 
     def __post_init__(self) -> None:
-        if not self.token and not is_loopback(self.host):
-            raise UsageError(f"patient data is not served on {self.host} without a token. Set HARM_TOKEN_FILE")
+        if self.guard.is_open and not is_loopback(self.host):
+            raise UsageError(
+                f"patient data is not served on {self.host} without a token. Set HARM_TOKEN_FILE, or pass --jwks"
+            )
 
-    def tls(self) -> ssl.SSLContext | None:
+    def tls(self, client_ca: Path | None = None) -> ssl.SSLContext | None:
+        """With `client_ca`, each client must show a certificate that it signed. The system's do not count."""
         if self.certificate is None:
             return None
         context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
@@ -37,6 +40,12 @@ class Exposure:
             context.load_cert_chain(self.certificate, self.key, password="")
         except OSError as error:
             raise UsageError(f"{self.certificate}: cannot load the certificate and its key: {error}") from None
+        if client_ca:
+            context.verify_mode = ssl.CERT_REQUIRED
+            try:
+                context.load_verify_locations(client_ca)
+            except OSError as error:
+                raise UsageError(f"{client_ca}: cannot load the certificates: {error}") from None
         return context
 
     def bind(self, port: int) -> socket.socket:
@@ -54,23 +63,6 @@ class Exposure:
             host = f"[{host}]"
         _, port, *_ = listener.getsockname()
         return f"{scheme}://{host}:{port}"
-
-    def authorise(self, request: web.Request) -> None:
-        """Raise unless this request may touch patient data."""
-        if self.token:
-            if not _bears_token(request, self.token):
-                raise web.HTTPUnauthorized(text="A bearer token is needed.", headers={hdrs.WWW_AUTHENTICATE: "Bearer"})
-        elif not is_loopback(request.url.host):
-            # A web page can point its own name at 127.0.0.1, and the browser would let it read the answer.
-            raise web.HTTPForbidden(text="Without a token, only requests addressed to loopback are served.")
-
-
-def _bears_token(request: web.Request, token: str) -> bool:
-    authorization = request.headers.get(hdrs.AUTHORIZATION, "")
-    scheme, _, credentials = authorization.partition(" ")
-    given = credentials.strip().encode(errors="replace")
-    matches = hmac.compare_digest(given, token.encode())
-    return scheme.lower() == "bearer" and matches
 
 
 @asynccontextmanager

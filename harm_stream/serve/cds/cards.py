@@ -1,38 +1,18 @@
-"""The CDS Hooks service: how it describes itself, what it reads of a call, and a prediction as cards."""
+"""A prediction as CDS Hooks cards."""
 
 import re
-from typing import Any, Literal
-
-from msgspec import Struct
+from typing import Any
 
 from harm_stream.model.prediction import Prediction, Recommendation, Risk, Risks
 from harm_stream.model.reasons import CAUTION, RISK_CAUTION
 from harm_stream.model.risk import wording
-from harm_stream.records.events import Name
 from harm_stream.stream.wording import explain, headed_lists
 
-SERVICE = {
-    "id": "harm-stream",
-    "hook": "patient-view",
-    "title": "Conditions that this patient may report next",
-    "description": CAUTION,
-}
 _SUMMARY_LENGTH = 139  # CDS Hooks asks for under 140
 _CURVE_STEP = 3  # a card shows every third point of a risk's curve
 
 # All ASCII punctuation but ' , - . and ;, and the dot after "www", which would start a link.
 _MARKDOWN_MARK = re.compile(r"[!-&(-+/:<-@\[-`{-~]|(?<=www)\.")
-
-
-class _Context(Struct, rename="camel"):
-    patient_id: Name
-
-
-class HookRequest(Struct):
-    """All that is read of a CDS Hooks call."""
-
-    hook: Literal["patient-view"]
-    context: _Context
 
 
 def cards(prediction: Prediction, ordered: bool) -> dict[str, Any]:

@@ -1,0 +1,1 @@
+"""What protects a server: where it listens, and who may ask it for what."""

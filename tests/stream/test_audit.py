@@ -1,0 +1,53 @@
+"""What commands put on record, and what a worker does when nothing can be."""
+
+import getpass
+
+from harm_stream.errors import ExitCode
+from testbed.command import condition, lines
+from testbed.deployment import Deployment, request, url_of, wait_for_log
+from testbed.operator import Operator
+
+
+def test_once_there_is_a_log_each_command_is_in_it(deployment, snapshot_file, trial, tmp_path):
+    first = deployment.harm("publish", snapshot_file, "--audit").stdout.strip()
+    second = deployment.harm("publish", trial / "model.harm").stdout.strip()
+    deployment.harm("snapshots", "rollback")
+    deployment.harm("tail", "--patient", "p1", "--no-follow")
+    deployment.harm("rejects", "erase", "p1")
+    deployment.harm("export", "--out", tmp_path / "export")
+    deployment.harm("restore", tmp_path / "export")
+    deployment.harm("restore", snapshot_file, status=ExitCode.BAD_INPUT)
+
+    entries = lines(deployment.harm("tail", "audit", "--no-follow").stdout)
+    assert {entry["who"] for entry in entries} == {getpass.getuser()}
+    assert [(one["action"], one["outcome"], one.get("detail") or one.get("patient_id")) for one in entries] == [
+        ("publish", "allowed", first),
+        ("publish", "allowed", second),
+        ("rollback", "allowed", first),
+        ("read", "allowed", "p1"),
+        ("erase", "allowed", "p1"),
+        ("export", "allowed", None),
+        ("restore", "allowed", None),
+        ("restore", "allowed", None),
+        ("restore", "failed", None),
+    ]
+
+
+def test_a_read_that_cannot_be_recorded_is_not_served(kafka, tmp_path, snapshot_file):
+    with Deployment(kafka.address, tmp_path) as deployment:
+        deployment.harm("publish", snapshot_file)
+        worker = deployment.worker("--audit")
+        deployment.send([condition("private-id", "e", "cough")])
+        deployment.topic("predictions").wait(1)
+        address = f"{url_of(worker)}/patients/private-id/prediction"
+        assert request(address).status == 200
+
+        Operator(deployment).configure("audit", {"max.message.bytes": 10})
+        assert request(address) == (503, "The read cannot be recorded.")
+        wait_for_log(worker, "A read was not served")
+        assert "private-id" not in worker.log()
+        deployment.harm("export", "--out", tmp_path / "export", status=ExitCode.BROKER)
+        assert not (tmp_path / "export").exists()
+
+        Operator(deployment).configure("audit", {"max.message.bytes": 2**20})
+        assert request(address).status == 200
