@@ -11,10 +11,12 @@ import pyarrow.parquet
 
 from harm_stream.cli.options import ReadingOptions
 from harm_stream.records.events import encode_event
+from testbed.command import ROOT
 
 # A woman of 54 has two conditions on 1 March, and one on 2 April.
 CHART = [("v1", "2024-03-01", "428.0"), ("v1", "2024-03-01", "038.9"), ("v2", "2024-04-02", "401.9")]
 ICD_9 = "http://hl7.org/fhir/sid/icd-9-cm"
+ODD_FILES = ROOT / "tests" / "data" / "odd-files"  # small made-up inputs, each of a kind that is easy to misread
 SECRET = "Zebulon"  # stands for every identifying field
 
 
