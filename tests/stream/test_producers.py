@@ -6,9 +6,12 @@ import random
 import confluent_kafka
 import pytest
 from confluent_kafka.admin import AdminClient, AlterConfigOpType, ConfigEntry, ConfigResource, ConfigSource
+from confluent_kafka.schema_registry import SchemaRegistryClient
+from confluent_kafka.schema_registry.json_schema import JSONSerializer
+from confluent_kafka.serialization import MessageField, SerializationContext
 
 from harm_stream.stream.kafka.cluster import partition_of
-from testbed.command import condition
+from testbed.command import ROOT, condition
 from testbed.faults import assert_clean_replay, crash, mixed_feed, stored, stored_encounters
 from testbed.kafka import wait_for
 
@@ -32,6 +35,18 @@ def test_wrongly_keyed_events_reach_their_patient_once_even_across_a_crash(deplo
     events = [event for event in mixed_feed(8, 400) if event["type"] not in ("merge", "erase")]
     deployment.produce(("one key for all", json.dumps(event)) for event in events)
     crash(deployment, "answers", batch=3, env={"HARM_TRANSACTIONS": "false"})
+    deployment.worker()
+    assert_clean_replay(deployment, events, snapshot)
+
+
+def test_events_from_confluents_json_schema_serializer_are_answered_as_plain_ones_are(deployment, snapshot):
+    registry = SchemaRegistryClient.new_client({"url": "mock://registry"})
+    serialize = JSONSerializer((ROOT / "schemas" / "event.schema.json").read_text(), registry)
+    context = SerializationContext(f"{deployment.prefix}.events", MessageField.VALUE)
+    events = [event for event in mixed_feed(5, 100) if event["type"] not in ("merge", "erase")]
+    framed = [(event["patient_id"], serialize(event, context)) for event in events]
+    assert {value[0] for _, value in framed} == {0}  # Confluent's magic byte
+    deployment.produce(framed)
     deployment.worker()
     assert_clean_replay(deployment, events, snapshot)
 
