@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-three-brokers lint wheel schemas bench kafka
+.PHONY: demo test test-three-brokers lint wheel schemas bench kafka compose
 
 demo: .venv/has-all
 	$(BIN)/harm-stream demo
@@ -33,6 +33,12 @@ bench: .venv/has-bench kafka
 kafka: .cache/kafka/fetched
 .cache/kafka/fetched: testbed/pom.xml
 	mvn -q -B -f $< dependency:copy-dependencies -DoutputDirectory="$(CURDIR)/.cache/kafka"
+	touch $@
+
+# Docker Compose alone, with no engine, for a test to check docker-compose.yml by. Needs micromamba.
+compose: .cache/compose/fetched
+.cache/compose/fetched:
+	micromamba create -q -y -p "$(CURDIR)/.cache/compose" -c conda-forge docker-compose
 	touch $@
 
 $(BIN)/python:

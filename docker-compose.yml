@@ -2,8 +2,8 @@
 name: harm-stream
 
 x-harm: &harm
-  build: .
   image: harm-stream
+  pull_policy: never # the worker's service builds it, once for all
   restart: unless-stopped
   depends_on:
     kafka:
@@ -14,6 +14,7 @@ x-harm: &harm
 x-environment: &environment
   HARM_BROKER: kafka:19092
   HARM_LOG_FORMAT: json
+  HARM_AUDIT: ${HARM_AUDIT:-false}
 
 services:
   kafka:
@@ -43,6 +44,7 @@ services:
 
   worker:
     <<: *harm
+    build: .
     command: [worker]
     environment:
       <<: *environment
@@ -72,6 +74,7 @@ services:
       HARM_HOST: 0.0.0.0
       HARM_PORT: 8080
       HARM_MLLP_PORT: 2575
+      HARM_WRITE_TOKEN: ${HARM_WRITE_TOKEN:-}
       HARM_TOKEN_FILE: /run/secrets/token
     secrets: [token]
     ports: ["127.0.0.1:8080:8080", "127.0.0.1:2575:2575"]
