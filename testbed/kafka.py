@@ -44,7 +44,8 @@ def _new_cluster_id():
 class Kafka:
     """A broker that runs within a `with` block. `secured` maps each further protocol, such as SSL, to its port."""
 
-    def __init__(self, folder, secured=None, settings=None, cluster_id=None):
+    def __init__(self, folder, secured=None, settings=None, cluster_id=None, java_options=()):
+        self._java_options = java_options
         self._cluster_id = cluster_id or _new_cluster_id()
         self.folder = Path(folder)
         self.port = spare_port()
@@ -81,7 +82,7 @@ class Kafka:
         self._running = ExitStack()
 
     def _command(self, *arguments):
-        return [*_JAVA, "-cp", f"{JARS}{os.sep}*", *map(str, arguments)]
+        return [*_JAVA, *self._java_options, "-cp", f"{JARS}{os.sep}*", *map(str, arguments)]
 
     def __enter__(self):
         self.format()
