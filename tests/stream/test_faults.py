@@ -85,7 +85,7 @@ def test_a_broker_restart(kafka, tmp_path, snapshot, snapshot_file):
         worker = deployment.worker()
         deployment.topic("predictions").wait(1)
         broker.kill()
-        wait_for_log(worker, "Kafka failed")
+        wait_for_log(worker, "cannot reach a broker")
         broker.start()
         assert_clean_replay(deployment, events, snapshot)
         assert worker.poll() is None
