@@ -31,7 +31,8 @@ class CodeMap:
     def add(self, system: str | None, code: str, group: str, display: str | None) -> None:
         """Put a code, or a prefix that ends in `*`, into a group. With no system, it matches in any."""
         if system:
-            system, code = identify(system, code)
+            system, spelled = identify(system, code)
+            code = code.upper() if code.endswith("*") and not spelled.endswith("*") else spelled
         self._groups[system or None, code.replace(".", "")] = _Group(group, display)
 
     def apply(self, event: Event) -> Event:

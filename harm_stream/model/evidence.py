@@ -12,7 +12,7 @@ from harm_stream.model.parameters import PooledRules
 from harm_stream.model.priors import rule_priors
 from harm_stream.model.priors.protocol import GroupPrior, OwnCounts
 from harm_stream.model.snapshot import Snapshot
-from harm_stream.model.traits import trait_row
+from harm_stream.model.traits import trait_row, value_of
 from harm_stream.records.counts import NONE, CountTable, History
 from harm_stream.records.events import Report, TraitValue
 from harm_stream.records.record import Record
@@ -78,7 +78,7 @@ class RuleBook:
         self._group = lru_cache(maxsize=min(4096, _GROUP_CACHE_NUMBERS // self._fitted))(self._compute_group)
 
     def group(self, record: Record) -> GroupPrior:
-        return self._group(self._trait_row(*[record.traits.get(trait.name) for trait in self._snapshot.traits]))
+        return self._group(self._trait_row(*[value_of(record.traits, trait.name) for trait in self._snapshot.traits]))
 
     def evidence(self, record: Record, opens: bool, also: str | None = None) -> Evidence:
         """For a condition that opens the next encounter, or else one that joins the latest.

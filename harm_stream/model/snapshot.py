@@ -15,7 +15,9 @@ from harm_stream.model.parameters import Blend, DenseRules, Patients, PooledRule
 from harm_stream.model.risk.parameters import RiskModel
 from harm_stream.model.settings import Settings
 from harm_stream.model.traits import Trait
+from harm_stream.records.codes import identify
 from harm_stream.records.counts import Counting
+from harm_stream.records.events import condition_key, system_and_code
 
 FORMAT = "harm-stream snapshot"
 VERSION = 2
@@ -79,6 +81,16 @@ class Snapshot(Struct, dict=True, eq=False, kw_only=True):
         columns = {key: column for column, key in enumerate(self.conditions)}
         return Counting(columns, self.settings.pairing == "ordered", self.settings.repeat_window)
 
+    def with_displays(self, displays: list[str | None]) -> "Snapshot":
+        """The same model under the same id, with other names for its conditions."""
+        renamed = msgspec.structs.replace(self, displays=displays)
+        renamed.__dict__["id"] = self.id
+        return renamed
+
+    def display_of(self, key: str) -> str | None:
+        column = self.counting.columns.get(key)
+        return None if column is None else self.displays[column]
+
     def __repr__(self) -> str:
         return f"<Snapshot {self.id}>"
 
@@ -139,5 +151,18 @@ def decode_snapshot(data: bytes) -> Snapshot:
     except (ValueError, KeyError, TypeError, msgspec.DecodeError):
         raise SnapshotError("the snapshot is damaged: it is cut short or malformed") from None
     snapshot = Snapshot(**msgspec.structs.asdict(stored))
+    snapshot.conditions = _respelled(stored.conditions)
     snapshot.__dict__["id"] = checksum[:16]  # as stored, however a later release would encode it
     return snapshot
+
+
+def _respelled(keys: list[str]) -> list[str]:
+    """Release 0.1 fitted some ICD codes with their padding. Where it fitted both spellings, the plain one serves."""
+    taken = set(keys)
+    respelled = []
+    for key in keys:
+        system, code = system_and_code(key)
+        today = condition_key(*identify(system, code)) if system else key
+        respelled.append(key if today in taken else today)
+        taken.add(today)
+    return respelled

@@ -1,11 +1,22 @@
 """How a patient's traits become M, their row of the regression."""
 
 import math
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
 
 from msgspec import Struct
 
 from harm_stream.records.events import Traits, TraitValue
+
+_SEXES = {"f": "female", "m": "male"}
+
+
+def value_of(traits: Traits, name: str) -> TraitValue:
+    """The patient's value of a trait, in whatever letter case they have its name."""
+    if name in traits:
+        return traits[name]
+    folded = name.casefold()
+    return next((value for other, value in traits.items() if other.casefold() == folded), None)
 
 
 def number(value: TraitValue) -> float | None:
@@ -39,6 +50,38 @@ def level(name: str, value: TraitValue) -> str | None:
     return text
 
 
+def _folded(name: str, spelling: str) -> str:
+    """The form in which a trait's levels are compared."""
+    folded = spelling.strip().casefold()
+    return _SEXES.get(folded, folded) if name.casefold() == "sex" else folded
+
+
+def fitted_level(name: str, value: TraitValue, fitted: Sequence[str]) -> str | None:
+    """The value's level, as the fitted one that it is another spelling of, if there is one.
+
+    >>> fitted_level("sex", "F", ["Male", "Female"]), fitted_level("ward", "c", ["A", "B"])
+    ('Female', 'c')
+    """
+    stated = level(name, value)
+    if stated is None or stated in fitted:
+        return stated
+    folded = _folded(name, stated)
+    return next((one for one in fitted if _folded(name, one) == folded), stated)
+
+
+def in_one_spelling(name: str, patients: Mapping[str, int]) -> Counter[str]:
+    """Add up each level's spellings under the commonest.
+
+    >>> in_one_spelling("sex", {"F": 1, "female": 5, "MALE": 2})
+    Counter({'female': 6, 'MALE': 2})
+    """
+    commonest: dict[str, str] = {}
+    totals: Counter[str] = Counter()
+    for spelling in sorted(patients, key=lambda one: (-patients[one], one)):
+        totals[commonest.setdefault(_folded(name, spelling), spelling)] += patients[spelling]
+    return totals
+
+
 class Category(Struct, frozen=True, tag="category"):
     """A trait with one indicator column for each level but the most common, which is the `reference`."""
 
@@ -50,8 +93,11 @@ class Category(Struct, frozen=True, tag="category"):
     def columns(self) -> list[str]:
         return [f"{self.name}={name}" for name in self.levels]
 
+    def level_of(self, value: TraitValue) -> str | None:
+        return fitted_level(self.name, value, (self.reference, *self.levels))
+
     def encode(self, value: TraitValue) -> list[float]:
-        found = level(self.name, value)
+        found = self.level_of(value)
         return [float(found == name) for name in self.levels]
 
 
@@ -87,5 +133,5 @@ def trait_row(coding: Sequence[Trait], traits: Traits) -> tuple[float, ...]:
     """
     row: list[float] = []
     for trait in coding:
-        row += trait.encode(traits.get(trait.name))
+        row += trait.encode(value_of(traits, trait.name))
     return tuple(row)

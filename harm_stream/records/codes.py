@@ -39,6 +39,10 @@ _IGNORED_IN_NAMES = re.compile(r"^urn:oid:|^https?://|/$|[-_ ]")  # a scheme, a 
 # ICD codes that were written without their dot. In ICD-9 the category of an E code is one character longer.
 _UNDOTTED_ICD_9 = re.compile(r"(?P<category>E\d{3}|[V\d]\d\d)(?P<detail>\d{1,2})")
 _UNDOTTED_ICD_10 = re.compile(r"(?P<category>[A-Z]\d[\dA-Z])(?P<detail>[\dA-Z]{1,4})")
+# What is written after an ICD code, and is no part of it: the X that fills British codes out to four characters, a
+# dash for an open subdivision, and the dagger, asterisk and exclamation mark of dual coding.
+_PADDED_ICD = re.compile(r"(?P<code>[A-Z\d]\d[\dA-Z][\dA-Z. ]{0,6}?)[X.\- ]*[†+*!]?")
+_FLOAT = re.compile(r"(?P<code>\d{4,})\.0")  # as a data frame writes a whole number. No ICD code looks like this
 _UNDOTTED = {ICD_9_CM: _UNDOTTED_ICD_9, ICD_10: _UNDOTTED_ICD_10, ICD_10_CM: _UNDOTTED_ICD_10}
 
 
@@ -68,10 +72,21 @@ def identify(system: str, code: str) -> tuple[str, str]:
     True
     >>> identify("ICD-9", "E8809")[1], identify("ICD-10", "e8809")[1]
     ('E880.9', 'E88.09')
+    >>> [identify("ICD-10", code)[1] for code in ("I10X", "J45.-", "E11.2†", "E11 9", "T36.0X1A")]
+    ['I10', 'J45', 'E11.2', 'E11.9', 'T36.0X1A']
     """
     system = system_uri(system)
+    if (system == SNOMED or system in _UNDOTTED) and (match := _FLOAT.fullmatch(code)):
+        code = match["code"]
     if system in _UNDOTTED:
         code = code.strip().upper().removesuffix(".") or code
+        if match := _PADDED_ICD.fullmatch(code):
+            code = match["code"].replace(" ", "")
         if match := _UNDOTTED[system].fullmatch(code):
             code = f"{match['category']}.{match['detail']}"
     return system, code
+
+
+def is_respelled(system: str | None, code: str) -> bool:
+    """Whether a stored code is not in its one spelling, as release 0.1 could leave it."""
+    return bool(system and identify(system, code)[1] != code)

@@ -117,12 +117,8 @@ class Lister:
         if not lhs:
             return [], None, None
         systems = [report.system for report in lhs]
-        displays = [report.display or self._fitted_display(report.key) for report in lhs]
+        displays = [report.display or self._snapshot.display_of(report.key) for report in lhs]
         return [report.code for report in lhs], systems if any(systems) else None, displays if any(displays) else None
-
-    def _fitted_display(self, key: str) -> str | None:
-        column = self._snapshot.counting.columns.get(key)
-        return None if column is None else self._snapshot.displays[column]
 
     def _name(self, record: Record, evidence: Evidence, column: int) -> tuple[str | None, str, str | None]:
         """A condition's system, code and display name. One that was not fitted is named as it was last reported."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from msgspec import Struct
 
-from harm_stream.model.traits import Category, Continuous, Trait, level, number
+from harm_stream.model.traits import Category, Continuous, Trait, fitted_level, number, value_of
 from harm_stream.records.events import Traits
 
 # The outcomes are death, and then the snapshot's conditions in its order.
@@ -37,7 +37,7 @@ class Coding(Struct, frozen=True):
 
     def sex(self, traits: Traits) -> float:
         """Minus a half or a half. Any other level, or none, lies between the two."""
-        stated = level("sex", traits.get("sex"))
+        stated = fitted_level("sex", traits.get("sex"), self.sexes or ())
         if self.sexes is None or stated not in self.sexes:
             return 0.0
         return -0.5 if stated == self.sexes[0] else 0.5
@@ -62,14 +62,14 @@ def _level_count(trait: Trait) -> int:
 
 
 def _place_of_level(trait: Trait, traits: Traits) -> int | None:
-    value = traits.get(trait.name)
+    value = value_of(traits, trait.name)
     if isinstance(trait, Continuous):
         if number(value) is None:
             return None
         (standardised,) = trait.encode(value)
         return sum(standardised > edge for edge in _BAND_EDGES)
     levels = (trait.reference, *trait.levels)
-    stated = level(trait.name, value)
+    stated = trait.level_of(value)
     return levels.index(stated) if stated in levels else None
 
 

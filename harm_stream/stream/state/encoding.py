@@ -18,6 +18,7 @@ from harm_stream.errors import HarmError, InputError
 from harm_stream.records.events import Traits
 from harm_stream.records.follow_up import NO_FOLLOW_UP, FollowUp
 from harm_stream.records.record import Encounter, Record, Standing
+from harm_stream.stream.state.respelling import respell
 
 VERSION = 2  # which added the head's `follow_up` and `authority`
 _FIRST_VERSION = 1  # still written where it can say everything, so that an earlier release can read it
@@ -133,7 +134,9 @@ class StoredPatient:
             except (msgspec.DecodeError, UnicodeError):
                 raise DamagedPatientError from None
 
-        record = Record(patient_id, older + head.recent)
+        encounters = older + head.recent
+        respell(encounters, head.standing)
+        record = Record(patient_id, encounters)
         record.traits = head.traits
         record.follow_up = head.follow_up or NO_FOLLOW_UP
         record.authority = head.authority

@@ -8,7 +8,7 @@ import numpy as np
 
 from harm_stream.errors import UsageError
 from harm_stream.model.settings import Settings
-from harm_stream.model.traits import Category, Continuous, Trait, level, number, trait_row
+from harm_stream.model.traits import Category, Continuous, Trait, in_one_spelling, level, number, trait_row, value_of
 from harm_stream.records.events import Traits, TraitValue
 from harm_stream.records.record import Record
 
@@ -26,8 +26,10 @@ def code_traits(records: list[Record], settings: Settings, say: Say) -> list[Tra
 
 def count_traits(patients: Iterable[Traits], settings: Settings) -> TraitCounts:
     counts = TraitCounts()
+    asked = {name.casefold(): name for name in (*settings.continuous, *(settings.traits or ()))}
     for traits in patients:
-        for name, value in traits.items():
+        for spelling, value in traits.items():
+            name = asked.get(spelling.casefold(), spelling)
             if name in settings.continuous:
                 counts[name, number(value)] += 1
             elif settings.traits is None or name in settings.traits:
@@ -39,6 +41,7 @@ def count_traits(patients: Iterable[Traits], settings: Settings) -> TraitCounts:
 
 def choose_coding(counts: TraitCounts, settings: Settings, say: Say) -> list[Trait]:
     """The traits that the settings ask for. One that cannot tell patients apart is left out."""
+    counts = _with_one_name_each(counts)
     present = sorted({name for name, _ in counts})
     asked = (*settings.continuous, *(settings.traits or ()))
     for name in asked:
@@ -60,6 +63,15 @@ def choose_coding(counts: TraitCounts, settings: Settings, say: Say) -> list[Tra
     return coding
 
 
+def _with_one_name_each(counts: TraitCounts) -> TraitCounts:
+    """Race and race are one trait, which takes the name that is last in alphabetical order."""
+    names = {name.casefold(): name for name in sorted({name for name, _ in counts})}
+    merged = TraitCounts()
+    for (name, value), patients in counts.items():
+        merged[names[name.casefold()], value] += patients
+    return merged
+
+
 def trait_rows(coding: list[Trait], patients: Iterable[Traits]) -> list[tuple[float, ...]]:
     """Each patient's row of M without its intercept. Many have the same values, which are coded only once."""
     names = [trait.name for trait in coding]
@@ -68,7 +80,7 @@ def trait_rows(coding: list[Trait], patients: Iterable[Traits]) -> list[tuple[fl
     def row(*values: TraitValue) -> tuple[float, ...]:
         return trait_row(coding, dict(zip(names, values, strict=True)))
 
-    return [row(*map(traits.get, names)) for traits in patients]
+    return [row(*[value_of(traits, name) for name in names]) for traits in patients]
 
 
 def _continuous(name: str, patients: dict[float, int], say: Say) -> Continuous | None:
@@ -82,7 +94,8 @@ def _continuous(name: str, patients: dict[float, int], say: Say) -> Continuous |
     return Continuous(name, mean, sd, low=min(patients), high=max(patients))
 
 
-def _category(name: str, patients: dict[str, int], say: Say) -> Category | None:
+def _category(name: str, by_spelling: dict[str, int], say: Say) -> Category | None:
+    patients = in_one_spelling(name, by_spelling)
     if len(patients) > MOST_LEVELS:
         say(
             f"The trait {name!r} is left out: it has {len(patients):,} levels, and the limit is "

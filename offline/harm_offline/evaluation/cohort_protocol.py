@@ -16,7 +16,7 @@ from harm_offline.holdout import Split
 from harm_stream.arrays import BoolArray, IntArray
 from harm_stream.errors import RefusedError, UsageError
 from harm_stream.model.snapshot import Snapshot
-from harm_stream.model.traits import Category, level
+from harm_stream.model.traits import Category, value_of
 from harm_stream.records.record import Record
 from harm_stream.records.times import moment
 from harm_stream.terminal import Progress
@@ -117,7 +117,7 @@ def _subsets(snapshot: Snapshot, splits: list[Split], replayed: Replayed) -> Ite
 
     for trait in snapshot.traits:
         if isinstance(trait, Category):
-            levels = [level(trait.name, split.past.traits.get(trait.name)) for split in splits]
+            levels = [trait.level_of(value_of(split.past.traits, trait.name)) for split in splits]
             level_of_row = np.array(levels, object)[replayed.patient]
             for name in sorted((trait.reference, *trait.levels)):
                 yield _Subset(f"{trait.name} = {name}", level_of_row == name)

@@ -20,7 +20,7 @@ from harm_stream.arrays import BoolArray, FloatArray, IntArray
 from harm_stream.errors import RefusedError
 from harm_stream.model.risk.assessor import check_horizon
 from harm_stream.model.snapshot import Snapshot
-from harm_stream.model.traits import Category, level, number
+from harm_stream.model.traits import Category, level, number, value_of
 from harm_stream.records.events import system_and_code
 from harm_stream.records.record import Record
 from harm_stream.records.times import date_of
@@ -109,7 +109,7 @@ def _groups(snapshot: Snapshot, records: list[Record]) -> Iterator[tuple[str, Bo
     yield "all", np.ones(len(records), bool)
     for trait in snapshot.traits:
         if isinstance(trait, Category):
-            levels = np.array([level(trait.name, record.traits.get(trait.name)) for record in records], object)
+            levels = np.array([trait.level_of(value_of(record.traits, trait.name)) for record in records], object)
             for name in sorted((trait.reference, *trait.levels)):
                 yield f"{trait.name} = {name}", levels == name
 

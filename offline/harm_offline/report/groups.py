@@ -11,7 +11,7 @@ from harm_offline.cohort.histories import run_starts
 from harm_offline.report.mining import RuleKey
 from harm_offline.report.posteriors import Posteriors
 from harm_stream.arrays import FloatArray, IntArray
-from harm_stream.model.traits import Category, Trait, level, number
+from harm_stream.model.traits import Category, Trait, number, value_of
 from harm_stream.records.events import TraitValue
 from harm_stream.records.record import Record
 
@@ -68,8 +68,8 @@ class GroupSummary(Struct):
 
 def grouping(trait: Trait, records: list[Record], min_patients: int) -> Grouping:
     """Divide the patients by a category's levels, or by the thirds of a continuous trait."""
-    values = [record.traits.get(trait.name) for record in records]
-    names = [level(trait.name, value) for value in values] if isinstance(trait, Category) else _thirds(values)
+    values = [value_of(record.traits, trait.name) for record in records]
+    names = [trait.level_of(value) for value in values] if isinstance(trait, Category) else _thirds(values)
     counts = Counter(name for name in names if name is not None)
     shown = [name for name in counts if counts[name] >= min_patients]
     shown.sort(key=_natural_order)

@@ -10,7 +10,7 @@ from harm_offline.cohort.histories import run_numbers
 from harm_offline.cohort.outline import Outline
 from harm_stream.errors import RefusedError
 from harm_stream.model.risk.parameters import DAYS_PER_YEAR, Coding
-from harm_stream.model.traits import level, number
+from harm_stream.model.traits import in_one_spelling, level, number
 from harm_stream.records.diary import UNDATED
 
 FEWEST_PATIENTS = 50  # who must have been observed for as long as a horizon
@@ -75,8 +75,9 @@ def choose_coding(found: Survey, outline: Outline) -> Coding:
     if "age" in allowed and found.ages:
         ages = (min(max(0.0, float(min(found.ages))), _OLDEST), _OLDEST)
     sexes = None
-    if "sex" in allowed and len(found.sexes) > 1:
-        first, second, *_ = sorted(found.sexes, key=lambda sex: (-found.sexes[sex], sex))
+    patients = in_one_spelling("sex", found.sexes)
+    if "sex" in allowed and len(patients) > 1:
+        first, second, *_ = sorted(patients, key=lambda sex: (-patients[sex], sex))
         sexes = (first, second)
     taken = {"age": ages, "sex": sexes}
     return Coding(ages, sexes, [trait for trait in outline.traits if not taken.get(trait.name)])
