@@ -42,7 +42,7 @@ _UNDOTTED_ICD_10 = re.compile(r"(?P<category>[A-Z]\d[\dA-Z])(?P<detail>[\dA-Z]{1
 # What is written after an ICD code, and is no part of it: the X that fills British codes out to four characters, a
 # dash for an open subdivision, and the dagger, asterisk and exclamation mark of dual coding.
 _PADDED_ICD = re.compile(r"(?P<code>[A-Z\d]\d[\dA-Z][\dA-Z. ]{0,6}?)[X.\- ]*[†+*!]?")
-_FLOAT = re.compile(r"(?P<code>\d{4,})\.0")  # as a data frame writes a whole number. No ICD code looks like this
+FLOAT_CODE = re.compile(r"(?P<code>\d{4,})\.0")  # as a data frame writes a whole number. No ICD code looks like this
 _UNDOTTED = {ICD_9_CM: _UNDOTTED_ICD_9, ICD_10: _UNDOTTED_ICD_10, ICD_10_CM: _UNDOTTED_ICD_10}
 
 
@@ -76,15 +76,23 @@ def identify(system: str, code: str) -> tuple[str, str]:
     ['I10', 'J45', 'E11.2', 'E11.9', 'T36.0X1A']
     """
     system = system_uri(system)
-    if (system == SNOMED or system in _UNDOTTED) and (match := _FLOAT.fullmatch(code)):
+    if (system == SNOMED or system in _UNDOTTED) and (match := FLOAT_CODE.fullmatch(code)):
         code = match["code"]
     if system in _UNDOTTED:
         code = code.strip().upper().removesuffix(".") or code
-        if match := _PADDED_ICD.fullmatch(code):
-            code = match["code"].replace(" ", "")
+        code = _without_padding(system, code)
         if match := _UNDOTTED[system].fullmatch(code):
             code = f"{match['category']}.{match['detail']}"
     return system, code
+
+
+def _without_padding(system: str, code: str) -> str:
+    match = _PADDED_ICD.fullmatch(code)
+    if match is None:
+        return code
+    bare = match["code"].replace(" ", "")
+    is_subcategory = system == ICD_10_CM and len(bare) > len("H54") and code.endswith("X")  # as H54.0X is
+    return code if is_subcategory else bare
 
 
 def is_respelled(system: str | None, code: str) -> bool:
