@@ -1,6 +1,6 @@
 """`evaluate`, and what it returns."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import date
 from typing import Any, Literal, get_args
 
@@ -15,7 +15,7 @@ from harm_stream.api.keywords import Names, PathLike, Protocol
 from harm_stream.api.reading import Source, open_feed, read_records, reading_choices
 from harm_stream.api.summaries import results_summary
 from harm_stream.errors import RefusedError, UsageError
-from harm_stream.feeds.context import DateOrder
+from harm_stream.feeds.context import DateOrder, OtherDiagnoses
 from harm_stream.files import output
 from harm_stream.messengers import Messenger
 from harm_stream.model.settings import Pairing, Prior, Settings
@@ -84,6 +84,9 @@ def evaluate(
     seed: int = 0,
     mapping: PathLike | None = None,
     code_map: PathLike | None = None,
+    names: PathLike | Iterable[PathLike] = (),
+    bare_codes: str | None = None,
+    other_diagnoses: OtherDiagnoses = "fallback",
     prefer_system: Names = (),
     encoding: str | None = None,
     date_order: DateOrder | None = None,
@@ -111,7 +114,9 @@ def evaluate(
         Score the risks of this many days after the split. The default is a year, or as much as the data support.
     prior, pairing, repeat_window, max_lhs, traits, continuous, max_conditions, blend, risk, seed
         As in `fit`.
-    mapping, code_map, prefer_system, encoding, date_order, id_authority, qualify_ids, verbose
+    mapping, code_map, names, bare_codes, other_diagnoses, prefer_system
+        As in `read`.
+    encoding, date_order, id_authority, qualify_ids, verbose
         As in `read`.
     """
     settings = keywords.settings(
@@ -142,10 +147,21 @@ def evaluate(
         raise UsageError(CONFLICTING_SPLITS)
 
     messenger = keywords.messenger(verbose)
-    choices = reading_choices(mapping, code_map, prefer_system, encoding, date_order, id_authority, qualify_ids)
+    choices = reading_choices(
+        mapping,
+        code_map,
+        names,
+        bare_codes,
+        other_diagnoses,
+        prefer_system,
+        encoding,
+        date_order,
+        id_authority,
+        qualify_ids,
+    )
     feed = open_feed(sources, choices)
     test_feed = open_feed(test_sources, choices, "test source") if test_sources else None
-    fitted = keywords.snapshot("snapshot", snapshot) if has_snapshot else None
+    fitted = choices.names.given_to(keywords.snapshot("snapshot", snapshot)) if has_snapshot else None
     records = read_records(feed, messenger)
 
     if protocol == "paper":

@@ -1,5 +1,6 @@
 """`fit`, and what it returns."""
 
+from collections.abc import Iterable
 from typing import Any, Literal
 
 import msgspec
@@ -12,7 +13,7 @@ from harm_stream.api.keywords import FEWEST_CHAINS, MOST_CHAINS, Names, PathLike
 from harm_stream.api.reading import Source, open_feed, read_records, reading_choices
 from harm_stream.api.summaries import snapshot_summary
 from harm_stream.arrays import FloatArray
-from harm_stream.feeds.context import DateOrder
+from harm_stream.feeds.context import DateOrder, OtherDiagnoses
 from harm_stream.files import output
 from harm_stream.model.reasons import CAUTION
 from harm_stream.model.settings import Pairing, Prior
@@ -72,6 +73,9 @@ def fit(
     scheduler: str | None = None,
     mapping: PathLike | None = None,
     code_map: PathLike | None = None,
+    names: PathLike | Iterable[PathLike] = (),
+    bare_codes: str | None = None,
+    other_diagnoses: OtherDiagnoses = "fallback",
     prefer_system: Names = (),
     encoding: str | None = None,
     date_order: DateOrder | None = None,
@@ -114,7 +118,9 @@ def fit(
     scheduler
         The address of a running Dask scheduler, such as "tcp://127.0.0.1:8786". The cohort is then held and
         counted by its workers. The result is the same.
-    mapping, code_map, prefer_system, encoding, date_order, id_authority, qualify_ids, verbose
+    mapping, code_map, names, bare_codes, other_diagnoses, prefer_system
+        As in `read`.
+    encoding, date_order, id_authority, qualify_ids, verbose
         As in `read`.
     """
     settings = keywords.settings(
@@ -132,7 +138,19 @@ def fit(
     chains = keywords.optional_count("chains", chains, FEWEST_CHAINS, MOST_CHAINS)
     messenger = keywords.messenger(verbose)
     feed = open_feed(
-        sources, reading_choices(mapping, code_map, prefer_system, encoding, date_order, id_authority, qualify_ids)
+        sources,
+        reading_choices(
+            mapping,
+            code_map,
+            names,
+            bare_codes,
+            other_diagnoses,
+            prefer_system,
+            encoding,
+            date_order,
+            id_authority,
+            qualify_ids,
+        ),
     )
     earlier = None if warm is None else keywords.snapshot("warm", warm)
     if scheduler in (None, ""):

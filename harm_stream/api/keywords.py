@@ -95,6 +95,13 @@ def path(keyword: str, value: object) -> Path:
     return Path(value)
 
 
+def paths(keyword: str, value: object) -> tuple[Path, ...]:
+    """A single path, or several."""
+    if isinstance(value, Iterable) and not isinstance(value, str):
+        return tuple(path(keyword, one) for one in value)
+    return (path(keyword, value),)
+
+
 def snapshot(keyword: str, value: object) -> "Snapshot":
     """The snapshot itself, or the one in the file that the value names."""
     from harm_stream.model.snapshot import Snapshot

@@ -1,6 +1,6 @@
 """`rules`, and what it returns."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import msgspec
@@ -11,7 +11,7 @@ from harm_stream.api import keywords
 from harm_stream.api.display import Block, Grid, as_html, as_text
 from harm_stream.api.keywords import MIN_PATIENTS, Names, PathLike
 from harm_stream.api.reading import Source, open_feed, read_records, reading_choices
-from harm_stream.feeds.context import DateOrder
+from harm_stream.feeds.context import DateOrder, OtherDiagnoses
 from harm_stream.messengers import Messenger
 from harm_stream.model.snapshot import Snapshot
 from harm_stream.records.record import Record
@@ -43,6 +43,9 @@ def rules(
     min_patients: int = MIN_PATIENTS,
     mapping: PathLike | None = None,
     code_map: PathLike | None = None,
+    names: PathLike | Iterable[PathLike] = (),
+    bare_codes: str | None = None,
+    other_diagnoses: OtherDiagnoses = "fallback",
     prefer_system: Names = (),
     encoding: str | None = None,
     date_order: DateOrder | None = None,
@@ -66,7 +69,9 @@ def rules(
         Stop after this many. The default is all.
     min_patients
         Hide rules that held for fewer patients than this.
-    mapping, code_map, prefer_system, encoding, date_order, id_authority, qualify_ids, verbose
+    mapping, code_map, names, bare_codes, other_diagnoses, prefer_system
+        As in `read`.
+    encoding, date_order, id_authority, qualify_ids, verbose
         As in `read`.
     """
     only_nuggets = keywords.true_or_false("only_nuggets", only_nuggets)
@@ -76,10 +81,22 @@ def rules(
     messenger = keywords.messenger(verbose)
     fitted = keywords.snapshot("snapshot", snapshot)
     feed = open_feed(
-        sources, reading_choices(mapping, code_map, prefer_system, encoding, date_order, id_authority, qualify_ids)
+        sources,
+        reading_choices(
+            mapping,
+            code_map,
+            names,
+            bare_codes,
+            other_diagnoses,
+            prefer_system,
+            encoding,
+            date_order,
+            id_authority,
+            qualify_ids,
+        ),
     )
 
-    mined = _mine_records(fitted, read_records(feed, messenger), min_patients, messenger)
+    mined = _mine_records(feed.choices.names.given_to(fitted), read_records(feed, messenger), min_patients, messenger)
     found = [rule for rule in mined if rule.lhs and _mentions(rule, search)]
     if only_nuggets:
         found = [rule for rule in found if rule.nugget]

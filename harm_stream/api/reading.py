@@ -9,8 +9,9 @@ from harm_stream.api import keywords
 from harm_stream.api.keywords import Names, PathLike
 from harm_stream.errors import UsageError
 from harm_stream.feeds.containers.frames import Frame, is_frame
-from harm_stream.feeds.context import Choices, DateOrder
-from harm_stream.feeds.feed import Feed, GivenEvents, Input, load_choices
+from harm_stream.feeds.context import Choices, DateOrder, OtherDiagnoses
+from harm_stream.feeds.feed import Feed, GivenEvents, Input
+from harm_stream.feeds.loading import load_choices
 from harm_stream.messengers import Messenger
 from harm_stream.records.events import Event, Merge
 from harm_stream.records.population import Population
@@ -33,6 +34,9 @@ def read(
     follow_up: bool = False,
     mapping: PathLike | None = None,
     code_map: PathLike | None = None,
+    names: PathLike | Iterable[PathLike] = (),
+    bare_codes: str | None = None,
+    other_diagnoses: OtherDiagnoses = "fallback",
     prefer_system: Names = (),
     encoding: str | None = None,
     date_order: DateOrder | None = None,
@@ -54,7 +58,14 @@ def read(
     mapping
         A TOML file that names your own columns and code systems.
     code_map
-        A file with the columns code and group, which merges similar conditions.
+        A file with the columns code and group, which merges similar conditions. "ccs" and "ccsr" are built in.
+    names
+        A file with the columns code and name, or "icd" for ICD's own titles, or a list of these.
+    bare_codes
+        "ICD-9-CM" or "ICD-10-CM": name and group the codes that have no system as that system's.
+    other_diagnoses
+        When to take the diagnoses in claims, reasons and contained resources: "always", "never", or as a "fallback"
+        for patients who have no Condition.
     prefer_system
         The code system to take when a condition has several codings, or a list with the best first.
     encoding
@@ -69,7 +80,18 @@ def read(
         Print progress and warnings to standard error as the command does, in place of issuing `HarmWarning`.
     """
     messenger = keywords.messenger(verbose)
-    choices = reading_choices(mapping, code_map, prefer_system, encoding, date_order, id_authority, qualify_ids)
+    choices = reading_choices(
+        mapping,
+        code_map,
+        names,
+        bare_codes,
+        other_diagnoses,
+        prefer_system,
+        encoding,
+        date_order,
+        id_authority,
+        qualify_ids,
+    )
     choices = replace(choices, follow_up=keywords.true_or_false("follow_up", follow_up))
     return _events(open_feed(sources, choices), messenger)
 
@@ -83,6 +105,9 @@ def _events(feed: Feed, messenger: Messenger) -> Iterator[Event]:
 def reading_choices(
     mapping: PathLike | None,
     code_map: PathLike | None,
+    names: PathLike | Iterable[PathLike],
+    bare_codes: str | None,
+    other_diagnoses: OtherDiagnoses,
     prefer_system: Names,
     encoding: str | None,
     date_order: DateOrder | None,
@@ -93,6 +118,9 @@ def reading_choices(
     return load_choices(
         mapping=None if mapping is None else keywords.path("mapping", mapping),
         code_map=None if code_map is None else keywords.path("code_map", code_map),
+        names=keywords.paths("names", names),
+        bare_codes=None if bare_codes is None else keywords.text("bare_codes", bare_codes),
+        other_diagnoses=keywords.one_of("other_diagnoses", other_diagnoses, get_args(OtherDiagnoses)),
         prefer_system=keywords.names("prefer_system", prefer_system),
         encoding=None if encoding is None else keywords.text("encoding", encoding),
         date_order=None if date_order is None else keywords.one_of("date_order", date_order, get_args(DateOrder)),

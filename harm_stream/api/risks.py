@@ -1,6 +1,6 @@
 """`risk`, and what it returns."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from datetime import date
 from typing import Any
 
@@ -8,7 +8,7 @@ from harm_stream.api import keywords
 from harm_stream.api.display import Block, Grid, as_html, as_text
 from harm_stream.api.keywords import Names, PathLike
 from harm_stream.api.reading import Source, open_feed, reading_choices
-from harm_stream.feeds.context import DateOrder
+from harm_stream.feeds.context import DateOrder, OtherDiagnoses
 from harm_stream.feeds.feed import Feed
 from harm_stream.messengers import Messenger
 from harm_stream.model.prediction import Risk
@@ -63,6 +63,9 @@ def risk(
     first_time: bool = False,
     mapping: PathLike | None = None,
     code_map: PathLike | None = None,
+    names: PathLike | Iterable[PathLike] = (),
+    bare_codes: str | None = None,
+    other_diagnoses: OtherDiagnoses = "fallback",
     prefer_system: Names = (),
     encoding: str | None = None,
     date_order: DateOrder | None = None,
@@ -91,10 +94,23 @@ def risk(
         How many first onsets to give for each patient, and how many recurrences.
     first_time
         Give only conditions that the patient has not had.
-    mapping, code_map, prefer_system, encoding, date_order, id_authority, qualify_ids, verbose
+    mapping, code_map, names, bare_codes, other_diagnoses, prefer_system
+        As in `read`.
+    encoding, date_order, id_authority, qualify_ids, verbose
         As in `read`.
     """
-    choices = reading_choices(mapping, code_map, prefer_system, encoding, date_order, id_authority, qualify_ids)
+    choices = reading_choices(
+        mapping,
+        code_map,
+        names,
+        bare_codes,
+        other_diagnoses,
+        prefer_system,
+        encoding,
+        date_order,
+        id_authority,
+        qualify_ids,
+    )
     found = assess_cohort(
         open_feed(sources, choices),
         keywords.snapshot("snapshot", snapshot),
@@ -120,7 +136,7 @@ def assess_cohort(
 ) -> Iterator[tuple[str, list[Risk]]]:
     """Each living patient's id and risks, in the order of the ids. Any refusal comes before the first is asked for."""
     check_horizon(snapshot, days)
-    assessor = Assessor(snapshot)
+    assessor = Assessor(feed.choices.names.given_to(snapshot))
     known = _records_on(day, feed, messenger)
     living = [record for record in known if record.follow_up.died is None]
     messenger.step(

@@ -17,6 +17,7 @@ from harm_stream.cli.commands import (
     evaluate,
     export,
     fit,
+    inspect,
     listen,
     predict,
     publish,
@@ -46,7 +47,16 @@ app = App(
 )
 _COMMANDS: dict[str, tuple[Callable[..., None], ...]] = {
     "Try it": (demo.demo, simulate.simulate, broker.broker),
-    "Files": (fit.fit, predict.predict, risk.risk, convert.convert, evaluate.evaluate, rules.rules, report.report),
+    "Files": (
+        inspect.inspect,
+        fit.fit,
+        predict.predict,
+        risk.risk,
+        convert.convert,
+        evaluate.evaluate,
+        rules.rules,
+        report.report,
+    ),
     "Kafka": (
         send.send,
         listen.listen,

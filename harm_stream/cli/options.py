@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from harm_stream.feeds.context import Choices
     from harm_stream.feeds.feed import Feed
     from harm_stream.feeds.identity import Identity
+    from harm_stream.feeds.names import Names
 
 Count = Annotated[int, Parameter(validator=Number(gte=1))]
 Port = Annotated[int, Parameter(validator=Number(gte=0, lte=65_535))]
@@ -115,11 +116,29 @@ class IdentityOptions:
 
 @Parameter(name="*", group="Reading")
 @dataclass(frozen=True, kw_only=True)
-class ReadingOptions(IdentityOptions):
+class NamingOptions:
+    names: Annotated[tuple[Path, ...], Parameter(env_var="HARM_NAMES", show_default=False)] = ()
+    """A table with the columns code and name, or `icd` for ICD's own titles. Repeat the flag for more."""
+    bare_codes: Annotated[str | None, Parameter(env_var="HARM_BARE_CODES")] = None
+    """ICD-9-CM or ICD-10-CM: name and group the codes that have no system as that system's."""
+
+    def loaded(self) -> "Names":
+        from harm_stream.feeds.loading import load_choices
+
+        return load_choices(names=self.names, bare_codes=self.bare_codes).names
+
+
+@Parameter(name="*", group="Reading")
+@dataclass(frozen=True, kw_only=True)
+class ReadingOptions(IdentityOptions, NamingOptions):
     mapping: Annotated[Path | None, Parameter(env_var="HARM_MAPPING")] = None
     """A TOML file that names your own columns and code systems."""
     code_map: Annotated[Path | None, Parameter(env_var="HARM_CODE_MAP")] = None
-    """A table with the columns code and group, which merges similar conditions."""
+    """A table with the columns code and group, which merges similar conditions. `ccs` and `ccsr` are built in."""
+    other_diagnoses: Annotated[Literal["fallback", "always", "never"], Parameter(env_var="HARM_OTHER_DIAGNOSES")] = (
+        "fallback"
+    )
+    """When to take those in claims, reasons and contained resources. `fallback` is for patients with no Condition."""
     prefer_system: Annotated[tuple[str, ...], Parameter(env_var="HARM_PREFER_SYSTEM", show_default=False)] = ()
     """The code system to take when a condition has several codings. Repeat the flag for the next best."""
     encoding: Annotated[str | None, Parameter(env_var="HARM_ENCODING")] = None
@@ -128,7 +147,7 @@ class ReadingOptions(IdentityOptions):
     """How to read a date such as 03/04/2021 in a table."""
 
     def choices(self, follow_up: bool = True, *, authorities: bool = False) -> "Choices":
-        from harm_stream.feeds.feed import load_choices
+        from harm_stream.feeds.loading import load_choices
 
         return replace(load_choices(**vars(self)), follow_up=follow_up, authorities=authorities)
 
@@ -146,5 +165,6 @@ def or_standard_input(files: Sequence[Path]) -> Sequence[Path]:
 # What each group holds when none of its flags is given.
 IDENTITY = IdentityOptions()
 MODEL = ModelOptions()
+NAMING = NamingOptions()
 RANKING = RankingOptions()
 READING = ReadingOptions()

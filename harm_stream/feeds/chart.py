@@ -6,12 +6,16 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
+from harm_stream.feeds import offsets
 from harm_stream.feeds.context import Context, Placed, placed
 from harm_stream.feeds.demographics import age
-from harm_stream.feeds.facts import Died, Fact, Finding, Period, Person, Visit
+from harm_stream.feeds.facts import Died, Fact, Finding, Period, Person, Stay, Visit
 from harm_stream.feeds.notes import Notes
+from harm_stream.feeds.other_diagnoses import those_that_count
 from harm_stream.records.events import Event, Traits
 from harm_stream.records.times import DATE_LENGTH, encounter_name, last_day, moment
+
+_LIKELY_SPAN_YEARS = 90
 
 
 class _Listing(NamedTuple):
@@ -48,6 +52,8 @@ class Chart:
         self._visits = {fact.id: fact for fact in facts if isinstance(fact, Visit)}
         self._periods = [fact for fact in facts if isinstance(fact, Period)]
         self._deaths = [fact for fact in facts if isinstance(fact, Died)]
+        self._stays = offsets.in_order([fact for fact in facts if isinstance(fact, Stay)])
+        self._people += [Person(stay.place, stay.traits) for stay in self._stays[:1]]
         self._findings = _latest_versions([fact for fact in facts if isinstance(fact, Finding)])
 
     def events(self, today: str | None) -> Placed:
@@ -55,8 +61,14 @@ class Chart:
 
         A patient with nothing dated is given their age on `today`.
         """
+        if any(finding.offset is not None for finding in self._findings):
+            origin = next((person.origin for person in self._people if person.origin), None)
+            offsets.give_times(self._findings, self._stays, origin, self._context)
         self._assign_encounters()
+        self._date_by_encounters()
+        self._choose_other_diagnoses()
         findings = self._in_order()
+        self._check_span(findings)
         if self._people:
             yield self._patient(findings, today)
         yield from self._observed()
@@ -77,9 +89,9 @@ class Chart:
         traits: Traits = {}
         for person in self._people:
             traits |= {name: value for name, value in person.traits.items() if value is not None}
-        births = (person.birth for person in self._people if person.birth)
+        born = next((person for person in self._people if person.birth), self._people[0])
         first_seen = self._first_seen(findings) or self._context.choices.as_of or today
-        years = age(next(births, None), first_seen)
+        years = age(born.birth, first_seen, lacks_century=born.birth_lacks_century)
         age_at = None
         if first_seen and years is not None and "age" not in traits:
             traits["age"] = years
@@ -133,6 +145,19 @@ class Chart:
             finding.place, "condition", self._patient_id, display=display, standing=finding.standing, **fields
         )
 
+    def _choose_other_diagnoses(self) -> None:
+        if any(not finding.stated_in for finding in self._findings):
+            self._notes.set_has_conditions(self._patient_id)
+        if any(finding.stated_in for finding in self._findings):
+            has_conditions = self._notes.has_conditions(self._patient_id)
+            self._findings = those_that_count(self._findings, has_conditions, self._context)
+
+    def _check_span(self, findings: list[Finding]) -> None:
+        """Two-digit years put 68 and 69 a century apart."""
+        years = [int(finding.time[:4]) for finding in findings if finding.time and not finding.standing]
+        if years and max(years) - min(years) > _LIKELY_SPAN_YEARS and self._context.choices.date_order:
+            self._context.warn(f"a patient's dates span over {_LIKELY_SPAN_YEARS} years. Check any two-digit years")
+
     def _assign_encounters(self) -> None:
         """Give each finding the encounter that it names, or that lists it, or that follows its onset."""
         listings = self._listings()
@@ -148,6 +173,16 @@ class Chart:
                 onset = moment(finding.time).day
                 following = (host.visit_id for host in hosts if host.last_day >= onset)
                 finding.encounter = next(following, None)
+
+    def _start_of(self, encounter: str) -> str | None:
+        return self._visits[encounter].start if encounter in self._visits else self._notes.time(encounter)
+
+    def _date_by_encounters(self) -> None:
+        """An undated finding takes its encounter's start."""
+        undated = [finding for finding in self._findings if not finding.time]
+        starts = {name: self._start_of(name) for name in {finding.encounter or "" for finding in undated}}
+        for finding in undated:
+            finding.time = starts[finding.encounter or ""]
 
     def _listings(self) -> dict[str, _Listing]:
         listings = {}
@@ -165,7 +200,7 @@ class Chart:
         return sorted(hosts, key=lambda host: host.start)
 
     def _in_order(self) -> list[Finding]:
-        """The findings, standing ones first and then by encounter. An undated one takes its encounter's start."""
+        """The findings, standing ones first and then by encounter."""
         by_encounter: defaultdict[tuple[bool, str], list[Finding]] = defaultdict(list)
         for finding in self._findings:
             name = encounter_name(finding.encounter, finding.time)
@@ -173,9 +208,7 @@ class Chart:
 
         groups = []
         for (standing, name), findings in by_encounter.items():
-            start = self._visits[name].start if name in self._visits else self._notes.time(name)
-            for finding in findings:
-                finding.time = finding.time or start
+            start = self._start_of(name)
             earliest = min(_instant(start or finding.time) for finding in findings)
             groups.append(_Group(standing, earliest, findings))
 

@@ -25,7 +25,8 @@ class CodeMap:
     'heart failure'
     """
 
-    def __init__(self) -> None:
+    def __init__(self, bare_system: str | None = None) -> None:
+        self._bare_system = bare_system  # that codes with no system are in
         self._groups: dict[tuple[str | None, str], _Group] = {}  # by system, and code or prefix
 
     def add(self, system: str | None, code: str, group: str, display: str | None) -> None:
@@ -44,7 +45,7 @@ class CodeMap:
         return event
 
     def _grouped(self, coded: _Coded) -> _Coded:
-        group = self._group_of(coded.system, coded.code)
+        group = self._group_of(coded.system or self._bare_system, coded.code)
         if group is None:
             return coded
         if isinstance(coded, Retract):

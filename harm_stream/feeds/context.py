@@ -8,12 +8,16 @@ from typing import Any, Literal
 from harm_stream.errors import InputError
 from harm_stream.feeds.code_map import CodeMap
 from harm_stream.feeds.identity import Identity
+from harm_stream.feeds.names import Names
 from harm_stream.feeds.tabular.mapping import Mapping
 from harm_stream.records.codes import system_uri
 from harm_stream.records.events import Event, make_event
 
 DateOrder = Literal["dmy", "mdy"]
+OtherDiagnoses = Literal["fallback", "always", "never"]  # when to take those that FHIR gives outside a Condition
 Placed = Iterator[tuple[str, Event]]  # each event, after the words that say where it was
+
+_MOST_WARNINGS = 50
 
 
 @dataclass(frozen=True)
@@ -22,6 +26,8 @@ class Choices:
 
     mappings: tuple[Mapping, ...] = ()  # the user's first
     code_map: CodeMap | None = None
+    names: Names = field(default_factory=Names)
+    other_diagnoses: OtherDiagnoses = "fallback"
     encoding: str | None = None
     date_order: DateOrder | None = None
     prefer_systems: tuple[str, ...] = ()
@@ -29,6 +35,11 @@ class Choices:
     authorities: bool = False  # whether events from HL7 v2 say who gave out the patient's number
     follow_up: bool = True  # whether standard formats also give observed periods, deaths, and the day of an age
     as_of: str | None = None  # a date after which nothing may decide the day of an age
+
+    def grouped_and_named(self, event: Event) -> Event:
+        if self.code_map:
+            event = self.code_map.apply(event)
+        return self.names.apply(event) if self.names else event
 
     def system(self, name: str | None) -> str | None:
         """The system that a name in the input stands for."""
@@ -39,13 +50,6 @@ class Choices:
                 return system_uri(mapping.systems[name])
         return system_uri(name)
 
-    def preferred(self, systems: list[str | None], otherwise: tuple[str, ...] = ()) -> int:
-        """The position of the coding to take: in the user's systems, else in `otherwise`, else the first."""
-        for system in (*map(self.system, self.prefer_systems), *otherwise):
-            if system in systems:
-                return systems.index(system)
-        return 0
-
 
 @dataclass
 class Context:
@@ -54,6 +58,13 @@ class Context:
     choices: Choices = field(default_factory=Choices)
     skipped: Counter[str] = field(default_factory=Counter)  # by reason, which never quotes the input
     warnings: list[str] = field(default_factory=list)
+    formats: dict[str, str] = field(default_factory=dict)  # how each file or sheet was read, by its name
+    has_records: bool = False  # whether any row, message or resource was seen
+
+    def warn(self, warning: str) -> None:
+        """Each warning is given once."""
+        if len(self.warnings) < _MOST_WARNINGS and warning not in self.warnings:
+            self.warnings.append(warning)
 
 
 def placed(place: str, kind: str, patient_id: str, **fields: Any) -> tuple[str, Event]:

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 from harm_stream.errors import InputError
 from harm_stream.feeds.containers.table import Rows
-from harm_stream.feeds.context import DateOrder
+from harm_stream.feeds.context import Context, DateOrder
+from harm_stream.feeds.placeholders import EMPTY_DATES, is_placeholder_date
 from harm_stream.records.times import CACHED_DAYS, moment
 
 _LOOK_AHEAD = 20_000  # rows, for a date that can be read only one way
@@ -42,6 +43,7 @@ _CLOCK = re.compile(
 )
 # 03/04/2021 or 3.4.21, in which either of the first two numbers may be the day.
 _YEAR_LAST = re.compile(r"(?P<first>\d\d?)(?P<mark>[/.-]) ?(?P<second>\d\d?)(?P=mark) ?(?P<year>\d{4}|\d\d)\b")
+_YEAR_OF_NEVER = re.compile(r"^\d\d?[/.-]\d\d?[/.-]9999\b")
 _SPREADSHEET_DAY_NUMBER = re.compile(r"\d{5,6}(\.\d+)?")
 
 _YEAR = r"(?P<year>\d{4})"
@@ -54,8 +56,8 @@ _ONE_WAY_SPELLINGS = [
     for pattern in (
         # 2024, 2024-03 or 2024/3/1
         rf"{_YEAR}(?:[/.-]{_MONTH}(?:[/.-]{_DAY})?)?",
-        # 20240301
-        rf"{_YEAR}(?P<month>\d\d)(?P<day>\d\d)",
+        # 20240301, or 20240301.0 from a data frame
+        rf"{_YEAR}(?P<month>\d\d)(?P<day>\d\d)(?:\.0)?",
         # 3/2024
         rf"{_MONTH}[/.-]{_YEAR}",
         # March 2024, 01MAR2024 or Friday, 1st March 2024
@@ -74,10 +76,10 @@ class _WrittenDate(NamedTuple):
     day: str | None
 
 
-def with_iso_dates(rows: Rows, column: int, stated: DateOrder | None, *, is_live: bool) -> Rows:
+def with_iso_dates(rows: Rows, column: int, context: Context, *, is_live: bool = False) -> Rows:
     """Rewrite one column. If no order is stated, a date such as 25/12/2024 settles it for the table."""
-    order = stated
-    short_years = stated is not None
+    order = context.choices.date_order
+    short_years = order is not None
     ahead: deque[tuple[str, list[str]]] = deque()  # rows that were read in search of the order
     while row := (ahead.popleft() if ahead else next(rows, None)):
         place, cells = row
@@ -87,16 +89,47 @@ def with_iso_dates(rows: Rows, column: int, stated: DateOrder | None, *, is_live
                 if order is None and not is_live:
                     order = _order_shown_later(rows, column, ahead)
             try:
-                cells[column] = iso_date(text, order, short_years=short_years)
+                cells[column] = _real_date(text, order, short_years)
             except InputError as error:
                 raise error.at(place) from None
+            if not cells[column]:
+                context.skipped[EMPTY_DATES] += 1
         yield row
+
+
+@lru_cache(maxsize=CACHED_DAYS)
+def _real_date(text: str, order: DateOrder | None, short_years: bool) -> str:
+    """It is blank if the date is a placeholder."""
+    if is_placeholder_date(text) or _YEAR_OF_NEVER.search(text):
+        return ""
+    iso = iso_date(text, order, short_years=short_years)
+    return "" if is_placeholder_date(iso) else iso
+
+
+def lacks_century(text: str) -> bool:
+    """Whether a date's year has two digits.
+
+    >>> lacks_century("3/5/94 0:00"), lacks_century("1994-03-05")
+    (True, False)
+    """
+    written = _written_date(_CLOCK.sub("", text[:_MAX_LENGTH]), "dmy")
+    return written is not None and len(written.year) == 2
+
+
+def looks_like_date(text: str) -> bool:
+    """Whether a cell is a whole date. A bare number might be anything.
+
+    >>> looks_like_date("3/5/94"), looks_like_date("2024-03-01T10:00"), looks_like_date("2024")
+    (True, True, False)
+    """
+    written = _written_date(_CLOCK.sub("", text[:_MAX_LENGTH]), "dmy")
+    return written is not None and written.day is not None and not text.isdigit()
 
 
 def _order_shown(text: str) -> DateOrder | None:
     """The order, if this date can be read only one way. Those who write dots put the day first."""
     match = _YEAR_LAST.match(text)
-    if not match:
+    if not match or _YEAR_OF_NEVER.search(text):  # a placeholder may be in another program's order
         return None
     if int(match["second"]) > len(_MONTHS):
         return "mdy"
@@ -115,7 +148,6 @@ def _order_shown_later(rows: Rows, column: int, ahead: deque[tuple[str, list[str
     return None
 
 
-@lru_cache(maxsize=CACHED_DAYS)
 def iso_date(text: str, order: DateOrder | None = None, *, short_years: bool = False) -> str:
     """A date, and its time if it has one, in ISO 8601. A two-digit year is refused without `short_years`.
 

@@ -5,6 +5,7 @@ from harm_stream.records.times import DATE_LENGTH
 # The letters are those of HL7 v2's table 0001, in which A is ambiguous and N is not applicable.
 _SEXES = {"f": "female", "m": "male", "o": "other", "a": "other", "u": None, "n": None, "unknown": None}
 _YEAR_LENGTH = len("2024")
+_OLDEST = 130  # an older patient's birth date was hidden or mistyped
 
 
 def sex(code: str | None) -> str | None:
@@ -15,7 +16,7 @@ def sex(code: str | None) -> str | None:
     return _SEXES.get(word, word)
 
 
-def age(birth: str | None, time: str | None) -> int | None:
+def age(birth: str | None, time: str | None, *, lacks_century: bool = False) -> int | None:
     """Whole years between two ISO dates, as nearly as partial ones tell. A birth date never enters an event.
 
     >>> age("1970-06-15", "2024-06-14T10:00"), age("1970", "2024-01-01")
@@ -27,4 +28,6 @@ def age(birth: str | None, time: str | None) -> int | None:
     month_and_day = slice(_YEAR_LENGTH, min(len(birth), len(time), DATE_LENGTH))  # as far as both give them
     if time[month_and_day] < birth[month_and_day]:
         years -= 1
-    return years if years >= 0 else None
+    if lacks_century:
+        years %= 100
+    return years if 0 <= years <= _OLDEST else None

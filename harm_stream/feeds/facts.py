@@ -14,6 +14,8 @@ class Person(_Fact):
 
     traits: Traits
     birth: str | None = None
+    birth_lacks_century: bool = False
+    origin: str | None = None  # the time that their findings' offsets count from
     replaced_by: str | None = None  # the id of the patient whom this one is merged into
     survivor_alias: str | None = None  # under which that patient may be noted with their own id
 
@@ -41,6 +43,20 @@ class Finding(_Fact, kw_only=True):
     order: float | None = None  # within its encounter
     id: str | None = None  # of the record, so that a later version can correct it
     retracted: bool = False
+    offset: float | None = None  # in place of a time: minutes from the start of its stay, or from the patient's origin
+    stay: str | None = None
+    stated_in: str | None = None  # the type of a FHIR resource that gives it, other than Condition
+
+
+class Stay(_Fact):
+    """A stay in one unit of a hospital, in an export that gives a year and offsets in place of dates."""
+
+    id: str
+    admission: str  # to the hospital, which several stays may share
+    year: int
+    traits: Traits
+    minutes_in: float  # from the admission to this stay's start
+    admission_minutes: float  # from the admission to the discharge
 
 
 class Period(_Fact):
@@ -54,4 +70,4 @@ class Died(_Fact):
     time: str | None  # None if the export says only that they have died
 
 
-Fact = Person | Visit | Finding | Period | Died
+Fact = Person | Visit | Finding | Stay | Period | Died

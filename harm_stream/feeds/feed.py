@@ -6,29 +6,22 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple, Protocol, TypeVar
+from typing import NamedTuple, TypeVar
 
 import msgspec
 
-from harm_stream.errors import InputError, UsageError
-from harm_stream.feeds.code_map import CodeMap
+from harm_stream.errors import InputError
 from harm_stream.feeds.containers.frames import Frame
-from harm_stream.feeds.containers.sources import files_in, opened
-from harm_stream.feeds.containers.table import has
-from harm_stream.feeds.context import Choices, Context, DateOrder, Placed
-from harm_stream.feeds.formats import Formats, UnknownFormatError, tables
-from harm_stream.feeds.identity import Identity
-from harm_stream.feeds.native import required
+from harm_stream.feeds.context import Choices, Context, Placed
 from harm_stream.feeds.stage import Stage
-from harm_stream.feeds.tabular.mapping import load_mapping, shipped_mappings
+from harm_stream.feeds.tabular.mapping import shipped_mappings
+from harm_stream.feeds.walk import Elsewhere, OnFailure, Walk
 from harm_stream.files import STANDARD_STREAM
 from harm_stream.messengers import Messenger
-from harm_stream.records import limits
 from harm_stream.records.events import Event, make_event
 
 _Result = TypeVar("_Result")
-_PROSE = (".md", ".rst", ".pdf", ".html", ".toml")
-_UNREAD_FILES_NAMED = 10
+_WARNINGS_IN_ERROR = 3
 
 
 class GivenEvents(NamedTuple):
@@ -39,15 +32,6 @@ class GivenEvents(NamedTuple):
 
 
 Input = Path | Frame | GivenEvents
-
-
-class Elsewhere(Protocol):
-    """Another process that can read a Parquet file in a native layout, since that needs no other file."""
-
-    def can_read(self, path: Path) -> bool: ...
-
-    def read(self, path: Path) -> None:
-        """Its events belong after those that the feed has given so far, and before the rest."""
 
 
 class Tally(NamedTuple):
@@ -67,7 +51,12 @@ class Feed:
         self._context = Context(choices or Choices(shipped_mappings()))
         self._read: Counter[str] = Counter()
         self._elsewhere: Elsewhere | None = None
+        self._was_read_elsewhere = False
+        self.on_failure: OnFailure | None = (
+            None  # if set, a file that fails is told to it, and the others are still read
+        )
         self.choices = self._context.choices
+        self.formats = self._context.formats
         paths = [given for given in inputs if isinstance(given, Path)]
         for path in paths:
             if path != STANDARD_STREAM and not path.exists():
@@ -89,13 +78,14 @@ class Feed:
     def placed(self, elsewhere: Elsewhere | None = None) -> Placed:
         """Each event, after the words that say where it was. Those of a file that is read `elsewhere` are left out."""
         self._elsewhere = elsewhere
-        code_map = self.choices.code_map
         try:
             for place, event in self._read_inputs():
                 self._read[type(event).__name__.lower()] += 1
-                yield place, code_map.apply(event) if code_map else event
+                yield place, self.choices.grouped_and_named(event)
         except sqlite3.OperationalError as error:
             raise OSError(f"the temporary folder cannot hold this input while it is joined: {error}") from None
+        if self.on_failure is None:
+            self._check_not_empty()
 
     def through(self, apply: Callable[[Event], _Result]) -> Iterator[_Result]:
         """Apply each event. One that is refused is reported with its file and line."""
@@ -129,55 +119,29 @@ class Feed:
         else:
             messenger.step(sentences)
 
+    def _check_not_empty(self) -> None:
+        """Input that holds something and gives nothing was not understood, or was the wrong input."""
+        context = self._context
+        if self._read or self._was_read_elsewhere or not (context.has_records or context.skipped.total()):
+            return
+        formats = ", ".join(dict.fromkeys(context.formats.values()))
+        found = "".join(f" {warning[0].upper()}{warning[1:]}." for warning in context.warnings[:_WARNINGS_IN_ERROR])
+        raise InputError(
+            f"{', '.join(self.names)}: this was read as {formats}, and gives no events. "
+            f"{account(self._read, context.skipped).removeprefix('Read no events.').strip()}{found} "
+            "Give the files that hold the diagnoses too. `harm-stream inspect` shows how each file is read"
+        )
+
     def _read_inputs(self) -> Placed:
         with closing(Stage()) as stage:
-            formats = Formats(self._context, stage)
+            walk = Walk(self._context, stage, self._elsewhere, self.on_failure)
             for given in self._inputs:
-                yield from self._read_input(given, formats, stage)
+                if isinstance(given, GivenEvents):
+                    yield from walk.after_staged([_checked_events(given)])
+                else:
+                    yield from walk.read(given)
             yield from stage.drain(self._context)
-
-    def _read_input(self, given: Input, formats: Formats, stage: Stage) -> Placed:
-        if isinstance(given, GivenEvents):
-            yield from self._after_staged([_checked_events(given)], stage)
-        elif isinstance(given, Frame):
-            yield from self._after_staged(formats.read_frame(given), stage)
-        elif given.is_dir():
-            yield from self._read_folder(given, formats, stage)
-        elif self._elsewhere and formats.is_native_parquet(given) and self._elsewhere.can_read(given):
-            yield from stage.drain(self._context)
-            self._elsewhere.read(given)
-        else:
-            with opened(given) as source:
-                yield from self._after_staged(formats.read(source), stage)
-
-    def _read_folder(self, folder: Path, formats: Formats, stage: Stage) -> Placed:
-        paths = files_in(folder)
-        unknown = []
-        for path in paths:
-            if path.suffix in _PROSE or not path.is_file():
-                unknown.append(path)
-                continue
-            try:
-                yield from self._read_input(path, formats, stage)
-            except UnknownFormatError:
-                unknown.append(path)
-        if len(unknown) == len(paths):
-            raise InputError(f"{folder}: no file in it has a known format. To name your own columns, pass --mapping")
-        if unknown:
-            self._pass_over(folder, unknown)
-
-    def _pass_over(self, folder: Path, unknown: list[Path]) -> None:
-        self._context.skipped["files of no known format"] += len(unknown)
-        names = [str(path.relative_to(folder)) for path in unknown[:_UNREAD_FILES_NAMED]]
-        if len(unknown) > len(names):
-            names.append("…")
-        self._context.warnings.append(f"in {folder}, these were not read: {', '.join(names)}")
-
-    def _after_staged(self, streams: Iterable[Placed], stage: Stage) -> Placed:
-        """An export that was given before a stream is joined and read first, which keeps the inputs in order."""
-        for events in streams:
-            yield from stage.drain(self._context)
-            yield from events
+            self._was_read_elsewhere = walk.left_any_elsewhere
 
 
 def _name(given: Input) -> str:
@@ -226,45 +190,3 @@ def account(read: Counter[str], skipped: Counter[str]) -> str:
     if reasons:
         sentences += f" Skipped {skipped.total():,}: {', '.join(reasons)}."
     return sentences
-
-
-def load_choices(
-    *,
-    mapping: Path | None,
-    code_map: Path | None,
-    prefer_system: tuple[str, ...],
-    encoding: str | None,
-    date_order: DateOrder | None,
-    id_authority: tuple[str, ...],
-    qualify_ids: bool,
-) -> Choices:
-    """The user's choices about reading, with the files that they name loaded."""
-    try:
-        b"a".decode(encoding or "utf-8", "ignore")  # unlike a look-up, this also refuses codecs that are not for text
-    except (LookupError, ValueError):
-        raise UsageError(f"--encoding: there is no encoding named {encoding!r}") from None
-    mappings = shipped_mappings()
-    if mapping:
-        mappings = (load_mapping(mapping), *mappings)
-    identity = Identity.of(id_authority, qualified=qualify_ids)
-    choices = Choices(
-        mappings, encoding=encoding, date_order=date_order, prefer_systems=prefer_system, identity=identity
-    )
-    if code_map:
-        return replace(choices, code_map=_load_code_map(code_map, choices))
-    return choices
-
-
-def _load_code_map(path: Path, choices: Choices) -> CodeMap:
-    code_map = CodeMap()
-    found_table = False
-    with opened(path) as source:
-        for table in tables(source, Context(choices), lambda header: has(header, "code", "group")):
-            found_table = True
-            for place, (system, code, group, display) in table.select("system", "code", "group", "display"):
-                code = required(place, "code", code)
-                group = required(place, "group", group)[: limits.NAME_LENGTH]
-                code_map.add(choices.system(system), code, group, display or None)
-    if not found_table:
-        raise InputError(f"{path}, line 1: a code map needs the columns code and group")
-    return code_map

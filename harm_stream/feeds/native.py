@@ -1,21 +1,23 @@
 """The project's own formats: events as JSON Lines, and conditions or patients as a table."""
 
 import re
+from collections.abc import Mapping
 from functools import lru_cache
 
 from msgspec import Struct
 
 from harm_stream.errors import InputError
+from harm_stream.feeds.codings import codings_in, is_one_code
 from harm_stream.feeds.containers.sources import Source
-from harm_stream.feeds.containers.table import Rows, Table, has, optional, plain, truth
+from harm_stream.feeds.containers.table import Rows, Table, has, optional, plain
 from harm_stream.feeds.context import Context, Placed, placed
 from harm_stream.feeds.dates import with_iso_dates
+from harm_stream.feeds.tabular import columns as usual
+from harm_stream.feeds.tabular.cells import TOTALS, is_standing, required, required_id
 from harm_stream.records import limits
-from harm_stream.records.events import decode_event, make_event
+from harm_stream.records.events import Event, decode_event, make_event
 
-_ROUNDED = re.compile(r"\d(\.\d+)?E\+\d+")  # a long number as a spreadsheet shows it, such as 1.23457E+17
 _FOLLOW_UP_COLUMNS = {plain(name) for name in ("patient_id", "type", "start", "end", "time", "event_id")}
-_TOTALS = ("total", "totals", "grand total")
 # The names, in their plain form, of columns that identify a person.
 _IDENTIFYING = re.compile(
     r"""
@@ -62,22 +64,6 @@ def json_lines(source: Source) -> Placed:
         yield place, event
 
 
-def required(place: str, name: str, cell: str) -> str:
-    """The cell, which must hold an id or a code that no spreadsheet has rounded."""
-    if not cell:
-        raise InputError(f"{place}: {name} is empty")
-    if "+" in cell and _ROUNDED.fullmatch(cell):
-        raise InputError(f"{place}: a spreadsheet has rounded {name}. Export it again, with that column as text")
-    return cell
-
-
-def is_standing(place: str, cell: str) -> bool:
-    standing = truth(cell)
-    if standing is None:
-        raise InputError(f"{place}: standing must be true or false")
-    return standing
-
-
 def is_follow_up(header: list[str]) -> bool:
     """Whether a table holds nothing but observed periods or deaths.
 
@@ -91,43 +77,64 @@ def is_follow_up(header: list[str]) -> bool:
 def conditions(table: Table, context: Context) -> Placed:
     """The event in each row. Unless a `type` column says otherwise, it is a condition, or with no codes a period."""
     usual_kind = "condition" if has(table.header, "code") else "observed"
-    columns = _ConditionRow.__struct_fields__
-    rows = table.select(*columns, verbatim=("patient_id", "code"))  # an id or a code may be spelled NA
+    fields = _ConditionRow.__struct_fields__
+    time_column = usual.time_column(table.header)
+    if time_column is None and usual_kind == "condition":
+        usual.warn_of_unused_dates(table, context)
+    # Beside a column named time, the days name the encounters unless encounter_id does.
+    encounter_column = "encounter_id" if time_column == "time" else usual.encounter_column(table.header)
+    _time, _encounter_id, *others = fields
+    # An id or a code may be spelled NA.
+    rows = table.select(time_column, encounter_column, *others, verbatim=("patient_id", "code"))
     dates = ["time"]
     if has(table.header, "start"):
         rows = _with_only_observed_periods(rows, usual_kind)
         dates += ["start", "end"]
     for name in dates:
-        rows = with_iso_dates(rows, columns.index(name), context.choices.date_order, is_live=table.is_live)
+        rows = with_iso_dates(rows, fields.index(name), context, is_live=table.is_live)
+
     system_named = lru_cache(context.choices.system)
     for place, cells in rows:
         row = _ConditionRow(*cells)
         kind = row.type.lower() or usual_kind
-        code = required(place, "code", row.code) if kind in ("condition", "retract") else None
-        standing = is_standing(place, row.standing) if row.standing else False
-        encounter_id = required(place, "encounter_id", row.encounter_id) if row.encounter_id else None
-        # `placed` would build three dicts for each of what may be millions of rows.
-        fields = {
-            "type": kind,
-            "patient_id": required(place, "patient_id", row.patient_id),
-            "time": row.time or None,
-            "encounter_id": encounter_id,
-            "system": system_named(row.system),
-            "display": row.display or None,
-            "event_id": row.event_id or None,
-            "standing": standing,
-            "code": code,
-        }
-        if row.into:
-            fields["into"] = row.into
-        if kind == "observed":
-            fields["start"] = required(place, "start", row.start)
-            fields["end"] = row.end or None
-        try:
-            event = make_event(fields)
-        except InputError as error:
-            raise error.at(place) from None
-        yield place, event
+        system = system_named(row.system)
+        stated = _fields(place, row, kind, system)
+        if kind not in ("condition", "retract") or is_one_code(system, required(place, "code", row.code)):
+            yield place, _event(place, stated)
+            continue
+        for number, coding in enumerate(codings_in(row.code, system, context, time=row.time), 1):
+            own = {"code": coding.code, "system": coding.system}
+            if coding.code != row.code:  # the row's name and id are not those of each code in its list
+                own |= {"display": None, "event_id": f"{row.event_id} {number}" if row.event_id else None}
+            yield place, _event(place, stated | own)
+
+
+def _fields(place: str, row: _ConditionRow, kind: str, system: str | None) -> dict[str, object]:
+    """`placed` would build three dicts for each of what may be millions of rows."""
+    fields: dict[str, object] = {
+        "type": kind,
+        "patient_id": required_id(place, "patient_id", row.patient_id),
+        "time": row.time or None,
+        "encounter_id": required_id(place, "encounter_id", row.encounter_id) if row.encounter_id else None,
+        "system": system,
+        "display": row.display or None,
+        "event_id": row.event_id or None,
+        "standing": is_standing(place, row.standing) if row.standing else False,
+        "code": row.code,
+    }
+    if row.into:
+        fields["into"] = required_id(place, "into", row.into)
+    if kind == "observed":
+        fields["start"] = required(place, "start", row.start)
+        fields["end"] = row.end or None
+    return fields
+
+
+def _event(place: str, fields: Mapping[str, object]) -> Event:
+    try:
+        return make_event(fields)
+    except InputError as error:
+        raise error.at(place) from None
 
 
 def _with_only_observed_periods(rows: Rows, usual_kind: str) -> Rows:
@@ -143,17 +150,17 @@ def _with_only_observed_periods(rows: Rows, usual_kind: str) -> Rows:
 def patients(table: Table, context: Context) -> Placed:
     """A patient event for each row, with every column that identifies nobody as a trait."""
     id_column = table.columns[plain("patient_id")]
-    trait_names = _trait_names(table.header, id_column, context)
+    names = trait_names(table.header, id_column, context)
     for place, cells in table.rows:
         patient_id = cells[id_column]
-        if patient_id.lower() in _TOTALS:
+        if patient_id.lower() in TOTALS:
             context.skipped["rows of totals"] += 1
             continue
-        traits = {name: cells[column] for column, name in trait_names.items() if optional(cells[column])}
-        yield placed(place, "patient", required(place, "patient_id", patient_id), traits=traits)
+        traits = {name: cells[column] for column, name in names.items() if optional(cells[column])}
+        yield placed(place, "patient", required_id(place, "patient_id", patient_id), traits=traits)
 
 
-def _trait_names(header: list[str], id_column: int, context: Context) -> dict[int, str]:
+def trait_names(header: list[str], id_column: int, context: Context) -> dict[int, str]:
     """The trait that each column holds, by the column's position."""
     is_respelled = header[id_column] != "patient_id"  # then the other names are in another style too
     names = {}

@@ -46,6 +46,12 @@ class Notes:
     def display(self, system: str | None, code: str) -> str | None:
         return self._get(_display_key(system, code))
 
+    def set_has_conditions(self, patient_id: str) -> None:
+        self._set(f"conditions {patient_id}", "yes")
+
+    def has_conditions(self, patient_id: str) -> bool:
+        return self._get(f"conditions {patient_id}") is not None
+
     def keep_latest(self, count: int) -> None:
         self._database.execute("DELETE FROM notes WHERE rowid <= (SELECT max(rowid) FROM notes) - ?", (count,))
 

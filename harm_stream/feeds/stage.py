@@ -12,7 +12,7 @@ import msgspec
 from harm_stream.errors import InputError
 from harm_stream.feeds.chart import Chart
 from harm_stream.feeds.context import Context, Placed
-from harm_stream.feeds.facts import Fact
+from harm_stream.feeds.facts import Fact, Visit
 from harm_stream.feeds.notes import Notes
 from harm_stream.feeds.numbers import Numbers
 
@@ -37,6 +37,8 @@ class Stage:
         self._database.execute(f"PRAGMA cache_size = -{_CACHE_KIBIBYTES}")  # a positive size would be in pages
         self._database.execute("CREATE TABLE facts (patient TEXT, alias TEXT, system TEXT, fact BLOB)")
         self._database.execute("CREATE TABLE resources (alias TEXT PRIMARY KEY, patient TEXT)")
+        self.facts_added = 0  # ever
+        self.holds_events = False  # whether what waits is more than visits, which give none
         self.notes = Notes(self._database)
         self._numbers = Numbers(self.notes, "fhir")
 
@@ -48,6 +50,8 @@ class Stage:
 
         Otherwise `patient_id` must not be blank, and if it is a number of some `system`, no other may have it.
         """
+        self.facts_added += 1
+        self.holds_events = self.holds_events or not isinstance(fact, Visit) or fact.cancelled
         row = (patient_id, alias, system, _encode(fact))
         self._database.execute("INSERT INTO facts (patient, alias, system, fact) VALUES (?, ?, ?, ?)", row)
 
@@ -78,6 +82,7 @@ class Stage:
 
     def discard(self) -> None:
         """Forget the facts, and keep the notes."""
+        self.holds_events = False
         self._database.execute("DELETE FROM facts")
         self._database.execute("DELETE FROM resources")
 

@@ -68,7 +68,7 @@ class Intake:
     async def fhir(self, body: bytes, *, is_ndjson: bool) -> str:
         """Take one request, and say what was read and skipped. One with any bad resource is refused whole."""
         context = Context(self._context.choices)
-        reader = FhirReader(context, self._stage)
+        reader = FhirReader(context, self._stage, is_whole_export=False)
         try:
             if is_ndjson:
                 _read_lines(reader, body)
@@ -98,10 +98,7 @@ class Intake:
         return read
 
     def _prepare(self, event: Event) -> Event:
-        code_map = self._context.choices.code_map
-        if code_map:
-            event = code_map.apply(event)
-        return check_size(event)
+        return check_size(self._context.choices.grouped_and_named(event))
 
 
 def _checked_events(reading: Reading) -> list[Event]:

@@ -5,6 +5,7 @@ from datetime import date
 from typing import Annotated, NamedTuple
 
 from msgspec import Meta, Struct
+from msgspec.structs import replace
 
 from harm_stream.errors import UsageError
 from harm_stream.feeds.identity import Identity
@@ -110,8 +111,10 @@ def _chart(subject: Subject) -> Chart:
     shown = latest_first[:_SHOWN_ENCOUNTERS]
     return Chart(
         traits=record.traits,
-        standing=[entry.report for entry in record.standing.values()],
-        encounters=[ChartEncounter(encounter.name, encounter.time, encounter.reports) for encounter in shown],
+        standing=_named([entry.report for entry in record.standing.values()], subject),
+        encounters=[
+            ChartEncounter(encounter.name, encounter.time, _named(encounter.reports, subject)) for encounter in shown
+        ],
         older_encounters=len(latest_first) - len(shown),
         prediction=prediction,
         reasons={
@@ -120,6 +123,12 @@ def _chart(subject: Subject) -> Chart:
         },
         risks=None if prediction.deceased else _risk_panel(subject),
     )
+
+
+def _named(reports: list[Report], subject: Subject) -> list[Report]:
+    """A condition that came with no name takes the snapshot's."""
+    snapshot = subject.recommender.snapshot
+    return [replace(report, display=report.display or snapshot.display_of(report.key)) for report in reports]
 
 
 def _risk_panel(subject: Subject) -> RiskPanel | None:

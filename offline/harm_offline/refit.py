@@ -69,6 +69,10 @@ def refit(cluster: Cluster, changes: dict[str, object], keep: int, scheduler: st
     # What was held out counts as seen, so the next refit learns from it and does not hold it out again.
     offsets = dict(enumerate(ends))
     candidate = msgspec.structs.replace(candidate, reach=Reach(cohort.outline.last_day, cluster.changelog, offsets))
+    if served:  # events may come with no names, though the first fit was given them
+        stated = zip(candidate.conditions, candidate.displays, strict=True)
+        displays = [display or served.display_of(key) for key, display in stated]
+        candidate = msgspec.structs.replace(candidate, displays=displays)
     say(judge(candidate, served, held_out))
     if verdict := risk_gate.judge_risks(candidate, served, followed):
         say(verdict)

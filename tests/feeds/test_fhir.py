@@ -88,14 +88,95 @@ def test_an_encounter_ranks_its_diagnoses_and_a_replaced_patient_is_merged(conve
     assert (record.patient_id, [one.code for one in record.reports_in("v1")]) == ("p2", ["B", "A"])
 
 
-def test_what_is_rightly_skipped_is_counted_and_is_no_error(convert):
+def test_what_is_rightly_skipped_is_counted_and_is_an_error_only_if_there_is_nothing_else(convert):
     only_text = fhir_condition("") | {"code": {"text": "asthma"}}
     about_a_group = fhir_condition("1", subject={"reference": "Group/g"})
-    events, account = convert(only_text, about_a_group, {"resourceType": "Observation"})
-    assert events == []
-    assert account == "Read no events. Skipped 3: 1 without a code, 1 without a patient, 1 resources of other types."
+    skipped = (only_text, about_a_group, {"resourceType": "Observation"})
+    reasons = "Skipped 3: 1 without a code, 1 without a patient, 1 Observation resources."
+    assert convert(fhir_condition("4280"), *skipped)[1] == f"Read 1 condition. {reasons}"
+    with pytest.raises(InputError, match=f"read as FHIR, and gives no events. {reasons}"):
+        convert(*skipped)
 
 
 def test_an_error_names_the_line_and_the_element(convert):
     with pytest.raises(InputError, match=r"line 2: .*\$\.code\.coding"):
         convert(fhir_condition("1"), fhir_condition("") | {"code": {"coding": "428"}})
+
+
+def concept(code, system=ICD_9):
+    return {"coding": [{"system": system, "code": code}]}
+
+
+def claim(*codes, kind="Claim", **fields):
+    diagnoses = [{"sequence": place + 1, "diagnosisCodeableConcept": concept(code)} for place, code in enumerate(codes)]
+    usual = {"id": "k", "patient": {"reference": "Patient/p1"}, "billablePeriod": {"start": "2024-03-01"}}
+    return {"resourceType": kind, "diagnosis": diagnoses, **usual, **fields}
+
+
+def encounter(**fields):
+    usual = {"id": "v1", "subject": {"reference": "Patient/p1"}, "period": {"start": "2024-03-01T10:00:00Z"}}
+    return {"resourceType": "Encounter", **usual, **fields}
+
+
+def codes(events):
+    return [event["code"] for event in events if event["type"] == "condition"]
+
+
+def test_diagnoses_outside_a_condition_serve_only_patients_who_have_none_and_count_once(convert):
+    explained = claim("4280", "4019", kind="ExplanationOfBenefit", id="e", claim={"reference": "Claim/k"})
+    contained = fhir_condition("486", None, id="c")
+    others = (
+        claim("4280", "4280", "25000"),
+        explained,
+        encounter(reasonCode=[concept("428.0")], contained=[contained]),
+    )
+    events, account = convert(*others)
+    assert sorted(codes(events)) == ["250.00", "401.9", "428.0", "486"]
+    assert "2 diagnoses that were stated twice" in account
+
+    own = fhir_condition("4019")
+    assert codes(convert(own, *others)[0]) == ["401.9"]
+    assert sorted(codes(convert(own, *others, other_diagnoses="always")[0])) == ["250.00", "401.9", "428.0", "486"]
+    with pytest.raises(InputError, match="1 Claim resources"):
+        convert(claim("4280"), other_diagnoses="never")
+
+
+def test_a_claim_that_is_planned_or_cancelled_leaves_no_condition(convert):
+    events, _ = convert(claim("4280"), claim("4280", status="cancelled"), claim("486", id="p", use="preauthorization"))
+    assert [event["type"] for event in events] == ["retract"]
+
+
+def test_a_contained_patient_is_known_by_their_identifier_and_a_contained_encounter_gives_the_time(convert):
+    patient = {"resourceType": "Patient", "id": "p", "identifier": [{"system": "urn:mrn", "value": "55"}]}
+    local = {"subject": {"reference": "#p"}, "encounter": {"reference": "#v1"}, "contained": [patient, encounter()]}
+    (event,), _ = convert(fhir_condition("4280") | local)
+    assert (event["patient_id"], event["time"]) == ("55", "2024-03-01T10:00:00Z")
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [
+        {"subject": {"reference": "Patient/p1"}, "context": {"reference": "Encounter/v1"}, "assertedDate": "2024-03"},
+        {"patient": {"reference": "Patient/p1"}, "encounter": {"reference": "Encounter/v1"}, "dateRecorded": "2024-03"},
+    ],
+    ids=["STU3", "DSTU2"],
+)
+def test_an_older_releases_names_are_read(convert, fields):
+    older = {"resourceType": "Condition", "code": concept("4280"), "verificationStatus": "confirmed", **fields}
+    assert convert(older)[0] == convert(fhir_condition("4280", recordedDate="2024-03"))[0]
+    assert convert(older | {"verificationStatus": "refuted"})[0][0]["type"] == "retract"
+
+
+def test_an_encounters_reason_is_read_in_each_release(convert):
+    newer = encounter(
+        period=None, actualPeriod=encounter()["period"], reason=[{"value": [{"concept": concept("486")}]}]
+    )
+    expected, _ = convert(encounter(reasonCode=[concept("486")]))
+    assert codes(expected) == ["486"]
+    assert convert(encounter(reason=[concept("486")]))[0] == convert(newer)[0] == expected
+
+
+def test_a_placeholder_date_gives_way_to_the_real_one_beside_it(convert):
+    (event,), account = convert(fhir_condition("4280", onsetDateTime="1900-01-01", recordedDate="2024-03-01"))
+    assert event["time"] == "2024-03-01"
+    assert "1 dates that are placeholders" in account

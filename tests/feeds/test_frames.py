@@ -41,7 +41,7 @@ def with_column(name, values):
         (pd.Series([2**62 + 1, None], dtype="Int64").astype("category"), ["4611686018427387905", None]),
         (pd.Series([428.1, None], dtype="Float32"), ["428.1", None]),
         (pd.Series([" 007 ", None], dtype="string"), ["007", None]),
-        (pd.Series([np.int64(7), np.float64(8), b"9", Decimal("1.0"), pd.NaT]), ["7", "8", "9", "1.0", None]),
+        (pd.Series([np.int64(7), np.float64(8), b"9", Decimal("1.0"), pd.NaT]), ["7", "8", "9", "1", None]),
         (pl.Series([55.0, float("nan"), None]), ["55", None, None]),
         (pl.Series([2**62 + 1, None]), ["4611686018427387905", None]),
         (pl.Series([428.1], dtype=pl.Float32), ["428.1"]),

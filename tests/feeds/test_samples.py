@@ -82,3 +82,46 @@ def test_the_cdisc_pilot():
     assert "254 without a code" in account
     arms = Counter(record.traits["arm"] for record in records_of(events))
     assert (arms.total(), arms["Screen Failure"], len(arms)) == (306, 52, 4)
+
+
+@pytest.mark.parametrize(
+    ("name", "count", "dated", "patients"),
+    [
+        ("adam-adae", 1191, 1180, 225),
+        ("dataset-json", 74 + 17, 91, 17),
+        ("synthea-csv", 4428, 4428, 111),
+        ("fhir-bulk", 555, 555, 13),
+        ("bluebutton-eob", 21 - 5, 16, 1),  # five are the filler 9999999
+        ("desynpuf", 26, 26, 2),
+        ("ccda", 4, 4, 1),
+        ("mimic-iii", 1761, 1761, 100),
+        ("eicu-raw", 24_978, 24_978, 1709),
+    ],
+)
+def test_exports_as_users_bring_them(name, count, dated, patients):
+    events, _ = read(sample(f"exports/{name}"), date_order="mdy" if name == "mimic-iii" else None)
+    found = conditions(events)
+    assert (len(found), sum("time" in one for one in found)) == (count, dated)
+    assert len({one["patient_id"] for one in found}) == patients
+    assert "444222222" not in json.dumps(events)  # the C-CDA sample's social security number
+
+
+def test_each_eicu_stay_comes_out_in_the_order_of_its_offsets():
+    events, _ = read(sample("exports/eicu-raw"))
+    assert sum(one["system"] != "eICU" for one in conditions(events)) == 21_206
+    for record in records_of(events):
+        entered = {}
+        for encounter in record.timeline:
+            stay, _, offset = encounter.name.partition(" at ")
+            entered.setdefault(stay, []).append(int(offset))
+        assert all(offsets == sorted(offsets) for offsets in entered.values())
+
+
+def test_adam_gives_the_same_whole_dates_as_the_sdtm_that_it_was_made_from():
+    def dated(name):
+        found = conditions(read(sample(name))[0])
+        return {
+            (one["patient_id"], one["code"], one["time"]) for one in found if not one.get("standing") and "time" in one
+        }
+
+    assert {one for one in dated("cdisc-pilot") if len(one[2]) == 10} <= dated("exports/adam-adae")

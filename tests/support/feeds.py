@@ -4,6 +4,7 @@ import io
 import json
 import math
 import struct
+import zipfile
 
 import openpyxl
 import pyarrow
@@ -49,6 +50,42 @@ def workbook(**sheets):
     buffer = io.BytesIO()
     book.save(buffer)
     return buffer.getvalue()
+
+
+def archive(files):
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as zipped:
+        for name, content in files.items():
+            zipped.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED)
+    return buffer.getvalue()
+
+
+def dataset_json(header, rows, ndjson=False):
+    metadata = {"datasetJSONVersion": "1.1.0", "records": len(rows), "columns": [{"name": n} for n in header.split()]}
+    if ndjson:
+        return "".join(json.dumps(line) + "\n" for line in (metadata, *rows))
+    return json.dumps(metadata | {"rows": rows}, indent=1)
+
+
+def ccda_problem(value, day="20240301", observation="", act=""):
+    return f"""<entry><act>{act}<entryRelationship><observation {observation}>
+      <templateId root="2.16.840.1.113883.10.20.22.4.4"/><code code="55607006"/>
+      <effectiveTime><low value="{day}"/></effectiveTime>{value}
+    </observation></entryRelationship></act></entry>"""
+
+
+def ccda_value(code, element="value"):
+    return f'<{element} code="{code}" codeSystem="2.16.840.1.113883.6.103"/>'
+
+
+def ccda(*problems, other_sections=""):
+    return f"""<?xml version="1.0"?>
+    <ClinicalDocument xmlns="urn:hl7-org:v3"><recordTarget><patientRole>
+      <id root="2.16.840.1.113883.4.1" extension="{SECRET}"/><id root="1.2.3.4" extension="p1"/>
+      <patient><name>{SECRET}</name><administrativeGenderCode code="F"/><birthTime value="19700101"/></patient>
+    </patientRole></recordTarget><component><structuredBody>
+      <component><section><code code="11450-4"/>{"".join(problems)}</section></component>{other_sections}
+    </structuredBody></component></ClinicalDocument>"""
 
 
 def parquet(**columns):
@@ -151,6 +188,16 @@ def formats():
         "dm": ("USUBJID SEX AGE INVNAM", [("p1", "F", "54", SECRET)]),
         "sv": ("USUBJID VISITNUM SVSTDTC", [("p1", "1", "2024-03-05"), ("p1", "2", "2024-04-02")]),
     }
+    sas_days = {"2024-03-01": "23436", "2024-04-02": "23468"}
+    claims = [
+        {
+            "resourceType": "Claim",
+            "patient": {"reference": "Patient/p1", "display": SECRET},
+            "created": day,
+            "diagnosis": [{"diagnosisCodeableConcept": fhir_condition(code)["code"]}],
+        }
+        for _, day, code in CHART
+    ]
     return {
         "json lines": {"e": "".join(json.dumps(event) + "\n" for event in events)},
         "csv": {"a": delimited(people_header, people), "b": delimited(header, rows)},
@@ -169,6 +216,35 @@ def formats():
         },
         "sdtm csv": {name: delimited(*table) for name, table in sdtm.items()},
         "sdtm xpt": {name: xport(*table) for name, table in sdtm.items()},
+        "dataset-json": {name: dataset_json(*table) for name, table in sdtm.items()},
+        "dataset-ndjson": {name: dataset_json(*table, ndjson=True) for name, table in sdtm.items()},
+        "adam": {
+            "adae": xport("USUBJID AEDECOD ASTDT", [("p1", code, sas_days[day]) for _, day, code in CHART]),
+            "adsl": xport("USUBJID SEX AGE TRT01P", [("p1", "F", "54", "Placebo")]),
+        },
+        "c-cda": {"d": ccda(*(ccda_problem(ccda_value(code), day.replace("-", "")) for _, day, code in CHART))},
+        "claim": {"c": json.dumps(bundle([*claims, fhir_resources()[-1]]))},
+        "zip": {"z": archive({"export/a": delimited(people_header, people), "export/b": delimited(header, rows)})},
+        "wide": {
+            "w": delimited(
+                "patient_id visit_date sex age surname dx1 dx2",
+                [
+                    ("p1", "2024-03-01", *people[0][1:], "428.0", "038.9"),
+                    ("p1", "2024-04-02", *people[0][1:], "401.9", ""),
+                ],
+            )
+        },
+        "synthea": {
+            "c": delimited("PATIENT ENCOUNTER START SYSTEM CODE DESCRIPTION", [(*row, "") for row in rows]),
+            "p": delimited("Id BIRTHDATE DEATHDATE LAST RACE GENDER", [("p1", "1970-01-01", "", SECRET, "white", "F")]),
+        },
+        "cms": {
+            "b": delimited("BENE_ID|SEX_IDENT_CD|BENE_BIRTH_DT", [("p1|2|01-Jan-1970",)]),
+            "c": delimited(
+                "BENE_ID CLM_ID CLM_FROM_DT PRNCPAL_DGNS_CD ICD_DGNS_CD1 ICD_DGNS_CD2",
+                [("p1", 1, "20240301", 4280, 4280, "0389")] * 2 + [("p1", 2, "20240402", 4019, 4019, "")],
+            ),
+        },
         "meds": {
             "0": parquet(
                 subject_id=["p1"] * 6,

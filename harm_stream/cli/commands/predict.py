@@ -21,7 +21,7 @@ def predict(
     if out:
         check_writable(out, (*files, snapshot))
     feed = reading.feed(files, follow_up)
-    fitted = load_snapshot(snapshot)
+    fitted = feed.choices.names.given_to(load_snapshot(snapshot))
     predictor = Predictor(fitted, **vars(ranking))
     served = choose_ranker(fitted, ranking.serving())
     if ranking.ranker not in (None, served):

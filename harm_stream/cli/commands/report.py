@@ -37,10 +37,11 @@ def report(
     from harm_stream.pages import page
 
     check_writable(out, (*files, snapshot, *results))
-    fitted = load_snapshot(snapshot)
+    feed = reading.feed(files)
+    fitted = feed.choices.names.given_to(load_snapshot(snapshot))
     evaluated = [load_results(path) for path in results]
     messenger = TerminalMessenger()
-    records = read_records(reading.feed(files), messenger)
+    records = read_records(feed, messenger)
     data = contents(fitted, records, Request(evaluated, list(rule), min_patients), messenger)
     with output(out) as stream:
         stream.write(page("report", data).encode())

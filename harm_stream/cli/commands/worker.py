@@ -7,7 +7,7 @@ from cyclopts.validators import Number
 
 from harm_stream.cli.deployment import KAFKA, KafkaOptions, LogFormat, stop_signal
 from harm_stream.cli.logs import start_logging
-from harm_stream.cli.options import IDENTITY, RANKING, IdentityOptions, Port, RankingOptions
+from harm_stream.cli.options import IDENTITY, NAMING, RANKING, IdentityOptions, NamingOptions, Port, RankingOptions
 from harm_stream.cli.serving import CDS, SERVER, CdsOptions, ServerOptions
 from harm_stream.errors import UsageError
 
@@ -34,6 +34,7 @@ def worker(
     server: ServerOptions = SERVER,
     cds: CdsOptions = CDS,
     identity: IdentityOptions = IDENTITY,
+    naming: NamingOptions = NAMING,
     ranking: RankingOptions = RANKING,
     kafka: KafkaOptions = KAFKA,
 ) -> None:
@@ -82,6 +83,7 @@ def worker(
         identity.identity(),
         transactions,
         reread_events,
+        naming.loaded(),
     )
     optional_topics = [cluster.risk_assessments] if risk_assessments else []
 

@@ -10,7 +10,8 @@ from harm_stream.feeds.containers.sources import Source
 from harm_stream.feeds.containers.table import HEADER_WITHIN, IsHeader, Rows, Table, checked_table
 from harm_stream.records import limits
 
-_SEPARATORS = ",;\t|"
+_SEPARATORS = ",;\t|^~$\x01\x1f"
+_QUOTING_SEPARATORS = ",;"  # with any other, many programs write a quotation mark as it is
 _KEPT_AS_TEXT = re.compile(r'="(?P<text>[^"]*)"')  # how a file asks a spreadsheet to keep leading zeros
 _DECIMAL_COMMA = re.compile(r"-?\d+,\d+")
 # White space, a no-break space, a byte order mark, a zero-width space, DOS's end of file, and NUL.
@@ -26,6 +27,8 @@ def delimited_table(source: Source, encoding: str | None, is_header: IsHeader) -
             continue
         from_header_on = chain([(number, line)], lines)
         decoded = _decoded(source.name, from_header_on, encoding)
+        if separator not in _QUOTING_SEPARATORS:
+            decoded = _with_stray_quotes_kept(decoded, separator)
         rows = _rows(source.name, decoded, separator, lines_above=number - 1)
         place, header = next(rows)
         return checked_table(place, header, rows, is_live=source.is_live)
@@ -62,6 +65,35 @@ def _in_named_encoding(place: str, line: bytes, encoding: str | None) -> str:
         return line.decode(encoding)
     except UnicodeError:
         raise InputError(f"{place}: the text is not {encoding}") from None
+
+
+def _with_stray_quotes_kept(lines: Iterator[str], separator: str) -> Iterator[str]:
+    """Quote each line that is a whole row as it stands, and that CSV's rules would refuse or join to the next."""
+    header = next(lines)
+    yield header
+    separators = header.count(separator)
+    line = next(lines, None)
+    while line is not None:
+        if '"' not in line or line.count(separator) != separators or _is_whole_row(line, separator):
+            yield line
+            line = next(lines, None)
+            continue
+        following = next(lines, None)
+        goes_on = following is not None and following.strip() and following.count(separator) < separators
+        if goes_on:  # a quoted cell with a line break in it
+            yield line
+        else:
+            cells = line.rstrip("\r\n").replace('"', '""').split(separator)
+            yield separator.join(f'"{cell}"' for cell in cells) + "\n"
+        line = following
+
+
+def _is_whole_row(line: str, separator: str) -> bool:
+    try:
+        cells = next(csv.reader([line], delimiter=separator, strict=True, skipinitialspace=True))
+    except csv.Error:
+        return False
+    return len(cells) == line.count(separator) + 1
 
 
 def _as_meant(cell: str, separator: str) -> str:

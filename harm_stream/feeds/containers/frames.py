@@ -128,7 +128,7 @@ class _Column:
         if math.isnan(value):
             return ""
         if self._holds_codes:
-            self._warn_once(f"{self._frame_name} holds codes as numbers, which lose zeros, as in 0389 and 428.0")
+            self._context.warn(f"{self._frame_name} holds codes as numbers, which lose zeros, as in 0389 and 428.0")
         if isinstance(value, Integral):
             return str(value)
         if isinstance(value, Decimal):
@@ -150,12 +150,8 @@ class _Column:
     def _nested(self) -> str:
         if self._holds_identifiers:
             raise InputError(f"{self._name} holds several values. Give each a row of its own, as `explode` does")
-        self._warn_once(f"{self._frame_name} holds lists or structs in {self._name}, which are read as blank")
+        self._context.warn(f"{self._frame_name} holds lists or structs in {self._name}, which are read as blank")
         return ""
-
-    def _warn_once(self, warning: str) -> None:
-        if warning not in self._context.warnings:
-            self._context.warnings.append(warning)
 
 
 def _iso_time(value: date) -> str:

@@ -1,4 +1,4 @@
-"""From paths to streams of bytes: folders walked, gzip undone, and UTF-16 turned into UTF-8."""
+"""From paths to streams of bytes: gzip undone, and UTF-16 turned into UTF-8."""
 
 import codecs
 import gzip
@@ -10,15 +10,18 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
-from typing import cast
+from typing import IO, cast
 
 from harm_stream.errors import HarmError, InputError
 
 MEGABYTE = 1024 * 1024
+DOCUMENT_BYTES = 256 * MEGABYTE  # the most that is parsed in one piece
+WHOLE_LINE = re.compile(rb"\A\s*+\S[^\r\n]*+[\r\n]")  # the first that is not blank
 _CHUNK_BYTES = 64 * 1024
 _LINE_ENDS = (b"\r", b"\n")
 _GZIP_MAGIC = b"\x1f\x8b"  # RFC 1952
-_HIDDEN_PREFIXES = (".", "~$")  # the second is that of Office's lock files
+_FENCED_START = re.compile(rb'(?:[^\n"{|\t\0]*\n){0,5}```[\w+-]*[ \r]*\n')  # perhaps after a few lines of prose
+_FENCE_WITHIN_BYTES = 2000
 # UTF-32 comes first, because its little-endian mark begins with UTF-16's.
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -38,6 +41,7 @@ class Source:
         self.name = name
         self.is_live = is_live  # a pipe, whose next bytes may be long in coming
         self.is_recoded = False  # it was UTF-16 or UTF-32, and is now UTF-8
+        self.file: IO[bytes] | None = None  # if these are the very bytes of a file that can seek
         self._read = read
         self._ahead = b""  # peeked at, and not yet read
 
@@ -102,35 +106,50 @@ class Source:
             yield bytes(unfinished)
 
 
-def files_in(folder: Path) -> list[Path]:
-    """The files in a folder and below it, in the order of their names. Hidden ones are passed over."""
-    found = []
-    for path in folder.rglob("*"):
-        is_hidden = any(part.startswith(_HIDDEN_PREFIXES) for part in path.relative_to(folder).parts)
-        if not is_hidden and not path.is_dir():
-            found.append(path)
-    return sorted(found, key=_with_padded_numbers)
-
-
-def _with_padded_numbers(path: Path) -> str:
-    """A key that sorts part-2 before part-10."""
-    return re.sub(r"\d+", lambda digits: digits.group().zfill(20), str(path))
-
-
 @contextmanager
 def opened(path: Path) -> Iterator[Source]:
-    """The file's contents, unzipped and with wide text made UTF-8. `-` is standard input."""
+    """The file's contents, unwrapped. `-` is standard input."""
     is_standard_input = str(path) == "-"
     name = "standard input" if is_standard_input else str(path)
     is_live = is_standard_input or not path.is_file()
     try:
         with _standard_input() if is_standard_input else path.open("rb") as stream:
             source = Source(name, stream.read1, is_live=is_live)
-            yield as_utf8(_unzipped(source))
-    except (EOFError, zlib.error, gzip.BadGzipFile):
-        raise InputError(f"{name}: the gzip data is damaged or cut short") from None
+            source.file = None if is_live else stream
+            with unwrapped(source) as contents:
+                yield contents
     except OSError as error:
         raise InputError(f"{name}: {error.strerror}") from None
+
+
+@contextmanager
+def unwrapped(source: Source) -> Iterator[Source]:
+    """With gzip undone, wide text made UTF-8, and any Markdown fence taken away."""
+    try:
+        yield _unfenced(as_utf8(_unzipped(source)))
+    except (EOFError, zlib.error, gzip.BadGzipFile):
+        raise InputError(f"{source.name}: the gzip data is damaged or cut short") from None
+
+
+def _unfenced(source: Source) -> Source:
+    if not _FENCED_START.match(source.peek(_FENCE_WITHIN_BYTES, WHOLE_LINE)):
+        return source
+    lines = _lines_within_fence(source)
+    inner = Source(source.name, lambda _: next(lines, b""), is_live=source.is_live)
+    inner.is_recoded = source.is_recoded
+    return inner
+
+
+def _lines_within_fence(source: Source) -> Iterator[bytes]:
+    """The lines before it come blank, so that the others keep their numbers."""
+    fences = 0
+    for number, line in enumerate(source.lines(DOCUMENT_BYTES), 1):
+        is_fence = line.startswith(b"```")
+        fences += is_fence
+        if fences > 2:
+            raise InputError(f"{source.name}, line {number}: a second fenced block starts. Save each to its own file")
+        if fences < 2:
+            yield line if fences and not is_fence else b"\n"
 
 
 @contextmanager

@@ -12,6 +12,7 @@ IsHeader = Callable[[list[str]], bool]
 
 HEADER_WITHIN = 50  # the header is looked for in this many rows
 _NULLS = frozenset(("NA", "N/A", "n/a", "#N/A", "NULL", "null", "NaN", "nan", "\\N"))
+_RULED_LINE = re.compile(r"[-=:+ ]{3,}")  # as Markdown and SQL clients draw one
 _TRUE = frozenset(("true", "yes", "y", "t", "1", "1.0", "x"))
 _FALSE = frozenset(("false", "no", "n", "f", "0", "0.0", ""))
 
@@ -54,6 +55,13 @@ class Table:
     header: list[str]
     rows: Rows
     is_live: bool = False  # so nothing may read ahead
+    source: str = ""  # the name of its file or frame
+    sheet: str = ""
+    is_file: bool = False
+
+    @property
+    def name(self) -> str:
+        return f"{self.source}, sheet {self.sheet}" if self.sheet else self.source
 
     @cached_property
     def columns(self) -> dict[str, int]:
@@ -79,6 +87,11 @@ class Table:
             yield place, selected
 
 
+def first_of(header: list[str], *columns: str) -> str | None:
+    """The first of these columns that the header has."""
+    return next((column for column in columns if has(header, column)), None)
+
+
 def checked_table(place: str, header: list[str], rows: Rows, *, is_live: bool = False) -> Table:
     """A table as a person may have laid it out. `place` is the header's."""
     while not header[-1]:
@@ -90,11 +103,15 @@ def checked_table(place: str, header: list[str], rows: Rows, *, is_live: bool = 
 
 
 def _fitting(header: list[str], rows: Rows) -> Rows:
-    """Drop blank rows and repeats of the header. Every other row must fit the header."""
+    """Drop blank rows, repeats of the header, and a line ruled under it. Every other row must fit the header."""
     width = len(header)
+    is_first = True
     for place, cells in rows:
         if not any(cells) or cells[:width] == header:
             continue
+        if is_first and _RULED_LINE.fullmatch("".join(cells)):
+            continue
+        is_first = False
         fits = len(cells) == width or (len(cells) > width and not any(cells[width:]))
         if not fits:
             raise InputError(f"{place}: there are {len(cells)} fields, and the header has {width}")

@@ -4,6 +4,7 @@ import io
 import re
 import zipfile
 from collections.abc import Iterator
+from dataclasses import replace
 from datetime import datetime, time
 from itertools import count, islice
 from typing import Any
@@ -11,12 +12,14 @@ from typing import Any
 from harm_stream.errors import InputError, MissingExtraError
 from harm_stream.feeds.containers.sources import MEGABYTE, Source, library_errors
 from harm_stream.feeds.containers.table import HEADER_WITHIN, IsHeader, Rows, Table, checked_table, plain
+from harm_stream.feeds.containers.unread import UnreadFormatError
 from harm_stream.feeds.context import Context
 
 _FILE_BYTES = 200 * MEGABYTE
 _UNPACKED_BYTES = 1000 * MEGABYTE
 _EXACT_DIGITS = 15  # all that a spreadsheet keeps of a number
 _GENERAL_FORMAT = "General"  # the number format of a cell that was given none
+_NUMBERED_CODES = re.compile(r"(dx|diag|diagnosis|code|cd|icd)\d+$")
 _ZERO_PADDED_FORMAT = re.compile(r"0{1,20}(?:\.(?P<decimals>0{1,20}))?")  # such as 0000 or 000.0
 
 
@@ -25,7 +28,7 @@ def sheets(source: Source, context: Context, is_header: IsHeader) -> Iterator[Ta
     for worksheet in _open_workbook(source).worksheets:
         sheet = _Sheet(f"{source.name}, sheet {worksheet.title}", worksheet, context)
         if table := sheet.table(is_header):
-            yield table
+            yield replace(table, sheet=worksheet.title)
         else:
             context.skipped["sheets with no known header"] += 1
 
@@ -35,7 +38,7 @@ def _open_workbook(source: Source) -> Any:
     with library_errors(source.name, "xlsx"):
         members = zipfile.ZipFile(data).infolist()
         if not any(member.filename.startswith("xl/") for member in members):
-            raise InputError(f"{source.name}: this is a zip archive and not a workbook. Unpack it first")
+            raise UnreadFormatError(f"{source.name}: this Office file is not a workbook")
         if sum(member.file_size for member in members) > _UNPACKED_BYTES:
             raise InputError(f"{source.name}: unpacked, it is over the limit of {_UNPACKED_BYTES // MEGABYTE:,} MB")
         try:
@@ -50,7 +53,6 @@ class _Sheet:
         self._name = name
         self._worksheet = worksheet
         self._context = context
-        self._has_warned = False
         self._header: list[str] = []  # empty while the rows above it are read
 
     def table(self, is_header: IsHeader) -> Table | None:
@@ -83,10 +85,9 @@ class _Sheet:
         """Refuse an id or a code that has lost digits, and warn once of codes that may have lost zeros."""
         if column.endswith(("id", "code")) and abs(value) >= 10**_EXACT_DIGITS:
             raise InputError(f"{place}: an id or code is a number too long for a spreadsheet to keep")
-        if column.endswith("code") and number_format == _GENERAL_FORMAT and not self._has_warned:
-            warning = f"{self._name} holds codes as numbers, which lose zeros, as in 0389 and 428.0"
-            self._context.warnings.append(warning)
-            self._has_warned = True
+        holds_codes = column.endswith("code") or _NUMBERED_CODES.search(column)
+        if holds_codes and number_format == _GENERAL_FORMAT:
+            self._context.warn(f"{self._name} holds codes as numbers, which lose zeros, as in 0389 and 428.0")
 
 
 def _text(value: object, number_format: str | None) -> str:

@@ -1,17 +1,18 @@
 """FHIR R4 as JSON: single resources, Bundles, and bulk NDJSON."""
 
 import re
-from typing import TypeVar
 
 import msgspec
 from msgspec import Raw
 
 from harm_stream.errors import InputError
-from harm_stream.feeds.containers.sources import MEGABYTE, Source
+from harm_stream.feeds.containers.sources import DOCUMENT_BYTES, MEGABYTE, Source
 from harm_stream.feeds.context import Context
 from harm_stream.feeds.demographics import sex
-from harm_stream.feeds.facts import Died, Finding, Person, Visit
+from harm_stream.feeds.facts import Died, Person, Visit
 from harm_stream.feeds.fhir import resources as r4
+from harm_stream.feeds.fhir.diagnoses import Diagnoses, Setting
+from harm_stream.feeds.fhir.parsing import cause_of, first_time, line_of, parse
 from harm_stream.feeds.fhir.references import (
     Target,
     alias_of_id,
@@ -23,24 +24,20 @@ from harm_stream.feeds.fhir.references import (
 )
 from harm_stream.feeds.stage import Stage
 from harm_stream.records import limits
-from harm_stream.records.codes import ICD_9_CM, ICD_10, ICD_10_CM, SNOMED
 from harm_stream.records.events import Traits
-from harm_stream.records.times import moment
 
-DOCUMENT_BYTES = 256 * MEGABYTE
 _FIRST_LINE_BYTES = 16 * MEGABYTE  # of NDJSON
 _QUOTED_PLACE_LENGTH = 200
 
 _INTO_SECOND_LINE = re.compile(rb"\A\s*+\S[^\r\n]*+[\r\n]\s*+\S")  # a line that is not blank, and the start of another
 _NDJSON_START = re.compile(rb"\s*\{.*\}[ \t]*[\r\n]\s*\{")  # a line that holds an object, and the start of another
-_BYTE_OFFSET = re.compile(r"\(byte (?P<offset>\d+)\)")  # where msgspec says that JSON is malformed
-_RESOURCE_TYPE = re.compile(r"([A-Z][a-z]+)+")
+_RESOURCE_TYPE = re.compile(r"(?=.{1,40}$)([A-Z][a-z]+)+")
 
-_PREFERRED_SYSTEMS = (SNOMED, ICD_10_CM, ICD_10, ICD_9_CM)
-_WITHDRAWN_STATUSES = {"entered-in-error": "entered in error", "refuted": "refuted"}  # each with its reason in words
 _CANCELLED_STATUSES = ("entered-in-error", "cancelled")
 _UNRANKED = 1e6  # after every diagnosis that has a rank
-_Parsed = TypeVar("_Parsed")
+_CLAIMS = ("Claim", "ExplanationOfBenefit")
+_REPLACED_BY = ("replaced-by", "replace")  # the second is DSTU2's
+_MOST_REASONS = 200
 
 
 def read_file(source: Source, context: Context, stage: Stage) -> None:
@@ -56,9 +53,14 @@ def read_file(source: Source, context: Context, stage: Stage) -> None:
 
 
 class FhirReader:
-    """Turns Patients, Encounters and Conditions into facts on the stage."""
+    """Turns Patients, Encounters, Conditions and claims into facts on the stage."""
 
-    def __init__(self, context: Context, stage: Stage) -> None:
+    def __init__(self, context: Context, stage: Stage, *, is_whole_export: bool = True) -> None:
+        """Outside a whole export, an Encounter's Conditions may be yet to come, so its reason is no stand-in."""
+        policy = context.choices.other_diagnoses
+        self._takes_others = policy != "never"
+        self._takes_reasons = is_whole_export or policy == "always"
+        self._diagnoses = Diagnoses(context, stage)
         self._context = context
         self._identity = context.choices.identity
         self._stage = stage
@@ -69,7 +71,7 @@ class FhirReader:
         try:
             content = msgspec.json.decode(text, type=list[Raw] if is_array else Raw)
         except (msgspec.DecodeError, RecursionError) as error:
-            raise InputError(f"{name}, line {_line_of(error, text)}: {_cause(error)}") from None
+            raise InputError(f"{name}, line {line_of(error, text)}: {cause_of(error)}") from None
         if isinstance(content, list):
             for number, item in enumerate(content, 1):
                 self.resource(f"{name}, item {number}", item)
@@ -78,17 +80,21 @@ class FhirReader:
 
     def resource(self, place: str, text: bytes | Raw, url: str | None = None, depth: int = 0) -> None:
         """Read one resource. Inside a Bundle, `url` is its entry's fullUrl and `depth` counts the Bundles."""
-        resource_type = _parse(place, text, r4.Resource).resource_type
+        resource = parse(place, text, r4.Resource)
+        resource_type = resource.resource_type
+        self._context.has_records |= resource_type != "Bundle"
         if resource_type == "Bundle":
-            self._bundle(place, _parse(place, text, r4.Bundle), depth)
+            self._bundle(place, parse(place, text, r4.Bundle), depth)
         elif resource_type == "Condition":
-            self._condition(place, _parse(place, text, r4.Condition), url)
+            self._diagnoses.condition(place, parse(place, text, r4.Condition), url)
         elif resource_type == "Encounter":
-            self._encounter(place, _parse(place, text, r4.Encounter), url)
+            self._encounter(place, parse(place, text, r4.Encounter), url)
         elif resource_type == "Patient":
-            self._patient(place, _parse(place, text, r4.Patient), url)
+            self._patient(place, parse(place, text, r4.Patient), url)
+        elif resource_type in _CLAIMS and self._takes_others:
+            self._diagnoses.claim(place, parse(place, text, r4.Claim))
         elif _RESOURCE_TYPE.fullmatch(resource_type):
-            self._context.skipped["resources of other types"] += 1
+            self._other(place, resource)
         else:
             raise InputError(f"{place}: resourceType is not spelled like one, such as Condition")
 
@@ -146,66 +152,45 @@ class FhirReader:
             self._context.skipped["without a patient"] += 1
             return
         traits: Traits = {"sex": sex(patient.gender), "race": _race(patient)}
-        birth = _checked_time(place, "birthDate", patient.birth_date)
+        birth = first_time(place, "birthDate", self._context, patient.birth_date)
         person = Person(place, traits, birth)
-        link = next((link.other for link in patient.link if link.type == "replaced-by"), None)
+        link = next((link.other for link in patient.link if link.type in _REPLACED_BY), None)
         if survivor := patient_by_reference(link, self._identity):
             person.replaced_by = survivor.id
             person.survivor_alias = survivor.alias
         self._stage.add(own.id, person, system=own.system)
         if self._context.choices.follow_up and (patient.deceased_date_time or patient.deceased_boolean):
-            self._stage.add(own.id, Died(place, _checked_time(place, "deceasedDateTime", patient.deceased_date_time)))
+            died = first_time(place, "deceasedDateTime", self._context, patient.deceased_date_time)
+            if died or patient.deceased_boolean:  # a placeholder there stands for "not yet"
+                self._stage.add(own.id, Died(place, died))
 
     def _encounter(self, place: str, encounter: r4.Encounter, url: str | None) -> None:
         encounter_id = self._encounter_id(encounter, url)
         if not encounter_id:
             self._context.skipped["Encounters without an id"] += 1
             return
-        start = _checked_time(place, "period.start", _start(encounter.period))
+        start = first_time(place, "period.start", self._context, encounter.period, encounter.actual_period)
         if start:
             self._stage.notes.set_time(encounter_id, start)
-        if patient := patient_by_reference(encounter.subject, self._identity):
-            cancelled = encounter.status in _CANCELLED_STATUSES
-            visit = Visit(place, encounter_id, start, cancelled=cancelled, ranks=_ranks(encounter))
-            self._stage.add(patient.id, visit, patient.alias, patient.system)
-
-    def _condition(self, place: str, condition: r4.Condition, url: str | None) -> None:
-        patient = patient_by_reference(condition.subject, self._identity)
-        if not patient:
-            self._context.skipped["without a patient"] += 1
+        patient = patient_by_reference(encounter.subject or encounter.patient, self._identity)
+        if patient is None:
             return
-        coding = self._chosen_coding(condition.code)
-        withdrawal = _withdrawal(condition)
-        if withdrawal:
-            self._context.skipped[withdrawal] += 1  # it is staged all the same, to retract an earlier version
-        elif not coding.code:
-            self._context.skipped["without a code"] += 1
-            return
-        encounter = by_reference(condition.encounter, "Encounter")
-        time = condition.onset_date_time or _start(condition.onset_period) or condition.recorded_date
-        finding = Finding(
-            place,
-            code=(coding.code or "").strip(),
-            system=coding.system,
-            display=coding.display,
-            encounter=encounter.id if encounter else None,
-            time=_checked_time(place, "the onset or recordedDate", time),
-            id=condition.id or _id_in(url, "Condition"),
-            retracted=withdrawal is not None,
-        )
-        self._stage.add(patient.id, finding, patient.alias, patient.system)
+        cancelled = encounter.status in _CANCELLED_STATUSES
+        visit = Visit(place, encounter_id, start, cancelled=cancelled, ranks=_ranks(encounter))
+        self._stage.add(patient.id, visit, patient.alias, patient.system)
+        if self._takes_others and not cancelled:
+            setting = Setting("Encounter", patient, encounter_id, start)
+            self._diagnoses.contained(place, encounter, setting)
+            if self._takes_reasons and encounter.status != "planned":
+                self._diagnoses.reasons(place, encounter, setting)
 
-    def _chosen_coding(self, concept: r4.Concept | None) -> r4.Coding:
-        """The coding to take, with its system's one name. It is empty if none has a code."""
-        if concept is None:
-            return r4.Coding()
-        codings = [coding for coding in concept.coding if coding.code and coding.code.strip()]
-        if not codings:
-            return r4.Coding()
-        codings.sort(key=lambda coding: coding.user_selected, reverse=True)
-        systems = [self._context.choices.system(coding.system) for coding in codings]
-        chosen = self._context.choices.preferred(systems, _PREFERRED_SYSTEMS)
-        return msgspec.structs.replace(codings[chosen], system=systems[chosen])
+    def _other(self, place: str, resource: r4.Resource) -> None:
+        """Count it by its type. There are under 200 of those, so a feed that has more is making them up."""
+        skipped = self._context.skipped
+        reason = f"{resource.resource_type} resources"
+        skipped[reason if reason in skipped or len(skipped) < _MOST_REASONS else "resources of other types"] += 1
+        if self._takes_others:
+            self._diagnoses.contained(place, resource, Setting(resource.resource_type))
 
 
 def _race(patient: r4.Patient) -> str | None:
@@ -231,59 +216,9 @@ def _ranks(encounter: r4.Encounter) -> dict[str, float]:
     """The rank of each Condition that the Encounter lists, by its id."""
     ranks = {}
     for diagnosis in encounter.diagnosis:
-        if condition := by_reference(diagnosis.condition, "Condition"):
-            rank = diagnosis.rank or _UNRANKED
-            ranks[condition.id] = float(min(rank, _UNRANKED))
+        listed = diagnosis.condition
+        for reference in [one.reference for one in listed] if isinstance(listed, list) else [listed]:
+            if condition := by_reference(reference, "Condition"):
+                rank = diagnosis.rank or _UNRANKED
+                ranks[condition.id] = float(min(rank, _UNRANKED))
     return ranks
-
-
-def _withdrawal(condition: r4.Condition) -> str | None:
-    """Why the Condition was withdrawn, if it was."""
-    if condition.verification_status is None:
-        return None
-    statuses = {coding.code for coding in condition.verification_status.coding}
-    for status, reason in _WITHDRAWN_STATUSES.items():
-        if status in statuses:
-            return reason
-    return None
-
-
-def _id_in(url: str | None, resource_type: str) -> str | None:
-    target = by_url(url, resource_type)
-    return target.id if target else None
-
-
-def _start(period: r4.Period | None) -> str | None:
-    return period.start if period else None
-
-
-def _checked_time(place: str, field: str, text: str | None) -> str | None:
-    if not text:
-        return None
-    try:
-        moment(text)
-    except ValueError:
-        raise InputError(f"{place}: {field} is not a FHIR date") from None
-    return text
-
-
-def _parse(place: str, text: bytes | Raw, kind: type[_Parsed]) -> _Parsed:
-    try:
-        return msgspec.json.decode(text, type=kind)
-    except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
-        raise InputError(f"{place}: {_cause(error)}") from None
-
-
-def _cause(error: Exception) -> str:
-    if isinstance(error, msgspec.DecodeError):
-        return f"this is not FHIR R4 JSON: {error}"
-    if isinstance(error, UnicodeError):
-        return "the text is not UTF-8"
-    return "the JSON is nested too deep"
-
-
-def _line_of(error: Exception, text: bytes) -> int:
-    """The line on which parsing failed. It is the last if the error does not say."""
-    match = _BYTE_OFFSET.search(str(error))
-    offset = int(match["offset"]) if match else len(text.rstrip())
-    return text.count(b"\n", 0, offset) + 1

@@ -1,4 +1,4 @@
-"""The parts of FHIR R4 (4.0.1) that are read, under the standard's names.
+"""The parts of FHIR R4 (4.0.1) that are read, under the standard's names, and their names in other releases.
 
 All else, names and addresses included, is passed over unparsed.
 """
@@ -49,22 +49,40 @@ class Extension(_Element):
 class Resource(_Element):
     resource_type: str
     id: str | None = None
+    contained: list[Raw] = []
 
 
 class Condition(Resource):
     code: Concept | None = None
     subject: Reference | None = None
     encounter: Reference | None = None
-    verification_status: Concept | None = None
+    verification_status: Concept | str | None = None  # a plain code before R4
     onset_date_time: str | None = None
     onset_period: Period | None = None
     recorded_date: str | None = None
+    context: Reference | None = None  # STU3's encounter
+    asserted_date: str | None = None  # STU3's recordedDate
+    patient: Reference | None = None  # DSTU2's subject
+    date_recorded: str | None = None  # DSTU2's recordedDate
+
+
+class CodeableReference(_Element):
+    """R5 has this where R4 has a concept or a reference."""
+
+    concept: Concept | None = None
+    reference: Reference | None = None
+
+
+class Reason(Concept):
+    """An item of Encounter.reason, which is a concept before R4 and holds them in R5."""
+
+    value: list[CodeableReference] = []
 
 
 class Diagnosis(_Element):
     """An item of Encounter.diagnosis."""
 
-    condition: Reference | None = None
+    condition: Reference | list[CodeableReference] | None = None
     rank: int | None = None
 
 
@@ -74,6 +92,36 @@ class Encounter(Resource):
     subject: Reference | None = None
     period: Period | None = None
     diagnosis: list[Diagnosis] = []
+    reason_code: list[Concept] = []
+    reason: list[Reason] = []
+    patient: Reference | None = None  # DSTU2's subject
+    actual_period: Period | None = None  # R5's period
+
+
+class ClaimDiagnosis(_Element):
+    sequence: int | None = None
+    diagnosis_codeable_concept: Concept | None = None
+    diagnosis_reference: Reference | None = None
+    diagnosis: Coding | None = None  # in DSTU2
+
+
+class ClaimItem(_Element):
+    encounter: list[Reference] = []
+    serviced_date: str | None = None
+    serviced_period: Period | None = None
+
+
+class Claim(Resource):
+    """An ExplanationOfBenefit has these elements too."""
+
+    status: str | None = None
+    use: str | None = None
+    patient: Reference | None = None
+    billable_period: Period | None = None
+    created: str | None = None
+    diagnosis: list[ClaimDiagnosis] = []
+    item: list[ClaimItem] = []
+    claim: Reference | None = None  # that an ExplanationOfBenefit is about
 
 
 class Link(_Element):

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from harm_stream.feeds.codings import Coding, chosen
 from harm_stream.feeds.context import Choices
 from harm_stream.feeds.hl7.fields import CE, DG1, PRB
 from harm_stream.feeds.hl7.subjects import Visit
@@ -33,12 +34,6 @@ class Entry(NamedTuple):
     condition: Stated | None  # None if it has no code
     deletes: bool
     corrects: bool
-
-
-class _Coding(NamedTuple):
-    code: str
-    system: str | None
-    display: str | None
 
 
 def diagnosis(segment: Segment, visit: Visit, sent: str | None, choices: Choices) -> Entry:
@@ -82,13 +77,11 @@ def is_null(segment: Segment) -> bool:
     return NULL in (segment.raw(DG1.SET_ID).strip(), segment.raw(DG1.CODE).strip())
 
 
-def _coding(segment: Segment, field: int, choices: Choices, default_system: str = "") -> _Coding | None:
-    """The field's first coding, unless the user prefers the system of its alternate."""
+def _coding(segment: Segment, field: int, choices: Choices, default_system: str = "") -> Coding | None:
+    """The field's first coding that says something, unless the user prefers the system of its alternate."""
     codings = []
     for identifier, text, system in _CODINGS:
         if code := segment.get(field, identifier):
             system_name = segment.get(field, system) or default_system
-            codings.append(_Coding(code, choices.system(system_name), segment.get(field, text) or None))
-    if not codings:
-        return None
-    return codings[choices.preferred([coding.system for coding in codings])]
+            codings.append(Coding(code, choices.system(system_name), segment.get(field, text) or None))
+    return chosen(codings, choices)

@@ -16,6 +16,7 @@ from harm_stream.feeds.hl7.syntax import Message, Segment
 from harm_stream.feeds.identity import Identifier
 from harm_stream.feeds.notes import Notes
 from harm_stream.feeds.numbers import Numbers
+from harm_stream.feeds.placeholders import EMPTY_DATES
 from harm_stream.records import limits
 
 # How a file starts: any white space or MLLP's start byte, a header's name, and three delimiters.
@@ -86,7 +87,9 @@ class Hl7Reader:
 
     def read(self, message: Message) -> Reading:
         self._in_this_message = {}
+        self._context.has_records = True
         events = list(self._events(message))
+        self._context.skipped[EMPTY_DATES] += len(message.placeholders)
         return Reading(events, self._in_this_message)
 
     def remember(self, reading: Reading) -> None:

@@ -7,6 +7,7 @@ from contextlib import suppress
 from harm_stream.errors import InputError
 from harm_stream.feeds.containers.sources import MEGABYTE
 from harm_stream.feeds.hl7.fields import MSH
+from harm_stream.feeds.placeholders import is_placeholder_date
 from harm_stream.records.times import moment
 
 MESSAGE_BYTES = 4 * MEGABYTE
@@ -69,16 +70,27 @@ class Segment:
         return message.unescape(text).strip()
 
     def time(self, field: int) -> str | None:
-        """The field in ISO 8601, as precise as it was written."""
+        """The field in ISO 8601, as precise as it was written. A placeholder is no time."""
         text = self.get(field)
         if not text:
             return None
-        if match := _TIME.fullmatch(text):
-            iso = _iso_time(match)
-            with suppress(ValueError):
-                moment(iso)
-                return iso
-        raise InputError(f"{self.name}-{field} is not a time such as 20240301 or 202403011430")
+        time = iso_time(text)
+        if is_placeholder_date(time or text):
+            self._message.placeholders.add((id(self), field))
+            return None
+        if time is None:
+            raise InputError(f"{self.name}-{field} is not a time such as 20240301 or 202403011430")
+        return time
+
+
+def iso_time(text: str) -> str | None:
+    """A time as HL7 writes it in version 2 and in CDA, or None if the text is not one."""
+    if match := _TIME.fullmatch(text):
+        iso = _iso_time(match)
+        with suppress(ValueError):
+            moment(iso)
+            return iso
+    return None
 
 
 def _iso_time(time: re.Match[str]) -> str:
@@ -106,6 +118,7 @@ class Message:
 
     def __init__(self, data: bytes, encoding: str | None = None, *, is_utf8: bool = False) -> None:
         """`encoding` is for a message that declares none, and is not UTF-8. `is_utf8` overrules what it declares."""
+        self.placeholders: set[tuple[int, int]] = set()  # each segment and field that was read, and held one for a time
         data = data.removeprefix(codecs.BOM_UTF8).lstrip()
         # The header names the character set, so it is first read in one that takes any byte.
         self.charset = "latin-1"

@@ -3,96 +3,134 @@
 import math
 
 from harm_stream.errors import InputError
-from harm_stream.feeds.containers.table import Table, has
+from harm_stream.feeds import offsets
+from harm_stream.feeds.codings import codings_in
+from harm_stream.feeds.containers.table import Table
 from harm_stream.feeds.context import Context
-from harm_stream.feeds.dates import with_iso_dates
+from harm_stream.feeds.dates import lacks_century, with_iso_dates
 from harm_stream.feeds.demographics import sex
-from harm_stream.feeds.facts import Finding, Person, Visit
-from harm_stream.feeds.native import is_standing, required
+from harm_stream.feeds.facts import Died, Finding, Person, Visit
 from harm_stream.feeds.stage import Stage
-from harm_stream.feeds.tabular.mapping import Conditions, Displays, Encounters, Mapping, Patients, Section
+from harm_stream.feeds.tabular.cells import is_standing, optional_id, required, required_id
+from harm_stream.feeds.tabular.columns import warn_of_unused_dates
+from harm_stream.feeds.tabular.mapping import (
+    Conditions,
+    Displays,
+    Encounters,
+    Mapping,
+    Patients,
+    Section,
+    as_list,
+    found_in,
+)
 from harm_stream.records.events import Traits
 
 # A row's cells by their columns' names. None, the name of a column that the mapping leaves out, gives a blank.
 _Row = dict[str | None, str]
 
 
-def matches(mapping: Mapping, header: list[str]) -> list[Section]:
-    """The sections whose columns are all in the header. One table may be several of them at once."""
-    sections = (mapping.conditions, mapping.encounters, mapping.patients, mapping.displays)
-    return [section for section in sections if section and has(header, *section.columns())]
+def read(mapping: Mapping, sections: list[Section], table: Table, context: Context, stage: Stage) -> None:
+    """Put each row on the stage, once for each of the sections."""
+    code_columns = []
+    for section in sections:
+        if isinstance(section, Conditions):
+            code_columns = [name for column in as_list(section.code) for name in found_in(table.header, column)]
+            if not (section.time or section.offset or mapping.encounters):
+                warn_of_unused_dates(table, context)
+    written = sorted({column for section in sections for column in section.columns()} | set(code_columns))
+    dated = sorted({column for section in sections for column in _date_columns(section, context) if column})
+    rows = table.select(*dated, *written)
+    for position in range(len(dated)):
+        rows = with_iso_dates(rows, position, context)
 
-
-def read(mapping: Mapping, table: Table, context: Context, stage: Stage) -> None:
-    """Put each row on the stage, once for each section that the table matches."""
-    sections = matches(mapping, table.header)
-    columns = sorted({column for section in sections for column in section.columns()})
-    rows = table.select(*columns)
-    for time_column in _time_columns(sections):
-        rows = with_iso_dates(rows, columns.index(time_column), context.choices.date_order, is_live=False)
-    reader = _RowReader(mapping, context, stage)
+    reader = _RowReader(mapping, code_columns, context, stage)
     for place, cells in rows:
-        row: _Row = dict(zip(columns, cells, strict=True))
+        row: _Row = dict(zip(written, cells[len(dated) :], strict=True))
+        dates: _Row = dict(zip(dated, cells, strict=False))
         row[None] = ""
         for section in sections:
-            reader.add(section, place, row)
+            reader.add(section, place, row, dates)
 
 
-def _time_columns(sections: list[Section]) -> set[str]:
-    return {section.time for section in sections if isinstance(section, Conditions | Encounters) and section.time}
+def _date_columns(section: Section, context: Context) -> list[str | None]:
+    if isinstance(section, Patients):
+        return [section.birth, section.death if context.choices.follow_up else None]
+    return [] if isinstance(section, Displays) else [section.time]
 
 
 class _RowReader:
-    def __init__(self, mapping: Mapping, context: Context, stage: Stage) -> None:
-        self._default_system = mapping.system
+    def __init__(self, mapping: Mapping, code_columns: list[str], context: Context, stage: Stage) -> None:
+        self._mapping = mapping
+        self._code_columns = code_columns
         self._context = context
         self._stage = stage
 
-    def add(self, section: Section, place: str, row: _Row) -> None:
+    def add(self, section: Section, place: str, row: _Row, dates: _Row) -> None:
+        """`row` has the cells as they were written, and `dates` those that are dates, in ISO 8601."""
         if isinstance(section, Patients):
-            self._add_patient(section, place, row)
+            self._add_patient(section, place, row, dates)
         elif isinstance(section, Encounters):
-            self._add_encounter(section, place, row)
-        elif not row[section.code]:
-            self._context.skipped["without a code"] += 1
+            self._add_encounter(section, place, row, dates[section.time])
         elif isinstance(section, Conditions):
-            self._add_condition(section, place, row)
-        else:
+            self._add_conditions(section, place, row, dates.get(section.time) or None)
+        elif row[section.code]:
             self._stage.notes.set_display(self._system(section, row), row[section.code], row[section.display])
 
-    def _add_patient(self, section: Patients, place: str, row: _Row) -> None:
-        traits: Traits = {name: row[column] or None for name, column in section.traits.items()}
-        if "sex" in section.traits:
-            sex_column = section.traits["sex"]
-            traits["sex"] = sex(row[sex_column])
-        patient_id = required(place, section.patient_id, row[section.patient_id])
-        self._stage.add(patient_id, Person(place, traits))
+    def _add_patient(self, section: Patients, place: str, row: _Row, dates: _Row) -> None:
+        traits: Traits = {}
+        for name, column in section.traits.items():
+            value = self._mapping.values.get(name, {}).get(row[column], row[column])
+            traits[name] = sex(value) if name == "sex" else value or None
+        patient_id = required_id(place, section.patient_id, row[section.patient_id])
+        birth = dates.get(section.birth) or None
+        self._stage.add(patient_id, Person(place, traits, birth, bool(birth) and lacks_century(row[section.birth])))
+        if death := dates.get(section.death):
+            self._stage.add(patient_id, Died(place, death))
 
-    def _add_encounter(self, section: Encounters, place: str, row: _Row) -> None:
-        patient_id = row[section.patient_id]
-        encounter_id = row[section.encounter_id]
-        time = row[section.time]
+    def _add_encounter(self, section: Encounters, place: str, row: _Row, time: str) -> None:
+        patient_id = optional_id(place, "the patient's id", row[section.patient_id])
+        encounter_id = optional_id(place, section.encounter_id, row[section.encounter_id]) or ""
         if patient_id:
             self._stage.add(patient_id, Visit(place, encounter_id, start=time or None))
         elif time:
             self._stage.notes.set_time(encounter_id, time)
 
-    def _add_condition(self, section: Conditions, place: str, row: _Row) -> None:
-        finding = Finding(
-            place,
-            code=required(place, section.code, row[section.code]),
-            system=self._system(section, row),
-            display=row[section.display] or None,
-            encounter=row[section.encounter_id] or None,
-            time=row[section.time] or None,
-            standing=is_standing(place, row[section.standing]),
-            order=_order(place, row[section.order]),
-        )
-        patient_id = required(place, section.patient_id, row[section.patient_id])
-        self._stage.add(patient_id, finding)
+    def _add_conditions(self, section: Conditions, place: str, row: _Row, time: str | None) -> None:
+        cells = [required(place, column, row[column]) for column in self._code_columns if row[column]]
+        if not cells:
+            self._context.skipped["without a code"] += 1
+            return
+        system = self._system(section, row)
+        codings = []
+        for cell in cells:
+            codings += codings_in(cell, system, self._context, time=time, separator=section.separator)
+
+        patient_id = required_id(place, section.patient_id, row[section.patient_id])
+        encounter_id = optional_id(place, "the encounter's id", row[section.encounter_id])
+        offset = None
+        if section.offset and row[section.offset] and not time:
+            offset = offsets.minutes(place, section.offset, row[section.offset], section.offset_unit)
+            encounter_id = (
+                encounter_id or f"{offset / offsets.MINUTES_IN[section.offset_unit]:.15g} {section.offset_unit}"
+            )
+        repeats_on_each_line = len(self._code_columns) > 1 and encounter_id  # as a claim's diagnoses do
+        for coding in dict.fromkeys(codings):
+            finding = Finding(
+                place,
+                code=coding.code,
+                system=coding.system,
+                display=row[section.display] or None if len(codings) == 1 else None,
+                encounter=encounter_id,
+                time=time,
+                offset=offset,
+                standing=is_standing(place, row[section.standing]),
+                order=_order(place, row[section.order]),
+                id=f"{encounter_id} {coding.system} {coding.code}" if repeats_on_each_line else None,
+            )
+            self._stage.add(patient_id, finding)
 
     def _system(self, section: Conditions | Displays, row: _Row) -> str | None:
-        return self._context.choices.system(row[section.system] or self._default_system)
+        return self._context.choices.system(row[section.system] or self._mapping.system)
 
 
 def _order(place: str, cell: str) -> float | None:

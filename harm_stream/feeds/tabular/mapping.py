@@ -1,40 +1,74 @@
 """Mapping files, which name a user's own columns and code systems."""
 
+import re
 import tomllib
+from fnmatch import fnmatchcase
 from functools import cache
 from pathlib import Path
+from typing import Annotated, Literal
 
 import msgspec
-from msgspec import Struct
+from msgspec import Meta, Struct
 
 from harm_stream.errors import UsageError
+from harm_stream.feeds.containers.table import has, plain
 
 _SHIPPED = Path(__file__).with_name("builtin")
+_NOT_COLUMNS = ("files", "optional", "separator", "offset_unit")
+_ANY_NUMBER = "{n}"
+
+
+def as_list(setting: str | list[str]) -> list[str]:
+    return [setting] if isinstance(setting, str) else setting
+
+
+def found_in(header: list[str], column: str) -> list[str]:
+    """The header's columns that a setting names. In it, {n} is any number.
+
+    >>> found_in(["DX10", "dx_2", "dx"], "dx{n}")
+    ['dx_2', 'DX10']
+    """
+    before, has_number, after = column.partition(_ANY_NUMBER)
+    if not has_number:
+        return [column] if has(header, column) else []
+    pattern = re.compile(rf"{plain(before)}(\d{{1,9}}){plain(after)}")
+    numbers = {name: int(match[1]) for name in header if (match := pattern.fullmatch(plain(name)))}
+    return sorted(numbers, key=numbers.__getitem__)
 
 
 class _Section(Struct, forbid_unknown_fields=True, frozen=True, kw_only=True):
-    """A kind of table. Each setting is the name of one of its columns."""
+    """A kind of table. Each setting but those in `_NOT_COLUMNS` names its columns."""
+
+    files: str | list[str] = []  # patterns for the names of the files or sheets that it means
+    optional: list[str] = []  # columns that a table may lack
 
     def columns(self) -> list[str]:
-        """All that a table must have to be this one."""
         columns: list[str] = []
-        for setting in msgspec.structs.astuple(self):
-            if isinstance(setting, dict):
-                columns.extend(setting.values())
-            elif setting:
-                columns.append(setting)
+        for name, setting in msgspec.structs.asdict(self).items():
+            if setting and name not in _NOT_COLUMNS:
+                columns += setting.values() if isinstance(setting, dict) else as_list(setting)
         return columns
+
+    def fits(self, header: list[str]) -> bool:
+        return all(found_in(header, column) or column in self.optional for column in self.columns())
+
+    def means(self, titles: list[str]) -> bool:
+        patterns = [pattern.lower().removesuffix(".gz") for pattern in as_list(self.files)]
+        return not patterns or any(fnmatchcase(title.lower(), pattern) for title in titles for pattern in patterns)
 
 
 class Conditions(_Section, frozen=True):
-    """A table with a condition in each row."""
+    """A table with one condition or several in each row."""
 
     patient_id: str
-    code: str
+    code: str | Annotated[list[str], Meta(min_length=1)]
+    separator: str | None = None  # between the codes in one cell
     encounter_id: str | None = None
     system: str | None = None
     display: str | None = None
     time: str | None = None
+    offset: str | None = None  # a number of `offset_unit` in place of a time
+    offset_unit: Literal["minutes", "hours", "days"] = "days"
     standing: str | None = None
     order: str | None = None
 
@@ -51,7 +85,9 @@ class Patients(_Section, frozen=True):
     """A table of patients' traits."""
 
     patient_id: str
-    traits: dict[str, str]  # each trait's column
+    traits: dict[str, str] = {}  # each trait's column
+    birth: str | None = None
+    death: str | None = None
 
 
 class Displays(_Section, frozen=True):
@@ -69,12 +105,19 @@ class Mapping(Struct, forbid_unknown_fields=True, frozen=True, kw_only=True):
     """The contents of a mapping file."""
 
     version: int = 1
+    name: str = "your mapping"
     system: str | None = None  # of codes that name none
     systems: dict[str, str] = {}  # for a name in the input, the system that it stands for
+    values: dict[str, dict[str, str]] = {}  # for each trait, what the input's values stand for
     conditions: Conditions | None = None
     encounters: Encounters | None = None
     patients: Patients | None = None
     displays: Displays | None = None
+
+    def sections_that_fit(self, header: list[str]) -> list[Section]:
+        """One table may be several of them at once."""
+        sections = (self.conditions, self.encounters, self.patients, self.displays)
+        return [section for section in sections if section and section.fits(header)]
 
 
 def load_mapping(path: Path) -> Mapping:

@@ -9,8 +9,8 @@ from harm_stream.feeds.context import Context
 from harm_stream.feeds.dates import with_iso_dates
 from harm_stream.feeds.demographics import sex
 from harm_stream.feeds.facts import Died, Finding, Person
-from harm_stream.feeds.native import required
 from harm_stream.feeds.stage import Stage
+from harm_stream.feeds.tabular.cells import optional_id, required_id
 from harm_stream.records.codes import ICD_9_CM, ICD_10, ICD_10_CM, SNOMED, system_uri
 from harm_stream.records.events import Traits
 
@@ -53,15 +53,15 @@ def _diagnosis(code: str) -> _Diagnosis | None:
 
 def data(table: Table, context: Context, stage: Stage) -> None:
     """Read the diagnoses, births, deaths and traits of a data table."""
-    rows = with_iso_dates(_wanted_rows(table, context), column=0, stated=context.choices.date_order, is_live=False)
+    rows = with_iso_dates(_wanted_rows(table, context), column=0, context=context)
     for place, (time, subject, code, encounter) in rows:
-        patient_id = required(place, "subject_id", subject)
+        patient_id = required_id(place, "subject_id", subject)
         if diagnosis := _diagnosis(code):
             finding = Finding(
                 place,
                 code=diagnosis.code,
                 system=context.choices.system(diagnosis.system),
-                encounter=encounter.removesuffix(".0") or None,
+                encounter=optional_id(place, "the encounter's id", encounter),
                 time=time or None,
                 standing=not (time or encounter),  # MEDS calls an event with no time static
             )

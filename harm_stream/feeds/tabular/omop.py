@@ -3,13 +3,15 @@
 from typing import NamedTuple
 
 from harm_stream.errors import InputError
-from harm_stream.feeds.containers.table import Rows, Table
+from harm_stream.feeds.containers.table import Rows, Table, first_of
 from harm_stream.feeds.context import Context
 from harm_stream.feeds.dates import iso_date, with_iso_dates
 from harm_stream.feeds.demographics import sex
 from harm_stream.feeds.facts import Died, Finding, Period, Person, Visit
-from harm_stream.feeds.native import required
+from harm_stream.feeds.placeholders import says_nothing
 from harm_stream.feeds.stage import Stage
+from harm_stream.feeds.tabular.cells import required
+from harm_stream.feeds.tabular.columns import warn_of_unused_dates
 from harm_stream.records.events import Traits
 
 SYSTEM = "OMOP"
@@ -42,13 +44,15 @@ class _PersonRow(NamedTuple):
 def conditions(table: Table, context: Context, stage: Stage) -> None:
     """Read CONDITION_OCCURRENCE. The code is the concept's id, or the source value where no concept matched."""
     columns = ("person_id", "visit_occurrence_id", "condition_concept_id", "condition_source_value")
+    if not first_of(table.header, "condition_start_date", "condition_start_datetime"):
+        warn_of_unused_dates(table, context)
     for place, (time, person, visit, concept, source_value) in _start_and(columns, "condition", table, context):
         system = SYSTEM
         code = _integer(concept)
         if code in _NO_ID:
             system = SOURCE_SYSTEM
             code = source_value.strip()
-        if not code:
+        if not code or says_nothing(None, code):
             context.skipped["without a code"] += 1
             continue
         visit_id = _integer(visit)
@@ -96,7 +100,7 @@ def _follow_up_rows(dates: tuple[str, ...], table: Table, context: Context) -> R
         return iter(())
     rows = table.select(*dates, "person_id")
     for column in range(len(dates)):
-        rows = with_iso_dates(rows, column, context.choices.date_order, is_live=False)
+        rows = with_iso_dates(rows, column, context)
     return rows
 
 
@@ -105,14 +109,14 @@ def concepts(table: Table, context: Context, stage: Stage) -> None:
     for _, (concept, name, domain) in table.select("concept_id", "concept_name", "domain_id"):
         may_be_condition = not domain or domain.startswith("Condition")
         if name and may_be_condition:
-            stage.notes.set_display(SYSTEM, concept, name)
+            stage.notes.set_display(SYSTEM, _integer(concept), name)
 
 
 def _start_and(columns: tuple[str, ...], prefix: str, table: Table, context: Context) -> Rows:
     """Each row's start and then the columns. The start is its datetime, or else its date."""
     selected = table.select(f"{prefix}_start_datetime", f"{prefix}_start_date", *columns)
     rows = ((place, [datetime or date, *others]) for place, (datetime, date, *others) in selected)
-    return with_iso_dates(rows, column=0, stated=context.choices.date_order, is_live=False)
+    return with_iso_dates(rows, column=0, context=context)
 
 
 def _integer(cell: str) -> str:

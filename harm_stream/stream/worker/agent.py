@@ -7,13 +7,14 @@ import re
 import time
 from collections.abc import AsyncIterable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from aiokafka import TopicPartition
 
 from harm_stream.errors import BrokerError
 from harm_stream.feeds.identity import Identity
+from harm_stream.feeds.names import Names
 from harm_stream.model.predictor import Recommender
 from harm_stream.model.settings import Serving
 from harm_stream.model.snapshot import Snapshot
@@ -52,6 +53,7 @@ class WorkerSettings:
     identity: Identity
     transactions: bool = True  # wherever the broker has them
     reread_events: bool = False
+    names: Names = field(default_factory=Names)
 
 
 class Worker:
@@ -236,7 +238,7 @@ class Worker:
 
     def _warmed_up(self, snapshot: Snapshot) -> Recommender:
         """Compile or load the kernels now, so that no event waits for them."""
-        recommender = Recommender(snapshot, self._settings.serving)
+        recommender = Recommender(self._settings.names.given_to(snapshot), self._settings.serving)
         recommender.predict(Record(""), "")
         if snapshot.risk:
             recommender.risks(Record(""), day=None, days=1)

@@ -110,7 +110,7 @@ def contents(snapshot: Snapshot, everyone: list[Record], request: Request, messe
         traits.append(_Trait(grouping.name, grouping.levels, comparison))
     page = _Contents(
         min_patients=min_patients,
-        cohort=_describe_cohort(records, min_patients),
+        cohort=_describe_cohort(snapshot, records, min_patients),
         traits=traits,
         fit=describe_fit(snapshot, groupings),
         rules=figures.rules,
@@ -188,7 +188,7 @@ def _bytes_in_page(part: Struct) -> int:
     return len(json.dumps(msgspec.to_builtins(part), separators=(",", ":")))
 
 
-def _describe_cohort(records: list[Record], min_patients: int) -> _Cohort:
+def _describe_cohort(snapshot: Snapshot, records: list[Record], min_patients: int) -> _Cohort:
     encounters = 0
     reports: Counter[str] = Counter()
     patients: Counter[str] = Counter()
@@ -201,7 +201,7 @@ def _describe_cohort(records: list[Record], min_patients: int) -> _Cohort:
             for report in encounter.reports:
                 key = report.key
                 reports[key] += 1
-                names[key] = report.display or report.code
+                names[key] = snapshot.display_of(key) or report.display or report.code
                 had.add(key)
         patients.update(had)
 

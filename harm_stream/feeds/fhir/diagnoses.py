@@ -1,0 +1,179 @@
+"""Diagnoses in FHIR: in a Condition, and else in a claim, an Encounter's reason, or a contained Condition."""
+
+from typing import NamedTuple
+
+from harm_stream.feeds.codings import USUAL_SYSTEMS, Coding, chosen
+from harm_stream.feeds.context import Context
+from harm_stream.feeds.facts import Finding
+from harm_stream.feeds.fhir import resources as r4
+from harm_stream.feeds.fhir.parsing import first_time, parse
+from harm_stream.feeds.fhir.references import Target, by_identifier, by_reference, by_url, patient_by_reference
+from harm_stream.feeds.placeholders import EMPTY_CODES
+from harm_stream.feeds.stage import Stage
+
+_WITHDRAWN_STATUSES = {"entered-in-error": "entered in error", "refuted": "refuted"}  # each with its reason in words
+_WITHDRAWN_CLAIMS = ("cancelled", "entered-in-error")
+_PLANNED_USES = ("preauthorization", "predetermination", "proposed", "exploratory")  # the last two are before R4
+
+
+class Setting(NamedTuple):
+    """What a resource says of all the diagnoses that it holds."""
+
+    resource_type: str
+    patient: Target | None = None
+    encounter: str | None = None
+    time: str | None = None
+
+
+class Diagnoses:
+    """Puts each on the stage. `other_diagnoses` later decides whether those outside a Condition count."""
+
+    def __init__(self, context: Context, stage: Stage) -> None:
+        self._context = context
+        self._stage = stage
+
+    def condition(self, place: str, condition: r4.Condition, url: str | None, within: Setting | None = None) -> None:
+        """`within` is for one that another resource contains."""
+        patient = self._patient(place, condition, condition.subject or condition.patient) or (within and within.patient)
+        if not patient:
+            self._context.skipped["without a patient"] += 1
+            return
+        withdrawal = _withdrawal(condition)
+        if withdrawal:
+            self._context.skipped[withdrawal] += 1  # it is staged all the same, to retract an earlier version
+        coding = self._coding(condition.code) if withdrawal else self._coding_or_skip(condition.code)
+        if not (coding or withdrawal):
+            return
+        coding = coding or Coding("")
+        encounter = by_reference(condition.encounter or condition.context, "Encounter")
+        named_in_url = by_url(url, "Condition")
+        finding = Finding(
+            place,
+            code=coding.code,
+            system=coding.system,
+            display=coding.display,
+            encounter=encounter.id if encounter else None,
+            time=self._time(place, condition),
+            id=condition.id or (named_in_url.id if named_in_url else None),
+            retracted=withdrawal is not None,
+        )
+        if within:
+            finding.id = None  # a contained resource's id means nothing outside its container
+            finding.encounter = finding.encounter or within.encounter
+            finding.time = finding.time or within.time
+            finding.stated_in = within.resource_type
+        self._stage.add(patient.id, finding, patient.alias, patient.system)
+
+    def claim(self, place: str, claim: r4.Claim) -> None:
+        """A claim is an encounter of its own, unless its items name one."""
+        if claim.use in _PLANNED_USES or claim.status == "draft":
+            self._context.skipped["claims that are drafts, or are for care that is only planned"] += 1
+            return
+        patient = self._patient(place, claim, claim.patient)
+        if patient is None:
+            self._context.skipped["without a patient"] += 1
+            return
+        served = [one for item in claim.item for one in (item.serviced_date, item.serviced_period)]
+        time = first_time(place, "the date of service", self._context, claim.billable_period, *served, claim.created)
+        setting = Setting(claim.resource_type, patient, _encounter_of(claim), time)
+        for diagnosis in claim.diagnosis:
+            concept = diagnosis.diagnosis_codeable_concept
+            if diagnosis.diagnosis:
+                concept = r4.Concept(coding=[diagnosis.diagnosis])
+            if concept and (finding := self._finding(place, concept, setting)):
+                finding.order = diagnosis.sequence and float(min(abs(diagnosis.sequence), 2**31))
+                finding.id = claim.id and f"{claim.resource_type}/{claim.id} {finding.code}"
+                finding.retracted = claim.status in _WITHDRAWN_CLAIMS
+                self._stage.add(patient.id, finding, patient.alias, patient.system)
+        if not any(one.diagnosis_codeable_concept or one.diagnosis for one in claim.diagnosis):
+            self._context.skipped["claims that state no diagnosis of their own"] += 1
+        if claim.status not in _WITHDRAWN_CLAIMS:
+            self.contained(place, claim, setting)
+
+    def reasons(self, place: str, encounter: r4.Encounter, setting: Setting) -> None:
+        """Why an encounter took place, and in R5 the diagnoses that it states itself."""
+        either = [one for reason in encounter.reason for one in reason.value]
+        for diagnosis in encounter.diagnosis:
+            either += diagnosis.condition if isinstance(diagnosis.condition, list) else []
+        concepts = [*encounter.reason_code, *encounter.reason, *(one.concept for one in either)]
+        patient = setting.patient
+        for concept in concepts:
+            if patient and concept and concept.coding and (finding := self._finding(place, concept, setting)):
+                self._stage.add(patient.id, finding, patient.alias, patient.system)
+
+    def contained(self, place: str, container: r4.Resource, setting: Setting) -> None:
+        for text in container.contained:
+            if parse(place, text, r4.Resource).resource_type == "Condition":
+                condition = parse(place, text, r4.Condition)
+                condition.contained = container.contained  # which is where its own local references lead
+                self.condition(place, condition, url=None, within=setting)
+
+    def _finding(self, place: str, concept: r4.Concept, setting: Setting) -> Finding | None:
+        coding = self._coding_or_skip(concept)
+        if coding is None:
+            return None
+        return Finding(
+            place,
+            code=coding.code,
+            system=coding.system,
+            display=coding.display,
+            encounter=setting.encounter,
+            time=setting.time,
+            stated_in=setting.resource_type,
+        )
+
+    def _patient(self, place: str, holder: r4.Resource, reference: r4.Reference | None) -> Target | None:
+        """A contained Patient's id is local, so only an identifier can say who they are."""
+        identity = self._context.choices.identity
+        if text := _contained(place, holder, reference, "Patient"):
+            usable = [one for one in parse(place, text, r4.Patient).identifier if by_identifier(one, "Patient")]
+            targets = [patient_by_reference(r4.Reference(identifier=one), identity) for one in usable]
+            return next((target for target in targets if target and target.id), None)
+        return patient_by_reference(reference, identity)
+
+    def _time(self, place: str, condition: r4.Condition) -> str | None:
+        onset = (condition.onset_date_time, condition.onset_period)
+        recorded = (condition.recorded_date, condition.asserted_date, condition.date_recorded)
+        text = _contained(place, condition, condition.encounter or condition.context, "Encounter")
+        visit = parse(place, text, r4.Encounter).period if text else None
+        return first_time(place, "the onset or recordedDate", self._context, *onset, *recorded, visit)
+
+    def _coding_or_skip(self, concept: r4.Concept | None) -> Coding | None:
+        coding = self._coding(concept)
+        if coding is None:
+            has_a_code = concept and any(one.code and one.code.strip() for one in concept.coding)
+            self._context.skipped[EMPTY_CODES if has_a_code else "without a code"] += 1
+        return coding
+
+    def _coding(self, concept: r4.Concept | None) -> Coding | None:
+        choices = self._context.choices
+        stated = sorted(concept.coding if concept else [], key=lambda coding: not coding.user_selected)
+        codings = [Coding((one.code or "").strip(), choices.system(one.system), one.display) for one in stated]
+        return chosen([coding for coding in codings if coding.code], choices, USUAL_SYSTEMS)
+
+
+def _contained(place: str, holder: r4.Resource, reference: r4.Reference | None, resource_type: str) -> bytes | None:
+    """The resource that a reference such as #p1 names."""
+    for text in holder.contained if reference else ():
+        resource = parse(place, text, r4.Resource)
+        if reference and reference.reference == f"#{resource.id}" and resource.resource_type == resource_type:
+            return bytes(text)
+    return None
+
+
+def _encounter_of(claim: r4.Claim) -> str | None:
+    """A claim and its ExplanationOfBenefit are one encounter."""
+    for item in claim.item:
+        for reference in item.encounter:
+            if encounter := by_reference(reference, "Encounter"):
+                return encounter.id
+    explained = by_reference(claim.claim, "Claim")
+    claim_id = explained.id if explained else claim.id
+    return claim_id and f"claim {claim_id}"
+
+
+def _withdrawal(condition: r4.Condition) -> str | None:
+    """Why the Condition was withdrawn, if it was."""
+    stated = condition.verification_status
+    statuses = {coding.code for coding in stated.coding} if isinstance(stated, r4.Concept) else {stated}
+    return next((reason for status, reason in _WITHDRAWN_STATUSES.items() if status in statuses), None)

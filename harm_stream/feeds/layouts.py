@@ -1,0 +1,166 @@
+"""Telling tables apart by their columns. A new layout is a mapping in `tabular/builtin`, or else a line here."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+from harm_stream.errors import InputError
+from harm_stream.feeds import native
+from harm_stream.feeds.containers.table import Table, has, plain
+from harm_stream.feeds.context import Context, Placed
+from harm_stream.feeds.stage import Stage
+from harm_stream.feeds.tabular import custom, eicu, look_alikes, meds, omop, sdtm, wide
+from harm_stream.feeds.tabular.mapping import Conditions, Mapping, Section, shipped_mappings
+
+# A reader either yields events, or leaves facts on the stage to be joined with those of other files.
+TableReader = Callable[[Table, Context, Stage], Placed | None]
+
+
+class Layout(NamedTuple):
+    name: str
+    read: TableReader
+
+
+def _streamed(read: Callable[[Table, Context], Placed]) -> TableReader:
+    return lambda table, context, _: read(table, context)
+
+
+def _pass_over(table: Table, context: Context, stage: Stage) -> None:
+    context.skipped["tables that hold no conditions"] += 1
+
+
+_OTHER = Layout("a table that holds no conditions", _pass_over)
+_CONDITIONS = Layout("a native table of events", _streamed(native.conditions))
+_PATIENTS = Layout("a native table of patients", _streamed(native.patients))
+_WIDE = Layout("a table with columns of diagnoses", _streamed(wide.diagnoses))
+NATIVE = (_CONDITIONS, _PATIENTS, _WIDE)  # these need no other file
+
+# Each standard's tables, after the columns that they need. A table is the first whose columns it has.
+_STANDARDS = [
+    ("person_id condition_concept_id condition_era_id", _OTHER),
+    ("person_id condition_concept_id", Layout("OMOP conditions", omop.conditions)),
+    ("person_id visit_detail_id visit_detail_concept_id", _OTHER),
+    ("person_id visit_occurrence_id visit_start_date", Layout("OMOP visits", omop.visits)),
+    ("person_id visit_occurrence_id visit_start_datetime", Layout("OMOP visits", omop.visits)),
+    ("person_id year_of_birth", Layout("OMOP people", omop.people)),
+    ("person_id gender_concept_id", Layout("OMOP people", omop.people)),
+    ("person_id observation_period_start_date", Layout("OMOP observation periods", omop.observation_periods)),
+    ("person_id death_date", Layout("OMOP deaths", omop.deaths)),
+    ("concept_id concept_name", Layout("OMOP concepts", omop.concepts)),
+    ("USUBJID PARAMCD", _OTHER),
+    ("USUBJID AEDECOD", Layout("SDTM or ADaM adverse events", sdtm.adverse_events)),
+    ("USUBJID AETERM", Layout("SDTM or ADaM adverse events", sdtm.adverse_events)),
+    ("USUBJID MHDECOD", Layout("SDTM or ADaM medical history", sdtm.history)),
+    ("USUBJID MHTERM", Layout("SDTM or ADaM medical history", sdtm.history)),
+    ("USUBJID SVSTDTC", Layout("SDTM visits", sdtm.visits)),
+    ("USUBJID SEX", Layout("SDTM or ADaM subjects", sdtm.demographics)),
+    ("USUBJID ARM", Layout("SDTM or ADaM subjects", sdtm.demographics)),
+    ("STUDYID DOMAIN", _OTHER),
+    ("subject_id time code", Layout("MEDS data", meds.data)),
+    ("code description parent_codes", Layout("MEDS codes", meds.codes)),
+    ("subject_id split", _OTHER),
+    ("patientunitstayid diagnosisoffset", Layout("eICU diagnoses", eicu.diagnoses)),
+    ("patientunitstayid uniquepid", Layout("eICU patients", eicu.patients)),
+]
+
+
+class _Seen(NamedTuple):
+    """What tells one kind of table from another."""
+
+    name: str
+    columns: set[str]
+    kind: str | None
+    words: list[str]  # of its title, so that those of dx_2023 and dx_2024 are the same
+
+    @classmethod
+    def of(cls, table: Table) -> "_Seen":
+        words = look_alikes.words_of(look_alikes.titles(table)[-1])
+        return cls(table.name, set(map(plain, table.header)), look_alikes.kind_by_name(table), words)
+
+    def is_like(self, other: "_Seen") -> bool:
+        return self.words == other.words or (self.columns == other.columns and self.kind == other.kind)
+
+
+class Layouts:
+    """The user's mapping comes first, then the native layouts and the standards, and last the built-in mappings."""
+
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._own = [mapping for mapping in context.choices.mappings if mapping not in shipped_mappings()]
+        self._first_matches: dict[type, _Seen] = {}  # by the section of the user's mapping
+
+    def is_known(self, header: list[str]) -> bool:
+        fits_a_mapping = any(mapping.sections_that_fit(header) for mapping in self._context.choices.mappings)
+        return fits_a_mapping or _by_columns(header) is not None or wide.is_wide(header)
+
+    def is_native(self, table: Table) -> bool:
+        """Whether it is read alike wherever it is, and with no other file."""
+        is_mapped = any(mapping.sections_that_fit(table.header) for mapping in self._own)
+        return not is_mapped and _by_columns(table.header) in NATIVE and not look_alikes.kind_by_name(table)
+
+    def choose(self, table: Table, *, was_named: bool) -> Layout:
+        """The layout of a table whose header is known. `was_named` is false for one that was found in a folder."""
+        for mapping in self._own:
+            if sections := _meant(mapping, table):
+                self._check_one_kind(sections, table)
+                return _mapped(mapping, sections)
+        if layout := _by_columns(table.header):
+            return self._unless_look_alike(layout, table, was_named) if layout in NATIVE else layout
+        for mapping in shipped_mappings():
+            if sections := _meant(mapping, table):
+                has_codes = any(isinstance(section, Conditions) for section in sections)
+                kind = look_alikes.kind_by_name(table) or (has_codes and look_alikes.kind_by_columns(table))
+                return self._passed_over(table, kind) if kind else _mapped(mapping, sections)
+        return self._unless_look_alike(_WIDE, table, was_named) if wide.is_wide(table.header) else _OTHER
+
+    def _unless_look_alike(self, layout: Layout, table: Table, was_named: bool) -> Layout:
+        kind = look_alikes.kind_by_name(table)
+        if kind is None:
+            return layout
+        if not was_named or table.sheet:
+            return self._passed_over(table, kind)
+        self._context.warn(f"{table.name} is read as {layout.name}, though its name says that it holds {kind}")
+        return layout
+
+    def _passed_over(self, table: Table, kind: str) -> Layout:
+        self._context.warn(f"{table.name} is passed over, since it seems to hold {kind}")
+        return _OTHER
+
+    def _check_one_kind(self, sections: list[Section], table: Table) -> None:
+        """A table of conditions may repeat its encounters' times and its patients' traits, and be no second kind."""
+        seen = _Seen.of(table)
+        for section in [one for one in sections if isinstance(one, Conditions)] or sections:
+            first = self._first_matches.setdefault(type(section), seen)
+            if not section.files and not seen.is_like(first):
+                raise InputError(
+                    f"{table.name}: both this and {first.name} match the mapping's [{type(section).__name__.lower()}], "
+                    'and they seem to be different kinds of table. Say there which you mean, as in files = ["dx*.csv"]'
+                )
+
+
+def _by_columns(header: list[str]) -> Layout | None:
+    # A title may say "Patient ID" too, but a header has other columns.
+    names = [name for name in header if name]
+    if len(names) < 2 and header != ["patient_id"]:
+        return None
+    if native.is_follow_up(names):
+        return _CONDITIONS
+    if has(header, "patient_id", "code"):
+        return _WIDE if wide.is_wide(header) else _CONDITIONS
+    for columns, layout in _STANDARDS:
+        if has(header, *columns.split()):
+            return layout
+    if has(header, "patient_id"):
+        return _WIDE if wide.is_wide(header) else _PATIENTS
+    return None
+
+
+def _meant(mapping: Mapping, table: Table) -> list[Section]:
+    """A frame or a pipe has no name for `files` to rule out."""
+    sections = mapping.sections_that_fit(table.header)
+    return [section for section in sections if not table.is_file or section.means(look_alikes.titles(table))]
+
+
+def _mapped(mapping: Mapping, sections: list[Section]) -> Layout:
+    kinds = " and ".join(type(section).__name__.lower() for section in sections)
+    return Layout(f"{kinds}, by {mapping.name}", partial(custom.read, mapping, sections))

@@ -1,0 +1,43 @@
+"""Checks of the cells that every kind of table has."""
+
+import re
+
+from harm_stream.errors import InputError
+from harm_stream.feeds.containers.table import truth
+
+TOTALS = {case(words) for words in ("total", "totals", "grand total") for case in (str, str.title, str.upper)}
+_ROUNDED = re.compile(r"\d(\.\d+)?E\+\d+", re.IGNORECASE)  # a long number as a spreadsheet shows it: 1.23457E+17
+_WHOLE_FLOAT = re.compile(r"-?\d+\.0")
+
+
+def required(place: str, name: str, cell: str) -> str:
+    """The cell, which must hold an id or a code that no spreadsheet has rounded."""
+    if not cell:
+        raise InputError(f"{place}: {name} is empty")
+    if "+" in cell and _ROUNDED.fullmatch(cell):
+        raise InputError(f"{place}: a spreadsheet has rounded {name}. Export it again, with that column as text")
+    return cell
+
+
+def required_id(place: str, name: str, cell: str) -> str:
+    """The same, without the .0 that a data frame adds to a column of whole numbers that has gaps.
+
+    >>> required_id("", "", "4101.0"), required_id("", "", "v1.0")
+    ('4101', 'v1.0')
+    """
+    if cell.endswith(".0") and _WHOLE_FLOAT.fullmatch(cell):
+        return cell.removesuffix(".0")
+    if cell in TOTALS:
+        raise InputError(f"{place}: this is a row of totals. Take it out")
+    return required(place, name, cell)
+
+
+def optional_id(place: str, name: str, cell: str) -> str | None:
+    return required_id(place, name, cell) if cell else None
+
+
+def is_standing(place: str, cell: str) -> bool:
+    standing = truth(cell)
+    if standing is None:
+        raise InputError(f"{place}: standing must be true or false")
+    return standing
