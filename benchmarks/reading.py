@@ -1,10 +1,11 @@
 """Converting an export, and one ten times its size, each made by copying a sample's patients under new ids."""
 
-import gzip
 import json
 import re
 import shutil
 import zipfile
+
+import pandas
 
 from benchmarks.harness import cost, show
 from testbed.command import SAMPLES
@@ -23,12 +24,13 @@ def claims():
     return {"claims.ndjson": (b"", re.sub(r'Patient/[^"]+', r"\g<0>-COPY", text).encode())}
 
 
-def tables(folder, names, ids):
+def tables(folder, names, id_columns):
     files = {}
     for name in names:
-        text = (SAMPLES / "exports" / folder / name).read_bytes()
-        header, _, rows = (gzip.decompress(text) if name.endswith(".gz") else text).partition(b"\n")
-        files[name.removesuffix(".gz")] = (header + b"\n", re.sub(ids, rb"\g<0>-COPY", rows))
+        frame = pandas.read_csv(SAMPLES / "exports" / folder / name, dtype=str)
+        frame[frame.columns.intersection(id_columns)] += "-COPY"
+        header, _, rows = frame.to_csv(index=False).encode().partition(b"\n")
+        files[name.removesuffix(".gz")] = (header + b"\n", rows)
     return files
 
 
@@ -56,11 +58,12 @@ def zip_up(folder):
 
 
 def run(folder):
-    eicu = tables("eicu-raw", ["diagnosis.csv.gz", "patient.csv.gz"], rb"(?m)(?<![^,\n])(\d{6,7}|\d{3}-\d+)(?=[,\r\n])")
+    eicu = tables("eicu-raw", ["diagnosis.csv.gz", "patient.csv.gz"], ["patientunitstayid", "uniquepid"])
+    synthea = tables("synthea-csv", ["conditions.csv", "patients.csv"], ["Id", "PATIENT"])
     exports = {  # each with the megabytes of its smaller size
         "FHIR bulk": (fhir(), 50),
-        "ExplanationOfBenefit": (claims(), 50),
-        "Synthea's CSV, zipped": (tables("synthea-csv", ["conditions.csv", "patients.csv"], UUID), 10),
+        "ExplanationOfBenefit": (claims(), 150),
+        "Synthea's CSV, zipped": (synthea, 10),
         "eICU": (eicu, 8),
         "Dataset-JSON as NDJSON": (dataset_json(), 15),
     }

@@ -54,7 +54,7 @@ def icd_9_cm_titles() -> dict[str, str]:
         if title := next(vague, None):
             named[category] = _without_vagueness(title)
         elif category in groups and (name := groups[category].name):
-            named[category] = name
+            named[category] = f"{name} ({category})"  # its group may hold others
     return named | titles
 
 

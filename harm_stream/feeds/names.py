@@ -1,15 +1,17 @@
 """Names for codes. A name is only ever shown, and never changes which condition a code is."""
 
 from dataclasses import dataclass, field
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 from msgspec.structs import replace
 
 from harm_stream.feeds import icd_tables
-from harm_stream.model.snapshot import Snapshot
 from harm_stream.records import limits
 from harm_stream.records.codes import ICD_9_CM, ICD_10_CM, identify
 from harm_stream.records.events import Condition, Event, Replace, Report, system_and_code
+
+if TYPE_CHECKING:
+    from harm_stream.model.snapshot import Snapshot
 
 _Named = TypeVar("_Named", bound=Condition | Report)
 
@@ -57,7 +59,7 @@ class Names:
     def _named(self, coded: _Named) -> _Named:
         return replace(coded, display=self.of(coded.system, coded.code, coded.display))
 
-    def given_to(self, snapshot: Snapshot) -> Snapshot:
+    def given_to(self, snapshot: "Snapshot") -> "Snapshot":
         """The snapshot with these names, so that one that was fitted without them need not be fitted again."""
         if not self:
             return snapshot
