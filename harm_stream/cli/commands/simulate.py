@@ -10,7 +10,7 @@ from harm_stream.terminal import say
 
 def simulate(
     *,
-    kind: Literal["trial", "health-system"] = "trial",
+    kind: Literal["trial", "health-system", "clinic"] = "trial",
     patients: Count = 300,
     encounters: Count | None = None,
     conditions: Count = 150,
@@ -26,7 +26,8 @@ def simulate(
     ----------
     kind
         In a trial, each patient has a sex, an age, a treatment arm and a site, which has no effect. In a health system,
-        they have a sex, an age and a race, and years of encounters with chronic and comorbid conditions.
+        they have a sex, an age and a race, and years of encounters with chronic and comorbid conditions. A clinic
+        has 34 real conditions with names and four years of follow-up, and takes only --patients and --seed.
     patients
         How many there are.
     encounters
@@ -37,11 +38,13 @@ def simulate(
         How many rare rules to plant, each always followed. A trial has one for every 50 conditions, up to 10, and a
         health system one for every 5, up to 20.
     """
-    from harm_offline.simulate import HealthSystem, Trial
+    from harm_offline.simulate import Clinic, HealthSystem, Trial
     from harm_stream.records.events import encode_event
 
-    cohort: Trial | HealthSystem
-    if kind == "trial":
+    cohort: Clinic | Trial | HealthSystem
+    if kind == "clinic":
+        cohort = Clinic(patients, seed)
+    elif kind == "trial":
         nuggets = min(10, conditions // 50) if nuggets is None else nuggets
         cohort = Trial(patients, encounters or 10 * patients, conditions, nuggets, seed)
     else:
