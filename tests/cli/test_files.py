@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 from collections import Counter
 from itertools import pairwise
@@ -79,6 +80,16 @@ def test_simulate_is_seeded_and_has_the_size_asked_a_long_tail_and_nuggets():
     assert sum(count < 10 for count in counts.values()) > 280
     lhs, rhs = done.stderr.strip().removeprefix("Planted: ").split(" → ")
     assert [after["code"] for before, after in pairwise(reports) if before["code"] == lhs] == [rhs] * 8
+
+
+def test_the_demo_with_no_files_shows_names_and_risks_of_patients_who_are_said_to_be_simulated(compiled):
+    done = harm("demo")
+    first_look, *streamed = done.stdout.split("\nPatient ")[1:]
+    assert len(streamed) == 3
+    for shown in (first_look, *streamed):
+        assert "Risk of being recorded in the 365 days after" in shown
+        assert not re.search(r"\b[A-Z]\d\d\b", shown)  # no code stands in for a name
+    assert "made up" in done.stderr
 
 
 def test_demo_shows_reasons_and_a_baseline_and_leaves_nothing_behind(tmp_path):

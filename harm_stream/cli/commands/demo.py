@@ -2,7 +2,7 @@ from harm_stream.cli.options import MODEL, READING, Files, ModelOptions, Reading
 
 
 def demo(*files: Files, serve: bool = False, model: ModelOptions = MODEL, reading: ReadingOptions = READING) -> None:
-    """Run the whole path on your files or a simulated trial: fit, publish, stream, and show predictions.
+    """Run the whole path on your files or a simulated clinic: fit, publish, stream, and show predictions.
 
     Example: `harm-stream demo patients.csv visits.csv`
 
@@ -11,7 +11,7 @@ def demo(*files: Files, serve: bool = False, model: ModelOptions = MODEL, readin
     serve
         Then keep the stream running, and the worker's live page open.
     """
-    from harm_stream.cli.tour import tour
+    from harm_stream.cli.tour.steps import tour
 
     feed = reading.feed(files) if files else None
     tour(feed, model.settings(), serve=serve)

@@ -1,4 +1,4 @@
-"""What `demo` does: start a broker and a worker, fit each patient's past, stream the cohort, and show the answers."""
+"""The demo's steps: start a broker and a worker, fit each patient's past, stream the cohort, and show the answers."""
 
 import asyncio
 import os
@@ -9,7 +9,7 @@ import tempfile
 import time
 from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import aclosing, contextmanager, suppress
+from contextlib import ExitStack, aclosing, contextmanager, suppress
 from itertools import cycle, islice
 from pathlib import Path
 from typing import NamedTuple
@@ -18,11 +18,12 @@ from urllib.parse import quote
 import numpy as np
 
 from harm_offline import holdout
+from harm_offline.evaluation.cohort_protocol import split_in_time
 from harm_offline.holdout import Split
 from harm_offline.pipeline import fit_records
-from harm_offline.simulate import Trial
 from harm_stream.api.reading import read_records
-from harm_stream.cli.showcase import show_hit_rates, show_patient
+from harm_stream.cli.tour import first_look
+from harm_stream.cli.tour.showcase import RISK_DAYS, most_to_show, show_hit_rates, show_patient
 from harm_stream.errors import HarmError
 from harm_stream.feeds.feed import Feed
 from harm_stream.messengers import TerminalMessenger
@@ -30,7 +31,6 @@ from harm_stream.model.prediction import Prediction, decode_prediction
 from harm_stream.model.settings import Settings
 from harm_stream.model.snapshot import encode_snapshot
 from harm_stream.records.events import Erase, Event
-from harm_stream.records.population import Population
 from harm_stream.records.record import Record
 from harm_stream.stream.kafka.cluster import Cluster
 from harm_stream.stream.kafka.embedded import child_process, embedded_broker
@@ -51,39 +51,48 @@ class _Worker(NamedTuple):
 
 
 def tour(feed: Feed | None, settings: Settings, *, serve: bool) -> None:
-    """With no feed, the cohort is a simulated trial."""
+    """With no feed, the cohort is a simulated clinic."""
     messenger = TerminalMessenger()
-    records = read_records(feed, messenger) if feed else _simulated(settings.seed)
-    splits = holdout.cut_at_random(records, np.random.default_rng(settings.seed))
-    if not any(split.past.encounters for split in splits):  # a cohort so small that chance left nothing to fit
-        splits = [holdout.cut(record, 1) for record in records]
-    with _deployment() as (cluster, worker):
-        say(f"Started a broker on {cluster.broker}, and a worker. Each patient's later encounters are set aside.")
-        pasts = [split.past for split in splits]
-        snapshot = fit_records(pasts, settings, ["demo"], messenger).snapshot
+    with ExitStack() as running:
+        cluster, worker = running.enter_context(_deployment())
+        say(f"Started a broker on {cluster.broker}, and a worker.")
+        looking = None
+        if feed:
+            records = read_records(feed, messenger)
+        else:
+            say("Simulating a clinic. Its conditions are real, and its patients and their rates are made up.")
+            looking = running.enter_context(first_look.started(settings.seed))
+            records = first_look.simulated_records(settings.seed)
+
+        splits = _set_aside(records, settings.seed)
+        say("Each patient's later encounters are set aside.")
+        snapshot = fit_records([split.past for split in splits], settings, ["demo"], messenger).snapshot
         asyncio.run(publish_snapshot(cluster, encode_snapshot(snapshot), keep=1))
 
         events = [event for split in splits for event in holdout.all_events(split)]
         say(f"Published snapshot {snapshot.id}. Streaming {len(events):,} events.")
         send_events(cluster, events)
         predictions = asyncio.run(_collect(cluster, len(events), worker))
+        if looking:
+            looking.wait()
 
-        # Patients with both a past and a future have the most to show.
-        shown = sorted(splits, key=lambda split: (not split.future, not split.past.encounters))[:_PATIENTS_SHOWN]
+        shown = most_to_show(splits, _PATIENTS_SHOWN)
         for split in shown:
-            latest = predictions[split.past.patient_id][-1]
-            show_patient(split, latest, snapshot.counting.ordered)
+            show_patient(split, predictions[split.past.patient_id][-1], snapshot.counting.ordered)
         show_hit_rates(splits, predictions)
         if serve:
             _keep_streaming(cluster, worker, splits, shown)
 
 
-def _simulated(seed: int) -> list[Record]:
-    say("Simulating a trial.")
-    population = Population()
-    for event in Trial(seed=seed).events():
-        population.apply(event)
-    return list(population.records.values())
+def _set_aside(records: list[Record], seed: int) -> list[Split]:
+    """Risks need every patient's past to end on one day. Without follow-up, each is cut at random, as in the paper."""
+    if any(record.follow_up.start for record in records):
+        splits, _ = split_in_time(records, at=None, seed=seed)
+    else:
+        splits = holdout.cut_at_random(records, np.random.default_rng(seed))
+    if any(split.past.encounters for split in splits):
+        return splits
+    return [holdout.cut(record, 1) for record in records]  # a cohort so small that nothing was left to fit
 
 
 @contextmanager
@@ -93,7 +102,7 @@ def _deployment() -> Iterator[tuple[Cluster, _Worker]]:
         cluster = Cluster(address, partitions=4)
         asyncio.run(cluster.prepare(cluster.worker_needs()))
         flags = ["--broker", address, "--data-dir", folder, "--session-timeout", "6", "--port", "0"]
-        command = [sys.executable, "-m", "harm_stream", "worker", *flags]
+        command = [sys.executable, "-m", "harm_stream", "worker", *flags, "--risk-days", str(RISK_DAYS)]
         # The user's own HARM_… variables describe another deployment.
         environment = {name: value for name, value in os.environ.items() if not name.startswith("HARM_")}
         log = Path(folder) / "worker.log"

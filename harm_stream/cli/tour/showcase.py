@@ -4,14 +4,27 @@ from collections import Counter
 
 from harm_offline import holdout
 from harm_offline.holdout import Split
-from harm_stream.model.prediction import Prediction, Recommendation
-from harm_stream.model.reasons import CAUTION, main_reason
+from harm_stream.model.prediction import Prediction, Recommendation, Risks
+from harm_stream.model.reasons import CAUTION, RISK_CAUTION, main_reason
+from harm_stream.model.risk import wording
 from harm_stream.records.record import Encounter
 from harm_stream.terminal import printable, table
 
+RISK_DAYS = 365
 _TOP = 3
+_LONG_HISTORY = 12  # encounters
 _REPORTS_SHOWN = 6
 _NAME_WIDTH = 40
+
+
+def most_to_show(splits: list[Split], count: int) -> list[Split]:
+    """Living patients who have both a past and a future, with the longest histories up to a point."""
+
+    def lack(split: Split) -> tuple[bool, bool, int]:
+        has_died = split.past.follow_up.died is not None
+        return has_died, not split.future, -min(len(split.past.encounters), _LONG_HISTORY)
+
+    return sorted(splits, key=lack)[:count]
 
 
 def show_patient(split: Split, prediction: Prediction, ordered: bool) -> None:
@@ -25,6 +38,20 @@ def show_patient(split: Split, prediction: Prediction, ordered: bool) -> None:
         *_rows("  next time", prediction.next_encounter, ordered),
     ]
     print(table(("", "condition", "score", "why"), rows, left=4))
+    if prediction.risks:
+        _show_risks(prediction.risks)
+
+
+def _show_risks(risks: Risks) -> None:
+    rows: list[list[str]] = []
+    for risk in risks.conditions:
+        if not risk.recurring:
+            name = (risk.display or risk.code)[:_NAME_WIDTH]
+            typical = f"Typical: {wording.percent(risk.typical)}."
+            raised = f" Raised by {wording.raisers_in_brief(risk)}." if risk.raised_by else ""
+            rows.append(["" if rows else "  first onset", name, wording.percent(risk.risk), typical + raised])
+    print(f"{wording.heading(risks)}:")
+    print(table(("", "condition", "risk", "why"), rows, left=4))
 
 
 def _latest_reports(encounters: list[Encounter]) -> str:
@@ -59,3 +86,5 @@ def show_hit_rates(splits: list[Split], predictions: dict[str, list[Prediction]]
         print(f"\nHow often the top {_TOP} held the next condition, in the encounters set aside:")
         print(table(("", "hit rate"), [("  harm-stream", f"{ours:.3f}"), ("  most popular", f"{baseline:.3f}")]))
     print(f"\n{CAUTION}")
+    if any(own[-1].risks for own in predictions.values() if own):
+        print(RISK_CAUTION)

@@ -1,0 +1,1 @@
+"""What `demo` does, and what it prints."""
