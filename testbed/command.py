@@ -9,7 +9,7 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT / "tests" / "data" / "reference-posterior"
 REFERENCE_FILES = [REFERENCE / "patients.csv", REFERENCE / "train.csv"]
-SAMPLES = Path(os.environ.get("HARM_SAMPLES", ROOT.parent / "shared" / "data"))
+SAMPLES = Path(os.environ.get("HARM_SAMPLES", ROOT / "data"))
 COMMAND = [sys.executable, "-m", "harm_stream"]
 
 
