@@ -27,6 +27,7 @@ TIMED = (
 )
 UNTIMED = (
     "accuracy",
+    "trees",
     "ablation",
     "samples",
     "paper",

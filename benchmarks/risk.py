@@ -17,14 +17,14 @@ HEALTH_SYSTEM_PATIENTS = 50_000
 TIMED_EVENTS = 20_000
 
 
-def _cohort(name):
+def cohort_files(name):
     """The files that are known on the question's day, and the later ones."""
     folder = SAMPLES / name
     known = [folder / file for file in ("patients.csv", "standing.csv", "observed.jsonl", "train.csv")]
     return [path for path in known if path.exists()], folder
 
 
-def _later_follow_up(folder, out):
+def later_follow_up(folder, out):
     events = []
     for line in (folder / "followup.csv").read_text().splitlines()[1:]:
         patient, start, end, died = line.split(",")
@@ -60,10 +60,10 @@ def _costs(name, files, snapshot_file, days, flags=()):
 
 def run(folder):
     for name in ("meps", "nafld"):
-        files, data = _cohort(name)
+        files, data = cohort_files(name)
         days = json.loads((data / "question.json").read_text())["days"]
         _costs(name, files, folder / name, days)
-        later = ("--test", data / "test.csv", "--test", _later_follow_up(data, folder / "later.jsonl"))
+        later = ("--test", data / "test.csv", "--test", later_follow_up(data, folder / "later.jsonl"))
         printed = harm("evaluate", *files, *later, "--snapshot", folder / name, "--risk-days", days).stdout
         print(printed[printed.index("Risks in the") :], flush=True)
     system = HealthSystem(patients=HEALTH_SYSTEM_PATIENTS, encounters=9 * HEALTH_SYSTEM_PATIENTS)

@@ -49,15 +49,15 @@ def choose_window(snapshot: Snapshot, records: list[Record], days: int | None) -
     return Window(day, days or min(_USUAL_DAYS, longest, model.longest_days))
 
 
-class _Pairs(NamedTuple):
+class Pairs(NamedTuple):
     """[patient, condition]: the pairs to score have a weight."""
 
     risk: FloatArray
     happened: BoolArray
     weight: FloatArray
 
-    def rows(self, chosen: BoolArray) -> "_Pairs":
-        return _Pairs(self.risk[chosen], self.happened[chosen], self.weight[chosen])
+    def rows(self, chosen: BoolArray) -> "Pairs":
+        return Pairs(self.risk[chosen], self.happened[chosen], self.weight[chosen])
 
     def cases(self) -> IntArray:
         counts: IntArray = (self.happened & (self.weight > 0)).sum(axis=0)
@@ -70,11 +70,11 @@ def evaluate_risks(snapshot: Snapshot, everyone: list[Record], window: Window) -
     sample = sorted(everyone, key=lambda record: lot_of(record.patient_id))[:_MOST_PATIENTS]
     answers = find_answers(sample, keys, window, model.assumed_observation)
     forecasts = forecast(snapshot, answers.records, keys, window)
-    peers = _peer_groups(answers.records)
+    peers = peer_groups(answers.records)
     results = RiskResults(as_of=date_of(window.day), days=window.days, groups=[], conditions=[])
     for recurring in (False, True):
         weight = answers.weight * (forecasts.recurring == recurring) * ~np.isnan(forecasts.risk)
-        personal = _Pairs(np.nan_to_num(forecasts.risk), answers.happened, weight)
+        personal = Pairs(np.nan_to_num(forecasts.risk), answers.happened, weight)
         typical = personal._replace(risk=np.nan_to_num(forecasts.typical))
         for name, chosen in _groups(snapshot, answers.records):
             own = personal.rows(chosen)
@@ -85,8 +85,8 @@ def evaluate_risks(snapshot: Snapshot, everyone: list[Record], window: Window) -
                     recurring=recurring,
                     patients=int(own.weight.any(axis=1).sum()),
                     cases=int(own.cases().sum()),
-                    model=_scores(own, peers[chosen]),
-                    baseline=_scores(typical.rows(chosen), peers[chosen]),
+                    model=risk_scores(own, peers[chosen]),
+                    baseline=risk_scores(typical.rows(chosen), peers[chosen]),
                 )
                 results.groups.append(group)
         for column in _with_enough_cases(personal):
@@ -114,7 +114,7 @@ def _groups(snapshot: Snapshot, records: list[Record]) -> Iterator[tuple[str, Bo
                 yield f"{trait.name} = {name}", levels == name
 
 
-def _peer_groups(records: list[Record]) -> IntArray:
+def peer_groups(records: list[Record]) -> IntArray:
     numbers: dict[tuple[str | None, float | None], int] = {}
     groups = []
     for record in records:
@@ -124,13 +124,13 @@ def _peer_groups(records: list[Record]) -> IntArray:
     return np.array(groups, np.int64)
 
 
-def _with_enough_cases(pairs: _Pairs) -> list[int]:
+def _with_enough_cases(pairs: Pairs) -> list[int]:
     cases = pairs.cases()
     has_others = cases < (pairs.weight > 0).sum(axis=0)
     return [int(column) for column in np.flatnonzero((cases >= _FEWEST_CASES) & has_others)]
 
 
-def _scores(pairs: _Pairs, peers: IntArray) -> RiskScores:
+def risk_scores(pairs: Pairs, peers: IntArray) -> RiskScores:
     columns = _with_enough_cases(pairs)
     observed = (pairs.weight * pairs.happened).sum(axis=0)
     rates = observed / np.maximum(pairs.weight.sum(axis=0), 1e-9)
@@ -150,13 +150,13 @@ def _mean(values: list[float | None]) -> float | None:
     return sum(known) / len(known) if known else None
 
 
-def _auc(pairs: _Pairs, column: int, peers: IntArray | None = None) -> float | None:
+def _auc(pairs: Pairs, column: int, peers: IntArray | None = None) -> float | None:
     """The chance that a case has a higher risk than a patient who is not one. A tie counts a half.
 
     With `peers`, only patients of the same group are compared (Janes and Pepe 2009).
 
     >>> risk = np.array([[0.1], [0.4], [0.3], [0.8]])
-    >>> pairs = _Pairs(risk, np.array([[False], [False], [True], [True]]), np.ones((4, 1)))
+    >>> pairs = Pairs(risk, np.array([[False], [False], [True], [True]]), np.ones((4, 1)))
     >>> _auc(pairs, 0), _auc(pairs, 0, peers=np.array([0, 1, 0, 1]))
     (0.75, 1.0)
     """
@@ -174,7 +174,7 @@ def _auc(pairs: _Pairs, column: int, peers: IntArray | None = None) -> float | N
     return float(cases @ below / compared) if compared else None
 
 
-def _calibration(pairs: _Pairs) -> list[Bin]:
+def _calibration(pairs: Pairs) -> list[Bin]:
     """Each bin expects as many cases as any other, since most risks are tiny."""
     scored = pairs.weight > 0
     order = np.argsort(pairs.risk[scored])
