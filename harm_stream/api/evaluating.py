@@ -148,16 +148,16 @@ def evaluate(
 
     messenger = keywords.messenger(verbose)
     choices = reading_choices(
-        mapping,
-        code_map,
-        names,
-        bare_codes,
-        other_diagnoses,
-        prefer_system,
-        encoding,
-        date_order,
-        id_authority,
-        qualify_ids,
+        mapping=mapping,
+        code_map=code_map,
+        names=names,
+        bare_codes=bare_codes,
+        other_diagnoses=other_diagnoses,
+        prefer_system=prefer_system,
+        encoding=encoding,
+        date_order=date_order,
+        id_authority=id_authority,
+        qualify_ids=qualify_ids,
     )
     feed = open_feed(sources, choices)
     test_feed = open_feed(test_sources, choices, "test source") if test_sources else None

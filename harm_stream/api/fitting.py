@@ -137,21 +137,19 @@ def fit(
     )
     chains = keywords.optional_count("chains", chains, FEWEST_CHAINS, MOST_CHAINS)
     messenger = keywords.messenger(verbose)
-    feed = open_feed(
-        sources,
-        reading_choices(
-            mapping,
-            code_map,
-            names,
-            bare_codes,
-            other_diagnoses,
-            prefer_system,
-            encoding,
-            date_order,
-            id_authority,
-            qualify_ids,
-        ),
+    choices = reading_choices(
+        mapping=mapping,
+        code_map=code_map,
+        names=names,
+        bare_codes=bare_codes,
+        other_diagnoses=other_diagnoses,
+        prefer_system=prefer_system,
+        encoding=encoding,
+        date_order=date_order,
+        id_authority=id_authority,
+        qualify_ids=qualify_ids,
     )
+    feed = open_feed(sources, choices)
     earlier = None if warm is None else keywords.snapshot("warm", warm)
     if scheduler in (None, ""):
         records = read_records(feed, messenger)

@@ -80,21 +80,19 @@ def rules(
     min_patients = keywords.whole_number("min_patients", min_patients, 1)
     messenger = keywords.messenger(verbose)
     fitted = keywords.snapshot("snapshot", snapshot)
-    feed = open_feed(
-        sources,
-        reading_choices(
-            mapping,
-            code_map,
-            names,
-            bare_codes,
-            other_diagnoses,
-            prefer_system,
-            encoding,
-            date_order,
-            id_authority,
-            qualify_ids,
-        ),
+    choices = reading_choices(
+        mapping=mapping,
+        code_map=code_map,
+        names=names,
+        bare_codes=bare_codes,
+        other_diagnoses=other_diagnoses,
+        prefer_system=prefer_system,
+        encoding=encoding,
+        date_order=date_order,
+        id_authority=id_authority,
+        qualify_ids=qualify_ids,
     )
+    feed = open_feed(sources, choices)
 
     mined = _mine_records(feed.choices.names.given_to(fitted), read_records(feed, messenger), min_patients, messenger)
     found = [rule for rule in mined if rule.lhs and _mentions(rule, search)]

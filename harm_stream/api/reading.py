@@ -81,16 +81,16 @@ def read(
     """
     messenger = keywords.messenger(verbose)
     choices = reading_choices(
-        mapping,
-        code_map,
-        names,
-        bare_codes,
-        other_diagnoses,
-        prefer_system,
-        encoding,
-        date_order,
-        id_authority,
-        qualify_ids,
+        mapping=mapping,
+        code_map=code_map,
+        names=names,
+        bare_codes=bare_codes,
+        other_diagnoses=other_diagnoses,
+        prefer_system=prefer_system,
+        encoding=encoding,
+        date_order=date_order,
+        id_authority=id_authority,
+        qualify_ids=qualify_ids,
     )
     choices = replace(choices, follow_up=keywords.true_or_false("follow_up", follow_up))
     return _events(open_feed(sources, choices), messenger)
@@ -103,6 +103,7 @@ def _events(feed: Feed, messenger: Messenger) -> Iterator[Event]:
 
 
 def reading_choices(
+    *,
     mapping: PathLike | None,
     code_map: PathLike | None,
     names: PathLike | Iterable[PathLike],

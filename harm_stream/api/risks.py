@@ -100,16 +100,16 @@ def risk(
         As in `read`.
     """
     choices = reading_choices(
-        mapping,
-        code_map,
-        names,
-        bare_codes,
-        other_diagnoses,
-        prefer_system,
-        encoding,
-        date_order,
-        id_authority,
-        qualify_ids,
+        mapping=mapping,
+        code_map=code_map,
+        names=names,
+        bare_codes=bare_codes,
+        other_diagnoses=other_diagnoses,
+        prefer_system=prefer_system,
+        encoding=encoding,
+        date_order=date_order,
+        id_authority=id_authority,
+        qualify_ids=qualify_ids,
     )
     found = assess_cohort(
         open_feed(sources, choices),

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from harm_stream.feeds.context import Choices
     from harm_stream.feeds.feed import Feed
     from harm_stream.feeds.identity import Identity
-    from harm_stream.feeds.names import Names
+    from harm_stream.feeds.naming.names import Names
 
 Count = Annotated[int, Parameter(validator=Number(gte=1))]
 Port = Annotated[int, Parameter(validator=Number(gte=0, lte=65_535))]

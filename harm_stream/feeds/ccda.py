@@ -4,17 +4,17 @@ from collections.abc import Iterator
 from xml.etree.ElementTree import Element
 
 from harm_stream.errors import InputError
-from harm_stream.feeds.codings import USUAL_SYSTEMS, Coding, chosen
 from harm_stream.feeds.containers import xml
 from harm_stream.feeds.containers.sources import Source
 from harm_stream.feeds.containers.unread import START_BYTES
 from harm_stream.feeds.context import Context
-from harm_stream.feeds.demographics import sex
-from harm_stream.feeds.facts import Died, Finding, Person
 from harm_stream.feeds.hl7.syntax import iso_time
 from harm_stream.feeds.identity import Identifier
-from harm_stream.feeds.placeholders import EMPTY_DATES, is_placeholder_date
-from harm_stream.feeds.stage import Stage
+from harm_stream.feeds.joining.facts import Died, Finding, Person
+from harm_stream.feeds.joining.stage import Stage
+from harm_stream.feeds.values.codings import USUAL_SYSTEMS, Coding, chosen
+from harm_stream.feeds.values.demographics import sex
+from harm_stream.feeds.values.placeholders import EMPTY_DATES, is_placeholder_date
 from harm_stream.records.events import Traits
 
 _NAMESPACES = {"": "urn:hl7-org:v3", "sdtc": "urn:hl7-org:sdtc"}

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from harm_stream.errors import InputError
-from harm_stream.feeds.code_map import CodeMap
 from harm_stream.feeds.identity import Identity
-from harm_stream.feeds.names import Names
+from harm_stream.feeds.naming.code_map import CodeMap
+from harm_stream.feeds.naming.names import Names
 from harm_stream.feeds.tabular.mapping import Mapping
 from harm_stream.records.codes import system_uri
 from harm_stream.records.events import Event, make_event

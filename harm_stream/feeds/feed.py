@@ -13,7 +13,7 @@ import msgspec
 from harm_stream.errors import InputError
 from harm_stream.feeds.containers.frames import Frame
 from harm_stream.feeds.context import Choices, Context, Placed
-from harm_stream.feeds.stage import Stage
+from harm_stream.feeds.joining.stage import Stage
 from harm_stream.feeds.tabular.mapping import shipped_mappings
 from harm_stream.feeds.walk import Elsewhere, OnFailure, Walk
 from harm_stream.files import STANDARD_STREAM

@@ -20,8 +20,8 @@ from harm_stream.feeds.containers.workbook import sheets
 from harm_stream.feeds.context import Context, Placed
 from harm_stream.feeds.fhir.reader import read_file
 from harm_stream.feeds.hl7.reader import START, Hl7Reader
+from harm_stream.feeds.joining.stage import Stage
 from harm_stream.feeds.layouts import Layouts
-from harm_stream.feeds.stage import Stage
 from harm_stream.records import limits
 
 _PARQUET_MAGIC = b"PAR1"

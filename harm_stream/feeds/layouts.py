@@ -8,7 +8,7 @@ from harm_stream.errors import InputError
 from harm_stream.feeds import native
 from harm_stream.feeds.containers.table import Table, has, plain
 from harm_stream.feeds.context import Context, Placed
-from harm_stream.feeds.stage import Stage
+from harm_stream.feeds.joining.stage import Stage
 from harm_stream.feeds.tabular import custom, eicu, look_alikes, meds, omop, sdtm, wide
 from harm_stream.feeds.tabular.mapping import Conditions, Mapping, Section, shipped_mappings
 

@@ -4,14 +4,14 @@ from dataclasses import replace
 from pathlib import Path
 
 from harm_stream.errors import InputError, UsageError
-from harm_stream.feeds import icd_tables
-from harm_stream.feeds.code_map import CodeMap
 from harm_stream.feeds.containers.sources import opened
 from harm_stream.feeds.containers.table import Rows, first_of, has
 from harm_stream.feeds.context import Choices, Context, DateOrder, OtherDiagnoses
 from harm_stream.feeds.formats import tables
 from harm_stream.feeds.identity import Identity
-from harm_stream.feeds.names import Names
+from harm_stream.feeds.naming import icd_tables
+from harm_stream.feeds.naming.code_map import CodeMap
+from harm_stream.feeds.naming.names import Names
 from harm_stream.feeds.tabular.cells import required
 from harm_stream.feeds.tabular.mapping import load_mapping, shipped_mappings
 from harm_stream.records import limits

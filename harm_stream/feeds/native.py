@@ -7,13 +7,13 @@ from functools import lru_cache
 from msgspec import Struct
 
 from harm_stream.errors import InputError
-from harm_stream.feeds.codings import codings_in, is_one_code
 from harm_stream.feeds.containers.sources import Source
 from harm_stream.feeds.containers.table import Rows, Table, has, optional, plain
 from harm_stream.feeds.context import Context, Placed, placed
-from harm_stream.feeds.dates import with_iso_dates
 from harm_stream.feeds.tabular import columns as usual
 from harm_stream.feeds.tabular.cells import TOTALS, is_standing, required, required_id
+from harm_stream.feeds.values.codings import codings_in, is_one_code
+from harm_stream.feeds.values.dates import with_iso_dates
 from harm_stream.records import limits
 from harm_stream.records.events import Event, decode_event, make_event
 

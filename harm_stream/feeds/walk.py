@@ -10,7 +10,7 @@ from harm_stream.feeds.containers.members import Member, is_archive, members_of_
 from harm_stream.feeds.containers.unread import UnknownFormatError, UnreadFormatError
 from harm_stream.feeds.context import Context, Placed
 from harm_stream.feeds.formats import Formats
-from harm_stream.feeds.stage import Stage
+from harm_stream.feeds.joining.stage import Stage
 
 OnFailure = Callable[[Member, InputError], None]
 

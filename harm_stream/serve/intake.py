@@ -12,7 +12,7 @@ from harm_stream.feeds.fhir.reader import FhirReader
 from harm_stream.feeds.hl7 import acknowledgement as ack
 from harm_stream.feeds.hl7.reader import Hl7Reader, Reading
 from harm_stream.feeds.hl7.syntax import Message
-from harm_stream.feeds.stage import Stage
+from harm_stream.feeds.joining.stage import Stage
 from harm_stream.records.events import Event
 from harm_stream.serve.security.guard import DeniedError, Guard, Scope
 from harm_stream.stream.kafka.sender import EventSender, check_size

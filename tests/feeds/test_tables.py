@@ -4,7 +4,7 @@ import pytest
 
 from harm_stream import InputError
 from harm_stream.errors import UsageError
-from harm_stream.feeds.dates import iso_date
+from harm_stream.feeds.values.dates import iso_date
 from harm_stream.records.events import make_event
 from testbed.command import condition
 from tests.support.feeds import delimited, read, workbook, write

@@ -2,14 +2,14 @@
 
 from typing import NamedTuple
 
-from harm_stream.feeds.codings import USUAL_SYSTEMS, Coding, chosen
 from harm_stream.feeds.context import Context
-from harm_stream.feeds.facts import Finding
 from harm_stream.feeds.fhir import resources as r4
 from harm_stream.feeds.fhir.parsing import first_time, parse
 from harm_stream.feeds.fhir.references import Target, by_identifier, by_reference, by_url, patient_by_reference
-from harm_stream.feeds.placeholders import EMPTY_CODES
-from harm_stream.feeds.stage import Stage
+from harm_stream.feeds.joining.facts import Finding
+from harm_stream.feeds.joining.stage import Stage
+from harm_stream.feeds.values.codings import USUAL_SYSTEMS, Coding, chosen
+from harm_stream.feeds.values.placeholders import EMPTY_CODES
 
 _WITHDRAWN_STATUSES = {"entered-in-error": "entered in error", "refuted": "refuted"}  # each with its reason in words
 _WITHDRAWN_CLAIMS = ("cancelled", "entered-in-error")

@@ -9,7 +9,7 @@ from msgspec import Raw
 from harm_stream.errors import InputError
 from harm_stream.feeds.context import Context
 from harm_stream.feeds.fhir import resources as r4
-from harm_stream.feeds.placeholders import EMPTY_DATES, is_placeholder_date
+from harm_stream.feeds.values.placeholders import EMPTY_DATES, is_placeholder_date
 from harm_stream.records.times import moment
 
 _BYTE_OFFSET = re.compile(r"\(byte (?P<offset>\d+)\)")  # where msgspec says that JSON is malformed

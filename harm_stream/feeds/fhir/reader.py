@@ -8,8 +8,6 @@ from msgspec import Raw
 from harm_stream.errors import InputError
 from harm_stream.feeds.containers.sources import DOCUMENT_BYTES, MEGABYTE, Source
 from harm_stream.feeds.context import Context
-from harm_stream.feeds.demographics import sex
-from harm_stream.feeds.facts import Died, Person, Visit
 from harm_stream.feeds.fhir import resources as r4
 from harm_stream.feeds.fhir.diagnoses import Diagnoses, Setting
 from harm_stream.feeds.fhir.parsing import cause_of, first_time, line_of, parse
@@ -22,7 +20,9 @@ from harm_stream.feeds.fhir.references import (
     identifiers_of,
     patient_by_reference,
 )
-from harm_stream.feeds.stage import Stage
+from harm_stream.feeds.joining.facts import Died, Person, Visit
+from harm_stream.feeds.joining.stage import Stage
+from harm_stream.feeds.values.demographics import sex
 from harm_stream.records import limits
 from harm_stream.records.events import Traits
 

@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-from harm_stream.feeds.codings import Coding, chosen
 from harm_stream.feeds.context import Choices
 from harm_stream.feeds.hl7.fields import CE, DG1, PRB
 from harm_stream.feeds.hl7.subjects import Visit
 from harm_stream.feeds.hl7.syntax import NULL, Segment
+from harm_stream.feeds.values.codings import Coding, chosen
 
 _CORRECTING_ACTIONS = ("U", "UP", "CO")  # a diagnosis's update, and a problem's update and correction
 _DELETE_PROBLEMS = "PC3"  # a trigger event

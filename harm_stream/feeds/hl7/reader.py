@@ -14,9 +14,9 @@ from harm_stream.feeds.hl7.fields import EVN, MSG, MSH
 from harm_stream.feeds.hl7.subjects import Subject, Visit, subjects_of
 from harm_stream.feeds.hl7.syntax import Message, Segment
 from harm_stream.feeds.identity import Identifier
-from harm_stream.feeds.notes import Notes
-from harm_stream.feeds.numbers import Numbers
-from harm_stream.feeds.placeholders import EMPTY_DATES
+from harm_stream.feeds.joining.notes import Notes
+from harm_stream.feeds.joining.numbers import Numbers
+from harm_stream.feeds.values.placeholders import EMPTY_DATES
 from harm_stream.records import limits
 
 # How a file starts: any white space or MLLP's start byte, a header's name, and three delimiters.

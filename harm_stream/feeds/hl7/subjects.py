@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from harm_stream.errors import InputError
-from harm_stream.feeds.demographics import age, sex
 from harm_stream.feeds.hl7.fields import CE, CX, HD, MRG, PID, PV1
 from harm_stream.feeds.hl7.syntax import Message, Segment
 from harm_stream.feeds.identity import Identifier, Identity
+from harm_stream.feeds.values.demographics import age, sex
 from harm_stream.records.authorities import joined
 from harm_stream.records.events import Traits
 

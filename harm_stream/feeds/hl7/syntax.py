@@ -7,7 +7,7 @@ from contextlib import suppress
 from harm_stream.errors import InputError
 from harm_stream.feeds.containers.sources import MEGABYTE
 from harm_stream.feeds.hl7.fields import MSH
-from harm_stream.feeds.placeholders import is_placeholder_date
+from harm_stream.feeds.values.placeholders import is_placeholder_date
 from harm_stream.records.times import moment
 
 MESSAGE_BYTES = 4 * MEGABYTE

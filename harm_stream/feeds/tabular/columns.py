@@ -5,7 +5,7 @@ from itertools import chain, islice
 
 from harm_stream.feeds.containers.table import Rows, Table, first_of, plain
 from harm_stream.feeds.context import Context
-from harm_stream.feeds.dates import looks_like_date
+from harm_stream.feeds.values.dates import looks_like_date
 from harm_stream.records.codes import ICD_9_CM, ICD_10, ICD_10_CM
 
 # In each of these, the best comes first.

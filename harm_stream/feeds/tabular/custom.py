@@ -3,14 +3,11 @@
 import math
 
 from harm_stream.errors import InputError
-from harm_stream.feeds import offsets
-from harm_stream.feeds.codings import codings_in
 from harm_stream.feeds.containers.table import Table
 from harm_stream.feeds.context import Context
-from harm_stream.feeds.dates import lacks_century, with_iso_dates
-from harm_stream.feeds.demographics import sex
-from harm_stream.feeds.facts import Died, Finding, Person, Visit
-from harm_stream.feeds.stage import Stage
+from harm_stream.feeds.joining import offsets
+from harm_stream.feeds.joining.facts import Died, Finding, Person, Visit
+from harm_stream.feeds.joining.stage import Stage
 from harm_stream.feeds.tabular.cells import is_standing, optional_id, required, required_id
 from harm_stream.feeds.tabular.columns import warn_of_unused_dates
 from harm_stream.feeds.tabular.mapping import (
@@ -23,6 +20,9 @@ from harm_stream.feeds.tabular.mapping import (
     as_list,
     found_in,
 )
+from harm_stream.feeds.values.codings import codings_in
+from harm_stream.feeds.values.dates import lacks_century, with_iso_dates
+from harm_stream.feeds.values.demographics import sex
 from harm_stream.records.events import Traits
 
 # A row's cells by their columns' names. None, the name of a column that the mapping leaves out, gives a blank.

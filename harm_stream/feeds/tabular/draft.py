@@ -7,9 +7,9 @@ from collections.abc import Mapping
 from itertools import islice
 
 from harm_stream.feeds.containers.table import Table, first_of, plain
-from harm_stream.feeds.dates import looks_like_date
 from harm_stream.feeds.tabular import columns
 from harm_stream.feeds.tabular.look_alikes import titles
+from harm_stream.feeds.values.dates import looks_like_date
 
 _ROWS = 50
 # Each is searched for in the plain form of a column's name.

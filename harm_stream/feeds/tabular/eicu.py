@@ -1,14 +1,14 @@
 """The eICU Collaborative Research Database (Pollard and others, 2018), whose times are minutes from a stay's start."""
 
 from harm_stream.errors import InputError
-from harm_stream.feeds import offsets
-from harm_stream.feeds.codings import Coding, chosen, icd_cm_system
 from harm_stream.feeds.containers.table import Table
 from harm_stream.feeds.context import Context
-from harm_stream.feeds.demographics import sex
-from harm_stream.feeds.facts import Finding, Stay
-from harm_stream.feeds.stage import Stage
+from harm_stream.feeds.joining import offsets
+from harm_stream.feeds.joining.facts import Finding, Stay
+from harm_stream.feeds.joining.stage import Stage
 from harm_stream.feeds.tabular.cells import required_id
+from harm_stream.feeds.values.codings import Coding, chosen, icd_cm_system
+from harm_stream.feeds.values.demographics import sex
 from harm_stream.model.traits import number
 from harm_stream.records import limits
 from harm_stream.records.events import Traits

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 from harm_stream.feeds.containers.table import Rows, Table, has
 from harm_stream.feeds.context import Context
-from harm_stream.feeds.dates import with_iso_dates
-from harm_stream.feeds.demographics import sex
-from harm_stream.feeds.facts import Died, Finding, Person
-from harm_stream.feeds.stage import Stage
+from harm_stream.feeds.joining.facts import Died, Finding, Person
+from harm_stream.feeds.joining.stage import Stage
 from harm_stream.feeds.tabular.cells import optional_id, required_id
+from harm_stream.feeds.values.dates import with_iso_dates
+from harm_stream.feeds.values.demographics import sex
 from harm_stream.records.codes import ICD_9_CM, ICD_10, ICD_10_CM, SNOMED, system_uri
 from harm_stream.records.events import Traits
 

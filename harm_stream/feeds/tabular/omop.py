@@ -5,13 +5,13 @@ from typing import NamedTuple
 from harm_stream.errors import InputError
 from harm_stream.feeds.containers.table import Rows, Table, first_of
 from harm_stream.feeds.context import Context
-from harm_stream.feeds.dates import iso_date, with_iso_dates
-from harm_stream.feeds.demographics import sex
-from harm_stream.feeds.facts import Died, Finding, Period, Person, Visit
-from harm_stream.feeds.placeholders import says_nothing
-from harm_stream.feeds.stage import Stage
+from harm_stream.feeds.joining.facts import Died, Finding, Period, Person, Visit
+from harm_stream.feeds.joining.stage import Stage
 from harm_stream.feeds.tabular.cells import required
 from harm_stream.feeds.tabular.columns import warn_of_unused_dates
+from harm_stream.feeds.values.dates import iso_date, with_iso_dates
+from harm_stream.feeds.values.demographics import sex
+from harm_stream.feeds.values.placeholders import says_nothing
 from harm_stream.records.events import Traits
 
 SYSTEM = "OMOP"

@@ -5,16 +5,16 @@ from collections.abc import Sequence
 from datetime import datetime, timedelta
 from itertools import chain, islice
 
-from harm_stream.feeds import offsets
 from harm_stream.feeds.containers.table import Rows, Table, first_of, has, optional, plain
 from harm_stream.feeds.context import Context
-from harm_stream.feeds.dates import with_iso_dates
-from harm_stream.feeds.demographics import sex
-from harm_stream.feeds.facts import Died, Finding, Period, Person, Visit
-from harm_stream.feeds.placeholders import says_nothing
-from harm_stream.feeds.stage import Stage
+from harm_stream.feeds.joining import offsets
+from harm_stream.feeds.joining.facts import Died, Finding, Period, Person, Visit
+from harm_stream.feeds.joining.stage import Stage
 from harm_stream.feeds.tabular.cells import required_id
 from harm_stream.feeds.tabular.columns import warn_of_unused_dates
+from harm_stream.feeds.values.dates import with_iso_dates
+from harm_stream.feeds.values.demographics import sex
+from harm_stream.feeds.values.placeholders import says_nothing
 from harm_stream.model.traits import number
 from harm_stream.records.codes import MEDDRA
 from harm_stream.records.events import Traits

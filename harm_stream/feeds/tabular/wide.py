@@ -3,13 +3,13 @@
 from collections.abc import Iterator
 
 from harm_stream.feeds import native
-from harm_stream.feeds.codings import Coding, chosen, codings_in
 from harm_stream.feeds.containers.table import Table, first_of, has, plain
 from harm_stream.feeds.context import Context, Placed, placed
-from harm_stream.feeds.dates import with_iso_dates
 from harm_stream.feeds.tabular import columns
 from harm_stream.feeds.tabular.cells import optional_id, required, required_id
 from harm_stream.feeds.tabular.look_alikes import titles
+from harm_stream.feeds.values.codings import Coding, chosen, codings_in
+from harm_stream.feeds.values.dates import with_iso_dates
 from harm_stream.records.codes import FLOAT_CODE
 from harm_stream.records.events import Traits
 

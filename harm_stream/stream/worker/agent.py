@@ -14,7 +14,7 @@ from aiokafka import TopicPartition
 
 from harm_stream.errors import BrokerError
 from harm_stream.feeds.identity import Identity
-from harm_stream.feeds.names import Names
+from harm_stream.feeds.naming.names import Names
 from harm_stream.model.predictor import Recommender
 from harm_stream.model.settings import Serving
 from harm_stream.model.snapshot import Snapshot

@@ -4,7 +4,7 @@ from datetime import datetime, timedelta
 
 from harm_stream.errors import InputError
 from harm_stream.feeds.context import Context
-from harm_stream.feeds.facts import Finding, Stay
+from harm_stream.feeds.joining.facts import Finding, Stay
 from harm_stream.model.traits import number
 from harm_stream.records.times import moment
 

@@ -10,11 +10,11 @@ from operator import itemgetter
 import msgspec
 
 from harm_stream.errors import InputError
-from harm_stream.feeds.chart import Chart
 from harm_stream.feeds.context import Context, Placed
-from harm_stream.feeds.facts import Fact, Visit
-from harm_stream.feeds.notes import Notes
-from harm_stream.feeds.numbers import Numbers
+from harm_stream.feeds.joining.chart import Chart
+from harm_stream.feeds.joining.facts import Fact, Visit
+from harm_stream.feeds.joining.notes import Notes
+from harm_stream.feeds.joining.numbers import Numbers
 
 _CACHE_KIBIBYTES = 32_000
 _FACTS_BY_PATIENT = """

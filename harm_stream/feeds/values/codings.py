@@ -6,7 +6,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from harm_stream.feeds.context import Choices, Context
-from harm_stream.feeds.placeholders import EMPTY_CODES, says_nothing
+from harm_stream.feeds.values.placeholders import EMPTY_CODES, says_nothing
 from harm_stream.records.codes import FLOAT_CODE, ICD_9_CM, ICD_10, ICD_10_CM, SNOMED
 
 USUAL_SYSTEMS = (SNOMED, ICD_10_CM, ICD_10, ICD_9_CM)  # the best first

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from hashlib import blake2b
 from typing import Literal
 
-from harm_stream.feeds.notes import Notes
+from harm_stream.feeds.joining.notes import Notes
 from harm_stream.records import authorities
 
 _FEWEST_CHARACTERS = 3  # different ones. An identifier such as 999-99-9999 stands for "unknown"

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from harm_stream.feeds import offsets
 from harm_stream.feeds.context import Context, Placed, placed
-from harm_stream.feeds.demographics import age
-from harm_stream.feeds.facts import Died, Fact, Finding, Period, Person, Stay, Visit
-from harm_stream.feeds.notes import Notes
-from harm_stream.feeds.other_diagnoses import those_that_count
+from harm_stream.feeds.joining import offsets
+from harm_stream.feeds.joining.facts import Died, Fact, Finding, Period, Person, Stay, Visit
+from harm_stream.feeds.joining.notes import Notes
+from harm_stream.feeds.joining.other_diagnoses import those_that_count
+from harm_stream.feeds.values.demographics import age
 from harm_stream.records.events import Event, Traits
 from harm_stream.records.times import DATE_LENGTH, encounter_name, last_day, moment
 

@@ -1,7 +1,7 @@
 """Which of the diagnoses in claims, encounters' reasons and contained resources count."""
 
 from harm_stream.feeds.context import Context
-from harm_stream.feeds.facts import Finding
+from harm_stream.feeds.joining.facts import Finding
 from harm_stream.records.codes import identify
 from harm_stream.records.times import DATE_LENGTH
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, TypeVar
 
 from msgspec.structs import replace
 
-from harm_stream.feeds import icd_tables
+from harm_stream.feeds.naming import icd_tables
 from harm_stream.records import limits
 from harm_stream.records.codes import ICD_9_CM, ICD_10_CM, identify
 from harm_stream.records.events import Condition, Event, Replace, Report, system_and_code

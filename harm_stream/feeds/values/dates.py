@@ -8,7 +8,7 @@ from typing import NamedTuple
 from harm_stream.errors import InputError
 from harm_stream.feeds.containers.table import Rows
 from harm_stream.feeds.context import Context, DateOrder
-from harm_stream.feeds.placeholders import EMPTY_DATES, is_placeholder_date
+from harm_stream.feeds.values.placeholders import EMPTY_DATES, is_placeholder_date
 from harm_stream.records.times import CACHED_DAYS, moment
 
 _LOOK_AHEAD = 20_000  # rows, for a date that can be read only one way

@@ -1,0 +1,1 @@
+"""Holding an export's facts until all its files are read, and then joining each patient's into events."""

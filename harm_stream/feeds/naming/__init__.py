@@ -1,0 +1,1 @@
+"""Names for codes, and groups of codes."""
