@@ -3,6 +3,7 @@
 from typing import Literal
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 Prior = Literal["pooled", "paper"]
 Pairing = Literal["co-occurring", "ordered"]
@@ -30,6 +31,10 @@ class Settings(Struct, frozen=True, kw_only=True):
         if self.blend is None:
             return self.prior == "pooled"
         return self.blend
+
+    def is_same_model(self, other: "Settings") -> bool:
+        """Whether a fit under one can start from a fit under the other. The seed and the risks do not bear on that."""
+        return replace(self, seed=other.seed, risk=other.risk) == other
 
 
 class Serving(Struct, frozen=True, kw_only=True):

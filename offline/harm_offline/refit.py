@@ -64,7 +64,7 @@ def refit(cluster: Cluster, changes: dict[str, object], keep: int, scheduler: st
         del read  # the workers need keep only the parts
         cohort = assemble(workers, packed, settings, [cluster.changelog], say)
         del packed
-        warm = served if served and _is_same_model(served.settings, settings) else None
+        warm = served if served and served.settings.is_same_model(settings) else None
         candidate = fit_cohort(cohort, _LogMessenger(say), warm=warm).snapshot
     # What was held out counts as seen, so the next refit learns from it and does not hold it out again.
     offsets = dict(enumerate(ends))
@@ -78,10 +78,6 @@ def refit(cluster: Cluster, changes: dict[str, object], keep: int, scheduler: st
         say(verdict)
     asyncio.run(_publish(cluster, candidate, served, keep))
     return candidate
-
-
-def _is_same_model(earlier: Settings, later: Settings) -> bool:
-    return msgspec.structs.replace(earlier, seed=later.seed, risk=later.risk) == later
 
 
 class _Job(NamedTuple):

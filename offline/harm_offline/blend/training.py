@@ -66,8 +66,7 @@ def with_blend(
 
 def _weights_still_serve(earlier: Snapshot, blend: Blend, later: Snapshot) -> bool:
     """Whether this is the same model of much the same cohort. The weights then barely move between fits."""
-    same_settings = msgspec.structs.replace(earlier.settings, seed=later.settings.seed) == later.settings
-    same_model = same_settings and blend.weights.shape == (STAGES, FEATURES)
+    same_model = earlier.settings.is_same_model(later.settings) and blend.weights.shape == (STAGES, FEATURES)
     same_size = blend.trained_on / _MOST_GROWTH <= later.source.encounters <= blend.trained_on * _MOST_GROWTH
     commonest = later.conditions[:_COMMONEST_COMPARED]
     same_conditions = set(commonest) <= set(earlier.conditions[: 2 * _COMMONEST_COMPARED])
