@@ -10,11 +10,16 @@ from harm_stream import Predictor, load_snapshot
 from harm_stream.model.predictor import Recommender
 from harm_stream.model.settings import Serving
 from harm_stream.model.snapshot import VERSION, decode_snapshot, encode_snapshot
+from harm_stream.records.events import decode_event
+from harm_stream.stream.audit import AuditEntry
 from harm_stream.stream.rejects import Reject
 from harm_stream.stream.snapshots import Entry
 from harm_stream.stream.state.encoding import StoredPatient
 from harm_stream.stream.worker.relay import HEADER, relay_in
 from testbed.command import REFERENCE_FILES, ROOT, condition, harm, lines, without_id
+from testbed.deployment import request, url_of
+from testbed.faults import stored
+from testbed.kafka import wait_for
 
 GOLDEN = ROOT / "tests" / "data" / "golden"
 EVENTS = GOLDEN / "1" / "events.jsonl"  # the predictions of every version answer these
@@ -116,3 +121,23 @@ def test_its_other_messages_open_whole(folder):
         "relay": relay_in([(HEADER, json.dumps(golden["relay"]).encode())]),
     }
     assert_holds(json.loads(msgspec.json.encode(found)), golden)
+
+
+@every_version_of("export")
+def test_its_export_restores_patients_with_follow_up_a_merge_and_an_erasure_and_gives_their_risks(folder, deployment):
+    deployment.harm("restore", folder / "export")
+    url = url_of(deployment.worker("--risk-days", 365))
+    wait_for(lambda: request(f"{url}/readyz").status == 200, "the worker")
+    for patient, golden in json.loads((folder / "restored.json").read_text()).items():
+        status, body = request(f"{url}/patients/{patient}/prediction?at=2025-01-01")
+        assert status == (200 if golden else 404)
+        if golden:
+            assert_holds(without_terms(json.loads(body)), without_terms(golden))
+    assert {record.authority for record in stored(deployment).values()} == {"NORTH"}
+
+
+@every_version_of("audit.jsonl")
+def test_its_audit_entries_and_follow_up_events_open_whole(folder):
+    for name, decode in (("audit", msgspec.json.Decoder(AuditEntry).decode), ("follow-up", decode_event)):
+        for line in (folder / f"{name}.jsonl").read_bytes().splitlines():
+            assert_holds(json.loads(msgspec.json.encode(decode(line))), json.loads(line))
