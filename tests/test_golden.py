@@ -18,7 +18,6 @@ from harm_stream.stream.state.encoding import StoredPatient
 from harm_stream.stream.worker.relay import HEADER, relay_in
 from testbed.command import REFERENCE_FILES, ROOT, condition, harm, lines, without_id
 from testbed.deployment import request, url_of
-from testbed.faults import stored
 from testbed.kafka import wait_for
 
 GOLDEN = ROOT / "tests" / "data" / "golden"
@@ -133,7 +132,8 @@ def test_its_export_restores_patients_with_follow_up_a_merge_and_an_erasure_and_
         assert status == (200 if golden else 404)
         if golden:
             assert_holds(without_terms(json.loads(body)), without_terms(golden))
-    assert {record.authority for record in stored(deployment).values()} == {"NORTH"}
+    deployment.send([condition("p00001", "e", "cough", id_authority="SOUTH")])
+    assert "came earlier from NORTH" in deployment.topic("rejects").wait(1)[0]["cause"]
 
 
 @every_version_of("audit.jsonl")
