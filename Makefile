@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-three-brokers lint wheel schemas bench kafka compose
+.PHONY: demo test test-three-brokers lint docs wheel schemas bench kafka compose
 
 demo: .venv/has-all
 	$(BIN)/harm-stream demo
@@ -19,6 +19,9 @@ lint: .venv/has-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+docs: .venv/has-dev
+	$(BIN)/mkdocs build
 
 wheel: .venv/has-dev
 	$(BIN)/python -m tools.check_wheel

@@ -1,6 +1,6 @@
 """LightGBM beside the blend and beside the risks, on the same splits and by the same scores.
 
-The trees are given plain counts of the cohort and of the patient's own record. Their settings were fixed beforehand.
+The trees are given plain counts of the cohort and of the patient's own record. Their settings were not tuned.
 """
 
 import json
