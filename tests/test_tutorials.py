@@ -35,7 +35,10 @@ def as_script(page):
     [
         ("statistician", ["→", "typical", "blend"]),
         ("integration", ["MSA|AA", "breathlessness", "Risk of being recorded in the 365 days after"]),
-        ("operator", ["A worker can run here.", '"action":"restore"', '"who":"the shared token"', "serving"]),
+        (
+            "operator",
+            ["A worker can run here.", '"score":', '"action":"restore"', '"who":"the shared token"', "serving"],
+        ),
     ],
 )
 def test_it_runs_as_written(name, expected, tmp_path, compiled):
