@@ -143,7 +143,7 @@ class Record:
         """Apply part of a merged record. The survivor's own traits win, and so does their own day of death."""
         match event:
             case Patient():
-                had_age = "age" in self.traits
+                had_age = _has_age(self.traits)
                 self._set_traits(event.traits | self.traits)
                 if not had_age:
                     self._date_age(event)
@@ -217,7 +217,7 @@ class Record:
         self.traits = traits
 
     def _date_age(self, event: Patient) -> None:
-        if "age" in event.traits:
+        if _has_age(event.traits):
             self.follow_up = replace(self.follow_up, age_at=_day(event.age_at))
 
     def _add(self, event: Condition) -> None:
@@ -317,6 +317,10 @@ class Record:
                 break
             first = place
         return first
+
+
+def _has_age(traits: Traits) -> bool:
+    return any(name.casefold() == "age" for name in traits)
 
 
 def _digest(event_id: str) -> int:

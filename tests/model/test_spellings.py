@@ -4,7 +4,7 @@ import pytest
 from msgspec.structs import replace
 
 from harm_offline.cohort.trait_coding import code_traits
-from harm_stream import Predictor
+from harm_stream import Predictor, load_snapshot
 from harm_stream.model.settings import Settings
 from harm_stream.model.snapshot import decode_snapshot, encode_snapshot
 from harm_stream.model.traits import Category, trait_row
@@ -56,3 +56,11 @@ def test_traits_in_another_letter_case_are_one_trait():
     coding = code_traits(records_of(events), Settings(), print)
     assert coding == [Category("sex", "female", ("Male",)), Category("ward", "A", ("B",))]
     assert trait_row(coding, {"sex": "m", "WARD": "b"}) == (1, 1)
+
+
+def test_risks_know_age_and_sex_in_any_letter_case(followed):
+    def risks(traits):
+        predictor = Predictor(load_snapshot(followed / "model.harm"), risk_days=180)
+        return predictor.feed({"type": "patient", "patient_id": "a", "traits": traits}).risks
+
+    assert risks({"Age": 75, "SEX": "F"}) == risks({"age": 75, "sex": "female"}) != risks({})

@@ -32,12 +32,12 @@ class Coding(Struct, frozen=True):
 
     def age(self, traits: Traits) -> float:
         """The age as it was stated, or NaN."""
-        stated = number(traits.get("age")) if self.ages else None
+        stated = number(value_of(traits, "age")) if self.ages else None
         return math.nan if stated is None else stated
 
     def sex(self, traits: Traits) -> float:
         """Minus a half or a half. Any other level, or none, lies between the two."""
-        stated = fitted_level("sex", traits.get("sex"), self.sexes or ())
+        stated = fitted_level("sex", value_of(traits, "sex"), self.sexes or ())
         if self.sexes is None or stated not in self.sexes:
             return 0.0
         return -0.5 if stated == self.sexes[0] else 0.5

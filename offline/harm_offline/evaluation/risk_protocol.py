@@ -118,9 +118,9 @@ def peer_groups(records: list[Record]) -> IntArray:
     numbers: dict[tuple[str | None, float | None], int] = {}
     groups = []
     for record in records:
-        age = number(record.traits.get("age"))
+        age = number(value_of(record.traits, "age"))
         band = None if age is None else age // _PEER_YEARS
-        groups.append(numbers.setdefault((level("sex", record.traits.get("sex")), band), len(numbers)))
+        groups.append(numbers.setdefault((level("sex", value_of(record.traits, "sex")), band), len(numbers)))
     return np.array(groups, np.int64)
 
 

@@ -10,7 +10,7 @@ from harm_offline.cohort.histories import run_numbers
 from harm_offline.cohort.outline import Outline
 from harm_stream.errors import RefusedError
 from harm_stream.model.risk.parameters import DAYS_PER_YEAR, Coding
-from harm_stream.model.traits import in_one_spelling, level, number
+from harm_stream.model.traits import in_one_spelling, level, number, value_of
 from harm_stream.records.diary import UNDATED
 
 FEWEST_PATIENTS = 50  # who must have been observed for as long as a horizon
@@ -34,14 +34,14 @@ class Survey(NamedTuple):
 
 def survey(courses: Courses) -> Survey:
     days, reports = np.unique(courses.days[courses.days > UNDATED], return_counts=True)
-    ages = (number(traits.get("age")) for traits in courses.traits)
+    ages = (number(value_of(traits, "age")) for traits in courses.traits)
     return Survey(
         patients=len(courses.lots),
         assumed=courses.assumed,
         unobserved=courses.unobserved,
         undated=int((courses.days == UNDATED).sum()),
         report_days=Counter(dict(zip(days.tolist(), reports.tolist(), strict=True))),
-        sexes=Counter(filter(None, (level("sex", traits.get("sex")) for traits in courses.traits))),
+        sexes=Counter(filter(None, (level("sex", value_of(traits, "sex")) for traits in courses.traits))),
         ages=Counter(int(age) for age in ages if age is not None),
     )
 
@@ -70,7 +70,8 @@ def end_of_data(found: Survey) -> int:
 def choose_coding(found: Survey, outline: Outline) -> Coding:
     """Age and sex have curves of their own, if the settings let them be used."""
     settings = outline.settings
-    allowed = {"age", "sex"} if settings.traits is None else {*settings.traits, *settings.continuous}
+    asked = ("age", "sex") if settings.traits is None else (*settings.traits, *settings.continuous)
+    allowed = {name.casefold() for name in asked}
     ages = None
     if "age" in allowed and found.ages:
         ages = (min(max(0.0, float(min(found.ages))), _OLDEST), _OLDEST)
@@ -80,7 +81,7 @@ def choose_coding(found: Survey, outline: Outline) -> Coding:
         first, second, *_ = sorted(patients, key=lambda sex: (-patients[sex], sex))
         sexes = (first, second)
     taken = {"age": ages, "sex": sexes}
-    return Coding(ages, sexes, [trait for trait in outline.traits if not taken.get(trait.name)])
+    return Coding(ages, sexes, [trait for trait in outline.traits if not taken.get(trait.name.casefold())])
 
 
 class Extent(NamedTuple):
