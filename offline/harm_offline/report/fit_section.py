@@ -53,6 +53,10 @@ def describe_fit(snapshot: Snapshot, groupings: list[Grouping]) -> FitSection:
         if estimate.name in not_converged or (is_scalar and len(estimates) < _MOST_TRACES):
             shown.trace = [_five_digits(chain) for chain in trace[:_MOST_CHAINS]]
         estimates.append(shown)
+    approximations = diagnostics.approximations
+    for estimate in diagnostics.estimates:
+        if _names_a_hidden_level(estimate.name, shown_levels):
+            approximations = [one.replace(estimate.name, "a hidden level's mean") for one in approximations]
     return FitSection(
         snapshot=snapshot.id,
         prior=snapshot.settings.prior,
@@ -63,7 +67,7 @@ def describe_fit(snapshot: Snapshot, groupings: list[Grouping]) -> FitSection:
         estimates=estimates,
         checks=diagnostics.checks,
         traits=diagnostics.traits,
-        approximations=diagnostics.approximations,
+        approximations=approximations,
     )
 
 

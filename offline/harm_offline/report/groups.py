@@ -85,8 +85,10 @@ def _natural_order(name: str) -> tuple[float, str]:
 
     >>> sorted(["100-109", "90-99", "8 and below"], key=_natural_order)
     ['8 and below', '90-99', '100-109']
+    >>> sorted(["-1 upward", "-2 and below"], key=_natural_order)
+    ['-2 and below', '-1 upward']
     """
-    first_word = name.replace("-", " ").split(" ")[0]
+    first_word = name[:1] + name[1:].replace("-", " ").split(" ")[0]  # a leading minus is a sign
     return number(first_word) or 0, name
 
 
