@@ -14,6 +14,7 @@ from harm_offline.cohort.trait_coding import Say
 from harm_offline.fit import cores
 from harm_offline.gate import FEWEST_PATIENTS, Seen, judge, set_aside
 from harm_offline.holdout import Split
+from harm_offline.mcmc.convergence import divergence_complaint
 from harm_offline.pipeline import cluster_workers, fit_cohort
 from harm_offline.tasks import threads, total
 from harm_stream.errors import RefusedError
@@ -73,6 +74,8 @@ def refit(cluster: Cluster, changes: dict[str, object], keep: int, scheduler: st
         stated = zip(candidate.conditions, candidate.displays, strict=True)
         displays = [display or served.display_of(key) for key, display in stated]
         candidate = msgspec.structs.replace(candidate, displays=displays)
+    if problem := divergence_complaint(candidate.diagnostics.moves):
+        say(f"{problem}.")
     say(judge(candidate, served, held_out))
     if verdict := risk_gate.judge_risks(candidate, served, followed):
         say(verdict)

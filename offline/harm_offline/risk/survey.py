@@ -60,6 +60,7 @@ def end_of_data(found: Survey) -> int:
     101
     """
     to_pass_over = _LAST_REPORTS + _LAST_SHARE * found.report_days.total()
+    day = 0  # if no report has a date
     for day in sorted(found.report_days, reverse=True):
         to_pass_over -= found.report_days[day]
         if to_pass_over < 0:

@@ -146,4 +146,5 @@ def _run_until_converged(runner: Runner, chains: int, plan: Plan, progress: Prog
         needed_ess = plan.ess if wanted < plan.most else LEAST_ESS
         if not unconverged(estimates(draws), needed_ess) or wanted >= 2 * plan.most:
             return draws
-        wanted += max(1, wanted // 8)
+        limit = plan.most if wanted < plan.most else 2 * plan.most
+        wanted = min(wanted + max(1, wanted // 8), limit)
