@@ -48,7 +48,7 @@ def evaluate(
     if protocol == "cohort" and snapshot and model.given():
         raise UsageError(evaluating.CONFLICTING_SPLITS)
     if out:
-        check_writable(out, (*files, *test))
+        check_writable(out, filter(None, (*files, *test, snapshot)))
     evaluation = evaluating.evaluate(
         *or_standard_input(files),
         protocol=protocol,

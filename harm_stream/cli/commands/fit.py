@@ -7,7 +7,7 @@ from cyclopts.validators import Number
 
 from harm_stream.api.keywords import FEWEST_CHAINS, MOST_CHAINS
 from harm_stream.cli.options import MODEL, READING, Files, ModelOptions, ReadingOptions, Scheduler, or_standard_input
-from harm_stream.files import check_writable
+from harm_stream.files import STANDARD_STREAM, check_writable
 
 # A fit makes millions of objects and hardly any cycles, so most of Python's searches for cycles are wasted.
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
@@ -45,7 +45,7 @@ def fit(
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     check_writable(out, files)
     if draws:
-        check_writable(draws, files)
+        check_writable(draws, (*files, out))
     fitted = fitting.fit(
         *or_standard_input(files),
         warm=warm,
@@ -58,4 +58,5 @@ def fit(
     fitted.save(out)
     if draws:
         fitted.save_draws(draws)
-    print(as_text(snapshot_summary(fitted.snapshot)))
+    if STANDARD_STREAM not in (out, draws):
+        print(as_text(snapshot_summary(fitted.snapshot)))

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Literal
 from harm_stream.cli.deployment import KAFKA, KafkaOptions
 from harm_stream.cli.options import Out
 from harm_stream.errors import SnapshotError
-from harm_stream.files import output
+from harm_stream.files import STANDARD_STREAM, output
 from harm_stream.terminal import say, table
 
 if TYPE_CHECKING:
@@ -55,7 +55,8 @@ def snapshots(
                 say("Workers now serve:")
                 print(entry.id)
                 return
-            print(_description(snapshot))
+            if out != STANDARD_STREAM:
+                print(_description(snapshot))
             if out:
                 with output(out) as stream:
                     stream.write(data)
