@@ -97,7 +97,7 @@ class AuditLog:
 async def audited(cluster: Cluster, action: Action, work: Coroutine[Any, Any, _Result], **fields: Any) -> _Result:
     """Do a command's work, once it is on record. If it then fails, a second entry says so."""
     with closing(work):
-        if not await _keeps_audit(cluster):
+        if not await keeps_audit(cluster):
             return await work
         await cluster.prepare({cluster.audit: ("Write",)})
         login = _login()
@@ -113,7 +113,7 @@ async def audited(cluster: Cluster, action: Action, work: Coroutine[Any, Any, _R
                 raise
 
 
-async def _keeps_audit(cluster: Cluster) -> bool:
+async def keeps_audit(cluster: Cluster) -> bool:
     """Where the workers keep a log, a command is recorded even if its user did not ask for that."""
     if cluster.audited:
         return True

@@ -9,6 +9,7 @@ from testbed.operator import Operator
 
 
 def test_once_there_is_a_log_each_command_is_in_it(deployment, snapshot_file, trial, tmp_path):
+    assert "there is no topic" in deployment.harm("tail", "audit", status=ExitCode.REFUSED).stderr
     first = deployment.harm("publish", snapshot_file, "--audit").stdout.strip()
     second = deployment.harm("publish", trial / "model.harm").stdout.strip()
     deployment.harm("snapshots", "rollback")

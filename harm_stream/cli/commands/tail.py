@@ -6,6 +6,7 @@ from cyclopts import Parameter
 
 from harm_stream.cli.deployment import KAFKA, KafkaOptions
 from harm_stream.cli.options import Count
+from harm_stream.errors import RefusedError
 
 _CONTROLS_TO_SPACES = bytes.maketrans(bytes(range(32)), b" " * 32)  # in JSON these can only be white space
 
@@ -36,13 +37,15 @@ def tail(
     """
     import asyncio
 
-    from harm_stream.stream.audit import audited
+    from harm_stream.stream.audit import audited, keeps_audit
     from harm_stream.stream.kafka.framing import unframed
     from harm_stream.stream.kafka.reading import read_topic
 
     cluster = kafka.cluster()
 
     async def run() -> None:
+        if topic == "audit" and not await keeps_audit(cluster):  # to make the topic would turn the commands' audit on
+            raise RefusedError(f"there is no topic {cluster.audit} that this client may see. Workers need --audit")
         printed = 0
         async with aclosing(read_topic(cluster, f"{cluster.prefix}.{topic}", follow=follow)) as records:
             async for record in records:
