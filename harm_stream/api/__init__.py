@@ -1,4 +1,4 @@
-"""`read`, `fit`, `evaluate` and `rules`, which Python users and the commands both call.
+"""`read`, `fit`, `evaluate`, `rules` and `risk`, which Python users and the commands both call.
 
-Each has a module of its own, so that reading does not wait for the sampler to load. `harm_stream` exports all four.
+Each has a module of its own, so that reading does not wait for the sampler to load. `harm_stream` exports all five.
 """

@@ -55,7 +55,7 @@ class KafkaOptions:
     prefix: Annotated[str, Parameter(env_var="HARM_PREFIX")] = "harm"
     """What the names of the topics start with."""
     partitions: Annotated[Count, Parameter(env_var="HARM_PARTITIONS")] = 8
-    """For topics that are created now. It caps the number of workers, and cannot change later."""
+    """For topics that are created now. It caps the number of workers, and only an export can change it."""
     replicas: Annotated[Count | None, Parameter(env_var="HARM_REPLICAS")] = None
     """For topics that are created now. The default is three, or every broker if there are fewer."""
     kafka_tls: Annotated[bool, Parameter(env_var="HARM_KAFKA_TLS")] = False

@@ -80,7 +80,7 @@ class Tables(Struct):
     """The cohort's smoothed counts, for the blend. A last column of `rates` serves any condition not fitted."""
 
     rates: np.ndarray  # rows: the share of reports, its log, the recurrence, and the log lift at each position
-    by_trait: np.ndarray  # [column of M, condition]: log lifts
+    by_trait: np.ndarray  # [intercept and column of M, condition]: log lifts
     # Rows of a sparse table, into the next two: a block of sources for being together, for following the first
     # condition, and for following a later one.
     lift_start: np.ndarray

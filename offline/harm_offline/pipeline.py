@@ -1,4 +1,4 @@
-"""The path from patients' records to a snapshot: count the cohort, sample the posterior, train the blend, fit risks."""
+"""The path from patients' records to a snapshot: count the cohort, fit risks, sample the posterior, train the blend."""
 
 from collections.abc import Iterable
 from contextlib import AbstractContextManager
@@ -101,7 +101,7 @@ def fit_records_briefly(
     traits: list[Trait] | None = None,
     say: Say = lambda sentence: None,
 ) -> Snapshot:
-    """The same path with one short chain and no diagnostics, for a fit that is scored and thrown away.
+    """The same path with one short chain, no diagnostics and no risks, for a fit that is scored and thrown away.
 
     `traits` is a coding to keep, when the records are a part of a larger cohort. `say` hears what is left out.
     """

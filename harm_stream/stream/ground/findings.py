@@ -11,7 +11,7 @@ log = logging.getLogger(__name__)
 
 
 class Severity(IntEnum):
-    """Each has the value of the level at which it is logged."""
+    """A graver finding has a higher value."""
 
     WARNING = logging.WARNING  # a worker goes on
     OUTAGE = logging.ERROR - 1  # it waits until this has passed

@@ -31,7 +31,7 @@ class Example(NamedTuple):
 
     stage: int
     values: FloatArray  # [condition, feature]
-    offsets: FloatArray  # minus the log of each one's chance of being sampled
+    offsets: FloatArray  # the log of how many conditions each one stands for
 
 
 class _Choices(NamedTuple):

@@ -18,7 +18,7 @@ _MOST_HALF_VARIANCE = 2.0  # does the same for a coefficient that the data barel
 
 
 class Factors(NamedTuple):
-    """The arrays of a snapshot's `Rules`, without the fallback column, and of its `Patients`, in the design's order."""
+    """The arrays of `DenseRules`, without the fallback column, and of `Patients`, in the design's order."""
 
     base: FloatArray  # [lhs, rhs]
     by_rhs: FloatArray  # [(M, M²), rhs]

@@ -58,7 +58,8 @@ class LiftChain:
         self._priors = priors
         self._rng = rng
         self.walks = walks
-        # The first stage's own noise can shift these two between fits, so a warm chain must pass on its own few draws.
+        # The first stage's own noise can shift `mu_lhs` and `sigma_lhs` between fits. A warm chain must then
+        # converge on its own few draws, so it moves them more often.
         self._carrying_steps = 3 if start else 1
         self.entry_lhs = run_numbers(entries.lhs_start)
         size = len(entries.lhs_start) - 1

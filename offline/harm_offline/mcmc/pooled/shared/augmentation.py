@@ -10,7 +10,7 @@ second, the series of e^x gives
     1 / (1 + x) = e^−x · [1 + Σ_{m ≥ 2} x^m / m! · ∫ e^−s(1 + x) ds].
 
 A trial takes the 1 unless a Poisson(x) count m reaches 2, which is called a collision here. Collisions are rare.
-So nearly every cell contributes e^−x alone, those sum by group, and the cells with y = 0 are never visited.
+So nearly every cell contributes e^−x alone, those sum by group, and few cells with y = 0 are visited.
 """
 
 import math
