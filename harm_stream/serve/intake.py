@@ -10,6 +10,7 @@ from harm_stream.feeds.context import Choices, Context, placed
 from harm_stream.feeds.feed import account
 from harm_stream.feeds.fhir.reader import FhirReader
 from harm_stream.feeds.hl7 import acknowledgement as ack
+from harm_stream.feeds.hl7.fields import MSH
 from harm_stream.feeds.hl7.reader import Hl7Reader, Reading
 from harm_stream.feeds.hl7.syntax import Message
 from harm_stream.feeds.joining.stage import Stage
@@ -21,7 +22,6 @@ log = logging.getLogger(__name__)
 _WAIT_SECONDS = 20.0
 _REMEMBERED_NOTES = 1_000_000
 _NO_HEADER = Message(b"MSH|^~\\&|")  # what is answered when not even the header can be read
-_SECURITY_FIELD = 8  # of MSH
 
 
 class Intake:
@@ -45,7 +45,7 @@ class Intake:
         try:
             message = Message(data, self._context.choices.encoding)
             if guard:
-                await guard.admit(message.header.get(_SECURITY_FIELD), Scope.WRITE)
+                await guard.admit(message.header.get(MSH.SECURITY), Scope.WRITE)
             headers = [segment for segment in message.segments if segment.name == "MSH"]
             if len(headers) > 1:
                 raise InputError("the frame holds more than one message")

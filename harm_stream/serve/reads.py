@@ -88,7 +88,8 @@ class Recorder:
             await audit.write(entry)
             return
         # The header saves only repeats: another caller, patient, route or outcome is a new entry.
-        key = (viewing, read.caller, entry.user, entry.address, entry.patient_id, entry.route, entry.status)
+        asker = (read.caller, entry.user, entry.address)
+        key = (viewing, asker, entry.patient_id, entry.asked_for, entry.route, entry.status, entry.outcome)
         writing = self._viewings.get(key)
         if writing is None:
             writing = self._viewings[key] = asyncio.create_task(audit.write(entry))

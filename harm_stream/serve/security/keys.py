@@ -81,7 +81,7 @@ class KeySet:
         return time.monotonic() - self._tried_at > period or not self._named(key_id)
 
     def _refresh(self) -> None:
-        self._tried_at = time.monotonic()
+        started = time.monotonic()
         try:
             self._keys = self._read()
         except FetchError as error:
@@ -89,8 +89,9 @@ class KeySet:
                 log.warning("The signing keys cannot be read: %s.", error)
             self._failure = str(error)
         else:
-            self._read_at = self._tried_at
+            self._read_at = started
             self._failure = None
+        self._tried_at = started  # only now, so that a request that comes meanwhile waits for these keys
 
     def _read(self) -> list[SigningKey]:
         try:
