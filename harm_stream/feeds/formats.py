@@ -93,7 +93,7 @@ class Formats:
         first_line, _, _ = start.lstrip().partition(b"\n")
         # A pipe is judged by its first line, because looking further could wait for ever.
         is_piped_event = source.is_live and b'"type"' in first_line and not _RESOURCE.search(first_line)
-        if _is_export_record(start):
+        if _is_export_record(start) and b'"patient_id"' not in first_line:
             self._note(source, "an export's log or manifest")
             self._context.skipped["logs and manifests"] += 1
         elif b'"patient_id"' in first_line or is_piped_event:

@@ -61,6 +61,9 @@ _STANDARDS = [
     ("subject_id split", _OTHER),
     ("patientunitstayid diagnosisoffset", Layout("eICU diagnoses", eicu.diagnoses)),
     ("patientunitstayid uniquepid", Layout("eICU patients", eicu.patients)),
+    # Synthea's claims and their transactions, whose PATIENTID would pass for a native table's.
+    ("PATIENTID APPOINTMENTID HEALTHCARECLAIMTYPEID1", _OTHER),
+    ("PATIENTID CLAIMID CHARGEID DIAGNOSISREF1", _OTHER),
 ]
 
 
@@ -117,7 +120,7 @@ class Layouts:
         kind = look_alikes.kind_by_name(table)
         if kind is None:
             return layout
-        if not was_named or table.sheet:
+        if not was_named or look_alikes.kind_in_title(table.sheet):
             return self._passed_over(table, kind)
         self._context.warn(f"{table.name} is read as {layout.name}, though its name says that it holds {kind}")
         return layout

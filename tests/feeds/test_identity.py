@@ -4,6 +4,7 @@ import json
 
 import pytest
 
+from harm_stream.cli.options import ReadingOptions
 from harm_stream.errors import InputError
 from tests.support.feeds import ODD_FILES, bundle, fhir_condition, hl7, read, write
 
@@ -46,3 +47,15 @@ def test_hl7_fhir_and_their_merges_follow_one_setting(tmp_path):
 def test_a_patient_without_the_named_identifier_is_refused(tmp_path, content):
     with pytest.raises(InputError, match="identifier from NORTH, which --id-authority names"):
         read(write(tmp_path, {"file": content}), id_authority=("NORTH",))
+
+
+def test_a_filler_identifier_does_not_show_two_patients_to_be_one(tmp_path):
+    messages = [hl7("A01").replace("^H^MR", f"^{name}^MR~UNKNOWN^^^^SS") for name in ("NORTH", "SOUTH")]
+    with pytest.raises(InputError, match="--qualify-ids"):
+        read(write(tmp_path, {"m": "".join(messages)}))
+
+
+def test_the_survivor_of_a_bare_merge_is_known_to_have_a_record_number(tmp_path):
+    message = "MSH|^~\\&|A|B|||20240405||ADT^A40|1|P|2.5\rPID|||7777^^^NORTH\rMRG|5501^^^NORTH\r"
+    events = ReadingOptions().feed([write(tmp_path, {"m": message})], authorities=True)
+    assert {(event.patient_id, event.id_authority) for event in events} == {("5501", "NORTH"), ("7777", "NORTH")}

@@ -259,3 +259,35 @@ def test_what_a_data_frame_or_a_spreadsheet_did_to_a_claim(convert):
     assert "codes were saved as numbers" in account
     with pytest.raises(InputError, match="line 3: this is a row of totals"):
         convert(f"{table}Total,,4280,25000\n")
+
+
+@pytest.mark.parametrize(
+    ("table", "expected"),
+    [
+        (delimited(" ".join(["patient_id", *(f"icd_{n}" for n in range(1, 11))]), [["p", *range(401, 411)]]), None),
+        ("patient_id,primary_diagnosis,primary_diagnosis_code\np,Hypertension,I10\n", ["I10"]),
+        ('patient_id,code,system\np,"584.9, N17.9",ICD-10-CM\n', ["N17.9"]),
+        ("USUBJID,AEDECOD,AESTDTC,AESTDY\ns,NAUSEA,,40\ns,HEADACHE,,3\n", ["HEADACHE", "NAUSEA"]),
+        ('{"transactionTime": "2024", "type": "condition", "patient_id": "p", "code": "I10"}\n', ["I10"]),
+        ('patient_id\tcode\tnote\np\tI10\t"one\n\ntwo"\n', ["I10"]),
+    ],
+    ids=["ten columns", "a name", "a stated system", "study days", "no manifest", "a blank line in a cell"],
+)
+def test_near_misses_of_the_rules_above(convert, table, expected):
+    assert codes(convert(table)[0]) == (expected or [str(code) for code in range(401, 411)])
+
+
+def test_what_lies_beside_an_export_is_not_taken_for_it(tmp_path):
+    beside = {
+        "claims.csv": "Id,PATIENTID,APPOINTMENTID,DIAGNOSIS1,HEALTHCARECLAIMTYPEID1\n1,p1,v1,486,1\n",
+        "claims_transactions.csv": "ID,CLAIMID,CHARGEID,PATIENTID,AMOUNT,DIAGNOSISREF1\n1,1,1,p1,5,1\n",
+        "procedures.xlsx": feeds.workbook(Sheet1=[["patient_id", "code"], ["p1", "3722"]]),
+        "style.xsl": '<?xml version="1.0"?>\n<stylesheet><template match="ClinicalDocument"/></stylesheet>',
+    }
+    alone, _ = read(write(tmp_path, feeds.formats()["synthea"]))
+    assert read(write(tmp_path, beside))[0] == alone
+
+
+def test_a_list_of_codes_in_parquet_is_refused(convert):
+    with pytest.raises(InputError, match="code holds several values"):
+        convert(feeds.parquet(patient_id=["p"], time=["2024"], code=[["I10", "E11.9"]]))

@@ -79,7 +79,7 @@ def _with_stray_quotes_kept(lines: Iterator[str], separator: str) -> Iterator[st
             line = next(lines, None)
             continue
         following = next(lines, None)
-        goes_on = following is not None and following.strip() and following.count(separator) < separators
+        goes_on = following is not None and following.count(separator) < separators
         if goes_on:  # a quoted cell with a line break in it
             yield line
         else:

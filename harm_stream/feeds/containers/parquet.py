@@ -3,9 +3,9 @@
 from pathlib import Path
 from typing import Any
 
-from harm_stream.errors import MissingExtraError
+from harm_stream.errors import InputError, MissingExtraError
 from harm_stream.feeds.containers.sources import MEGABYTE, Source, library_errors
-from harm_stream.feeds.containers.table import Rows, Table
+from harm_stream.feeds.containers.table import Rows, Table, has
 
 _FILE_BYTES = 1000 * MEGABYTE
 _BATCH_ROWS = 10_000
@@ -37,6 +37,9 @@ def parquet_table(source: Source) -> Table:
     with library_errors(source.name, "Parquet"):
         file = arrow.parquet.ParquetFile(arrow.BufferReader(data))
         header = _header(file)
+    nested = [name for name in file.schema_arrow.names if name not in header]
+    if has(header, "patient_id") and has(nested, "code"):
+        raise InputError(f"{source.name}: code holds several values. Give each a row of its own")
 
     def rows() -> Rows:
         batches = file.iter_batches(_BATCH_ROWS, columns=header, use_threads=False)

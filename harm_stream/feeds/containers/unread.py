@@ -25,7 +25,7 @@ _FORMATS = [
     (rb"ARROW1|FEA1", "an Arrow file", _SAVE_AS_TABLE),
     (rb"Obj\x01", "an Avro file", _SAVE_AS_TABLE),
     (rb"BZh\d1AY&SY|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a", "packed by bzip2, xz, zstd, 7z or RAR", _UNPACK),
-    (rb".{257}ustar", "a tar archive", _UNPACK),
+    (rb".{257}ustar(\0|  \0)", "a tar archive", _UNPACK),
 ]
 
 

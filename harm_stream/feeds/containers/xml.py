@@ -40,4 +40,6 @@ def document(source: Source, root_name: bytes, otherwise: str) -> Element:
         raise
     except (LookupError, ValueError):
         raise InputError(f"{source.name}, line 1: the XML declares an encoding that cannot be read") from None
+    if root.tag.rpartition("}")[2] != root_name.decode():  # a stylesheet names it too
+        raise UnreadFormatError(f"{source.name}: this is {otherwise}")
     return root

@@ -122,7 +122,11 @@ class Hl7Reader:
         if trigger in _MERGES:
             prior = self._claimed(subject.prior(identity), [])
             yield self._with_authority(UncheckedEvent("merge", prior.value, {"into": patient.value}), prior)
-        for event in self._patient_events(subject, _Occasion(trigger, sent, patient.value)):
+        events = list(self._patient_events(subject, _Occasion(trigger, sent, patient.value)))
+        if trigger in _MERGES and not events and self._context.choices.authorities:
+            # Nothing else would tell a worker that the survivor's id is a record number.
+            events = [UncheckedEvent("patient", patient.value, {})]
+        for event in events:
             yield self._with_authority(event, patient)
 
     def _claimed(self, patient: Identifier, other_numbers: list[str]) -> Identifier:

@@ -29,7 +29,8 @@ class Numbers:
         if not authority:
             return authority
         key = f"{self._standard} {number}"
-        digests = {_digest(one) for one in other_identifiers if len(set(one)) >= _FEWEST_CHARACTERS and one != number}
+        numbered = (one for one in other_identifiers if any(map(str.isdigit, one)))  # UNKNOWN identifies nobody
+        digests = {_digest(one) for one in numbered if len(set(one)) >= _FEWEST_CHARACTERS and one != number}
         earlier, earlier_digests = self._notes.authority(key)
         if digests.isdisjoint(earlier_digests):
             authorities.check_same(earlier, authority)

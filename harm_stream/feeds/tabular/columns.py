@@ -61,12 +61,17 @@ def listed_diagnoses(header: list[str]) -> list[str]:
     ['PDX', 'dx2', 'DX10']
     """
     numbers = {}
+    counts_on = first_of(header, "icd8") is not None  # then icd9 and icd10 are the next diagnoses, and not systems
     for name in header:
-        if (match := _NUMBERED.fullmatch(plain(name))) and not _SINGLE.fullmatch(plain(name)):
+        is_single = _SINGLE.fullmatch(plain(name)) and not (counts_on and plain(name) in ("icd9", "icd10"))
+        if (match := _NUMBERED.fullmatch(plain(name))) and not is_single:
             numbers[name] = int(match["number"])
     principal = [name for name in header if _PRINCIPAL.fullmatch(plain(name))]
     secondary = [name for name in header if _SECONDARY.fullmatch(plain(name))]
-    return [*principal, *sorted(numbers, key=numbers.__getitem__), *secondary]
+    listed = [*principal, *sorted(numbers, key=numbers.__getitem__), *secondary]
+    # Beside its own column of codes, a plain one holds the name.
+    coded = {plain(name) for name in listed}
+    return [name for name in listed if coded.isdisjoint((f"{plain(name)}code", f"{plain(name)}cd"))]
 
 
 def single_diagnoses(header: list[str]) -> list[str]:

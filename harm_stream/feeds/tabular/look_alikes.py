@@ -49,7 +49,9 @@ def kind_in_title(title: str) -> str | None:
 
 
 def kind_by_name(table: Table) -> str | None:
-    return kind_in_title(titles(table)[-1])
+    """A sheet that kept a name such as Sheet1 goes by its file's."""
+    file_name, *_ = titles(table)
+    return kind_in_title(file_name if words_of(table.sheet) in ([], ["sheet"]) else table.sheet)
 
 
 def kind_by_columns(table: Table) -> str | None:

@@ -103,7 +103,7 @@ def _findings(domain: str, table: Table, context: Context, stage: Stage) -> None
     is_standing = domain == "MH"
     takes_reported = not is_standing or not _holds_any(table, "MHDECOD")
     date_columns = [name for name in (f"{domain}STDTC", "ASTDTM", "ASTDT", f"{domain}STDT") if has(table.header, name)]
-    day_column = None if date_columns else first_of(table.header, f"{domain}STDY", "ASTDY")
+    day_column = None if date_columns and is_standing else first_of(table.header, f"{domain}STDY", "ASTDY")
     if not (date_columns or day_column or is_standing):
         warn_of_unused_dates(table, context)
     others = [f"{domain}DECOD", f"{domain}TERM", f"{domain}OCCUR", f"{domain}STAT", "USUBJID", "VISITNUM", day_column]
@@ -121,7 +121,7 @@ def _findings(domain: str, table: Table, context: Context, stage: Stage) -> None
                 system=MEDDRA if coded else None,
                 encounter=None if is_standing else _visit_name(visit_number),
                 time=next(filter(None, times), None),
-                offset=_study_day_offset(place, study_day) if study_day else None,
+                offset=_study_day_offset(place, study_day) if study_day and not any(times) else None,
                 standing=is_standing,
             )
             stage.add(required_id(place, "USUBJID", subject), finding)

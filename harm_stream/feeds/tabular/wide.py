@@ -68,8 +68,10 @@ class _CodeColumns:
         listed = columns.listed_diagnoses(header)
         single = ["code"] if has(header, "code") else columns.single_diagnoses(header)
         self.are_listed = bool(listed)
+        single = [name for name in single if name not in listed]
         self.names = [*single[:1], *listed] if listed else single
-        self._systems = [columns.system_in_name(name) for name in self.names]
+        counted = [name for name in listed if plain(name) in ("icd9", "icd10")]  # the ninth and the tenth
+        self._systems = [None if name in counted else columns.system_in_name(name) for name in self.names]
 
     def read(self, place: str, cells: list[str], system: str | None, time: str) -> list[Coding]:
         by_column = list(self._by_column(place, cells, system, time))

@@ -83,7 +83,7 @@ def codings_in(
     else:
         codes = split_list(cell)
     if len(codes) > 1:
-        codes = _in_one_revision(codes, context)
+        codes = _in_one_revision(codes, system, context)
     elif not separator and ";" in cell:
         context.warn("some codes hold a semicolon. If they are lists, name their separator in a mapping")
     codings = []
@@ -98,12 +98,14 @@ def codings_in(
     return codings
 
 
-def _in_one_revision(codes: Sequence[str], context: Context) -> Sequence[str]:
+def _in_one_revision(codes: Sequence[str], system: str | None, context: Context) -> Sequence[str]:
     """A cell such as "584.9, N17.9" is one diagnosis, in ICD-9 and in ICD-10."""
     shown = [Coding(code, _shown_system(code)) for code in codes]
     if not {ICD_9_CM, ICD_10_CM} <= {coding.system for coding in shown}:
         return codes
-    best = chosen([coding for coding in shown if coding.system], context.choices)
+    known = [coding for coding in shown if coding.system]
+    stated = [coding for coding in known if coding.system == (ICD_10_CM if system == ICD_10 else system)]
+    best = chosen(stated or known, context.choices)
     kept = [coding.code for coding in shown if best and coding.system in (None, best.system)]
     context.skipped["codes that repeat a diagnosis in the other revision of ICD"] += len(codes) - len(kept)
     return kept
