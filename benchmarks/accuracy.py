@@ -1,9 +1,10 @@
-"""`evaluate` on the diabetes split, with default settings."""
+"""`evaluate` on the diabetes, MEPS and eICU splits, with default settings."""
 
-from benchmarks.harness import DIABETES_FILES, diabetes_snapshot
-from testbed.command import harm
+from testbed.command import SAMPLES, harm
 
 
 def run(folder):
-    snapshot = diabetes_snapshot(folder.parent)[0]
-    print(harm("evaluate", *DIABETES_FILES[:2], "--test", DIABETES_FILES[2], "--snapshot", snapshot).stdout)
+    for name in ("diabetes", "eicu", "meps"):
+        data = SAMPLES / name
+        printed = harm("evaluate", data / "patients.csv", data / "train.csv", "--test", data / "test.csv").stdout
+        print(f"{name}: {printed}", flush=True)

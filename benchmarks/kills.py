@@ -11,6 +11,7 @@ from testbed.faults import assert_clean_replay, crash, mixed_feed
 from testbed.kafka import Kafka
 
 KILLS = 100
+EVENTS = 40_000  # more than the killed workers can get through, or the last would wait for ever
 
 
 def run(folder):
@@ -18,7 +19,7 @@ def run(folder):
     with Kafka(folder) as kafka, Deployment(kafka.address, folder, session_timeout=2) as deployment:
         deployment.env["HARM_TRANSACTIONS"] = "false"
         deployment.harm("publish", snapshot_file)
-        deployment.send(events := mixed_feed(0, 20_000, patients=60))
+        deployment.send(events := mixed_feed(0, EVENTS, patients=60))
         for _ in range(KILLS):
             name = rng.choice("ab")
             if rng.random() < 0.1:
