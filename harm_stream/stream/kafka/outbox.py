@@ -3,7 +3,6 @@
 import asyncio
 from collections import defaultdict, deque
 from collections.abc import Sequence
-from contextlib import suppress
 from typing import NamedTuple, Self
 
 from aiokafka import AIOKafkaProducer, TopicPartition
@@ -143,8 +142,9 @@ class Outbox:
         producer.client.send = _refuse
         producer._sender._message_accumulator._batches.clear()
         await producer.client.close()
-        with suppress(KafkaError, TimeoutError):
-            await asyncio.wait_for(producer._sender.close(), 1)
+        # A sender that was retrying ends as cancelled. Awaited directly, it would seem to cancel the caller too.
+        closing = asyncio.wait_for(producer._sender.close(), 1)
+        await asyncio.gather(closing, return_exceptions=True)
 
 
 def _failure(what: str, error: BaseException) -> BrokerError:
