@@ -28,7 +28,7 @@ def test_the_file_is_valid_and_publishes_ports_to_loopback_alone():
 def compose_command():
     if fetched := [path for path in (ROOT / ".cache" / "compose").rglob("docker-compose") if path.is_file()]:
         return fetched[:1]
-    if not shutil.which("docker"):
+    if not shutil.which("docker") or subprocess.run(["docker", "compose", "version"], capture_output=True).returncode:
         unavailable("this needs Docker Compose, which `make compose` fetches")
     return ["docker", "compose"]
 
