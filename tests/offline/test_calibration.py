@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from harm_offline.mcmc.paper import preconditioner
+from harm_offline.mcmc.paper.moves import preconditioner
 from harm_offline.mcmc.pooled.lifts.entries import arrange
 from harm_offline.mcmc.pooled.shared import empty_rules
 from harm_offline.mcmc.pooled.shared.augmentation import Collisions, draw_collisions

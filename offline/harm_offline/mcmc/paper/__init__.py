@@ -3,9 +3,7 @@
 `sample` and `sample_briefly` are the way in. To read the rest, follow this order:
 
 - what is sampled: `design`, `model` and `likelihood`;
-- the main move: `split_hmc`, in the coordinates of `preconditioner`, which `adaptation` learns;
-- the moves of one effect at a time: `augmentation`, then `crank_nicolson` and `iwls`;
-- the moves that need no likelihood: `gibbs`;
+- how it is sampled: `moves`;
 - a run: `chain`, `warm_start` and `sampler`;
 - what a run leaves: `posterior_means` and `predictive_check`.
 """

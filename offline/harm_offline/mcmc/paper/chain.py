@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from harm_offline.mcmc.paper import augmentation, crank_nicolson, gibbs, iwls, split_hmc
-from harm_offline.mcmc.paper.adaptation import Adaptation, Transition
 from harm_offline.mcmc.paper.model import Hyperparameters, Model, State
+from harm_offline.mcmc.paper.moves import augmentation, crank_nicolson, gibbs, iwls, split_hmc
+from harm_offline.mcmc.paper.moves.adaptation import Adaptation, Transition
 from harm_offline.mcmc.paper.posterior_means import PosteriorMeans
 from harm_offline.mcmc.paper.predictive_check import Replicator, Statistics
 from harm_stream.model.diagnostics import Move

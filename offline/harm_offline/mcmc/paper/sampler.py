@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from harm_offline.mcmc.convergence import LEAST_ESS, estimates, unconverged
-from harm_offline.mcmc.paper.adaptation import Adaptation
 from harm_offline.mcmc.paper.chain import Chain, Plan, summarise_moves
 from harm_offline.mcmc.paper.design import LabelledDesign
 from harm_offline.mcmc.paper.model import Hyperparameters, Model, State, build_model, initial_state
+from harm_offline.mcmc.paper.moves.adaptation import Adaptation
 from harm_offline.mcmc.paper.posterior_means import Factors
 from harm_offline.mcmc.paper.predictive_check import Replicator
 from harm_offline.mcmc.paper.warm_start import resume, resume_point

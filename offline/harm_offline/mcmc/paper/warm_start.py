@@ -5,9 +5,9 @@ A resume point is part of the snapshot's stored format, so its keys cannot chang
 
 import numpy as np
 
-from harm_offline.mcmc.paper.adaptation import Adaptation
 from harm_offline.mcmc.paper.design import LabelledDesign
 from harm_offline.mcmc.paper.model import Hyperparameters, State
+from harm_offline.mcmc.paper.moves.adaptation import Adaptation
 from harm_stream.arrays import FloatArray, IntArray
 from harm_stream.model.parameters import patient_digest
 from harm_stream.model.snapshot import Snapshot

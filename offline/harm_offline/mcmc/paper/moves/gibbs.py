@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from harm_offline.mcmc.paper.adaptation import Transition, accept
 from harm_offline.mcmc.paper.model import HalfNormal, Hyperparameters, Model, Normal, State, prior_given
+from harm_offline.mcmc.paper.moves.adaptation import Transition, accept
 from harm_stream.arrays import FloatArray
 
 

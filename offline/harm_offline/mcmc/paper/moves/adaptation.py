@@ -11,7 +11,7 @@ import numpy as np
 
 from harm_offline.mcmc.paper.likelihood import approximate_gradient
 from harm_offline.mcmc.paper.model import Effects, Model, State, prior_given
-from harm_offline.mcmc.paper.preconditioner import Preconditioner, effects_of
+from harm_offline.mcmc.paper.moves.preconditioner import Preconditioner, effects_of
 from harm_stream.arrays import FloatArray
 
 _TARGET_ACCEPTANCE = 0.8

@@ -12,10 +12,10 @@ import math
 
 import numpy as np
 
-from harm_offline.mcmc.paper.adaptation import Transition
-from harm_offline.mcmc.paper.augmentation import Augmented
 from harm_offline.mcmc.paper.design import Design
 from harm_offline.mcmc.paper.model import Model, State, prior_given
+from harm_offline.mcmc.paper.moves.adaptation import Transition
+from harm_offline.mcmc.paper.moves.augmentation import Augmented
 from harm_stream.arrays import FloatArray, jit
 
 _STEP_IN_POSTERIOR_SDS = 2.4  # the usual choice for a random walk in one dimension

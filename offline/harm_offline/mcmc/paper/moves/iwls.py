@@ -14,10 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from harm_offline.mcmc.paper.adaptation import Transition
-from harm_offline.mcmc.paper.augmentation import SufficientStatistics
 from harm_offline.mcmc.paper.design import Design
 from harm_offline.mcmc.paper.model import Model, Normal, State, prior_given
+from harm_offline.mcmc.paper.moves.adaptation import Transition
+from harm_offline.mcmc.paper.moves.augmentation import SufficientStatistics
 from harm_stream.arrays import FloatArray, jit
 
 _LOGISTIC_RATE = 1.75  # at this rate, a logistic distribution is close to the standard Normal

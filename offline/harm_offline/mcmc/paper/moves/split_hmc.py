@@ -13,10 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from harm_offline.mcmc.paper.adaptation import HyperCoordinates, Transition, Tuning, accept
 from harm_offline.mcmc.paper.likelihood import approximate_gradient, log_likelihood
 from harm_offline.mcmc.paper.model import Effects, Hyperparameters, Model, Prior, State, log_prior, prior_given
-from harm_offline.mcmc.paper.preconditioner import (
+from harm_offline.mcmc.paper.moves.adaptation import HyperCoordinates, Transition, Tuning, accept
+from harm_offline.mcmc.paper.moves.preconditioner import (
     Preconditioner,
     PriorSlopes,
     effects_of,
