@@ -18,6 +18,7 @@ FIRST_DAY = pd.Timestamp("2000-01-01")  # eICU and NAFLD give only offsets, so e
 DIABETES_SHARE = 2 / 3  # of the patients who have two stays or more
 NAFLD_QUESTION = {"at": "2004-12-31", "days": 1095}
 PRIORITIES = {"Primary": 0, "Major": 1, "Other": 2}
+TERM_LEVELS = 3  # of eICU's own terms, which stand in for a missing ICD code
 
 
 def diabetes(out, rng, stays_file):
@@ -39,12 +40,10 @@ def diabetes(out, rng, stays_file):
 
 
 def eicu(out, rng, patient_file, diagnosis_file):
-    """Only each patient's first hospital stay is kept. What was entered at one time is an encounter."""
+    """Each patient's hospital stay with the lowest id is kept. What was entered at one time is an encounter."""
     units = pd.read_csv(patient_file, dtype={"uniquepid": str, "age": str})
     units["age"] = pd.to_numeric(units.age.replace("> 89", "90")).astype("Int64")
-    first = units.sort_values(["hospitaldischargeyear", "age", "patienthealthsystemstayid"]).drop_duplicates(
-        "uniquepid"
-    )
+    first = units.sort_values("patienthealthsystemstayid").drop_duplicates("uniquepid")
     traits = {"sex": _sex(first.gender), "age": first.age, "race": first.ethnicity}
     pd.DataFrame({"patient_id": first.uniquepid, **traits}).to_csv(out / "patients.csv", index=False)
 
@@ -53,11 +52,12 @@ def eicu(out, rng, patient_file, diagnosis_file):
     entries["minutes"] = entries.diagnosisoffset - entries.hospitaladmitoffset
     entries["priority"] = entries.diagnosispriority.map(PRIORITIES)
     entries = entries.sort_values(["uniquepid", "minutes", "priority", "diagnosisid"])
+    terms = entries.diagnosisstring.str.split("|").str[:TERM_LEVELS].str.join("/")
     conditions = pd.DataFrame(
         {
             "patient_id": entries.uniquepid,
             "encounter_id": entries.groupby("uniquepid").minutes.rank(method="dense").astype(int),
-            "code": entries.icd9code.str.split(",").str[0].fillna(entries.diagnosisstring.str.replace("|", "/")),
+            "code": entries.icd9code.str.split(",").str[0].fillna(terms),
             "time": (FIRST_DAY + pd.to_timedelta(entries.minutes, "minutes")).dt.strftime("%Y-%m-%dT%H:%M:%S"),
         }
     )

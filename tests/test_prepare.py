@@ -1,18 +1,25 @@
-"""The script that builds the benchmarks' splits, on small made-up files in the publishers' layouts."""
+"""The script that builds the benchmarks' splits, mostly on small made-up files in the publishers' layouts."""
 
 import os
 import subprocess
 import sys
 
+import pandas as pd
+
 from testbed.command import ROOT
 from tests.support.cohorts import records_of
 from tests.support.feeds import read, write
+from tests.support.product import sample
 
 
 def prepare(tmp_path, cohort, files):
-    """Return the split's folder."""
     write(tmp_path, files)
-    command = [sys.executable, "-m", "benchmarks.prepare", cohort, *(tmp_path / name for name in files)]
+    return prepare_from(tmp_path, cohort, [tmp_path / name for name in files])
+
+
+def prepare_from(tmp_path, cohort, paths):
+    """Return the split's folder."""
+    command = [sys.executable, "-m", "benchmarks.prepare", cohort, *paths]
     subprocess.run(command, cwd=ROOT, env=os.environ | {"HARM_SAMPLES": str(tmp_path / "data")}, check=True)
     return tmp_path / "data" / cohort
 
@@ -40,21 +47,31 @@ def test_diabetes_keeps_returning_patients_stays_in_order(tmp_path):
     assert {len(record.timeline) for record in charts(folder, "patients.csv", "train.csv").values()} == {0, 1, 2}
 
 
-def test_eicu_keeps_the_first_hospital_stay_in_the_order_of_entry(tmp_path):
+def test_eicu_keeps_one_hospital_stay_in_the_order_of_entry(tmp_path):
     ids = "patientunitstayid,patienthealthsystemstayid"
     patient = f"""{ids},gender,age,ethnicity,hospitaladmitoffset,hospitaldischargeyear,uniquepid
     1,20,Male,> 89,Asian,-500,2014,002-1
     2,20,Male,> 89,Asian,-10,2014,002-1
-    3,10,Male,> 89,Asian,0,2015,002-1"""
+    3,30,Male,> 89,Asian,0,2015,002-1"""
     diagnosis = """diagnosisid,patientunitstayid,diagnosisoffset,diagnosisstring,icd9code,diagnosispriority
-    1,1,5,a|late,,Other
+    1,1,5,a|b|late|detail,,Other
     2,2,60,a|b,"401.9, I10",Other
     3,2,60,a|c,038.9,Primary
     4,3,1,a|d,486,Primary"""
     folder = prepare(tmp_path, "eicu", {"patient.csv": patient, "diagnosis.csv": diagnosis})
     (record,) = charts(folder, "patients.csv", "train.csv", "test.csv").values()
-    assert visits(record) == [["038.9", "401.9"], ["a/late"]]
+    assert visits(record) == [["038.9", "401.9"], ["a/b/late"]]
     assert record.traits["age"] == "90"
+
+
+def test_the_real_eicu_files_give_each_code_as_often_as_the_measured_split_has_it(tmp_path):
+    def reports_by_code(folder):
+        parts = [pd.read_csv(folder / name, dtype=str) for name in ("train.csv", "test.csv")]
+        return pd.concat(parts).code.value_counts().to_dict()
+
+    published = sample("exports/eicu-raw")
+    folder = prepare_from(tmp_path, "eicu", [published / "patient.csv.gz", published / "diagnosis.csv.gz"])
+    assert reports_by_code(folder) == reports_by_code(sample("eicu"))
 
 
 def test_nafld_knows_nothing_after_the_questions_day(tmp_path):
