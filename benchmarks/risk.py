@@ -59,6 +59,7 @@ def _costs(name, files, snapshot_file, days, flags=()):
 
 
 def run(folder):
+    harm("fit", *cohort_files("nafld")[0], "--out", folder / "compiled.harm")  # compile the risks' kernels, untimed
     for name in ("meps", "nafld"):
         files, data = cohort_files(name)
         days = json.loads((data / "question.json").read_text())["days"]
