@@ -1,4 +1,4 @@
-"""The released commit, taken from this repository's history, to compare today's product with."""
+"""The released commits, taken from this repository's history, to compare today's product with."""
 
 import io
 import subprocess
@@ -6,18 +6,21 @@ import tarfile
 
 from testbed.command import ROOT
 
-RELEASED = "1e93cac"
+RELEASES = {"0.1": "1e93cac", "0.2": "f4505de"}
+LATEST = RELEASES["0.2"]
 
 
-def has_release():
+def has_release(commit):
     """A shallow clone or an unpacked archive lacks it."""
-    found = subprocess.run(["git", "-C", ROOT, "cat-file", "-e", f"{RELEASED}^{{commit}}"], capture_output=True)
+    found = subprocess.run(["git", "-C", ROOT, "cat-file", "-e", f"{commit}^{{commit}}"], capture_output=True)
     return found.returncode == 0
 
 
-def unpack_release(folder):
+def unpack_release(commit, folder):
     """Its command is then `python -m harm_stream`, run in that folder."""
-    archive = subprocess.run(["git", "-C", ROOT, "archive", RELEASED], capture_output=True, check=True).stdout
+    archive = subprocess.run(["git", "-C", ROOT, "archive", commit], capture_output=True, check=True).stdout
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(folder, filter="data")
+    # Python would otherwise find the installed package of this name, which is today's.
+    (folder / "harm_offline").symlink_to(folder / "offline" / "harm_offline")
     return folder

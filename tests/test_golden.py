@@ -1,12 +1,14 @@
 """What each format version stored still opens, and gives the same predictions. Never edit these files."""
 
+import csv
 import json
+from datetime import date
 
 import msgpack
 import msgspec
 import pytest
 
-from harm_stream import Predictor, load_snapshot
+from harm_stream import Predictor, load_snapshot, risk
 from harm_stream.model.predictor import Recommender
 from harm_stream.model.settings import Serving
 from harm_stream.model.snapshot import VERSION, decode_snapshot, encode_snapshot
@@ -48,6 +50,10 @@ def without_terms(prediction):
     for entry in prediction["this_encounter"] + prediction["next_encounter"]:
         entry["terms"] = [{"name": term["name"]} for term in entry.get("terms", [])]
     return prediction
+
+
+def table_of(in_hex):
+    return {bytes.fromhex(key): bytes.fromhex(value) for key, value in in_hex.items()}
 
 
 def golden_predictions(folder, ranker):
@@ -99,16 +105,43 @@ def test_a_fit_can_start_from_its_snapshot(folder, tmp_path, compiled):
 
 @every_version_of("table.json")
 def test_its_stored_patient_opens_whole(folder):
-    table = {
-        bytes.fromhex(key): bytes.fromhex(value)
-        for key, value in json.loads((folder / "table.json").read_text()).items()
-    }
+    table = table_of(json.loads((folder / "table.json").read_text()))
     patient = StoredPatient.load("a", table.get)
     assert (patient.offset, patient.relayed, patient.record.aliases) == (41, {2: (7, 1)}, ["b"])
     assert (len(patient.record.encounters), len(patient.record.event_ids)) == (11, 1)
     golden = lines((folder / "blend.jsonl").read_text())[-1]
     found = Recommender(load_snapshot(folder / "snapshot"), Serving()).predict(patient.record, golden["id"], "last")
     assert_holds(without_terms(json.loads(found.to_json())), without_terms(golden))
+
+
+@every_version_of("risk")
+@pytest.mark.filterwarnings("ignore:.*conditions with no date")
+def test_its_risk_model_gives_its_risks_from_a_file(folder):
+    stored = folder / "risk"
+    found = risk(stored / "events.jsonl", snapshot=stored / "snapshot", at="2024-06-30", days=365, all=True)
+    golden = list(csv.DictReader((stored / "risks.csv").read_text().splitlines()))
+    for row in golden:
+        row.update(risk=float(row["risk"]), typical=float(row["typical"]), recurring=row["recurring"] == "true")
+    assert_holds(found, golden)
+
+
+@every_version_of("risk")
+def test_its_risk_model_gives_its_risks_with_each_event(folder):
+    stored = folder / "risk"
+    predictor = Predictor(load_snapshot(stored / "snapshot"), top=2, risk_days=365)
+    found = [json.loads(predictor.feed(event).to_json()) for event in lines((stored / "events.jsonl").read_text())]
+    golden = lines((stored / "predictions.jsonl").read_text())
+    assert_holds(list(map(without_terms, found)), list(map(without_terms, golden)))
+
+
+@every_version_of("risk")
+def test_its_risk_model_gives_its_stored_patients_their_risks(folder):
+    stored = json.loads((folder / "risk" / "stored.json").read_text())
+    recommender = Recommender(load_snapshot(folder / "risk" / "snapshot"), Serving())
+    for patient_id, golden in stored["risks"].items():
+        record = StoredPatient.load(patient_id, table_of(stored["table"]).get).record
+        found = recommender.risks(record, date(2024, 6, 30).toordinal(), days=365)
+        assert_holds(json.loads(msgspec.json.encode(found)), golden)
 
 
 @every_version_of("messages.json")

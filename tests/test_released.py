@@ -1,4 +1,4 @@
-"""Both promises, held against the released commit itself."""
+"""Both promises, held against the released commits themselves."""
 
 import subprocess
 import sys
@@ -6,15 +6,15 @@ import sys
 import pytest
 
 from testbed.command import REFERENCE_FILES, ROOT, harm, lines
-from testbed.released import has_release, unpack_release
-from tests.test_golden import assert_holds, without_terms
+from testbed.released import LATEST, RELEASES, has_release, unpack_release
+from tests.test_golden import GOLDEN, assert_holds, without_terms
 
 
-@pytest.fixture(scope="module")
-def release(tmp_path_factory):
-    if not has_release():
+@pytest.fixture(scope="module", params=RELEASES.values())
+def release(request, tmp_path_factory):
+    if not has_release(request.param):
         pytest.skip("this needs the repository's history")
-    return unpack_release(tmp_path_factory.mktemp("release"))
+    return unpack_release(request.param, tmp_path_factory.mktemp("release"))
 
 
 def released(release, *arguments):
@@ -25,13 +25,24 @@ def released(release, *arguments):
 def test_its_surface_and_its_golden_files_are_still_the_ones_that_are_tested(release):
     recorded, then = ((root / "tests" / "data" / "surface.txt").read_text().splitlines() for root in (ROOT, release))
     assert set(then) <= set(recorded)
-    for path in (release / "tests" / "data" / "golden" / "1").iterdir():
+    for path in (release / "tests" / "data" / "golden").glob("*/*"):
         assert (ROOT / path.relative_to(release)).read_bytes() == path.read_bytes()
 
 
 def test_it_and_todays_product_rank_alike_with_its_snapshot(release):
-    given = (*REFERENCE_FILES, "--snapshot", release / "tests" / "data" / "golden" / "1" / "snapshot")
+    its_own = max((release / "tests" / "data" / "golden").glob("*/snapshot"))
+    given = (*REFERENCE_FILES, "--snapshot", its_own)
     then = lines(released(release, "predict", *given))
     now = lines(harm("predict", *given).stdout)
     assert len(then) == 1365
     assert_holds(list(map(without_terms, now)), list(map(without_terms, then)))
+
+
+@pytest.mark.parametrize("release", [LATEST], indirect=True)
+def test_it_and_todays_product_give_a_clinic_the_same_risks(release, tmp_path):
+    released(release, "simulate", "--kind", "clinic", "--patients", 60, "--out", tmp_path / "clinic.jsonl")
+    given = (tmp_path / "clinic.jsonl", "--snapshot", GOLDEN / "2" / "risk" / "snapshot")
+    question = ("--at", "2023-06-30", "--days", 365, "--all")
+    then = released(release, "risk", *given, *question)
+    assert then.count("\n") > 1500
+    assert harm("risk", *given, *question).stdout == then

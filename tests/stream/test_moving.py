@@ -13,15 +13,15 @@ from testbed.deployment import Deployment, request, url_of, wait_for_log
 from testbed.faults import assert_clean_replay, mixed_feed, replayed, stored, stored_encounters
 from testbed.kafka import wait_for
 from testbed.operator import Operator
-from testbed.released import has_release, unpack_release
+from testbed.released import RELEASES, has_release, unpack_release
 from tests.stream.test_faults import without_merges
 from tests.stream.test_ground import AN_HOUR_AGO, put, settle, stop
 
 
 def test_a_deployment_that_the_release_wrote_is_taken_over_with_nothing_lost(kafka, tmp_path):
-    if not has_release():
+    if not has_release(RELEASES["0.1"]):
         pytest.skip("this needs the repository's history")
-    release = unpack_release(tmp_path / "release")
+    release = unpack_release(RELEASES["0.1"], tmp_path / "release")
     golden = ROOT / "tests" / "data" / "golden" / "1" / "snapshot"
     as_released = [
         sys.executable,
