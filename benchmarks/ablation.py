@@ -4,19 +4,19 @@ import msgspec
 import numpy as np
 
 from benchmarks.harness import DIABETES_FILES, diabetes_snapshot, show
-from harm_offline import holdout
 from harm_offline.blend.training import draw_examples, fit_folds
 from harm_offline.blend.weights import STAGES, fit_weights
 from harm_offline.cohort import assemble, pack
+from harm_offline.evaluation import holdout
 from harm_offline.evaluation.cohort_protocol import split_by_files
 from harm_offline.evaluation.metrics import by_patient, mean_figure
 from harm_offline.tasks import threads
 from harm_stream import load_snapshot
 from harm_stream.api.reading import read_records
 from harm_stream.feeds.feed import Feed
-from harm_stream.messengers import TerminalMessenger
-from harm_stream.model.evidence import RuleBook
 from harm_stream.model.ranking.features import FEATURES, Feature, Features
+from harm_stream.model.rules.evidence import RuleBook
+from harm_stream.reporters import TerminalMessenger
 
 HARM = [feature for feature in Feature if feature <= Feature.TRAIT_PRIOR]
 AFFINITIES = [feature for feature in Feature if feature.name.endswith("AFFINITY")]

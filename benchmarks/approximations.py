@@ -10,14 +10,14 @@ import harm_stream
 from benchmarks.calibration import show_summary_errors
 from benchmarks.harness import show
 from harm_offline.cohort import assemble, pack
-from harm_offline.mcmc.pooled import sampler, stages
-from harm_offline.mcmc.pooled.shared import model
-from harm_offline.mcmc.pooled.shared.estimates import mean_levels
+from harm_offline.rules.pooled import sampler, stages
+from harm_offline.rules.pooled.shared import model
+from harm_offline.rules.pooled.shared.estimates import mean_levels
 from harm_offline.tasks import threads
-from harm_stream.messengers import Messenger
-from harm_stream.model.priors.pooled import PooledPriors
+from harm_stream.model.rules.priors.pooled import PooledPriors
 from harm_stream.model.settings import Settings
 from harm_stream.records.population import Population
+from harm_stream.reporters import Messenger
 from testbed.calibration.summaries import summary_errors
 from testbed.command import SAMPLES
 from testbed.large_cohort import treated_as_large

@@ -8,7 +8,7 @@ from collections import Counter, defaultdict
 import numpy as np
 
 from benchmarks.harness import DIABETES, cost, show
-from harm_offline.mcmc.convergence import estimates
+from harm_offline.rules.convergence import estimates
 
 FILES = [DIABETES / "paper-size" / f"{name}.csv" for name in ("patients", "train")]
 WARMUP = 200

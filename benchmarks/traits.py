@@ -16,7 +16,7 @@ from harm_offline.report.contents import Request, contents
 from harm_stream.api.keywords import MIN_PATIENTS
 from harm_stream.api.reading import read_records
 from harm_stream.feeds.feed import Feed
-from harm_stream.messengers import Messenger
+from harm_stream.reporters import Messenger
 from testbed.command import SAMPLES
 
 COINS = 20

@@ -8,7 +8,7 @@ import signal
 import sys
 
 from harm_stream.cli import main
-from harm_stream.stream.kafka.outbox import Outbox
+from harm_stream.stream.kafka.producer import Outbox
 from harm_stream.stream.state.local_table import LocalTable
 from harm_stream.stream.worker.agent import Worker
 from harm_stream.stream.worker.faust_internals import consumer

@@ -1,8 +1,8 @@
 """Ranking by scoring every condition, which is what ranking from candidates must agree with."""
 
-from harm_stream.model.evidence import RuleBook
 from harm_stream.model.ranking.registry import RANKERS, choose_ranker
 from harm_stream.model.ranking.top import Lister
+from harm_stream.model.rules.evidence import RuleBook
 from harm_stream.records.events import make_event
 from harm_stream.records.population import Population
 

@@ -12,7 +12,7 @@ from harm_offline.evaluation.cohort_protocol import split_by_files
 from harm_stream import fit
 from harm_stream.api.reading import read_records
 from harm_stream.feeds.feed import Feed
-from harm_stream.messengers import Messenger
+from harm_stream.reporters import Messenger
 from testbed.command import SAMPLES
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import lightgbm
 import numpy as np
 
-from harm_offline import holdout
+from harm_offline.evaluation import holdout
 from harm_offline.evaluation.metrics import by_patient, mean_figure
 from harm_stream.model.traits import number
 

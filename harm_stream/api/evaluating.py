@@ -17,11 +17,11 @@ from harm_stream.api.summaries import results_summary
 from harm_stream.errors import RefusedError, UsageError
 from harm_stream.feeds.context import DateOrder, OtherDiagnoses
 from harm_stream.files import output
-from harm_stream.messengers import Messenger
 from harm_stream.model.settings import Pairing, Prior, Settings
 from harm_stream.model.snapshot import Snapshot
 from harm_stream.records.events import Event
 from harm_stream.records.record import Record
+from harm_stream.reporters import Messenger
 
 _RUNS = 100
 WRONG_PROTOCOL = "--runs is for the paper's protocol, and --test, --split-at, --snapshot and risks are for the other"

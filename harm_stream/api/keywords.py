@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Literal, TypeVar, get_args
 
 from harm_stream.errors import UsageError
 from harm_stream.files import load_snapshot
-from harm_stream.messengers import Messenger, TerminalMessenger, WarningMessenger
 from harm_stream.model.settings import Pairing, Prior, Settings
 from harm_stream.records.times import DATE_LENGTH, moment
+from harm_stream.reporters import Messenger, TerminalMessenger, WarningMessenger
 
 if TYPE_CHECKING:
     from harm_stream.model.snapshot import Snapshot

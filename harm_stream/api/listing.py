@@ -12,9 +12,9 @@ from harm_stream.api.display import Block, Grid, as_html, as_text
 from harm_stream.api.keywords import MIN_PATIENTS, Names, PathLike
 from harm_stream.api.reading import Source, open_feed, read_records, reading_choices
 from harm_stream.feeds.context import DateOrder, OtherDiagnoses
-from harm_stream.messengers import Messenger
 from harm_stream.model.snapshot import Snapshot
 from harm_stream.records.record import Record
+from harm_stream.reporters import Messenger
 
 RuleRecord = dict[str, Any]  # a `MinedRule`, as its JSON would parse
 TABLE_ROWS = 25

@@ -12,10 +12,10 @@ from harm_stream.feeds.containers.frames import Frame, is_frame
 from harm_stream.feeds.context import Choices, DateOrder, OtherDiagnoses
 from harm_stream.feeds.feed import Feed, GivenEvents, Input
 from harm_stream.feeds.loading import load_choices
-from harm_stream.messengers import Messenger
 from harm_stream.records.events import Event, Merge
 from harm_stream.records.population import Population
 from harm_stream.records.record import Record
+from harm_stream.reporters import Messenger
 from harm_stream.terminal import counted
 
 

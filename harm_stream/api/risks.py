@@ -10,7 +10,6 @@ from harm_stream.api.keywords import Names, PathLike
 from harm_stream.api.reading import Source, open_feed, reading_choices
 from harm_stream.feeds.context import DateOrder, OtherDiagnoses
 from harm_stream.feeds.feed import Feed
-from harm_stream.messengers import Messenger
 from harm_stream.model.prediction import Risk
 from harm_stream.model.reasons import RISK_CAUTION
 from harm_stream.model.risk.as_of import time_of
@@ -21,6 +20,7 @@ from harm_stream.records.events import Event
 from harm_stream.records.population import Population
 from harm_stream.records.record import Record
 from harm_stream.records.times import date_of, moment
+from harm_stream.reporters import Messenger
 from harm_stream.terminal import counted
 
 COLUMNS = ("patient_id", "code", "risk", "typical", "recurring", "system", "display", "raised_by")

@@ -17,8 +17,8 @@ from harm_stream.feeds.joining.stage import Stage
 from harm_stream.feeds.tabular.mapping import shipped_mappings
 from harm_stream.feeds.walk import Elsewhere, OnFailure, Walk
 from harm_stream.files import STANDARD_STREAM
-from harm_stream.messengers import Messenger
 from harm_stream.records.events import Event, make_event
+from harm_stream.reporters import Messenger
 
 _Result = TypeVar("_Result")
 _WARNINGS_IN_ERROR = 3

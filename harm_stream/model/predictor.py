@@ -4,13 +4,13 @@ from collections.abc import Mapping
 from typing import Any
 
 from harm_stream.errors import RefusedError, UsageError
-from harm_stream.model.candidates import LONGEST_LIST
-from harm_stream.model.evidence import RuleBook
 from harm_stream.model.prediction import Prediction, Recommendation, Risks
 from harm_stream.model.ranking.registry import RANKERS, choose_ranker
 from harm_stream.model.ranking.top import Lister
 from harm_stream.model.risk.as_of import day_of_event, latest_day
 from harm_stream.model.risk.assessor import Assessor, check_horizon
+from harm_stream.model.rules.candidates import LONGEST_LIST
+from harm_stream.model.rules.evidence import RuleBook
 from harm_stream.model.settings import Estimator, Ranker, Serving
 from harm_stream.model.snapshot import Snapshot
 from harm_stream.records.events import Event, make_event

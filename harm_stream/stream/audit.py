@@ -14,7 +14,7 @@ from msgspec import Struct
 
 from harm_stream.errors import BrokerError
 from harm_stream.stream.kafka.cluster import Cluster
-from harm_stream.stream.kafka.outbox import Outbox, Outgoing
+from harm_stream.stream.kafka.producer import Outbox, Outgoing
 
 _WRITE_SECONDS = 4.0  # a read may wait for two writes, and a worker that forwarded it waits for ten seconds
 

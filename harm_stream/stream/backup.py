@@ -15,12 +15,12 @@ import msgspec
 from msgspec import Struct
 
 from harm_stream.errors import InputError, RefusedError
-from harm_stream.stream.ground.findings import Severity, act_on
-from harm_stream.stream.ground.settings import check_topics
-from harm_stream.stream.ground.survey import Standing, survey
 from harm_stream.stream.kafka.cluster import Cluster, partition_of
-from harm_stream.stream.kafka.outbox import Outbox, Outgoing
+from harm_stream.stream.kafka.producer import Outbox, Outgoing
 from harm_stream.stream.kafka.reading import extents
+from harm_stream.stream.preflight.findings import Severity, act_on
+from harm_stream.stream.preflight.partition_status import Standing, survey
+from harm_stream.stream.preflight.settings import check_topics
 from harm_stream.stream.snapshots import open_registry
 from harm_stream.stream.state.changelog import StoredPartition, partition_ends, read_partition
 from harm_stream.stream.state.encoding import Write, is_head, owner_of_chunk

@@ -8,7 +8,7 @@ import msgspec
 from aiokafka import TopicPartition
 
 from harm_stream.stream.kafka.cluster import Cluster
-from harm_stream.stream.kafka.outbox import Outbox, Outgoing
+from harm_stream.stream.kafka.producer import Outbox, Outgoing
 from harm_stream.stream.kafka.reading import read_topic
 from harm_stream.stream.rejects import RejectedMessage, decode_reject, gather_rejects
 from harm_stream.stream.state.changelog import partition_ends, read_partition

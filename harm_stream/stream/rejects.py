@@ -10,7 +10,7 @@ from msgspec import Struct
 
 from harm_stream.errors import InputError
 from harm_stream.stream.kafka.cluster import Cluster
-from harm_stream.stream.kafka.outbox import Outbox, Outgoing
+from harm_stream.stream.kafka.producer import Outbox, Outgoing
 from harm_stream.stream.kafka.reading import read_topic
 
 _PART_BYTES = 600_000  # in base64 this still fits one message

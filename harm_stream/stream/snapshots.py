@@ -19,7 +19,7 @@ from msgspec import Struct
 from harm_stream.errors import BrokerError, SnapshotError
 from harm_stream.model.snapshot import Snapshot, Source, decode_snapshot
 from harm_stream.stream.kafka.cluster import Cluster
-from harm_stream.stream.kafka.outbox import Outbox, Outgoing
+from harm_stream.stream.kafka.producer import Outbox, Outgoing
 from harm_stream.stream.kafka.reading import read
 
 log = logging.getLogger(__name__)

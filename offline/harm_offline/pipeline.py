@@ -9,17 +9,17 @@ from msgspec.structs import replace
 from harm_offline.blend.training import with_blend
 from harm_offline.cohort import Cohort, assemble, pack
 from harm_offline.cohort.trait_coding import Say
-from harm_offline.fit import Fit, cores, fit, fit_briefly
-from harm_offline.mcmc.convergence import complaint, divergence_complaint
 from harm_offline.risk.fitting import risk_model
+from harm_offline.rules.convergence import complaint, divergence_complaint
+from harm_offline.rules.fit import Fit, cores, fit, fit_briefly
 from harm_offline.tasks import threads
 from harm_stream.errors import MissingExtraError, UsageError
 from harm_stream.feeds.feed import Feed
-from harm_stream.messengers import Messenger
 from harm_stream.model.settings import Settings
 from harm_stream.model.snapshot import Snapshot
 from harm_stream.model.traits import Trait
 from harm_stream.records.record import Record
+from harm_stream.reporters import Messenger
 
 if TYPE_CHECKING:
     from harm_offline.tasks.dask_cluster import DaskWorkers

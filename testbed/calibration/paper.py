@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from harm_offline.mcmc.paper import lay_out
-from harm_offline.mcmc.paper import model as paper
-from harm_offline.mcmc.paper.chain import sweep
-from harm_offline.mcmc.paper.moves.adaptation import Adaptation
+from harm_offline.rules.paper import lay_out
+from harm_offline.rules.paper import model as paper
+from harm_offline.rules.paper.chain import sweep
+from harm_offline.rules.paper.moves.adaptation import Adaptation
 from harm_stream.records.counts import NONE
 
 PATIENTS = 12

@@ -6,12 +6,12 @@ import numpy as np
 from scipy.special import expit
 
 from harm_offline.cohort.histories import run_numbers
-from harm_offline.mcmc.pooled.lifts.chain import LiftChain
-from harm_offline.mcmc.pooled.lifts.entries import BINNED, RightHandSides, arrange
-from harm_offline.mcmc.pooled.lifts.totals import pair_totals
-from harm_offline.mcmc.pooled.priors import Hyperpriors, Normal
-from harm_offline.mcmc.pooled.shared.estimates import SharedEstimate
-from harm_offline.mcmc.pooled.univariate import RandomWalks
+from harm_offline.rules.pooled.lifts.chain import LiftChain
+from harm_offline.rules.pooled.lifts.entries import BINNED, RightHandSides, arrange
+from harm_offline.rules.pooled.lifts.totals import pair_totals
+from harm_offline.rules.pooled.priors import Hyperpriors, Normal
+from harm_offline.rules.pooled.shared.estimates import SharedEstimate
+from harm_offline.rules.pooled.univariate import RandomWalks
 from harm_stream.model.traits import Category
 from testbed.calibration.layout import rule_counts, shard_without_reports
 from testbed.calibration.summaries import summary_errors

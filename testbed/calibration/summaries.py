@@ -7,8 +7,8 @@ from scipy.special import gammaln, logsumexp, softmax
 from scipy.stats import expon, gamma
 
 from harm_offline.cohort.histories import run_items
-from harm_offline.mcmc.pooled.lifts.entries import BINNED, RightHandSides, arrange
-from harm_offline.mcmc.pooled.lifts.totals import pair_totals
+from harm_offline.rules.pooled.lifts.entries import BINNED, RightHandSides, arrange
+from harm_offline.rules.pooled.lifts.totals import pair_totals
 
 LOG_LIFTS = np.arange(-16, 15, 0.1)  # the grid on which a lift is integrated out
 LIFTS = np.exp(LOG_LIFTS)

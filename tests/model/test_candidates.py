@@ -7,8 +7,8 @@ import pytest
 
 from harm_offline.simulate import HealthSystem
 from harm_stream import Predictor
-from harm_stream.model.candidates import COMMONEST, NARROW_VOCABULARY
-from harm_stream.model.evidence import RuleBook
+from harm_stream.model.rules.candidates import COMMONEST, NARROW_VOCABULARY
+from harm_stream.model.rules.evidence import RuleBook
 from harm_stream.model.settings import Serving
 from harm_stream.records.events import Condition
 from testbed.command import condition

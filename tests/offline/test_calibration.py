@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from harm_offline.mcmc.paper.moves import preconditioner
-from harm_offline.mcmc.pooled.lifts.entries import arrange
-from harm_offline.mcmc.pooled.shared import empty_rules
-from harm_offline.mcmc.pooled.shared.augmentation import Collisions, draw_collisions
+from harm_offline.rules.paper.moves import preconditioner
+from harm_offline.rules.pooled.lifts.entries import arrange
+from harm_offline.rules.pooled.shared import empty_rules
+from harm_offline.rules.pooled.shared.augmentation import Collisions, draw_collisions
 from testbed.calibration import EXPERIMENTS, LEVEL, p_values, ranks, second_stage
 from testbed.known_effects import KnownEffects
 from testbed.large_cohort import treated_as_large

@@ -7,9 +7,9 @@ import numpy as np
 from hypothesis import assume, given
 from hypothesis import strategies as st
 
-from harm_offline import holdout
 from harm_offline.cohort.histories import run_numbers
 from harm_offline.cohort.rule_counts import count_rules
+from harm_offline.evaluation import holdout
 from harm_stream.model.settings import Settings
 from harm_stream.records.counts import NONE, Counting
 from testbed.command import condition

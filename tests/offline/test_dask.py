@@ -12,7 +12,7 @@ import pytest
 from distributed import Client
 
 import harm_stream
-from harm_offline.refit import _Job, _read
+from harm_offline.refit.job import _Job, _read
 from harm_offline.tasks.dask_cluster import connect
 from harm_stream.errors import ExitCode, UsageError
 from harm_stream.model.settings import Settings

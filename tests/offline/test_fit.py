@@ -11,12 +11,12 @@ import pytest
 
 import harm_stream
 from harm_offline import pipeline
-from harm_offline.fit import Fit
+from harm_offline.rules.fit import Fit
 from harm_stream import Predictor, load_snapshot
 from harm_stream.errors import ExitCode, HarmWarning
-from harm_stream.messengers import WarningMessenger
 from harm_stream.model.diagnostics import Move
 from harm_stream.model.snapshot import encode_snapshot
+from harm_stream.reporters import WarningMessenger
 from testbed.command import COMMAND, REFERENCE_FILES, condition, harm, lines, write_events
 from testbed.kafka import wait_for
 from tests.support.cohorts import quick_snapshot, random_visits, records_of

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from harm_offline.mcmc.paper.chain import Chain, Plan, summarise_moves, sweep
-from harm_offline.mcmc.paper.design import cell_row, row_lhs
-from harm_offline.mcmc.paper.likelihood import log_likelihood
-from harm_offline.mcmc.paper.model import Effects, build_model, initial_state
-from harm_offline.mcmc.paper.moves import augmentation, crank_nicolson, gibbs, iwls, split_hmc
-from harm_offline.mcmc.paper.moves.adaptation import Adaptation
+from harm_offline.rules.paper.chain import Chain, Plan, summarise_moves, sweep
+from harm_offline.rules.paper.design import cell_row, row_lhs
+from harm_offline.rules.paper.likelihood import log_likelihood
+from harm_offline.rules.paper.model import Effects, build_model, initial_state
+from harm_offline.rules.paper.moves import augmentation, crank_nicolson, gibbs, iwls, split_hmc
+from harm_offline.rules.paper.moves.adaptation import Adaptation
 from testbed.calibration.paper import HYPERPRIOR, TRAITS, draw_truth, simulate
 
 

@@ -10,21 +10,21 @@ import harm_stream
 from harm_offline import pipeline
 from harm_offline.cohort import assemble, pack
 from harm_offline.cohort.histories import run_numbers
-from harm_offline.mcmc.pooled.lifts.entries import BINNED, RightHandSides, arrange, entries_per_lhs
-from harm_offline.mcmc.pooled.lifts.estimates import estimate_lifts
-from harm_offline.mcmc.pooled.lifts.totals import shard_pair_totals
-from harm_offline.mcmc.pooled.lockstep import Schedule
-from harm_offline.mcmc.pooled.shared.estimates import SharedEstimate, mean_levels, summarise_effects
-from harm_offline.mcmc.pooled.stages import Plan, Stages
-from harm_offline.mcmc.pooled.stored_rules import stored_rules
+from harm_offline.rules.pooled.lifts.entries import BINNED, RightHandSides, arrange, entries_per_lhs
+from harm_offline.rules.pooled.lifts.estimates import estimate_lifts
+from harm_offline.rules.pooled.lifts.totals import shard_pair_totals
+from harm_offline.rules.pooled.lockstep import Schedule
+from harm_offline.rules.pooled.shared.estimates import SharedEstimate, mean_levels, summarise_effects
+from harm_offline.rules.pooled.stages import Plan, Stages
+from harm_offline.rules.pooled.stored_rules import stored_rules
 from harm_offline.simulate.trial import Trial
 from harm_offline.tasks import threads, total
 from harm_stream import Predictor
-from harm_stream.messengers import Messenger
-from harm_stream.model.priors.pooled import PooledPriors
-from harm_stream.model.priors.protocol import OwnCounts
+from harm_stream.model.rules.priors.pooled import PooledPriors
+from harm_stream.model.rules.priors.protocol import OwnCounts
 from harm_stream.model.settings import Settings
 from harm_stream.model.snapshot import encode_snapshot
+from harm_stream.reporters import Messenger
 from testbed.command import REFERENCE_FILES, condition, harm
 from testbed.known_effects import KnownEffects
 from testbed.large_cohort import treated_as_large

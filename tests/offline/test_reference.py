@@ -8,9 +8,9 @@ import pytest
 from arviz_stats.base import array_stats
 
 import harm_stream
-from harm_offline.mcmc.paper.model import build_model, initial_state
-from harm_offline.mcmc.paper.warm_start import resume, resume_point
-from harm_offline.paper_fit import labelled_design
+from harm_offline.rules.paper.model import build_model, initial_state
+from harm_offline.rules.paper.warm_start import resume, resume_point
+from harm_offline.rules.paper_fit import labelled_design
 from harm_stream.model.snapshot import encode_snapshot
 from testbed.command import REFERENCE, REFERENCE_FILES, harm, lines
 from tests.support.cohorts import records_of, shard_of

@@ -11,7 +11,7 @@ from selenium.webdriver.support.select import Select
 
 import harm_stream
 from harm_offline.simulate import TREATMENT_EFFECTS, Trial
-from harm_stream.model.evidence import RuleBook
+from harm_stream.model.rules.evidence import RuleBook
 from harm_stream.model.snapshot import encode_snapshot
 from harm_stream.records.events import make_event
 from testbed.command import condition, harm, lines, write_events

@@ -11,8 +11,8 @@ import pandas as pd
 import pytest
 
 import harm_stream
-from harm_offline import risk_gate
 from harm_offline.evaluation.risk_answers import Window, find_answers
+from harm_offline.refit import risk_gate
 from harm_stream import HarmError, HarmWarning, Predictor, load_snapshot
 from harm_stream.errors import ExitCode, RefusedError
 from harm_stream.model.risk.parameters import DYING

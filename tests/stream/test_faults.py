@@ -12,7 +12,7 @@ from confluent_kafka.admin import AdminClient, NewTopic
 
 from harm_stream.errors import BrokerError
 from harm_stream.stream.kafka.cluster import Cluster, partition_of
-from harm_stream.stream.kafka.outbox import Outbox, Outgoing
+from harm_stream.stream.kafka.producer import Outbox, Outgoing
 from testbed.command import condition
 from testbed.crashing_worker import STEPS
 from testbed.deployment import Deployment, wait_for_log

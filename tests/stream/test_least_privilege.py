@@ -13,7 +13,7 @@ from testbed.deployment import Deployment, request, url_of, wait_for_log
 from testbed.kafka import Kafka
 from testbed.operator import Operator
 from testbed.ports import spare_port
-from tests.stream.test_ground import refusal, stop
+from tests.stream.test_preflight import refusal, stop
 from tests.support.identity_provider import AUDIENCE, CLIENT, ISSUER, IdentityProvider
 
 PASSWORD = "a-secret-password"

@@ -15,7 +15,7 @@ from testbed.kafka import wait_for
 from testbed.operator import Operator
 from testbed.released import RELEASES, has_release, unpack_release
 from tests.stream.test_faults import without_merges
-from tests.stream.test_ground import AN_HOUR_AGO, put, settle, stop
+from tests.stream.test_preflight import AN_HOUR_AGO, put, settle, stop
 
 
 def test_a_deployment_that_the_release_wrote_is_taken_over_with_nothing_lost(kafka, tmp_path):

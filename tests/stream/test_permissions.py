@@ -8,7 +8,7 @@ from testbed.command import condition
 from testbed.deployment import Deployment, wait_for_log
 from testbed.kafka import Kafka
 from testbed.operator import Operator
-from tests.stream.test_ground import refusal, stop
+from tests.stream.test_preflight import refusal, stop
 
 
 @pytest.fixture(scope="module")

@@ -3,13 +3,13 @@ import asyncio
 import msgspec
 import pytest
 
-from harm_offline.gate import judge
+from harm_offline.refit.gate import judge
 from harm_stream import load_snapshot
 from harm_stream.errors import ExitCode, RefusedError
 from harm_stream.model.snapshot import encode_snapshot
 from harm_stream.stream import snapshots as registry
 from harm_stream.stream.kafka.cluster import Cluster
-from harm_stream.stream.kafka.outbox import Outbox
+from harm_stream.stream.kafka.producer import Outbox
 from testbed.command import condition, harm, lines
 from testbed.deployment import wait_for_log
 from testbed.faults import stored, stored_encounters

@@ -10,7 +10,7 @@ from testbed.faults import assert_clean_replay, mixed_feed
 from testbed.kafka import wait_for
 from testbed.operator import Operator
 from tests.stream.test_faults import without_merges
-from tests.stream.test_ground import keyed, put
+from tests.stream.test_preflight import keyed, put
 
 
 def wait_until_in_sync(operator, topics=("events", "patients", "predictions")):

@@ -15,8 +15,8 @@ def doctor(*, risk_assessments: bool = False, kafka: KafkaOptions = KAFKA) -> No
     """
     import asyncio
 
-    from harm_stream.stream.ground.doctor import examine
-    from harm_stream.stream.ground.findings import Severity
+    from harm_stream.stream.preflight.doctor import examine
+    from harm_stream.stream.preflight.findings import Severity
 
     cluster = kafka.cluster()
     optional = [cluster.risk_assessments] if risk_assessments else []

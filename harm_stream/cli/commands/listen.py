@@ -45,7 +45,7 @@ def listen(
     from harm_stream.serve.intake import Intake
     from harm_stream.serve.mllp import serving_mllp
     from harm_stream.serve.security.exposure import serving
-    from harm_stream.stream.kafka.outbox import Outbox
+    from harm_stream.stream.kafka.producer import Outbox
     from harm_stream.stream.kafka.sender import EventSender
 
     if mllp_client_ca and not server.tls_cert:

@@ -36,7 +36,7 @@ def refit(
     every
         Keep running, and start a refit this often: 90s, 30m, 1h or 1d.
     """
-    from harm_offline.refit import refit as refit_once
+    from harm_offline.refit.job import refit as refit_once
 
     period = _seconds(every) if every else None
     cluster = kafka.cluster()

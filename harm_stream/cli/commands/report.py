@@ -6,7 +6,7 @@ from cyclopts import Parameter
 from harm_stream.api.keywords import MIN_PATIENTS
 from harm_stream.cli.options import READING, Files, MinPatients, ReadingOptions, SnapshotFile
 from harm_stream.files import check_writable, load_snapshot, output
-from harm_stream.messengers import TerminalMessenger
+from harm_stream.reporters import TerminalMessenger
 
 
 def report(

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from harm_stream.api import keywords
 from harm_stream.cli.options import READING, Count, Files, Out, ReadingOptions, SnapshotFile
 from harm_stream.files import check_writable, load_snapshot, not_a_formula, output
-from harm_stream.messengers import TerminalMessenger
+from harm_stream.reporters import TerminalMessenger
 from harm_stream.terminal import say
 
 if TYPE_CHECKING:

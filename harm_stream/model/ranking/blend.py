@@ -3,9 +3,9 @@
 import numpy as np
 
 from harm_stream.arrays import FloatArray, IntArray, jit
-from harm_stream.model.evidence import Evidence
 from harm_stream.model.ranking.features import FEATURES, Feature, Features
 from harm_stream.model.ranking.scores import NOT_OFFERED, Scored
+from harm_stream.model.rules.evidence import Evidence
 from harm_stream.model.settings import Serving
 from harm_stream.model.snapshot import Snapshot
 

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from harm_stream.arrays import FloatArray, IntArray, jit
-from harm_stream.model.candidates import ABSENT, Candidates
-from harm_stream.model.evidence import Evidence
 from harm_stream.model.parameters import Tables
 from harm_stream.model.ranking.affinity import POSITIONS, Source, Vectors, affinities
+from harm_stream.model.rules.candidates import ABSENT, Candidates
+from harm_stream.model.rules.evidence import Evidence
 from harm_stream.records.counts import History
 
 _RECENT_ENCOUNTERS = 30

@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from harm_stream.arrays import FloatArray
-from harm_stream.model.evidence import Evidence
+from harm_stream.model.rules.evidence import Evidence
 from harm_stream.model.settings import Serving
 from harm_stream.model.snapshot import Snapshot
 

@@ -9,11 +9,11 @@ from msgspec import Struct
 from scipy.special.cython_special import betaincinv
 
 from harm_stream.arrays import FloatArray, IntArray, jit
-from harm_stream.model.evidence import Evidence
 from harm_stream.model.parameters import PooledRules
 from harm_stream.model.prediction import Association, Recommendation, Rule, Term
 from harm_stream.model.ranking.blend import TERMS
 from harm_stream.model.ranking.scores import NOT_OFFERED, Scored
+from harm_stream.model.rules.evidence import Evidence
 from harm_stream.model.settings import Serving
 from harm_stream.model.snapshot import Snapshot
 from harm_stream.records.events import Report, system_and_code

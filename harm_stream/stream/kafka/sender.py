@@ -12,7 +12,7 @@ from harm_stream.errors import InputError
 from harm_stream.records import limits
 from harm_stream.records.events import Event, Merge, encode_event
 from harm_stream.stream.kafka.cluster import Cluster, partition_of
-from harm_stream.stream.kafka.outbox import Outbox, Outgoing
+from harm_stream.stream.kafka.producer import Outbox, Outgoing
 
 _BATCH_EVENTS = 5000
 _REMEMBERED_MERGES = 100_000

@@ -19,14 +19,14 @@ from harm_stream.model.predictor import Recommender
 from harm_stream.model.settings import Serving
 from harm_stream.model.snapshot import Snapshot
 from harm_stream.records.record import Record
-from harm_stream.stream.ground.doctor import check_ground, why_no_transactions
-from harm_stream.stream.ground.findings import Severity, act_on
-from harm_stream.stream.ground.resumption import resumption
-from harm_stream.stream.ground.survey import survey
 from harm_stream.stream.kafka.admin import GroupOffset
 from harm_stream.stream.kafka.aiokafka_fixes import ANSWER_SECONDS
 from harm_stream.stream.kafka.cluster import Cluster, Layout
-from harm_stream.stream.kafka.outbox import Outbox, Outgoing
+from harm_stream.stream.kafka.producer import Outbox, Outgoing
+from harm_stream.stream.preflight.doctor import check_ground, why_no_transactions
+from harm_stream.stream.preflight.findings import Severity, act_on
+from harm_stream.stream.preflight.partition_status import survey
+from harm_stream.stream.preflight.resumption import resumption
 from harm_stream.stream.snapshots import Registry
 from harm_stream.stream.state.encoding import StoredPatient, Write
 from harm_stream.stream.state.patients import Patients

@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol, TypeVar
 from aiokafka import TopicPartition
 
 from harm_stream.stream.kafka.cluster import Cluster
-from harm_stream.stream.kafka.outbox import Outbox, Outgoing
+from harm_stream.stream.kafka.producer import Outbox, Outgoing
 
 _Result = TypeVar("_Result")
 

@@ -16,7 +16,7 @@ from harm_stream.records.record import Record
 from harm_stream.stream.audit import AuditEntry
 from harm_stream.stream.kafka.cluster import Cluster, Layout, partition_of
 from harm_stream.stream.kafka.framing import unframed
-from harm_stream.stream.kafka.outbox import Outgoing
+from harm_stream.stream.kafka.producer import Outgoing
 from harm_stream.stream.rejects import rejects_for
 from harm_stream.stream.risk_assessment import risk_assessment, subject_of
 from harm_stream.stream.state.encoding import Offered, StoredPatient

@@ -9,12 +9,12 @@ from typing import Protocol
 from aiokafka import AIOKafkaConsumer
 
 from harm_stream.errors import BrokerError, LastingBrokerError
-from harm_stream.stream.ground.findings import Finding, Severity, act_on
-from harm_stream.stream.ground.settings import check_topics, tombstone_seconds
 from harm_stream.stream.kafka.admin import Admin, GroupOffset
 from harm_stream.stream.kafka.cluster import Cluster, Layout
 from harm_stream.stream.kafka.metadata import Overview
 from harm_stream.stream.kafka.reading import Extent, stated_extents
+from harm_stream.stream.preflight.findings import Finding, Severity, act_on
+from harm_stream.stream.preflight.settings import check_topics, tombstone_seconds
 
 _LOOK_SECONDS = 1.0
 _SETTINGS_SECONDS = 5.0

@@ -11,8 +11,8 @@ from numpy.random import Generator
 
 from harm_offline.cohort.shard import Shard
 from harm_stream.arrays import FloatArray, IntArray, jit
-from harm_stream.model.candidates import COMMONEST
 from harm_stream.model.ranking.affinity import Cues, Moments, Vectors, cue_count, cues_at
+from harm_stream.model.rules.candidates import COMMONEST
 from harm_stream.records.counts import History
 
 _RANK = 16

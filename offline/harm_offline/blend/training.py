@@ -13,18 +13,18 @@ import msgspec
 import numpy as np
 from numpy.random import Generator
 
-from harm_offline import holdout
 from harm_offline.blend.calibration import Forecast, calibrate, forecast
 from harm_offline.blend.tables import count_tables
 from harm_offline.blend.weights import PRIOR, STAGES, Example, fit_weights
 from harm_offline.cohort import Cohort
-from harm_offline.fit import refit_part
-from harm_offline.holdout import Question, Split
+from harm_offline.evaluation import holdout
+from harm_offline.evaluation.holdout import Question, Split
+from harm_offline.rules.fit import refit_part
 from harm_stream.arrays import FloatArray, IntArray, jit
-from harm_stream.model.evidence import RuleBook
 from harm_stream.model.parameters import Blend, Tables
 from harm_stream.model.ranking.blend import Blended
 from harm_stream.model.ranking.features import FEATURES, Features
+from harm_stream.model.rules.evidence import RuleBook
 from harm_stream.model.settings import Serving
 from harm_stream.model.snapshot import Snapshot
 from harm_stream.terminal import Progress

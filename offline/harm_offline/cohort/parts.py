@@ -7,9 +7,9 @@ from itertools import compress
 
 import numpy as np
 
-from harm_offline import holdout
 from harm_offline.cohort.courses import Courses, encode_courses, join_courses
 from harm_offline.cohort.histories import Histories, concatenate, encode, keep_earliest, renumber
+from harm_offline.evaluation import holdout
 from harm_stream.arrays import FloatArray, IntArray
 from harm_stream.model.parameters import patient_digest
 from harm_stream.model.settings import Settings

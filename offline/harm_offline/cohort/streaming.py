@@ -22,11 +22,11 @@ from harm_offline.tasks.dask_cluster import DaskWorkers
 from harm_stream.errors import InputError
 from harm_stream.feeds.context import Choices
 from harm_stream.feeds.feed import Feed, Tally
-from harm_stream.messengers import Messenger
 from harm_stream.model.settings import Settings
 from harm_stream.records.events import Event, Merge
 from harm_stream.records.population import Population
 from harm_stream.records.record import Record
+from harm_stream.reporters import Messenger
 from harm_stream.terminal import counted
 
 _BLOCK_BYTES = 500_000  # before compression

@@ -7,8 +7,8 @@ import numpy as np
 from harm_offline.cohort import rank_conditions
 from harm_offline.cohort.histories import encode, renumber
 from harm_offline.evaluation.answers import Answer, ranks
+from harm_offline.evaluation.holdout import Question
 from harm_offline.evaluation.popularity import PooledBaselines, Situation
-from harm_offline.holdout import Question
 from harm_stream.arrays import FloatArray, IntArray
 from harm_stream.model.ranking.scores import NOT_OFFERED
 from harm_stream.records.counts import NONE, Counting, CountTable

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from harm_offline import holdout
 from harm_offline.cohort.courses import follow_up_until
+from harm_offline.evaluation import holdout
 from harm_offline.evaluation.baselines import Baselines
+from harm_offline.evaluation.holdout import Split
 from harm_offline.evaluation.metrics import scores
 from harm_offline.evaluation.outcomes import Replayed, replay_all
 from harm_offline.evaluation.results import CohortResults, Group
-from harm_offline.holdout import Split
 from harm_stream.arrays import BoolArray, IntArray
 from harm_stream.errors import RefusedError, UsageError
 from harm_stream.model.snapshot import Snapshot

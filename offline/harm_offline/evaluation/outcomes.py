@@ -8,11 +8,11 @@ import numpy as np
 
 from harm_offline.evaluation.answers import TOP, Answer, ranks, top_places
 from harm_offline.evaluation.baselines import Baselines
-from harm_offline.holdout import Question, Split, replay
+from harm_offline.evaluation.holdout import Question, Split, replay
 from harm_stream.arrays import BoolArray, FloatArray, IntArray
-from harm_stream.model.evidence import Evidence, RuleBook
 from harm_stream.model.ranking.registry import RANKERS, supported_rankers
 from harm_stream.model.ranking.scores import Scorer
+from harm_stream.model.rules.evidence import Evidence, RuleBook
 from harm_stream.model.settings import Serving
 from harm_stream.model.snapshot import Snapshot
 from harm_stream.terminal import Progress

@@ -10,17 +10,17 @@ import numpy as np
 from loky.backend import get_context
 from scipy.special import stdtr
 
-from harm_offline import holdout
 from harm_offline.cohort.trait_coding import Say, code_traits
+from harm_offline.evaluation import holdout
 from harm_offline.evaluation.answers import TOP
 from harm_offline.evaluation.baselines import Baselines
 from harm_offline.evaluation.cohort_protocol import patient_groups
+from harm_offline.evaluation.holdout import Split
 from harm_offline.evaluation.metrics import by_patient, mean_figure
 from harm_offline.evaluation.outcomes import replay_all
 from harm_offline.evaluation.results import Comparison, PaperResults, RunGroup
-from harm_offline.fit import cores
-from harm_offline.holdout import Split
 from harm_offline.pipeline import fit_records_briefly
+from harm_offline.rules.fit import cores
 from harm_stream.arrays import FloatArray
 from harm_stream.errors import RefusedError
 from harm_stream.model.settings import Settings

@@ -15,7 +15,7 @@ from harm_offline.evaluation.risk_answers import (
     forecast,
     log_losses,
 )
-from harm_offline.risk import survey
+from harm_offline.risk import follow_up_summary
 from harm_stream.arrays import BoolArray, FloatArray, IntArray
 from harm_stream.errors import RefusedError
 from harm_stream.model.risk.assessor import check_horizon
@@ -38,12 +38,12 @@ def choose_window(snapshot: Snapshot, records: list[Record], days: int | None) -
     model = check_horizon(snapshot, days or 1)
     day = snapshot.reach.last_day or model.last_day
     assume = model.assumed_observation
-    last_day = survey.end_of_data(survey.survey(encode_courses(records, assume)))
+    last_day = follow_up_summary.end_of_data(follow_up_summary.survey(encode_courses(records, assume)))
     followed = [min(days_followed(record, day, assume), last_day - day) for record in records]
-    longest = max(survey.reached_by_enough(followed), 0)
+    longest = max(follow_up_summary.reached_by_enough(followed), 0)
     if longest < (days or 1):
         raise RefusedError(
-            f"fewer than {survey.FEWEST_PATIENTS} patients were observed for {days or 1:,} days after "
+            f"fewer than {follow_up_summary.FEWEST_PATIENTS} patients were observed for {days or 1:,} days after "
             f"{date_of(day)}, so risks cannot be scored there"
         )
     return Window(day, days or min(_USUAL_DAYS, longest, model.longest_days))

@@ -17,10 +17,10 @@ from harm_offline.report.plots import Plot, plots
 from harm_offline.report.posteriors import Posteriors
 from harm_offline.report.risk_section import RiskSection, risk_sections
 from harm_stream.errors import RefusedError, UsageError
-from harm_stream.messengers import Messenger
 from harm_stream.model.parameters import PooledRules
 from harm_stream.model.snapshot import Snapshot
 from harm_stream.records.record import Record
+from harm_stream.reporters import Messenger
 from harm_stream.terminal import Progress
 
 # These limits keep the page small enough to send and quick to open.

@@ -4,8 +4,8 @@ import math
 
 from msgspec import Struct
 
-from harm_offline.mcmc.convergence import unconverged
 from harm_offline.report.groups import Grouping
+from harm_offline.rules.convergence import unconverged
 from harm_stream.arrays import FloatArray
 from harm_stream.model.diagnostics import Estimate, PredictiveCheck, TraitFinding
 from harm_stream.model.snapshot import Snapshot

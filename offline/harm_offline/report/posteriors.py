@@ -11,8 +11,8 @@ from harm_offline.cohort import group_patients
 from harm_offline.cohort.histories import Histories, encode, renumber
 from harm_offline.cohort.rule_counts import count_rules
 from harm_stream.arrays import BoolArray, FloatArray, IntArray
-from harm_stream.model.priors import rule_priors
-from harm_stream.model.priors.protocol import OwnCounts
+from harm_stream.model.rules.priors import rule_priors
+from harm_stream.model.rules.priors.protocol import OwnCounts
 from harm_stream.model.snapshot import Snapshot
 from harm_stream.records.counts import NONE
 from harm_stream.records.record import Record

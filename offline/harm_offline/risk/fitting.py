@@ -7,7 +7,7 @@ from harm_offline.cohort import Cohort
 from harm_offline.cohort.courses import LOTS, Courses, join_courses
 from harm_offline.cohort.outline import Outline
 from harm_offline.cohort.parts import Part
-from harm_offline.risk import survey
+from harm_offline.risk import follow_up_summary
 from harm_offline.risk.curves import Curves, fit_curves, refit_curves
 from harm_offline.risk.landmarks import Examples, Sampler
 from harm_offline.risk.panel import Frame, Panel
@@ -17,9 +17,9 @@ from harm_offline.risk.weights import LONGEST_DAYS, Span, fit_weights, interval_
 from harm_offline.tasks import Task, Workers, total
 from harm_stream.arrays import FloatArray
 from harm_stream.errors import RefusedError
-from harm_stream.messengers import Messenger
 from harm_stream.model.risk.parameters import RiskModel, Tables
 from harm_stream.records.times import date_of
+from harm_stream.reporters import Messenger
 
 _FOLDS = 4
 _SAMPLE_PATIENTS = 40_000  # from whom the weights are learned
@@ -33,7 +33,7 @@ def risk_model(cohort: Cohort, messenger: Messenger) -> RiskModel | None:
     workers = cohort.workers
     is_asked_for = cohort.outline.settings.risk
     pieces = [workers.submit(_courses, part) for part in cohort.parts]
-    found = total(workers, [workers.submit(survey.survey, piece) for piece in pieces]).result()
+    found = total(workers, [workers.submit(follow_up_summary.survey, piece) for piece in pieces]).result()
     if not (is_asked_for or found.patients):
         return None
     try:
@@ -60,16 +60,16 @@ def _courses(part: Part) -> Courses:
     return part.courses
 
 
-def _fit(workers: Workers, pieces: list[Task[Courses]], outline: Outline, found: survey.Survey) -> RiskModel:
-    survey.check_dated(found)
-    last_day = survey.end_of_data(found)
-    extent = total(workers, [workers.submit(survey.extent, piece, last_day) for piece in pieces]).result()
-    survey.check_enough(extent)
-    longest_days = min(survey.reached_by_enough(extent.longest_periods), LONGEST_DAYS)
-    longest_observed = survey.reached_by_enough(extent.longest_observed)
+def _fit(workers: Workers, pieces: list[Task[Courses]], outline: Outline, found: follow_up_summary.Survey) -> RiskModel:
+    follow_up_summary.check_dated(found)
+    last_day = follow_up_summary.end_of_data(found)
+    extent = total(workers, [workers.submit(follow_up_summary.extent, piece, last_day) for piece in pieces]).result()
+    follow_up_summary.check_enough(extent)
+    longest_days = min(follow_up_summary.reached_by_enough(extent.longest_periods), LONGEST_DAYS)
+    longest_observed = follow_up_summary.reached_by_enough(extent.longest_observed)
     edges = interval_edges(longest_days)
 
-    frame = Frame(survey.choose_coding(found, outline), outline.conditions, last_day)
+    frame = Frame(follow_up_summary.choose_coding(found, outline), outline.conditions, last_day)
     counter = _Counter(workers, pieces, frame)
     sums = counter.onset_sums(without=_NOBODY)
     curves = fit_curves(sums)

@@ -14,7 +14,7 @@ from typing import Any, Generic, TypeVar
 from distributed import Client, Future, KilledWorker
 
 from harm_offline.tasks import Task
-from harm_offline.tasks.envelopes import Sealed, release, run_task
+from harm_offline.tasks.serialisation import Sealed, release, run_task
 from harm_stream.errors import DaskError
 
 _Value = TypeVar("_Value")

@@ -14,8 +14,8 @@ from aiokafka.errors import GroupAuthorizationFailedError, InvalidSessionTimeout
 from faust.transport.drivers import aiokafka as driver
 
 from harm_stream.errors import BrokerError, LastingBrokerError
-from harm_stream.stream.ground.doctor import grant_groups
 from harm_stream.stream.kafka.refusals import is_lasting, reason
+from harm_stream.stream.preflight.doctor import grant_groups
 from harm_stream.stream.worker.faust_internals.recovery import ConsumerCall, fetch, resume_at
 
 if TYPE_CHECKING:

@@ -1,0 +1,172 @@
+"""The rules that apply to a patient now, each with its counts and its prior."""
+
+from functools import lru_cache
+from itertools import combinations
+
+import numpy as np
+from msgspec import Struct
+
+from harm_stream.arrays import FloatArray, IntArray
+from harm_stream.model.parameters import PooledRules
+from harm_stream.model.rules.candidates import ABSENT, NARROW_VOCABULARY, Candidates, Shortlister, every_condition
+from harm_stream.model.rules.priors import rule_priors
+from harm_stream.model.rules.priors.protocol import GroupPrior, OwnCounts
+from harm_stream.model.snapshot import Snapshot
+from harm_stream.model.traits import trait_row, value_of
+from harm_stream.records.counts import NONE, CountTable, History
+from harm_stream.records.events import Report, TraitValue
+from harm_stream.records.record import Record
+
+_EMPTY_LHS = 0  # its row in a snapshot
+_GROUP_CACHE_NUMBERS = 8_000_000  # each cached group holds a few numbers for every condition
+
+
+class Evidence(Struct, frozen=True, eq=False):
+    """What a ranker knows. Rule r → candidate c has the posterior Beta(y + π, n − y + τ).
+
+    A column numbers a condition in the snapshot, and a place numbers it among the candidates.
+    """
+
+    lhs: list[tuple[Report, ...]]  # the empty one first
+    rule_rows: IntArray  # [r]: each left-hand side's number in the snapshot
+    last_rule: int  # the one whose lhs was reported last; 0 if none was
+    candidates: Candidates
+    y: IntArray  # [r, c]
+    n: IntArray  # [r]
+    pi: FloatArray  # [r, c]
+    tau: float
+    group: GroupPrior
+    reported: IntArray  # the encounter so far, as columns; NONE for a condition that has none
+    excluded: IntArray  # the places of those that are standing or already reported
+    history: History  # the encounters that the counts cover
+    table: CountTable
+
+    def place(self, key: str) -> int | None:
+        """Where a condition is among the candidates."""
+        column = self.table.column(key)
+        if column is None or self.candidates.place[column] == ABSENT:
+            return None
+        return int(self.candidates.place[column])
+
+
+class _Present(Struct):
+    """A condition that the encounter holds."""
+
+    report: Report
+    column: int
+    counted_by: int  # NONE for a standing one, which is in every encounter and so narrows nothing
+
+
+class _Rules(Struct):
+    lhs: list[tuple[Report, ...]]
+    counted_by: list[tuple[int, int]]
+    rows: list[int]
+
+
+class RuleBook:
+    """Looks rules up in one snapshot. With `exhaustive`, every condition is a candidate however many there are."""
+
+    def __init__(self, snapshot: Snapshot, *, exhaustive: bool = False) -> None:
+        self._snapshot = snapshot
+        self._fitted = len(snapshot.conditions)
+        self._pair_rows = {pair: row for row, pair in enumerate(snapshot.rules.pairs, 1 + self._fitted)}
+        self.priors = rule_priors(snapshot)
+        self._shortlister = None
+        if isinstance(snapshot.rules, PooledRules) and self._fitted > NARROW_VOCABULARY and not exhaustive:
+            self._shortlister = Shortlister(snapshot.rules)
+        self._trait_row = lru_cache(maxsize=4096, typed=True)(self._compute_trait_row)
+        self._group = lru_cache(maxsize=min(4096, _GROUP_CACHE_NUMBERS // self._fitted))(self._compute_group)
+
+    def group(self, record: Record) -> GroupPrior:
+        return self._group(self._trait_row(*[value_of(record.traits, trait.name) for trait in self._snapshot.traits]))
+
+    def evidence(self, record: Record, opens: bool, also: str | None = None) -> Evidence:
+        """For a condition that opens the next encounter, or else one that joins the latest.
+
+        `also` is the key of a condition to make a candidate, so that it can be scored.
+        """
+        table = record.counts(self._snapshot.counting)
+        latest = None if opens else record.latest()
+        if latest is None:
+            reports = []
+            encounters = table.encounters
+        else:
+            reports = record.timeline[latest].reports
+            encounters = table.encounters_before(latest)
+        history = table.history(encounters)
+        present = _present(record, table, reports)
+        rules = self._rules(present)
+        rule_rows = np.array(rules.rows, np.int32)
+        columns = np.array([one.column for one in present], np.int32)
+        standing = columns[: len(record.standing)]
+        reported = columns[len(record.standing) :]
+
+        group = self.group(record)
+        candidates = self._candidates(table, history, rule_rows, group, also)
+        y, n = table.tally(np.array(rules.counted_by), history, candidates.place, len(candidates.columns))
+        own_counts = OwnCounts(candidates.columns, y[0], encounters, standing)
+        level, tau = self.priors.patient(record.patient_id, group, own_counts)
+        places = [candidates.place.item(one.column) for one in present if one.column != NONE]
+        return Evidence(
+            lhs=rules.lhs,
+            rule_rows=rule_rows,
+            last_rule=len(present) if len(reported) else 0,
+            candidates=candidates,
+            y=y,
+            n=n,
+            pi=self.priors.pi(group, level, rule_rows, candidates),
+            tau=tau,
+            group=group,
+            reported=reported,
+            excluded=np.array([place for place in places if place != ABSENT], np.int32),
+            history=history,
+            table=table,
+        )
+
+    def _compute_trait_row(self, *values: TraitValue) -> tuple[float, ...]:
+        coding = self._snapshot.traits
+        return trait_row(coding, {trait.name: value for trait, value in zip(coding, values, strict=True)})
+
+    def _compute_group(self, row: tuple[float, ...]) -> GroupPrior:
+        return self.priors.group(np.array(row, np.float64))
+
+    def _rules(self, present: list[_Present]) -> _Rules:
+        """The empty left-hand side, each condition that is present, and each fitted pair of them."""
+        rules = _Rules(lhs=[()], counted_by=[(NONE, NONE)], rows=[_EMPTY_LHS])
+        for one in present:
+            rules.lhs.append((one.report,))
+            rules.counted_by.append((one.counted_by, NONE))
+            # A left-hand side that was not fitted borrows the prior of the empty one.
+            rules.rows.append(1 + one.column if 0 <= one.column < self._fitted else _EMPTY_LHS)
+        if self._pair_rows:
+            for first, second in combinations(sorted(present, key=lambda one: one.column), 2):
+                if row := self._pair_rows.get((first.column, second.column)):
+                    rules.lhs.append((first.report, second.report))
+                    rules.counted_by.append((first.counted_by, second.counted_by))
+                    rules.rows.append(row)
+        return rules
+
+    def _candidates(
+        self, table: CountTable, history: History, rule_rows: IntArray, group: GroupPrior, also: str | None
+    ) -> Candidates:
+        if self._shortlister is None:
+            return every_condition(table.width)
+        own = history.reports
+        if also is not None and (column := table.column(also)) is not None:
+            own = np.append(own, np.int32(column))
+        return self._shortlister.candidates(table.width, rule_rows, own, group.commonest)
+
+
+def _present(record: Record, table: CountTable, reports: list[Report]) -> list[_Present]:
+    """The standing conditions, and then those reported."""
+    present = []
+    for key in sorted(record.standing):
+        column = table.column(key)
+        present.append(_Present(record.standing[key].report, NONE if column is None else column, NONE))
+    for report in reports:
+        key = report.key
+        if key not in record.standing:
+            found = table.column(key)
+            column = NONE if found is None else found
+            present.append(_Present(report, column, column))
+    return present

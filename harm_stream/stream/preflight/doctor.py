@@ -1,0 +1,75 @@
+"""Every check at once, with nothing changed: for `doctor`, and for a worker as it starts."""
+
+from aiokafka.errors import KafkaConnectionError
+
+from harm_stream.errors import BrokerError, LastingBrokerError
+from harm_stream.stream.kafka.admin import Admin
+from harm_stream.stream.kafka.cluster import Cluster, Needs
+from harm_stream.stream.kafka.producer import Outbox
+from harm_stream.stream.kafka.topics import USUAL_REPLICAS
+from harm_stream.stream.preflight.findings import Finding, Severity
+from harm_stream.stream.preflight.partition_status import survey
+from harm_stream.stream.preflight.resumption import resumption
+from harm_stream.stream.preflight.settings import check_topics
+from harm_stream.stream.state.changelog import partition_ends, read_partition
+
+_TRANSACTION_LOG = "__transaction_state"
+_TRANSACTION_SECONDS = 15  # for Kafka to make its log of transactions, the first time that one is asked for
+
+
+async def check_ground(cluster: Cluster, admin: Admin, needs: Needs, *, reread: bool) -> list[Finding]:
+    """The topics, the groups, and whether the table and the events still belong together."""
+    overview = await admin.overview(list(needs))
+    configs = await admin.configs(list(overview.topics)) if overview.topics else {}
+    findings = list(dict.fromkeys(check_topics(cluster, needs, overview, configs)))
+    for group, severity in ((cluster.group, Severity.STOP), (cluster.answered_group, Severity.WARNING)):
+        if not await admin.may_join(group):
+            problem = f"this client lacks the permission Read on the group {group} (GROUP_AUTHORIZATION_FAILED)"
+            findings.append(Finding(severity, problem, grant_groups(cluster)))
+    if all(finding.severity == Severity.WARNING for finding in findings):
+        partitions = range(len(overview.topics[cluster.events].partitions))
+        for standing in await survey(cluster, admin, partitions):
+            findings += resumption(cluster, standing, reread=reread).findings
+    return list(dict.fromkeys(findings))
+
+
+def grant_groups(cluster: Cluster) -> str:
+    return cluster.how_to_grant(f"--operation Read --group {cluster.group} --resource-pattern-type prefixed")
+
+
+async def why_no_transactions(cluster: Cluster) -> str | None:
+    """Ask for a transaction under an id that no worker writes with. A passing failure is no reason to do without."""
+    async with Outbox(cluster, transactional_id=cluster.transactional_id("probe")) as outbox:
+        try:
+            await outbox.open(_TRANSACTION_SECONDS)
+        except LastingBrokerError as refusal:
+            ids = f"--operation Write --transactional-id {cluster.group} --resource-pattern-type prefixed"
+            return f"{refusal}. {cluster.how_to_grant(ids)}"
+        except BrokerError as failure:
+            is_passing = isinstance(
+                failure.__cause__, TimeoutError | KafkaConnectionError
+            ) and await _can_keep_transactions(cluster)
+            return None if is_passing else str(failure)
+    return None
+
+
+async def _can_keep_transactions(cluster: Cluster) -> bool:
+    """Kafka's log of transactions needs three brokers by default. With fewer, it may never be made."""
+    async with cluster.admin() as admin:
+        overview = await admin.overview([_TRANSACTION_LOG, cluster.events])
+    replicas = [len(topic.partitions[0].replicas) for topic in overview.topics.values()]
+    return _TRANSACTION_LOG in overview.topics or max([len(overview.brokers), *replicas]) >= USUAL_REPLICAS
+
+
+async def examine(cluster: Cluster, needs: Needs) -> list[Finding]:
+    """All that a worker checks, and besides whether it can have transactions, and whether any patient is damaged."""
+    async with cluster.admin() as admin:
+        findings = await check_ground(cluster, admin, needs, reread=False)
+    if all(finding.severity in (Severity.WARNING, Severity.LOSS) for finding in findings):
+        for partition, end in enumerate(await partition_ends(cluster)):
+            for offset in (await read_partition(cluster, partition, end)).damaged:
+                problem = f"the patient at {cluster.changelog}, partition {partition}, offset {offset}, is damaged"
+                findings.append(Finding(Severity.LOSS, problem, "Erase them, and send their events again"))
+    if why := await why_no_transactions(cluster):
+        findings.append(Finding(Severity.WARNING, f"workers cannot use transactions, since {why}"))
+    return sorted(findings, reverse=True)

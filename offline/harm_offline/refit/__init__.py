@@ -1,0 +1,1 @@
+"""The refit `job`, and the gates that its candidate must pass before it is published."""

@@ -1,0 +1,82 @@
+"""Whether a fit has room, asked before it starts."""
+
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+from harm_offline.cohort import Cohort
+from harm_offline.cohort.outline import Outline
+from harm_offline.cohort.shard import Shard
+from harm_offline.rules import paper
+from harm_stream.errors import RefusedError
+
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+# What a fit holds at its peak, beyond the records themselves.
+_BYTES_PER_REPORT = 100
+_BYTES_PER_CELL = 100
+_BYTES_PER_PAIR = 100
+_BYTES_PER_CHAIN = 300_000_000  # each has a process
+
+
+def available_bytes() -> int:
+    """The least room that the machine, the container and this process's own limit leave."""
+    process = psutil.Process()
+    limits = [psutil.virtual_memory().available]
+    for path in _CONTAINER_LIMITS:
+        with suppress(OSError, ValueError):
+            limits.append(int(Path(path).read_text()) - process.memory_info().rss)
+    if hasattr(psutil, "RLIMIT_AS") and (limit := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
+        limits.append(limit - process.memory_info().vms)
+    return max(0, min(limits))
+
+
+def check_room(cohort: Cohort, chains: int) -> None:
+    """Refuse a fit that would not have room. This asks only for the cohort's size, so it takes no time."""
+    outline = cohort.outline
+    workers = cohort.workers
+    # A cluster's workers have Dask's limits and spill to disk, so there only the chains' sample counts.
+    shards = cohort.shards if workers.shares_memory else [cohort.sample()]
+    cells = [task.result() for task in [workers.submit(_most_cells, shard) for shard in shards]]
+    reports = outline.reports * len(shards) // len(cohort.shards)
+    if outline.settings.prior == "paper":
+        needed = _BYTES_PER_CELL * sum(cells) + _paper_bytes(outline, chains)
+        advice = "Under the paper's prior, memory grows with the square of the conditions"
+    else:
+        needed = _pooled_bytes(outline, cells, chains)
+        advice = "Memory grows with the reports, and with the pairs of conditions that share an encounter"
+    needed += _BYTES_PER_REPORT * reports
+    available = available_bytes()
+    if needed > available:
+        raise RefusedError(
+            f"fitting {len(outline.conditions):,} conditions needs about {needed / 1e9:,.1f} GB of memory, and "
+            f"{available / 1e9:,.1f} GB is free. {advice}: pass --max-conditions, or use fewer --chains"
+        )
+
+
+def _most_cells(shard: Shard) -> int:
+    """How many times two fitted conditions share an encounter. No more rules than that have held for a patient."""
+    histories = shard.histories
+    is_fitted = histories.reports < len(shard.outline.conditions)
+    sizes = np.bincount(histories.report_encounter()[is_fitted], minlength=len(histories.place))
+    standing = np.diff(histories.standing_start)[histories.encounter_patient()]
+    pairs = sizes * (sizes - 1)
+    if shard.outline.settings.pairing == "ordered":
+        pairs //= 2
+    return int((pairs + standing * (sizes + standing)).sum())
+
+
+def _paper_bytes(outline: Outline, chains: int) -> int:
+    fitted = len(outline.conditions)
+    groups, columns = outline.group_traits.shape
+    strata = min(outline.reports + outline.source.patients, (1 + fitted) * groups)
+    return paper.needed_bytes(fitted, 1 + columns, strata, chains)
+
+
+def _pooled_bytes(outline: Outline, cells: list[int], chains: int) -> int:
+    """Only a few shards are counted at a time, but their totals for the pairs that held are all kept."""
+    held_pairs = min(sum(cells), len(cells) * len(outline.conditions) ** 2)
+    counting = _BYTES_PER_CELL * sum(sorted(cells)[-chains:])
+    return counting + _BYTES_PER_PAIR * held_pairs + _BYTES_PER_CHAIN * chains

@@ -1,0 +1,172 @@
+"""Moves for many effects that have Normal priors and separate likelihoods, guided by Laplace's approximation.
+
+The approximation only shapes the proposals. Metropolis's test makes each move exact.
+"""
+
+import math
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from numpy.random import Generator
+
+from harm_offline.rules.pooled.priors import Normal
+from harm_offline.rules.pooled.univariate import slice_sample
+from harm_stream.arrays import BoolArray, FloatArray
+
+_LOGISTIC_SCALE = 0.6  # of the logistic distribution that is closest to a standard Normal
+
+
+class EffectPrior(NamedTuple):
+    """A Normal prior for each effect."""
+
+    mean: FloatArray | float
+    variance: FloatArray | float
+
+    def log_density(self, effects: FloatArray) -> FloatArray:
+        return np.asarray(-0.5 * ((effects - self.mean) ** 2 / self.variance + np.log(self.variance)))
+
+
+class Approximation(NamedTuple):
+    """Where each effect's conditional posterior peaks, and how wide it is there."""
+
+    mode: FloatArray
+    scale: FloatArray
+
+
+class Likelihood(Protocol):
+    def log_likelihood(self, effects: FloatArray) -> FloatArray:
+        """Of each effect by itself."""
+
+    def approximate(self, prior: EffectPrior) -> Approximation:
+        """It may not depend on the effects' current values."""
+
+
+class PoissonLikelihood(NamedTuple):
+    """counts ~ Poisson(exposure · e^effect)."""
+
+    counts: FloatArray
+    exposure: FloatArray
+
+    def log_likelihood(self, effects: FloatArray) -> FloatArray:
+        return self.counts * effects - self.exposure * np.exp(effects)
+
+    def approximate(self, prior: EffectPrior) -> Approximation:
+        """Start at the mode under a like Gamma prior, which is conjugate, and take one Newton step.
+
+        >>> found = PoissonLikelihood(np.array([400.0]), np.array([100.0])).approximate(EffectPrior(0.0, 100.0))
+        >>> np.exp(found.mode).round(2).item(), found.scale.round(3).item()
+        (4.0, 0.05)
+        """
+        precision = 1 / prior.variance
+        rate = (self.counts + precision) / (self.exposure + precision * np.exp(-prior.mean))
+        start = np.log(rate)
+        expected = self.exposure * rate
+        slope = self.counts - expected - precision * (start - prior.mean)
+        curvature = expected + precision
+        return Approximation(start + slope / curvature, 1 / np.sqrt(curvature))
+
+
+class SlopeLikelihood(NamedTuple):
+    """The counts at each value x of a continuous trait are Poisson(exposure · e^(effect · x))."""
+
+    values: FloatArray  # [value, 1]
+    weighted_counts: FloatArray  # [1, effect]: Σ x · count
+    exposure: FloatArray  # [value, effect]
+
+    def log_likelihood(self, effects: FloatArray) -> FloatArray:
+        expected = self.exposure * np.exp(self.values * effects)
+        return np.asarray(self.weighted_counts * effects - expected.sum(axis=0))
+
+    def approximate(self, prior: EffectPrior) -> Approximation:
+        """Take damped Newton steps from the prior's mean."""
+        mode = np.zeros_like(self.weighted_counts) + prior.mean
+        for _ in range(3):
+            weighted = self.values * self.exposure * np.exp(self.values * mode)
+            slope = self.weighted_counts - weighted.sum(axis=0) - (mode - prior.mean) / prior.variance
+            curvature = (self.values * weighted).sum(axis=0) + 1 / prior.variance
+            mode += np.clip(slope / curvature, -0.7, 0.7)
+        return Approximation(mode, 1 / np.sqrt(curvature))
+
+
+class Effects(NamedTuple):
+    """Effects under one prior, with what a move would otherwise compute again."""
+
+    values: FloatArray
+    approximation: Approximation
+    log_posterior: FloatArray
+
+    def log_weight(self) -> FloatArray:
+        """The log of the posterior's density over the proposal's."""
+        distance = np.abs(self.values - self.approximation.mode) / (_LOGISTIC_SCALE * self.approximation.scale)
+        log_proposal = -distance - 2 * np.log1p(np.exp(-distance)) - np.log(self.approximation.scale)
+        return np.asarray(self.log_posterior - log_proposal)
+
+
+def evaluate(likelihood: Likelihood, prior: EffectPrior, values: FloatArray) -> Effects:
+    return _at(likelihood, prior, values, likelihood.approximate(prior))
+
+
+def propose(rng: Generator, likelihood: Likelihood, prior: EffectPrior, around: Approximation) -> Effects:
+    """Fresh effects from the approximation. It is given logistic tails, so that no effect can stick far out."""
+    values = around.mode + around.scale * rng.logistic(0.0, _LOGISTIC_SCALE, around.mode.shape)
+    return _at(likelihood, prior, values, around)
+
+
+def choose(is_accepted: BoolArray, proposed: Effects, current: Effects) -> Effects:
+    approximation = Approximation(
+        mode=np.where(is_accepted, proposed.approximation.mode, current.approximation.mode),
+        scale=np.where(is_accepted, proposed.approximation.scale, current.approximation.scale),
+    )
+    return Effects(
+        values=np.where(is_accepted, proposed.values, current.values),
+        approximation=approximation,
+        log_posterior=np.where(is_accepted, proposed.log_posterior, current.log_posterior),
+    )
+
+
+def each_accepts(rng: Generator, log_ratio: FloatArray) -> BoolArray:
+    return log_ratio > -rng.standard_exponential(log_ratio.shape)
+
+
+def refresh(rng: Generator, likelihood: Likelihood, prior: EffectPrior, values: FloatArray) -> Effects:
+    """Move each effect by the independence sampler (Tierney 1994)."""
+    current = evaluate(likelihood, prior, values)
+    proposed = propose(rng, likelihood, prior, current.approximation)
+    return choose(each_accepts(rng, proposed.log_weight() - current.log_weight()), proposed, current)
+
+
+def transport(likelihood: Likelihood, current: Effects, prior: EffectPrior) -> tuple[Effects, float]:
+    """Carry the effects over to another prior. Returns them, and their part of the log acceptance ratio.
+
+    Each keeps its place in its own approximate posterior. So an effect that the data say little about follows
+    the prior, and one that they fix stays. This is a partly non-centred update (Papaspiliopoulos, Roberts and
+    Sköld 2007), and moves a hyperparameter nearly as if the effects were integrated out.
+    """
+    approximation = likelihood.approximate(prior)
+    stretch = approximation.scale / current.approximation.scale
+    values = approximation.mode + stretch * (current.values - current.approximation.mode)
+    moved = _at(likelihood, prior, values, approximation)
+    log_jacobian = np.log(stretch).sum()
+    return moved, float((moved.log_posterior - current.log_posterior).sum() + log_jacobian)
+
+
+def draw_mean(rng: Generator, values: FloatArray, variance: float, prior: Normal) -> float:
+    """The mean of Normal values, from its conjugate posterior."""
+    precision = len(values) / variance + prior.sd**-2
+    mean = (values.sum() / variance + prior.mean / prior.sd**2) / precision
+    return float(rng.normal(mean, 1 / math.sqrt(precision)))
+
+
+def draw_sd(rng: Generator, deviations: FloatArray, current: float, prior: Normal) -> float:
+    """The standard deviation of Normal values, given how far each is from their mean."""
+    squares = float(np.square(deviations).sum())
+
+    def log_density(log_sd: float) -> float:
+        sd = math.exp(log_sd)
+        return (1 - len(deviations)) * log_sd - squares / (2 * sd**2) + prior.log_density(sd)
+
+    return math.exp(slice_sample(rng, log_density, math.log(current), width=2 / math.sqrt(1 + len(deviations))))
+
+
+def _at(likelihood: Likelihood, prior: EffectPrior, values: FloatArray, approximation: Approximation) -> Effects:
+    return Effects(values, approximation, likelihood.log_likelihood(values) + prior.log_density(values))

@@ -1,0 +1,160 @@
+"""The second stage's chain: each pair's lift λ = b_l · δ_lj, given the first stage.
+
+b_l is how much more or less follows the left-hand side than usual, and δ_lj is the rule's own effect. Every move
+but the last has δ integrated out, since given so many δ nothing above them could move.
+"""
+
+import math
+
+import numpy as np
+from numpy.random import Generator
+from scipy.special import expit, logit
+
+from harm_offline.cohort.histories import run_numbers
+from harm_offline.rules.pooled import laplace
+from harm_offline.rules.pooled.laplace import Approximation, EffectPrior, Effects, PoissonLikelihood
+from harm_offline.rules.pooled.lifts import gamma_poisson
+from harm_offline.rules.pooled.lifts.entries import Entries
+from harm_offline.rules.pooled.lifts.gamma_poisson import Conditional, Mixture, RuleStatistics
+from harm_offline.rules.pooled.priors import Hyperpriors, Normal
+from harm_offline.rules.pooled.univariate import RandomWalks
+from harm_stream.arrays import FloatArray
+
+_TAIL_STEPS = 3
+_DIFFERENCE = 0.1  # in log b, for the likelihood's slope and curvature
+
+
+class _LhsLikelihood:
+    """Of each log b. A Poisson likelihood that was matched to it in warm-up shapes the proposals."""
+
+    def __init__(self, chain: "LiftChain", statistics: RuleStatistics) -> None:
+        self._chain = chain
+        self._statistics = statistics
+
+    def log_likelihood(self, effects: FloatArray) -> FloatArray:
+        chain = self._chain
+        expected = np.exp(effects)[chain.entry_lhs] * self._statistics.exposure
+        found = gamma_poisson.chances(self._statistics.counts, expected, chain.mixture.shape)
+        return chain.log_likelihoods(found, chain.mixture)
+
+    def approximate(self, prior: EffectPrior) -> Approximation:
+        return self._chain.guide.approximate(prior)
+
+    def matched(self, effects: FloatArray) -> PoissonLikelihood:
+        """The Poisson likelihood with the same slope and curvature here."""
+        below, here, above = (self.log_likelihood(effects + step) for step in (-_DIFFERENCE, 0.0, _DIFFERENCE))
+        slope = (above - below) / (2 * _DIFFERENCE)
+        curvature = np.maximum((2 * here - above - below) / _DIFFERENCE**2, np.abs(slope) / 2)
+        expected = np.maximum(curvature, -slope)
+        return PoissonLikelihood(slope + expected, expected * np.exp(-effects))
+
+
+class LiftChain:
+    def __init__(
+        self, entries: Entries, priors: Hyperpriors, rng: Generator, walks: RandomWalks, start: dict[str, float]
+    ) -> None:
+        """Hyperparameters that `start` does not name begin at random, so that chains start apart."""
+        self._entries = entries
+        self._priors = priors
+        self._rng = rng
+        self.walks = walks
+        # The first stage's own noise can shift `mu_lhs` and `sigma_lhs` between fits. A warm chain must then
+        # converge on its own few draws, so it moves them more often.
+        self._carrying_steps = 3 if start else 1
+        self.entry_lhs = run_numbers(entries.lhs_start)
+        size = len(entries.lhs_start) - 1
+        held = np.bincount(self.entry_lhs, entries.patients, size).astype(np.float64)
+        exposure = entries.lhs_exposure()
+        self.guide = PoissonLikelihood(held, exposure)
+        self.mu_lhs = start.get("mu_lhs", math.log((held.sum() + 1) / (exposure.sum() + 1)) + rng.normal(0, 0.1))
+        self.sigma_lhs = start.get("sigma_lhs", rng.uniform(0.2, 0.6))
+        self.mixture = Mixture(
+            log_sigma_rule=math.log(start.get("sigma_rule", rng.uniform(0.5, 1.2))),
+            logit_tail_share=float(logit(start.get("tail_share", 10 ** rng.uniform(-3, -2)))),
+            log_tail_decay=math.log(start.get("tail_decay", rng.uniform(0.7, 1.4))),
+        )
+        self.log_lhs_lifts = self.guide.approximate(self._lhs_prior()).mode
+        self.lifts: FloatArray = np.zeros(len(entries.rhs))
+
+    def hyperparameters(self) -> dict[str, float]:
+        return {
+            "mu_lhs": self.mu_lhs,
+            "sigma_lhs": self.sigma_lhs,
+            "sigma_rule": math.exp(self.mixture.log_sigma_rule),
+            "tail_share": float(expit(self.mixture.logit_tail_share)),
+            "tail_decay": math.exp(self.mixture.log_tail_decay),
+        }
+
+    def log_likelihoods(self, found: FloatArray, mixture: Mixture) -> FloatArray:
+        return gamma_poisson.log_likelihoods(found, mixture.weights(), self._entries.pairs, self._entries.lhs_start)
+
+    def sweep(self, *, spreads: bool) -> Conditional:
+        """Move every effect once, and the hyperparameters too if asked. Returns what the lifts were drawn from."""
+        statistics = gamma_poisson.draw_statistics(self._rng, self._entries, self.lifts)
+        likelihood = _LhsLikelihood(self, statistics)
+        if self.walks.is_tuning:
+            matched = likelihood.matched(self.log_lhs_lifts)
+            self.guide = PoissonLikelihood(*((old + new) / 2 for old, new in zip(self.guide, matched, strict=True)))
+        current = laplace.refresh(self._rng, likelihood, self._lhs_prior(), self.log_lhs_lifts)
+        self.log_lhs_lifts = current.values
+        if spreads:
+            self._move_lhs_prior(likelihood, current)
+        lhs_lift = np.exp(self.log_lhs_lifts)[self.entry_lhs]
+        expected = lhs_lift * statistics.exposure
+        found = gamma_poisson.chances(statistics.counts, expected, self.mixture.shape)
+        if spreads:
+            self._move_mixture(RuleStatistics(statistics.counts, expected), found)
+        posterior = gamma_poisson.conditional(statistics, lhs_lift, found, self.mixture)
+        self.lifts = gamma_poisson.draw_lifts(self._rng, posterior, self._entries.rhs)
+        return posterior
+
+    def _lhs_prior(self) -> EffectPrior:
+        return EffectPrior(self.mu_lhs, self.sigma_lhs**2)
+
+    def _move_lhs_prior(self, likelihood: _LhsLikelihood, current: Effects) -> None:
+        """Move `sigma_lhs` and `mu_lhs` with the log b carried along, and then draw both given them."""
+        for _ in range(self._carrying_steps):
+            sigma = abs(self.sigma_lhs + self.walks.step("sigma_lhs"))
+            current = self._carry("sigma_lhs", likelihood, current, Normal(self.mu_lhs, sigma))
+            mean = self.mu_lhs + self.walks.step("mu_lhs")
+            current = self._carry("mu_lhs", likelihood, current, Normal(mean, self.sigma_lhs))
+        self.log_lhs_lifts = current.values
+        priors = self._priors
+        self.mu_lhs = laplace.draw_mean(self._rng, self.log_lhs_lifts, self.sigma_lhs**2, priors.mu_lhs)
+        self.sigma_lhs = laplace.draw_sd(self._rng, self.log_lhs_lifts - self.mu_lhs, self.sigma_lhs, priors.sigma_lhs)
+
+    def _carry(self, name: str, likelihood: _LhsLikelihood, current: Effects, proposed: Normal) -> Effects:
+        """Try another prior for the log b. Returns them as they then stand."""
+        priors = self._priors
+        moved, log_ratio = laplace.transport(likelihood, current, EffectPrior(proposed.mean, proposed.sd**2))
+        log_ratio += priors.mu_lhs.log_density(proposed.mean) - priors.mu_lhs.log_density(self.mu_lhs)
+        log_ratio += priors.sigma_lhs.log_density(proposed.sd) - priors.sigma_lhs.log_density(self.sigma_lhs)
+        if not self.walks.accepts(name, log_ratio):
+            return current
+        self.mu_lhs = proposed.mean
+        self.sigma_lhs = proposed.sd
+        return moved
+
+    def _move_mixture(self, statistics: RuleStatistics, found: FloatArray) -> None:
+        """Take random-walk steps of δ's prior, and keep `found` up to date. The tail's are cheap, and get more."""
+        current = self._log_posterior(found, self.mixture)
+        for name in ("log_sigma_rule", *_TAIL_STEPS * ("logit_tail_share", "log_tail_decay")):
+            mixture = self.mixture._replace(**{name: getattr(self.mixture, name) + self.walks.step(name)})
+            bulk = found[0].copy()
+            if name == "log_sigma_rule":
+                found[0] = gamma_poisson.bulk_chances(*statistics, mixture.shape)
+            proposed = self._log_posterior(found, mixture)
+            if self.walks.accepts(name, proposed - current):
+                self.mixture = mixture
+                current = proposed
+            else:
+                found[0] = bulk
+
+    def _log_posterior(self, found: FloatArray, mixture: Mixture) -> float:
+        priors = self._priors
+        log_prior = (
+            priors.log_sigma_rule.log_density(mixture.log_sigma_rule)
+            + priors.logit_tail_share.log_density(mixture.logit_tail_share)
+            + priors.log_tail_decay.log_density(mixture.log_tail_decay)
+        )
+        return float(self.log_likelihoods(found, mixture).sum()) + log_prior

@@ -1,0 +1,158 @@
+"""From a cohort to a snapshot's rules.
+
+The chains run on all of a small cohort. For a large one they run on a random sample of its patients, and every
+effect is then drawn over all the shards, starting from the hyperparameters' posterior means.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import SeedSequence
+
+from harm_offline.cohort import Cohort
+from harm_offline.pruning import least_count_kept
+from harm_offline.rules.pooled.lifts.entries import RightHandSides, entries_per_lhs
+from harm_offline.rules.pooled.lifts.estimates import Batch, Lifts, deal_lhs, draw_batch, estimate_lifts
+from harm_offline.rules.pooled.lifts.totals import PairTotals, shard_pair_totals
+from harm_offline.rules.pooled.lockstep import Schedule, generator
+from harm_offline.rules.pooled.shared.estimates import EffectSummary, estimate, summarise_effects, trait_findings
+from harm_offline.rules.pooled.shared.model import SharedModel
+from harm_offline.rules.pooled.shared.sharded import sample_over_shards
+from harm_offline.rules.pooled.stages import BATCH_ENTRIES, Plan, Stages
+from harm_offline.rules.pooled.stored_rules import stored_rules
+from harm_offline.tasks import Task, Workers, total
+from harm_stream.arrays import FloatArray
+from harm_stream.model.diagnostics import Diagnostics
+from harm_stream.model.parameters import PooledRules
+from harm_stream.reporters import Messenger
+
+COLD = Schedule(settling=5, warmup=45, draws=250, most_draws=2000, ess=100)
+WARM = Schedule(settling=6, warmup=4, draws=100, most_draws=2000)
+_OVER_SHARDS = Schedule(settling=4, warmup=16, draws=50, most_draws=50)
+_OVER_SHARDS_BRIEFLY = Schedule(settling=6, warmup=0, draws=10, most_draws=10)
+
+MOST_HELD_PAIRS = 3_000_000  # in a snapshot
+
+
+class Posterior(NamedTuple):
+    rules: PooledRules
+    diagnostics: Diagnostics
+    draws: dict[str, FloatArray]  # each hyperparameter, shaped (chain, draw)
+    step_sizes: dict[str, float]
+
+
+class _Effects(NamedTuple):
+    """All that lies below the hyperparameters."""
+
+    rules: PooledRules
+    model: SharedModel
+    summary: EffectSummary
+    fewest_patients: int  # for a pair to be stored
+
+
+def sample(cohort: Cohort, plan: Plan, messenger: Messenger) -> Posterior:
+    seeds = SeedSequence(cohort.outline.settings.seed)
+    cluster = None if cohort.workers.shares_memory else cohort.workers
+    stages = Stages(cohort.sample().result(), plan, seeds, messenger, cluster)
+    diagnostics = stages.diagnostics()
+    effects = _all_effects(cohort, stages, seeds, messenger)
+    diagnostics.traits = trait_findings(effects.model, effects.summary, stages.draws)
+    diagnostics.approximations = _approximations(cohort, stages, effects)
+    return Posterior(effects.rules, diagnostics, stages.draws, stages.step_sizes())
+
+
+def sample_briefly(cohort: Cohort, warmup: int, draws: int) -> PooledRules:
+    """One short chain for each stage, with no diagnostics."""
+    seeds = SeedSequence(cohort.outline.settings.seed)
+    plan = Plan(Schedule(COLD.settling, warmup, draws, most_draws=draws), chains=1)
+    stages = Stages(cohort.sample().result(), plan, seeds, Messenger())
+    return _all_effects(cohort, stages, seeds, Messenger()).rules
+
+
+def sample_effects(cohort: Cohort, hyperparameters: dict[str, float]) -> PooledRules:
+    """Draw every effect afresh in a few sweeps, for a part of a cohort whose hyperparameters are known."""
+    seeds = SeedSequence(cohort.outline.settings.seed)
+    return _over_shards(cohort, hyperparameters, _OVER_SHARDS_BRIEFLY, seeds, Messenger()).rules
+
+
+def _all_effects(cohort: Cohort, stages: Stages, seeds: SeedSequence, messenger: Messenger) -> _Effects:
+    hyperparameters = stages.posterior_means()
+    if cohort.is_large:
+        return _over_shards(cohort, hyperparameters, _OVER_SHARDS, seeds, messenger)
+    workers = cohort.workers
+    fewest = _fewest_patients(stages.totals)
+    lifts = [estimate_lifts(stages.sampled_lhs, stages.sides, stages.paired, fewest)]
+    if stages.other_batches:
+        batches = [Batch(lhs, hyperparameters, fewest, *seeds.spawn(1)) for lhs in stages.other_batches]
+        lifts += _draw_batches(workers, workers.share(stages.totals), workers.share(stages.sides), batches, messenger)
+    summary = summarise_effects([recorder.conditions for recorder in stages.shared])
+    rules = stored_rules(cohort.outline, stages.estimate, summary.bounds, lifts, hyperparameters)
+    return _Effects(rules, stages.model, summary, fewest)
+
+
+def _over_shards(
+    cohort: Cohort, hyperparameters: dict[str, float], schedule: Schedule, seeds: SeedSequence, messenger: Messenger
+) -> _Effects:
+    workers = cohort.workers
+    with messenger.progress("Drawing what rules share, over all patients") as progress:
+        draws = sample_over_shards(cohort, hyperparameters, schedule, seeds, progress)
+    given = estimate(draws.model, [draws.conditions])
+    shared = workers.share(given)
+    by_shard = zip(cohort.shards, draws.levels, strict=True)
+    totals = total(workers, [workers.submit(shard_pair_totals, shard, levels, shared) for shard, levels in by_shard])
+    sides = workers.submit(RightHandSides, shared, workers.share(cohort.outline.pairs))
+    summary = summarise_effects([draws.conditions])
+
+    fewest = workers.submit(_fewest_patients, totals).result()
+    dealt = deal_lhs(generator(*seeds.spawn(1)), workers.submit(entries_per_lhs, totals).result(), BATCH_ENTRIES)
+    batches = [Batch(lhs, hyperparameters, fewest, *seeds.spawn(1)) for lhs in dealt]
+    lifts = _draw_batches(workers, totals, sides, batches, messenger)
+    rules = stored_rules(cohort.outline, given, summary.bounds, lifts, hyperparameters)
+    return _Effects(rules, draws.model, summary, fewest)
+
+
+def _draw_batches(
+    workers: Workers, totals: Task[PairTotals], sides: Task[RightHandSides], batches: list[Batch], messenger: Messenger
+) -> list[Lifts]:
+    tasks = [workers.submit(draw_batch, totals, sides, batch) for batch in batches]
+    lifts = []
+    with messenger.progress("Drawing the pairs' lifts") as progress:
+        for task in tasks:
+            lifts.append(task.result())
+            progress(len(lifts), len(tasks))
+    return lifts
+
+
+def _fewest_patients(totals: PairTotals) -> int:
+    return least_count_kept(totals.patients.data, MOST_HELD_PAIRS)
+
+
+def _approximations(cohort: Cohort, stages: Stages, effects: _Effects) -> list[str]:
+    """Those that a warm start or the cohort's size called for. docs/pooled-sampler.md gives their errors."""
+    found = []
+    if stages.carried_on:
+        found.append(
+            f"The draws of {', '.join(stages.carried_on)} include the earlier fit's, with which the new ones agree. "
+            "Every effect is drawn anew."
+        )
+    if cohort.is_large:
+        sampled = int(np.sum(stages.model.totals.group_sizes))
+        found.append(
+            f"The hyperparameters and the checks come from a random {sampled:,} of "
+            f"{cohort.outline.source.patients:,} patients. Every effect is drawn over all patients."
+        )
+    if stages.other_batches:
+        all_lhs = len(stages.sampled_lhs) + sum(map(len, stages.other_batches))
+        found.append(
+            f"The pairs' hyperparameters come from a random {len(stages.sampled_lhs):,} of {all_lhs:,} left-hand "
+            "sides. Every lift is drawn given them."
+        )
+    model = effects.model
+    if model.traits and model.is_short_of_room:
+        found.append(
+            f"Patients have {model.groups:,} distinct sets of traits, so only the {model.own_columns:,} commonest "
+            "conditions have trait effects of their own. The rest share one set."
+        )
+    if effects.fewest_patients > 1:
+        found.append(f"Pairs that held for under {effects.fewest_patients} patients are stored as if they never had.")
+    return found

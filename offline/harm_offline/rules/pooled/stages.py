@@ -1,0 +1,148 @@
+"""Both stages' chains, hyperparameters and all, on patients who are in this process."""
+
+from contextlib import nullcontext
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator, SeedSequence
+
+from harm_offline.cohort.shard import Shard
+from harm_offline.rules.convergence import estimates
+from harm_offline.rules.on_cluster import OnCluster
+from harm_offline.rules.pooled.lifts.chain import LiftChain
+from harm_offline.rules.pooled.lifts.entries import RightHandSides, arrange, entries_per_lhs
+from harm_offline.rules.pooled.lifts.estimates import LiftRecorder, deal_lhs
+from harm_offline.rules.pooled.lifts.totals import pair_totals
+from harm_offline.rules.pooled.lockstep import Draws, Lockstep, Schedule, Verdict, generator, judge
+from harm_offline.rules.pooled.predictive import WholeDraws, predictive_checks
+from harm_offline.rules.pooled.priors import Hyperpriors
+from harm_offline.rules.pooled.shared.augmentation import Rates
+from harm_offline.rules.pooled.shared.chain import SharedChain
+from harm_offline.rules.pooled.shared.empty_rules import EmptyRules
+from harm_offline.rules.pooled.shared.estimates import SharedRecorder, estimate, mean_levels
+from harm_offline.rules.pooled.shared.model import SharedModel, shard_totals
+from harm_offline.rules.pooled.univariate import RandomWalks
+from harm_offline.rules.processes import side_by_side
+from harm_offline.tasks import Workers
+from harm_stream.model.diagnostics import Diagnostics, Move
+from harm_stream.reporters import Messenger
+from harm_stream.terminal import Progress
+
+# The second stage's chains run on about this many entries at most. Beyond that they take a random batch of the
+# left-hand sides, and the others are drawn afterwards at the hyperparameters' posterior means.
+BATCH_ENTRIES = 60_000
+_TRACE_POINTS = 250
+
+
+class Start(NamedTuple):
+    """What an earlier fit knew. The effects need no start, since they settle in a few sweeps."""
+
+    hyperparameters: dict[str, float]
+    step_sizes: dict[str, float]
+    draws: Draws
+
+
+class Plan(NamedTuple):
+    schedule: Schedule
+    chains: int
+    start: Start = Start({}, {}, {})
+
+
+class Stages:
+    """Making one runs the chains, each stage's until they agree."""
+
+    def __init__(
+        self, shard: Shard, plan: Plan, seeds: SeedSequence, messenger: Messenger, cluster: Workers | None = None
+    ) -> None:
+        """The chains run on the `cluster`, or else on this machine."""
+        self._shard = shard
+        self._counts = shard.count_rules()
+        self._plan = plan
+        self._seeds = seeds
+        self._rng = generator(*seeds.spawn(1))
+        self.model = SharedModel(shard.outline, shard_totals(shard), Hyperpriors())
+        earlier = plan.start.draws
+        with nullcontext(OnCluster(cluster)) if cluster else side_by_side(plan.chains) as runner:
+            first = Lockstep(self._shared_recorders(), plan.schedule, runner)
+            with messenger.progress("Sampling what rules share") as progress:
+                first.converge(earlier, progress)
+            self.estimate = estimate(self.model, [recorder.conditions for recorder in first.recorders])
+            self._levels = mean_levels(first.recorders)
+
+            self.totals = pair_totals(shard, self._counts, self._levels, self.estimate)
+            self.sides = RightHandSides(self.estimate, shard.outline.pairs)
+            self.sampled_lhs, *self.other_batches = deal_lhs(self._rng, entries_per_lhs(self.totals), BATCH_ENTRIES)
+            second = Lockstep(self._lift_recorders(), plan.schedule._replace(draws=first.count), runner)
+            with messenger.progress("Sampling the pairs' lifts") as progress:
+                second.converge(earlier, progress)
+                verdict = _converge_together(first, second, earlier, progress)
+        self.shared = first.recorders
+        self.paired = second.recorders
+        self.draws = verdict.draws
+        self.carried_on = verdict.carried_on
+
+    def _new_generators(self) -> list[Generator]:
+        return [generator(seed) for seed in self._seeds.spawn(self._plan.chains)]
+
+    def _shared_recorders(self) -> list[SharedRecorder]:
+        data = EmptyRules(self.model, self._shard, self._counts)
+        start = self._plan.start
+        chains = [
+            SharedChain(self.model, data, rng, RandomWalks(rng, start.step_sizes), start.hyperparameters)
+            for rng in self._new_generators()
+        ]
+        return [SharedRecorder(chain, self.model) for chain in chains]
+
+    def _lift_recorders(self) -> list[LiftRecorder]:
+        entries = arrange(self.totals, self.sides, self.sampled_lhs)
+        start = self._plan.start
+        chains = [
+            LiftChain(entries, self.model.priors, rng, RandomWalks(rng, start.step_sizes), start.hyperparameters)
+            for rng in self._new_generators()
+        ]
+        return [LiftRecorder(chain, entries, self.sides) for chain in chains]
+
+    def posterior_means(self) -> dict[str, float]:
+        return {name: float(values.mean()) for name, values in self.draws.items()}
+
+    def step_sizes(self) -> dict[str, float]:
+        return self.shared[0].walks.sizes | self.paired[0].walks.sizes
+
+    def diagnostics(self) -> Diagnostics:
+        traces = np.stack(list(self.draws.values()))
+        count = traces.shape[-1]
+        draws = WholeDraws(
+            shared=[draw.rates for recorder in self.shared for draw in recorder.whole_draws.draws],
+            given=Rates(self._levels, self.estimate.base, self.estimate.factor, self.estimate.tau),
+            lhs=self.sampled_lhs,
+            entries=self.paired[0].entries,
+            lifts=[draw for recorder in self.paired for draw in recorder.whole_draws.draws],
+        )
+        return Diagnostics(
+            chains=self._plan.chains,
+            warmup=self._plan.schedule.discarded,
+            draws=count,
+            estimates=estimates(self.draws),
+            checks=predictive_checks(self._rng, self._shard, self._counts, draws),
+            traces=traces[:, :, :: -(-count // _TRACE_POINTS)].astype(np.float32),
+            moves=_moves([one.walks for one in self.shared]) + _moves([one.walks for one in self.paired]),
+        )
+
+
+def _converge_together(
+    first: Lockstep[SharedRecorder], second: Lockstep[LiftRecorder], earlier: Draws, progress: Progress
+) -> Verdict:
+    """Give every hyperparameter as many draws, and go on until they have all converged at once."""
+    while True:
+        first.draw(second.count, progress)
+        verdict = judge(first.draws() | second.draws(), earlier)
+        if verdict.has_converged or not second.may_go_on:
+            return verdict
+        second.draw(second.next_count, progress)
+
+
+def _moves(chains: list[RandomWalks]) -> list[Move]:
+    return [
+        Move(f"random walk of {name}", float(np.mean([walks.outcomes[name] for walks in chains])))
+        for name in chains[0].outcomes
+    ]

@@ -1,0 +1,51 @@
+"""Both stages' estimates, in the form that a snapshot stores."""
+
+import numpy as np
+
+from harm_offline.cohort.histories import run_starts
+from harm_offline.cohort.outline import Outline
+from harm_offline.rules.pooled.lifts.estimates import Lifts
+from harm_offline.rules.pooled.shared.estimates import SharedEstimate
+from harm_stream.arrays import FloatArray
+from harm_stream.model.parameters import FEWEST_PATIENTS_SHOWN, PooledRules
+
+
+def stored_rules(
+    outline: Outline,
+    shared: SharedEstimate,
+    effect_bounds: FloatArray,
+    batches: list[Lifts],
+    hyperparameters: dict[str, float],
+) -> PooledRules:
+    lifts = Lifts._make(map(np.concatenate, zip(*batches, strict=True)))
+    size = 1 + len(outline.conditions) + len(outline.pairs)
+    lhs_lift = np.ones(size, np.float32)
+    lhs_lift[lifts.lhs] = lifts.lhs_lift
+    # A pair that never held has about its share of the left-hand side's exposure, and a δ from the Gamma bulk.
+    lhs_damping = np.zeros(size, np.float32)
+    lhs_damping[lifts.lhs] = hyperparameters["sigma_rule"] ** 2 * lifts.lhs_lift * lifts.lhs_exposure
+    order = np.argsort(lifts.held_lhs, kind="stable")
+    patients = lifts.held_patients[order]
+    patients[patients < FEWEST_PATIENTS_SHOWN] = 0
+    return PooledRules(
+        rate=_with_fallback(shared.base),
+        mean_rate=_with_fallback(shared.mean_rates),
+        effects=shared.effects.astype(np.float32),
+        effect_bounds=effect_bounds,
+        tau=shared.tau,
+        level_shape=hyperparameters["sigma_odds"] ** -2,
+        pairs=outline.pairs,
+        lhs_lift=lhs_lift,
+        lhs_damping=lhs_damping,
+        held_start=run_starts(np.bincount(lifts.held_lhs, minlength=size)),
+        held_rhs=lifts.held_rhs[order],
+        held_lift=lifts.held_lift[order],
+        held_patients=patients,
+        hyperparameters=hyperparameters,
+    )
+
+
+def _with_fallback(by_condition: FloatArray) -> FloatArray:
+    """Add an entry for conditions that were not fitted: the typical one among the rarest tenth."""
+    rarest = by_condition[-max(3, len(by_condition) // 10) :]
+    return np.append(by_condition, np.median(rarest)).clip(1e-20, 1e12).astype(np.float32)
