@@ -16,7 +16,7 @@ from harm_stream.api.reading import read_records
 from harm_stream.feeds.feed import Feed
 from harm_stream.model.ranking.features import FEATURES, Feature, Features
 from harm_stream.model.rules.evidence import RuleBook
-from harm_stream.reporters import TerminalMessenger
+from harm_stream.reporters import TerminalReporter
 
 HARM = [feature for feature in Feature if feature <= Feature.TRAIT_PRIOR]
 AFFINITIES = [feature for feature in Feature if feature.name.endswith("AFFINITY")]
@@ -32,10 +32,10 @@ LEFT_OUT = {
 def run(folder):
     snapshot, records = (
         load_snapshot(diabetes_snapshot(folder.parent)[0]),
-        read_records(Feed(DIABETES_FILES[:2]), TerminalMessenger()),
+        read_records(Feed(DIABETES_FILES[:2]), TerminalReporter()),
     )
-    with threads(2) as workers:
-        cohort = assemble(workers, pack(workers, records, snapshot.settings), snapshot.settings, [], print)
+    with threads(2) as executor:
+        cohort = assemble(executor, pack(executor, records, snapshot.settings), snapshot.settings, [], print)
         examples = list(filter(None, draw_examples(fit_folds(snapshot, cohort, np.random.default_rng(0)))))
     masks = [~np.isin(np.arange(FEATURES), left_out) for left_out in LEFT_OUT.values()]
     weights = np.stack([fit_weights([e._replace(values=e.values * m) for e in examples]) * m for m in masks], axis=1)
@@ -44,7 +44,7 @@ def run(folder):
     features = Features(snapshot.blend.tables)
     patients = []
     rows = []
-    for patient, split in enumerate(split_by_files(records, read_records(Feed(DIABETES_FILES), TerminalMessenger()))):
+    for patient, split in enumerate(split_by_files(records, read_records(Feed(DIABETES_FILES), TerminalReporter()))):
         for record, key, opens in holdout.replay(split):
             evidence = book.evidence(record, opens)
             odds = weights[min(len(evidence.reported), STAGES - 1)] @ features.of(evidence)

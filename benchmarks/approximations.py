@@ -17,7 +17,7 @@ from harm_offline.tasks import threads
 from harm_stream.model.rules.priors.pooled import PooledPriors
 from harm_stream.model.settings import Settings
 from harm_stream.records.population import Population
-from harm_stream.reporters import Messenger
+from harm_stream.reporters import Reporter
 from testbed.calibration.summaries import summary_errors
 from testbed.command import SAMPLES
 from testbed.large_cohort import treated_as_large
@@ -53,9 +53,9 @@ def _whole_cohort():
     population = Population()
     for event in harm_stream.read(*TRAINING):
         population.apply(event)
-    with threads(1) as workers:
-        packed = pack(workers, population.records.values(), Settings())
-        return assemble(workers, packed, Settings(), [], print).whole()
+    with threads(1) as executor:
+        packed = pack(executor, population.records.values(), Settings())
+        return assemble(executor, packed, Settings(), [], print).whole()
 
 
 def _fit(seed):
@@ -107,7 +107,7 @@ def _show_change(name, found, expected):
 
 def _measure_summaries(shard, rules):
     """Every fit makes these two approximations, so they are measured against the exact likelihood."""
-    first = stages.Stages(shard, stages.Plan(sampler.WARM, chains=2), SeedSequence(0), Messenger())
+    first = stages.Stages(shard, stages.Plan(sampler.WARM, chains=2), SeedSequence(0), Reporter())
     counts = shard.count_rules()
     used = np.flatnonzero(np.diff(counts.lhs_start))[1:]
     # They are spread evenly on a log scale, from the commonest to the rarest.

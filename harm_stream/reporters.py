@@ -11,7 +11,7 @@ from harm_stream.terminal import Progress
 _OUR_PACKAGES = ("harm_stream", "harm_offline")
 
 
-class Messenger:
+class Reporter:
     """Hears what reading and fitting have to say. This one passes nothing on."""
 
     def step(self, sentence: str) -> None:
@@ -28,7 +28,7 @@ class Messenger:
         return nullcontext(lambda done, total: None)
 
 
-class TerminalMessenger(Messenger):
+class TerminalReporter(Reporter):
     """Prints everything to standard error."""
 
     def step(self, sentence: str) -> None:
@@ -44,7 +44,7 @@ class TerminalMessenger(Messenger):
         return terminal.progress_bar(label)
 
 
-class WarningMessenger(Messenger):
+class WarningReporter(Reporter):
     """Issues a `HarmWarning` for what a Python user must not miss, and is otherwise silent."""
 
     def left_out(self, sentence: str) -> None:

@@ -8,7 +8,7 @@ import signal
 import sys
 
 from harm_stream.cli import main
-from harm_stream.stream.kafka.producer import Outbox
+from harm_stream.stream.kafka.producer import Producer
 from harm_stream.stream.state.local_table import LocalTable
 from harm_stream.stream.worker.agent import Worker
 from harm_stream.stream.worker.faust_internals import consumer
@@ -44,7 +44,7 @@ def sabotage(step, fatal_batch):
     saboteur = Saboteur(step, fatal_batch)
     real_handle = Worker._handle
     real_process = Processor.process
-    real_deliver = Outbox.deliver
+    real_deliver = Producer.deliver
     real_write = LocalTable.write
 
     async def handle(self, batch):
@@ -77,7 +77,7 @@ def sabotage(step, fatal_batch):
 
     Worker._handle = handle
     Processor.process = process
-    Outbox.deliver = deliver
+    Producer.deliver = deliver
     LocalTable.write = write
     consumer._BATCH_RECORDS = BATCH_RECORDS
     if step == "commit":

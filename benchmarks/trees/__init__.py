@@ -12,12 +12,12 @@ from harm_offline.evaluation.cohort_protocol import split_by_files
 from harm_stream import fit
 from harm_stream.api.reading import read_records
 from harm_stream.feeds.feed import Feed
-from harm_stream.reporters import Messenger
+from harm_stream.reporters import Reporter
 from testbed.command import SAMPLES
 
 
 def _records(*files):
-    return read_records(Feed(files), Messenger())
+    return read_records(Feed(files), Reporter())
 
 
 def run(folder):

@@ -21,7 +21,7 @@ from harm_stream.model.settings import Pairing, Prior, Settings
 from harm_stream.model.snapshot import Snapshot
 from harm_stream.records.events import Event
 from harm_stream.records.record import Record
-from harm_stream.reporters import Messenger
+from harm_stream.reporters import Reporter
 
 _RUNS = 100
 WRONG_PROTOCOL = "--runs is for the paper's protocol, and --test, --split-at, --snapshot and risks are for the other"
@@ -146,7 +146,7 @@ def evaluate(
     if has_snapshot and (not test_sources or settings != Settings()):
         raise UsageError(CONFLICTING_SPLITS)
 
-    messenger = keywords.messenger(verbose)
+    reporter = keywords.reporter(verbose)
     choices = reading_choices(
         mapping=mapping,
         code_map=code_map,
@@ -162,15 +162,15 @@ def evaluate(
     feed = open_feed(sources, choices)
     test_feed = open_feed(test_sources, choices, "test source") if test_sources else None
     fitted = choices.names.given_to(keywords.snapshot("snapshot", snapshot)) if has_snapshot else None
-    records = read_records(feed, messenger)
+    records = read_records(feed, reporter)
 
     if protocol == "paper":
-        with messenger.progress("Runs") as progress:
-            experiment = paper_protocol.experiment(records, settings, runs or _RUNS, messenger.left_out, progress)
+        with reporter.progress("Runs") as progress:
+            experiment = paper_protocol.experiment(records, settings, runs or _RUNS, reporter.left_out, progress)
         return Evaluation._of(experiment)
 
     if test_feed:
-        everything = read_records(test_feed, messenger, earlier=records)
+        everything = read_records(test_feed, reporter, earlier=records)
         splits = cohort_protocol.split_by_files(records, everything)
         how = "the test files' encounters are predicted"
     else:
@@ -179,16 +179,16 @@ def evaluate(
         records = [split.past for split in splits]
     cohort_protocol.check_split(splits)
     if fitted is None:
-        fitted = fit_records(records, settings, feed.names, messenger).snapshot
-    risks = _score_risks(fitted, everything, risk_days, messenger, is_asked_for=bool(risk or risk_days))
-    with messenger.progress("Predicting") as progress:
+        fitted = fit_records(records, settings, feed.names, reporter).snapshot
+    risks = _score_risks(fitted, everything, risk_days, reporter, is_asked_for=bool(risk or risk_days))
+    with reporter.progress("Predicting") as progress:
         results = cohort_protocol.evaluate(fitted, splits, how, progress)
     results.risks = risks
     return Evaluation._of(results)
 
 
 def _score_risks(
-    fitted: Snapshot, records: list[Record], days: int | None, messenger: Messenger, *, is_asked_for: bool
+    fitted: Snapshot, records: list[Record], days: int | None, reporter: Reporter, *, is_asked_for: bool
 ) -> RiskResults | None:
     if fitted.risk is None and not is_asked_for:
         return None
@@ -197,7 +197,7 @@ def _score_risks(
     except RefusedError as refusal:
         if is_asked_for:
             raise
-        messenger.step(f"No risks are scored: {refusal}.")
+        reporter.step(f"No risks are scored: {refusal}.")
         return None
     return risk_protocol.evaluate_risks(fitted, records, window)
 

@@ -136,7 +136,7 @@ def fit(
         seed=seed,
     )
     chains = keywords.optional_count("chains", chains, FEWEST_CHAINS, MOST_CHAINS)
-    messenger = keywords.messenger(verbose)
+    reporter = keywords.reporter(verbose)
     choices = reading_choices(
         mapping=mapping,
         code_map=code_map,
@@ -152,9 +152,9 @@ def fit(
     feed = open_feed(sources, choices)
     earlier = None if warm is None else keywords.snapshot("warm", warm)
     if scheduler in (None, ""):
-        records = read_records(feed, messenger)
-        result = fit_records(records, settings, feed.names, messenger, warm=earlier, chains=chains)
+        records = read_records(feed, reporter)
+        result = fit_records(records, settings, feed.names, reporter, warm=earlier, chains=chains)
     else:
         address = keywords.text("scheduler", scheduler)
-        result = fit_on_cluster(feed, settings, address, messenger, warm=earlier, chains=chains)
+        result = fit_on_cluster(feed, settings, address, reporter, warm=earlier, chains=chains)
     return Fitted(result.snapshot, result.draws)

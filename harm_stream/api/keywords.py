@@ -12,7 +12,7 @@ from harm_stream.errors import UsageError
 from harm_stream.files import load_snapshot
 from harm_stream.model.settings import Pairing, Prior, Settings
 from harm_stream.records.times import DATE_LENGTH, moment
-from harm_stream.reporters import Messenger, TerminalMessenger, WarningMessenger
+from harm_stream.reporters import Reporter, TerminalReporter, WarningReporter
 
 if TYPE_CHECKING:
     from harm_stream.model.snapshot import Snapshot
@@ -113,8 +113,8 @@ def snapshot(keyword: str, value: object) -> "Snapshot":
     return load_snapshot(value)
 
 
-def messenger(verbose: object) -> Messenger:
-    return TerminalMessenger() if true_or_false("verbose", verbose) else WarningMessenger()
+def reporter(verbose: object) -> Reporter:
+    return TerminalReporter() if true_or_false("verbose", verbose) else WarningReporter()
 
 
 def settings(

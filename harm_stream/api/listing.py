@@ -14,7 +14,7 @@ from harm_stream.api.reading import Source, open_feed, read_records, reading_cho
 from harm_stream.feeds.context import DateOrder, OtherDiagnoses
 from harm_stream.model.snapshot import Snapshot
 from harm_stream.records.record import Record
-from harm_stream.reporters import Messenger
+from harm_stream.reporters import Reporter
 
 RuleRecord = dict[str, Any]  # a `MinedRule`, as its JSON would parse
 TABLE_ROWS = 25
@@ -78,7 +78,7 @@ def rules(
     search = keywords.text("search", search)
     count = keywords.optional_count("count", count)
     min_patients = keywords.whole_number("min_patients", min_patients, 1)
-    messenger = keywords.messenger(verbose)
+    reporter = keywords.reporter(verbose)
     fitted = keywords.snapshot("snapshot", snapshot)
     choices = reading_choices(
         mapping=mapping,
@@ -94,20 +94,18 @@ def rules(
     )
     feed = open_feed(sources, choices)
 
-    mined = _mine_records(feed.choices.names.given_to(fitted), read_records(feed, messenger), min_patients, messenger)
+    mined = _mine_records(feed.choices.names.given_to(fitted), read_records(feed, reporter), min_patients, reporter)
     found = [rule for rule in mined if rule.lhs and _mentions(rule, search)]
     if only_nuggets:
         found = [rule for rule in found if rule.nugget]
     return RuleList(msgspec.to_builtins(found[:count]))
 
 
-def _mine_records(
-    snapshot: Snapshot, records: list[Record], min_patients: int, messenger: Messenger
-) -> list[MinedRule]:
+def _mine_records(snapshot: Snapshot, records: list[Record], min_patients: int, reporter: Reporter) -> list[MinedRule]:
     with_encounters = [record for record in records if record.latest() is not None]
     if not with_encounters:
         return []
-    with messenger.progress("Finding rules") as progress:
+    with reporter.progress("Finding rules") as progress:
         posteriors = Posteriors(snapshot, with_encounters)
         return list(mine(snapshot, posteriors, min_patients, len(records), progress).values())
 

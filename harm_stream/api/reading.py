@@ -15,7 +15,7 @@ from harm_stream.feeds.loading import load_choices
 from harm_stream.records.events import Event, Merge
 from harm_stream.records.population import Population
 from harm_stream.records.record import Record
-from harm_stream.reporters import Messenger
+from harm_stream.reporters import Reporter
 from harm_stream.terminal import counted
 
 
@@ -79,7 +79,7 @@ def read(
     verbose
         Print progress and warnings to standard error as the command does, in place of issuing `HarmWarning`.
     """
-    messenger = keywords.messenger(verbose)
+    reporter = keywords.reporter(verbose)
     choices = reading_choices(
         mapping=mapping,
         code_map=code_map,
@@ -93,13 +93,13 @@ def read(
         qualify_ids=qualify_ids,
     )
     choices = replace(choices, follow_up=keywords.true_or_false("follow_up", follow_up))
-    return _events(open_feed(sources, choices), messenger)
+    return _events(open_feed(sources, choices), reporter)
 
 
-def _events(feed: Feed, messenger: Messenger) -> Iterator[Event]:
+def _events(feed: Feed, reporter: Reporter) -> Iterator[Event]:
     """This stands apart from `read` so that a bad argument fails at the call, and not at the first event."""
     yield from feed
-    feed.tell(messenger)
+    feed.tell(reporter)
 
 
 def reading_choices(
@@ -150,7 +150,7 @@ def _as_input(source: object, name: str) -> Input:
     )
 
 
-def read_records(feed: Feed, messenger: Messenger, earlier: Iterable[Record] = ()) -> list[Record]:
+def read_records(feed: Feed, reporter: Reporter, earlier: Iterable[Record] = ()) -> list[Record]:
     """The patients' records that the feed leaves, starting from a copy of `earlier`."""
     population = Population()
     for record in earlier:
@@ -158,8 +158,8 @@ def read_records(feed: Feed, messenger: Messenger, earlier: Iterable[Record] = (
             population.apply(event)
         for alias in record.aliases:
             population.apply(Merge(patient_id=alias, into=record.patient_id))
-    with messenger.progress("Reading") as progress:
+    with reporter.progress("Reading") as progress:
         for _ in counted(feed.through(population.apply), progress):
             pass
-    feed.tell(messenger)
+    feed.tell(reporter)
     return list(population.records.values())

@@ -14,13 +14,13 @@ from harm_stream.model.prediction import Risk
 from harm_stream.model.reasons import RISK_CAUTION
 from harm_stream.model.risk.as_of import time_of
 from harm_stream.model.risk.assessor import Assessor, check_horizon
-from harm_stream.model.risk.wording import percent, raisers_in_brief
+from harm_stream.model.risk.wording import factors_in_brief, percent
 from harm_stream.model.snapshot import Snapshot
 from harm_stream.records.events import Event
 from harm_stream.records.population import Population
 from harm_stream.records.record import Record
 from harm_stream.records.times import date_of, moment
-from harm_stream.reporters import Messenger
+from harm_stream.reporters import Reporter
 from harm_stream.terminal import counted
 
 COLUMNS = ("patient_id", "code", "risk", "typical", "recurring", "system", "display", "raised_by")
@@ -114,7 +114,7 @@ def risk(
     found = assess_cohort(
         open_feed(sources, choices),
         keywords.snapshot("snapshot", snapshot),
-        keywords.messenger(verbose),
+        keywords.reporter(verbose),
         day=keywords.day("at", at),
         days=keywords.whole_number("days", days, 1),
         top=None if keywords.true_or_false("all", all) else keywords.whole_number("top", top, 1),
@@ -127,32 +127,32 @@ def risk(
 
 def _row(patient_id: str, risk: Risk) -> tuple[object, ...]:
     """In the order of COLUMNS."""
-    raised_by = raisers_in_brief(risk)
+    raised_by = factors_in_brief(risk)
     return patient_id, risk.code, risk.risk, risk.typical, risk.recurring, risk.system, risk.display, raised_by
 
 
 def assess_cohort(
-    feed: Feed, snapshot: Snapshot, messenger: Messenger, *, day: int, days: int, top: int | None, first_time: bool
+    feed: Feed, snapshot: Snapshot, reporter: Reporter, *, day: int, days: int, top: int | None, first_time: bool
 ) -> Iterator[tuple[str, list[Risk]]]:
     """Each living patient's id and risks, in the order of the ids. Any refusal comes before the first is asked for."""
     check_horizon(snapshot, days)
     assessor = Assessor(feed.choices.names.given_to(snapshot))
-    known = _records_on(day, feed, messenger)
+    known = _records_on(day, feed, reporter)
     living = [record for record in known if record.follow_up.died is None]
-    messenger.step(
+    reporter.step(
         f"Risks of {len(living):,} patients in the {days:,} days after {date_of(day)}. "
         f"{len(known) - len(living):,} others had died."
     )
     if left := sum((record.follow_up.end or day) < day for record in living):
-        messenger.warn(
+        reporter.warn(
             f"the observation of {left:,} patients had ended before that day. Their risks take the lack of later "
             "reports for good health"
         )
     if undated := sum(_has_undated_reports(record) for record in living):
-        messenger.warn(f"{undated:,} patients have conditions with no date, which are taken to be before that day")
+        reporter.warn(f"{undated:,} patients have conditions with no date, which are taken to be before that day")
 
     def assessed() -> Iterator[tuple[str, list[Risk]]]:
-        with messenger.progress("Assessing") as progress:
+        with reporter.progress("Assessing") as progress:
             for done, record in enumerate(living, 1):
                 yield record.patient_id, assessor.assess(record, day, days, top=top, first_time=first_time).conditions
                 progress(done, len(living))
@@ -160,7 +160,7 @@ def assess_cohort(
     return assessed()
 
 
-def _records_on(day: int, feed: Feed, messenger: Messenger) -> list[Record]:
+def _records_on(day: int, feed: Feed, reporter: Reporter) -> list[Record]:
     """The records of those patients of whom anything was known by the day."""
     population = Population()
 
@@ -169,10 +169,10 @@ def _records_on(day: int, feed: Feed, messenger: Messenger) -> list[Record]:
         if not time or moment(time).day <= day:
             population.apply(event)
 
-    with messenger.progress("Reading") as progress:
+    with reporter.progress("Reading") as progress:
         for _ in counted(feed.as_of(date_of(day)).through(apply_if_known), progress):
             pass
-    feed.tell(messenger)
+    feed.tell(reporter)
     return [record for _, record in sorted(population.records.items())]
 
 

@@ -18,7 +18,7 @@ from harm_stream.feeds.tabular.mapping import shipped_mappings
 from harm_stream.feeds.walk import Elsewhere, OnFailure, Walk
 from harm_stream.files import STANDARD_STREAM
 from harm_stream.records.events import Event, make_event
-from harm_stream.reporters import Messenger
+from harm_stream.reporters import Reporter
 
 _Result = TypeVar("_Result")
 _WARNINGS_IN_ERROR = 3
@@ -109,15 +109,15 @@ class Feed:
         warnings = [f"warning: {warning}." for warning in self._context.warnings]
         return "\n".join([*warnings, account(self._read, self._context.skipped)])
 
-    def tell(self, messenger: Messenger) -> None:
+    def tell(self, reporter: Reporter) -> None:
         """Pass on what `summary` holds, each part by its kind."""
         for warning in self._context.warnings:
-            messenger.warn(warning)
+            reporter.warn(warning)
         sentences = account(self._read, self._context.skipped)
         if self._context.skipped.total():
-            messenger.left_out(sentences)
+            reporter.left_out(sentences)
         else:
-            messenger.step(sentences)
+            reporter.step(sentences)
 
     def _check_not_empty(self) -> None:
         """Input that holds something and gives nothing was not understood, or was the wrong input."""

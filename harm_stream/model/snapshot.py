@@ -33,7 +33,7 @@ class Source(Struct):
     conditions: int  # distinct, fitted or not
 
 
-class Reach(Struct):
+class Watermark(Struct):
     """How far the data had got when they were read, so that a refit can tell which encounters are new."""
 
     last_day: int | None = None  # of any encounter, as an ordinal
@@ -68,7 +68,7 @@ class Snapshot(Struct, dict=True, eq=False, kw_only=True):
     # Only a snapshot with `DenseRules` has these two, which hold a row for each patient.
     patients: Patients | None = None
     arrivals: Arrivals | None = None
-    reach: Reach = msgspec.field(default_factory=Reach)
+    reach: Watermark = msgspec.field(default_factory=Watermark)
     resume: list[dict[str, np.ndarray]] = []  # where chains stopped or how they were tuned, for a warm start
 
     @cached_property

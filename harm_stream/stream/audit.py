@@ -14,7 +14,7 @@ from msgspec import Struct
 
 from harm_stream.errors import BrokerError
 from harm_stream.stream.kafka.cluster import Cluster
-from harm_stream.stream.kafka.producer import Outbox, Outgoing
+from harm_stream.stream.kafka.producer import Outgoing, Producer
 
 _WRITE_SECONDS = 4.0  # a read may wait for two writes, and a worker that forwarded it waits for ten seconds
 
@@ -62,7 +62,7 @@ class AuditLog:
 
     def __init__(self, cluster: Cluster) -> None:
         self._cluster = cluster
-        self._outbox = Outbox(cluster, _WRITE_SECONDS)
+        self._producer = Producer(cluster, _WRITE_SECONDS)
         self._filling = _Batch()
         self._turn = asyncio.Lock()
 
@@ -70,7 +70,7 @@ class AuditLog:
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        await self._outbox.close()
+        await self._producer.close()
 
     async def write(self, entry: AuditEntry) -> None:
         """Return once Kafka has the entry."""
@@ -86,7 +86,7 @@ class AuditLog:
     async def _deliver(self, messages: list[Outgoing]) -> str | None:
         """Return the cause, if it fails."""
         try:
-            await asyncio.wait_for(self._outbox.deliver(messages), _WRITE_SECONDS)
+            await asyncio.wait_for(self._producer.deliver(messages), _WRITE_SECONDS)
         except BrokerError as error:
             return str(error)
         except TimeoutError:

@@ -16,7 +16,7 @@ from msgspec import Struct
 
 from harm_stream.errors import InputError, RefusedError
 from harm_stream.stream.kafka.cluster import Cluster, partition_of
-from harm_stream.stream.kafka.producer import Outbox, Outgoing
+from harm_stream.stream.kafka.producer import Outgoing, Producer
 from harm_stream.stream.kafka.reading import extents
 from harm_stream.stream.preflight.findings import Severity, act_on
 from harm_stream.stream.preflight.partition_status import Standing, survey
@@ -53,7 +53,7 @@ class _Entry(_Item):
 class _Trailer(_Item):
     entries: int
     progress: list[Progress | None]  # by partition
-    last_era: int
+    last_generation: int = msgspec.field(name="last_era")
 
 
 class Summary(NamedTuple):
@@ -72,7 +72,7 @@ async def export(cluster: Cluster, file: IO[bytes]) -> Summary:
     async with open_registry(cluster) as registry:
         served = await registry.newest_readable()
         snapshot = await registry.download(served.entry) if served else None
-    trailer = _Trailer(entries=0, progress=[], last_era=0)
+    trailer = _Trailer(entries=0, progress=[], last_generation=0)
     heads: set[bytes] = set()
     patients = 0
     damaged = 0
@@ -103,7 +103,7 @@ def _note_progress(trailer: _Trailer, stored: StoredPartition) -> None:
     if progress and progress.restoring:
         raise RefusedError("a restore into this deployment has not finished, so its table is not whole")
     trailer.progress.append(progress)
-    trailer.last_era = max(trailer.last_era, progress.era if progress else 0)
+    trailer.last_generation = max(trailer.last_generation, progress.generation if progress else 0)
 
 
 async def _waiting(cluster: Cluster, progress: list[Progress | None]) -> int:
@@ -137,22 +137,22 @@ async def restore(cluster: Cluster, path: Path, keep: int) -> Summary:
         return Outgoing(cluster.changelog, partition, write.key, write.value)
 
     patients = 0
-    async with Outbox(cluster) as outbox:
+    async with Producer(cluster) as producer:
         unfinished = Progress(version=1, partitions=count, restoring=True)
-        await outbox.deliver([outgoing(partition, unfinished.write()) for partition in range(count)])
-        await outbox.deliver([outgoing(partition, Write(key, None)) for partition, key in leftovers])
+        await producer.deliver([outgoing(partition, unfinished.write()) for partition in range(count)])
+        await producer.deliver([outgoing(partition, Write(key, None)) for partition, key in leftovers])
         pending = []
         for item in _items(path):
             if isinstance(item, _Entry):
                 patients += is_head(item.key)
                 pending.append(outgoing(_partition_for(item, count), Write(item.key, item.value)))
             if len(pending) == _WRITES_AT_ONCE or isinstance(item, _Trailer):
-                await outbox.deliver(pending)
+                await producer.deliver(pending)
                 pending = []
         if header.snapshot:
             async with open_registry(cluster, to_write=True) as registry:
                 await registry.publish(header.snapshot, keep)
-        await outbox.deliver([outgoing(one.partition, _resumed(trailer, one).write()) for one in standings])
+        await producer.deliver([outgoing(one.partition, _resumed(trailer, one).write()) for one in standings])
     return Summary(patients, has_snapshot=header.snapshot is not None)
 
 
@@ -172,14 +172,16 @@ async def _leftovers(cluster: Cluster, standings: list[Standing]) -> list[tuple[
 
 
 def _resumed(trailer: _Trailer, standing: Standing) -> Progress:
-    """On the events topic that it came from, a table goes on where it stood. On any other, a new era begins."""
+    """On the events topic that it came from, a table goes on where it stood. On any other, a new generation begins."""
     same_count = len(trailer.progress) == standing.partitions
     earlier = trailer.progress[standing.partition] if same_count else None
     is_same_topic = earlier and earlier.topic_id and earlier.topic_id == standing.events_id
     if earlier and is_same_topic and earlier.partitions == standing.partitions:
         answered = standing.answered.offset if standing.answered else 0
         return msgspec.structs.replace(earlier, changelog_id=standing.changelog_id, answered_until=answered)
-    return Progress(version=1, partitions=standing.partitions, topic_id=standing.events_id, era=trailer.last_era + 1)
+    return Progress(
+        version=1, partitions=standing.partitions, topic_id=standing.events_id, generation=trailer.last_generation + 1
+    )
 
 
 def _partition_for(entry: _Entry, partitions: int) -> int:

@@ -8,7 +8,7 @@ import msgspec
 from aiokafka import TopicPartition
 
 from harm_stream.stream.kafka.cluster import Cluster
-from harm_stream.stream.kafka.producer import Outbox, Outgoing
+from harm_stream.stream.kafka.producer import Outgoing, Producer
 from harm_stream.stream.kafka.reading import read_topic
 from harm_stream.stream.rejects import RejectedMessage, decode_reject, gather_rejects
 from harm_stream.stream.state.changelog import partition_ends, read_partition
@@ -69,8 +69,8 @@ async def erase_rejects(cluster: Cluster, is_meant: IsMeant) -> int:
     if not doomed:
         return 0
     kept = [record for record in records if decode_reject(record).id not in doomed]
-    async with Outbox(cluster) as outbox:
-        await outbox.deliver([Outgoing(record.topic, record.partition, record.key, record.value) for record in kept])
+    async with Producer(cluster) as producer:
+        await producer.deliver([Outgoing(record.topic, record.partition, record.key, record.value) for record in kept])
     last_offsets = {record.partition: record.offset for record in records}
     async with cluster.admin() as admin:
         for partition, last_offset in last_offsets.items():

@@ -10,7 +10,7 @@ from msgspec import Struct
 
 from harm_stream.errors import InputError
 from harm_stream.stream.kafka.cluster import Cluster
-from harm_stream.stream.kafka.producer import Outbox, Outgoing
+from harm_stream.stream.kafka.producer import Outgoing, Producer
 from harm_stream.stream.kafka.reading import read_topic
 
 _PART_BYTES = 600_000  # in base64 this still fits one message
@@ -120,5 +120,5 @@ async def resend(cluster: Cluster, rejects: Iterable[RejectedMessage]) -> None:
     """Write rejected messages to the end of the partitions they came from, as new messages."""
     await cluster.prepare({cluster.events: ("Write",)})
     messages = [Outgoing(cluster.events, reject.partition, reject.key_base64, value) for reject, value, _ in rejects]
-    async with Outbox(cluster) as outbox:
-        await outbox.deliver(messages)
+    async with Producer(cluster) as producer:
+        await producer.deliver(messages)

@@ -19,7 +19,7 @@ from msgspec import Struct
 from harm_stream.errors import BrokerError, SnapshotError
 from harm_stream.model.snapshot import Snapshot, Source, decode_snapshot
 from harm_stream.stream.kafka.cluster import Cluster
-from harm_stream.stream.kafka.producer import Outbox, Outgoing
+from harm_stream.stream.kafka.producer import Outgoing, Producer
 from harm_stream.stream.kafka.reading import read
 
 log = logging.getLogger(__name__)
@@ -51,9 +51,9 @@ class Published(NamedTuple):
 class Registry:
     """Publishes, lists and fetches a deployment's snapshots."""
 
-    def __init__(self, cluster: Cluster, partitions: int, outbox: Outbox) -> None:
+    def __init__(self, cluster: Cluster, partitions: int, producer: Producer) -> None:
         self._cluster = cluster
-        self._outbox = outbox
+        self._producer = producer
         self._catalogue = TopicPartition(cluster.snapshots, 0)
         self._chunks = TopicPartition(cluster.snapshots, partitions - 1)
 
@@ -74,18 +74,18 @@ class Registry:
             source=snapshot.source,
         )
         # This notice lets a later publisher clear the chunks away, should this one be killed.
-        await self._outbox.deliver([self._filing("upload", entry)])
+        await self._producer.deliver([self._filing("upload", entry)])
         for number, piece in enumerate(pieces):
-            offsets = await self._outbox.deliver([self._chunk(entry, number, piece)])
+            offsets = await self._producer.deliver([self._chunk(entry, number, piece)])
             if number == 0:
                 entry.first_offset = offsets[self._chunks]
-        await self._outbox.deliver([self._filing("snapshot", entry), self._removal("upload", entry)])
+        await self._producer.deliver([self._filing("snapshot", entry), self._removal("upload", entry)])
         await self._prune(keep)
         return entry
 
     async def serve(self, entry: Entry) -> None:
         """Serve an earlier snapshot again, by making its entry the last one written."""
-        await self._outbox.deliver([self._filing("snapshot", entry)])
+        await self._producer.deliver([self._filing("snapshot", entry)])
 
     async def download(self, entry: Entry) -> bytes:
         """Put the snapshot's file together from its chunks."""
@@ -174,8 +174,8 @@ class Registry:
         # An abandoned upload shares its chunks with any later publication of the same snapshot.
         if entry.id not in kept_ids:
             tombstones = [self._chunk(entry, number, None) for number in range(entry.chunks)]
-            await self._outbox.deliver(tombstones)
-        await self._outbox.deliver([self._removal(kind, entry)])
+            await self._producer.deliver(tombstones)
+        await self._producer.deliver([self._removal(kind, entry)])
 
     def _filing(self, kind: _Kind, entry: Entry) -> Outgoing:
         value = msgspec.json.encode(entry)
@@ -199,8 +199,8 @@ def _chunk_key(entry: Entry, number: int) -> bytes:
 @asynccontextmanager
 async def open_registry(cluster: Cluster, *, to_write: bool = False) -> AsyncIterator[Registry]:
     layout = await cluster.prepare({cluster.snapshots: ("Read", "Write") if to_write else ("Read",)})
-    async with Outbox(cluster) as outbox:
-        yield Registry(cluster, layout.partitions[cluster.snapshots], outbox)
+    async with Producer(cluster) as producer:
+        yield Registry(cluster, layout.partitions[cluster.snapshots], producer)
 
 
 async def publish_snapshot(cluster: Cluster, data: bytes, keep: int) -> Entry:

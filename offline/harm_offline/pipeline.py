@@ -19,47 +19,47 @@ from harm_stream.model.settings import Settings
 from harm_stream.model.snapshot import Snapshot
 from harm_stream.model.traits import Trait
 from harm_stream.records.record import Record
-from harm_stream.reporters import Messenger
+from harm_stream.reporters import Reporter
 
 if TYPE_CHECKING:
-    from harm_offline.tasks.dask_cluster import DaskWorkers
+    from harm_offline.tasks.dask_cluster import DaskExecutor
 
 
 def fit_records(
     records: Iterable[Record],
     settings: Settings,
     names: list[str],
-    messenger: Messenger,
+    reporter: Reporter,
     *,
     warm: Snapshot | None = None,
     chains: int | None = None,
 ) -> Fit:
     """Fit records that are in this process. `names` say where they came from."""
-    with threads(cores()) as workers:
-        cohort = assemble(workers, pack(workers, records, settings), settings, names, messenger.left_out)
-        return fit_cohort(cohort, messenger, warm=warm, chains=chains)
+    with threads(cores()) as executor:
+        cohort = assemble(executor, pack(executor, records, settings), settings, names, reporter.left_out)
+        return fit_cohort(cohort, reporter, warm=warm, chains=chains)
 
 
 def fit_on_cluster(
     feed: Feed,
     settings: Settings,
     scheduler: str,
-    messenger: Messenger,
+    reporter: Reporter,
     *,
     warm: Snapshot | None = None,
     chains: int | None = None,
 ) -> Fit:
     """Fit what a feed holds, on the Dask cluster at this address. The result is that of `fit_records`."""
-    with cluster_workers(scheduler, settings) as workers:
+    with cluster_executor(scheduler, settings) as executor:
         from harm_offline.cohort.streaming import stream_out
 
-        packed = stream_out(workers, feed, settings, messenger)
-        cohort = assemble(workers, packed, settings, feed.names, messenger.left_out)
+        packed = stream_out(executor, feed, settings, reporter)
+        cohort = assemble(executor, packed, settings, feed.names, reporter.left_out)
         del packed  # so that the workers need not keep them
-        return fit_cohort(cohort, messenger, warm=warm, chains=chains)
+        return fit_cohort(cohort, reporter, warm=warm, chains=chains)
 
 
-def cluster_workers(scheduler: str, settings: Settings) -> "AbstractContextManager[DaskWorkers]":
+def cluster_executor(scheduler: str, settings: Settings) -> "AbstractContextManager[DaskExecutor]":
     if settings.prior == "paper":
         raise UsageError(
             "--prior paper cannot use --scheduler. Its sampler moves every patient's parameters at once, and its "
@@ -72,24 +72,24 @@ def cluster_workers(scheduler: str, settings: Settings) -> "AbstractContextManag
     return connect(scheduler)
 
 
-def fit_cohort(cohort: Cohort, messenger: Messenger, *, warm: Snapshot | None = None, chains: int | None = None) -> Fit:
+def fit_cohort(cohort: Cohort, reporter: Reporter, *, warm: Snapshot | None = None, chains: int | None = None) -> Fit:
     """Fit until the chains converge, and warn if they do not."""
     outline = cohort.outline
-    messenger.step(
+    reporter.step(
         f"Fitting {outline.source.patients:,} patients, {outline.source.encounters:,} encounters and "
         f"{len(outline.conditions):,} conditions."
     )
-    risk = risk_model(cohort, messenger)  # first, so that a refusal comes at once
-    sampled = fit(cohort, messenger, warm=warm, chains=chains)
+    risk = risk_model(cohort, reporter)  # first, so that a refusal comes at once
+    sampled = fit(cohort, reporter, warm=warm, chains=chains)
     snapshot = sampled.snapshot
     if outline.settings.trains_blend:
-        messenger.step("Training the blend.")
-        with messenger.progress("Replaying encounters that were set aside") as progress:
+        reporter.step("Training the blend.")
+        with reporter.progress("Replaying encounters that were set aside") as progress:
             snapshot = with_blend(snapshot, cohort, warm, progress)
     if problem := complaint(snapshot.diagnostics.estimates):
-        messenger.warn(f"{problem}. Do not rely on this snapshot's intervals")
+        reporter.warn(f"{problem}. Do not rely on this snapshot's intervals")
     if problem := divergence_complaint(snapshot.diagnostics.moves):
-        messenger.warn(f"{problem}. Fit again with another seed, and compare the estimates")
+        reporter.warn(f"{problem}. Fit again with another seed, and compare the estimates")
     return Fit(replace(snapshot, risk=risk), sampled.draws)
 
 
@@ -105,6 +105,6 @@ def fit_records_briefly(
 
     `traits` is a coding to keep, when the records are a part of a larger cohort. `say` hears what is left out.
     """
-    with threads(1) as workers:
-        cohort = assemble(workers, pack(workers, records, settings), settings, [], say, traits)
+    with threads(1) as executor:
+        cohort = assemble(executor, pack(executor, records, settings), settings, [], say, traits)
         return with_blend(fit_briefly(cohort, warmup, draws), cohort)

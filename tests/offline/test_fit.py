@@ -16,7 +16,7 @@ from harm_stream import Predictor, load_snapshot
 from harm_stream.errors import ExitCode, HarmWarning
 from harm_stream.model.diagnostics import Move
 from harm_stream.model.snapshot import encode_snapshot
-from harm_stream.reporters import WarningMessenger
+from harm_stream.reporters import WarningReporter
 from testbed.command import COMMAND, REFERENCE_FILES, condition, harm, lines, write_events
 from testbed.kafka import wait_for
 from tests.support.cohorts import quick_snapshot, random_visits, records_of
@@ -103,7 +103,7 @@ def test_divergences_bring_a_warning(monkeypatch):
     sampled.diagnostics = msgspec.structs.replace(sampled.diagnostics, moves=[Move("split HMC", 0.5, divergences=7)])
     monkeypatch.setattr(pipeline, "fit", lambda *arguments, **keywords: Fit(sampled, {}))
     with pytest.warns(HarmWarning, match="7 of the sampler's trajectories diverged"):
-        pipeline.fit_records(records_of(events), sampled.settings, [], WarningMessenger())
+        pipeline.fit_records(records_of(events), sampled.settings, [], WarningReporter())
 
 
 def chains_of(process):

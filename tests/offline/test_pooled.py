@@ -24,7 +24,7 @@ from harm_stream.model.rules.priors.pooled import PooledPriors
 from harm_stream.model.rules.priors.protocol import OwnCounts
 from harm_stream.model.settings import Settings
 from harm_stream.model.snapshot import encode_snapshot
-from harm_stream.reporters import Messenger
+from harm_stream.reporters import Reporter
 from testbed.command import REFERENCE_FILES, condition, harm
 from testbed.known_effects import KnownEffects
 from testbed.large_cohort import treated_as_large
@@ -119,12 +119,12 @@ def test_the_entries_hold_the_sums_over_each_patients_encounters(records):
 
 
 def test_the_totals_of_several_shards_add_up_to_those_of_one(records):
-    with treated_as_large(shard_reports=200, sample_reports=200), threads(2) as workers:
-        cohort = assemble(workers, pack(workers, records, SETTINGS), SETTINGS, [], print)
+    with treated_as_large(shard_reports=200, sample_reports=200), threads(2) as executor:
+        cohort = assemble(executor, pack(executor, records, SETTINGS), SETTINGS, [], print)
         given = made_up_estimate(cohort.outline)
         shards = [task.result() for task in cohort.shards]
-        by_shard = [workers.submit(shard_pair_totals, shard, made_up_levels(shard), given) for shard in shards]
-        added = total(workers, by_shard).result()
+        by_shard = [executor.submit(shard_pair_totals, shard, made_up_levels(shard), given) for shard in shards]
+        added = total(executor, by_shard).result()
     whole = shard_of(records, SETTINGS)
     expected = shard_pair_totals(whole, made_up_levels(whole), given)
 
@@ -138,7 +138,7 @@ def test_the_totals_of_several_shards_add_up_to_those_of_one(records):
 
 def test_serving_gives_a_patient_the_level_that_the_sampler_does():
     shard = shard_of(records_of(KnownEffects(patients=300, seed=1).events), Settings(continuous=("weight",)))
-    stages = Stages(shard, Plan(Schedule(5, 40, 300, most_draws=300), chains=2), SeedSequence(0), Messenger())
+    stages = Stages(shard, Plan(Schedule(5, 40, 300, most_draws=300), chains=2), SeedSequence(0), Reporter())
     bounds = summarise_effects([recorder.conditions for recorder in stages.shared]).bounds
     lifts = estimate_lifts(stages.sampled_lhs, stages.sides, stages.paired, fewest_patients=1)
     priors = PooledPriors(stored_rules(shard.outline, stages.estimate, bounds, [lifts], stages.posterior_means()))

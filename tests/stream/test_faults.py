@@ -12,7 +12,7 @@ from confluent_kafka.admin import AdminClient, NewTopic
 
 from harm_stream.errors import BrokerError
 from harm_stream.stream.kafka.cluster import Cluster, partition_of
-from harm_stream.stream.kafka.producer import Outbox, Outgoing
+from harm_stream.stream.kafka.producer import Outgoing, Producer
 from testbed.command import condition
 from testbed.crashing_worker import STEPS
 from testbed.deployment import Deployment, wait_for_log
@@ -95,14 +95,14 @@ def test_a_broker_restart(kafka, tmp_path, snapshot, snapshot_file):
 
 async def test_a_broker_that_dies_during_a_transaction_fails_it_and_does_not_cancel_the_caller(kafka, tmp_path):
     with Kafka(tmp_path) as broker:
-        outbox = Outbox(Cluster(broker.address), deadline=3, transactional_id="dying")
+        producer = Producer(Cluster(broker.address), deadline=3, transactional_id="dying")
         admin = AdminClient({"bootstrap.servers": broker.address})
         admin.create_topics([NewTopic("answers", 1)])["answers"].result()
-        producer = await outbox.open()
+        producer = await producer.open()
         await producer.partitions_for("answers")
         broker.kill()
         with pytest.raises(BrokerError):
-            await outbox.commit([Outgoing("answers", 0, b"key", b"value")])
+            await producer.commit([Outgoing("answers", 0, b"key", b"value")])
 
 
 def test_a_restart_reads_no_changelog_and_a_lost_data_directory_reads_it_all(deployment, snapshot):

@@ -9,7 +9,7 @@ from harm_stream.errors import ExitCode, RefusedError
 from harm_stream.model.snapshot import encode_snapshot
 from harm_stream.stream import snapshots as registry
 from harm_stream.stream.kafka.cluster import Cluster
-from harm_stream.stream.kafka.producer import Outbox
+from harm_stream.stream.kafka.producer import Producer
 from testbed.command import condition, harm, lines
 from testbed.deployment import wait_for_log
 from testbed.faults import stored, stored_encounters
@@ -94,7 +94,7 @@ def variant(snapshot, name):
 
 async def test_killed_and_concurrent_publishers_leave_only_whole_snapshots(deployment, snapshot, monkeypatch):
     cluster = Cluster(deployment.address, deployment.prefix)
-    deliver = Outbox.deliver
+    deliver = Producer.deliver
     monkeypatch.setattr(registry, "_CHUNK_BYTES", 2000)
     competing = [variant(snapshot, name) for name in "ab"]
     await asyncio.gather(*(registry.publish_snapshot(cluster, encode_snapshot(one), 5) for one in competing))
@@ -106,7 +106,7 @@ async def test_killed_and_concurrent_publishers_leave_only_whole_snapshots(deplo
 
     killed = variant(snapshot, "killed")
     with monkeypatch.context() as patch, pytest.raises(InterruptedError):
-        patch.setattr(Outbox, "deliver", dying)
+        patch.setattr(Producer, "deliver", dying)
         await registry.publish_snapshot(cluster, encode_snapshot(killed), 5)
     async with registry.open_registry(cluster) as opened:
         whole = [await opened.load(entry) for entry in await opened.entries()]

@@ -34,6 +34,6 @@ def quick_snapshot(events, say=print, **settings):
 
 def shard_of(records, settings, keep=None):
     """The whole cohort in one shard. With `keep`, it is first cut as `Cohort.earliest` cuts it."""
-    with threads(1) as workers:
-        cohort = assemble(workers, pack(workers, records, settings), settings, [], lambda sentence: None)
+    with threads(1) as executor:
+        cohort = assemble(executor, pack(executor, records, settings), settings, [], lambda sentence: None)
         return (cohort.earliest(keep) if keep else cohort).whole()

@@ -11,7 +11,7 @@ def demo(*files: Files, serve: bool = False, model: ModelOptions = MODEL, readin
     serve
         Then keep the stream running, and the worker's live page open.
     """
-    from harm_stream.cli.demo.steps import tour
+    from harm_stream.cli.demo.steps import run_demo
 
     feed = reading.feed(files) if files else None
-    tour(feed, model.settings(), serve=serve)
+    run_demo(feed, model.settings(), serve=serve)

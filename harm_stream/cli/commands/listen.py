@@ -45,7 +45,7 @@ def listen(
     from harm_stream.serve.intake import Intake
     from harm_stream.serve.mllp import serving_mllp
     from harm_stream.serve.security.exposure import serving
-    from harm_stream.stream.kafka.producer import Outbox
+    from harm_stream.stream.kafka.producer import Producer
     from harm_stream.stream.kafka.sender import EventSender
 
     if mllp_client_ca and not server.tls_cert:
@@ -61,8 +61,8 @@ def listen(
         http_socket = exposure.bind(port)
         mllp_socket = exposure.bind(mllp_port)
         async with AsyncExitStack() as stack:
-            outbox = await stack.enter_async_context(Outbox(cluster, _WRITE_SECONDS))
-            sender = EventSender(cluster, layout.partitions[cluster.events], outbox)
+            producer = await stack.enter_async_context(Producer(cluster, _WRITE_SECONDS))
+            sender = EventSender(cluster, layout.partitions[cluster.events], producer)
             intake = stack.enter_context(closing(Intake(choices, sender)))
             await stack.enter_async_context(serving(fhir_app(intake, exposure.guard), http_socket, exposure))
             await stack.enter_async_context(serving_mllp(intake, mllp_socket, exposure, mllp_client_ca))

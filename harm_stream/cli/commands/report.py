@@ -6,7 +6,7 @@ from cyclopts import Parameter
 from harm_stream.api.keywords import MIN_PATIENTS
 from harm_stream.cli.options import READING, Files, MinPatients, ReadingOptions, SnapshotFile
 from harm_stream.files import check_writable, load_snapshot, output
-from harm_stream.reporters import TerminalMessenger
+from harm_stream.reporters import TerminalReporter
 
 
 def report(
@@ -40,8 +40,8 @@ def report(
     feed = reading.feed(files)
     fitted = feed.choices.names.given_to(load_snapshot(snapshot))
     evaluated = [load_results(path) for path in results]
-    messenger = TerminalMessenger()
-    records = read_records(feed, messenger)
-    data = contents(fitted, records, Request(evaluated, list(rule), min_patients), messenger)
+    reporter = TerminalReporter()
+    records = read_records(feed, reporter)
+    data = contents(fitted, records, Request(evaluated, list(rule), min_patients), reporter)
     with output(out) as stream:
         stream.write(page("report", data).encode())

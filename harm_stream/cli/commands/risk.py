@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from harm_stream.api import keywords
 from harm_stream.cli.options import READING, Count, Files, Out, ReadingOptions, SnapshotFile
 from harm_stream.files import check_writable, load_snapshot, not_a_formula, output
-from harm_stream.reporters import TerminalMessenger
+from harm_stream.reporters import TerminalReporter
 from harm_stream.terminal import say
 
 if TYPE_CHECKING:
@@ -43,14 +43,14 @@ def risk(
     """
     from harm_stream.api.risks import COLUMNS, assess_cohort
     from harm_stream.model.reasons import RISK_CAUTION
-    from harm_stream.model.risk.wording import raisers_in_brief
+    from harm_stream.model.risk.wording import factors_in_brief
 
     if out:
         check_writable(out, (*files, snapshot))
     found = assess_cohort(
         reading.feed(files),
         load_snapshot(snapshot),
-        TerminalMessenger(),
+        TerminalReporter(),
         day=keywords.day("--at", at),
         days=days,
         top=None if all else top,
@@ -69,7 +69,7 @@ def risk(
                     "true" if one.recurring else "false",
                     one.system and as_text(one.system),
                     one.display and as_text(one.display),
-                    not_a_formula(raisers_in_brief(one)) if one.raised_by else None,
+                    not_a_formula(factors_in_brief(one)) if one.raised_by else None,
                 )
                 for one in risks
             )

@@ -23,7 +23,7 @@ from harm_stream.model.risk.as_of import latest_day
 from harm_stream.model.settings import Serving, Settings
 from harm_stream.records.population import Population
 from harm_stream.records.record import Record
-from harm_stream.reporters import Messenger
+from harm_stream.reporters import Reporter
 from harm_stream.stream.kafka.embedded import child_process
 
 _SWEEPS = 15  # of warm-up, and as many again
@@ -45,9 +45,9 @@ def started(seed: int) -> AbstractContextManager[subprocess.Popen[bytes]]:
 def _show(seed: int) -> None:
     records = simulated_records(seed)
     settings = Settings(seed=seed)
-    quiet = Messenger()
-    with threads(1) as workers:
-        cohort = assemble(workers, pack(workers, records, settings), settings, ["demo"], quiet.left_out)
+    quiet = Reporter()
+    with threads(1) as executor:
+        cohort = assemble(executor, pack(executor, records, settings), settings, ["demo"], quiet.left_out)
         snapshot = replace(fit_briefly(cohort, _SWEEPS, _SWEEPS), risk=risk_model(cohort, quiet))
     (split,) = most_to_show([holdout.cut(record, len(record.encounters)) for record in records], count=1)
     recommender = Recommender(snapshot, Serving(risk_days=RISK_DAYS))

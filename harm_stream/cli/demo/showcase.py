@@ -48,7 +48,7 @@ def _show_risks(risks: Risks) -> None:
         if not risk.recurring:
             name = (risk.display or risk.code)[:_NAME_WIDTH]
             typical = f"Typical: {wording.percent(risk.typical)}."
-            raised = f" Raised by {wording.raisers_in_brief(risk)}." if risk.raised_by else ""
+            raised = f" Raised by {wording.factors_in_brief(risk)}." if risk.raised_by else ""
             rows.append(["" if rows else "  first onset", name, wording.percent(risk.risk), typical + raised])
     print(f"{wording.heading(risks)}:")
     print(table(("", "condition", "risk", "why"), rows, left=4))

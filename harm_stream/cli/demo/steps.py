@@ -31,7 +31,7 @@ from harm_stream.model.settings import Settings
 from harm_stream.model.snapshot import encode_snapshot
 from harm_stream.records.events import Erase, Event
 from harm_stream.records.record import Record
-from harm_stream.reporters import TerminalMessenger
+from harm_stream.reporters import TerminalReporter
 from harm_stream.stream.kafka.cluster import Cluster
 from harm_stream.stream.kafka.embedded import child_process, embedded_broker
 from harm_stream.stream.kafka.reading import read_topic
@@ -50,15 +50,15 @@ class _Worker(NamedTuple):
     log: Path
 
 
-def tour(feed: Feed | None, settings: Settings, *, serve: bool) -> None:
+def run_demo(feed: Feed | None, settings: Settings, *, serve: bool) -> None:
     """With no feed, the cohort is a simulated clinic."""
-    messenger = TerminalMessenger()
+    reporter = TerminalReporter()
     with ExitStack() as running:
         cluster, worker = running.enter_context(_deployment())
         say(f"Started a broker on {cluster.broker}, and a worker.")
         looking = None
         if feed:
-            records = read_records(feed, messenger)
+            records = read_records(feed, reporter)
         else:
             say("Simulating a clinic. Its conditions are real, and its patients and their rates are made up.")
             looking = running.enter_context(first_look.started(settings.seed))
@@ -66,7 +66,7 @@ def tour(feed: Feed | None, settings: Settings, *, serve: bool) -> None:
 
         splits = _set_aside(records, settings.seed)
         say("Each patient's later encounters are set aside.")
-        snapshot = fit_records([split.past for split in splits], settings, ["demo"], messenger).snapshot
+        snapshot = fit_records([split.past for split in splits], settings, ["demo"], reporter).snapshot
         asyncio.run(publish_snapshot(cluster, encode_snapshot(snapshot), keep=1))
 
         events = [event for split in splits for event in holdout.all_events(split)]

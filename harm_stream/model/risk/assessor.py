@@ -39,8 +39,8 @@ class Estimates(NamedTuple):
     recurring: BoolArray  # [outcome]
     risk: FloatArray  # [outcome, horizon]
     typical: FloatArray  # [outcome, horizon]
-    raisers: IntArray  # [outcome, raiser]: an outcome that the patient has had, or UNKNOWN
-    effects: FloatArray  # [outcome, raiser]: on the log hazard
+    factors: IntArray  # [outcome, factor]: an outcome that the patient has had, or UNKNOWN
+    effects: FloatArray  # [outcome, factor]: on the log hazard
 
 
 class _Name(NamedTuple):
@@ -105,7 +105,7 @@ class Assessor:
         recurring = found.recurring.tolist()
         personal = found.risk.tolist()
         typical = found.typical.tolist()
-        raisers = found.raisers.tolist()
+        factors = found.factors.tolist()
         effects = found.effects.tolist()
         for row in rows:
             system, code, display = self._names[outcomes[row]]
@@ -116,7 +116,7 @@ class Assessor:
                 risk=personal[row][-1],
                 typical=typical[row][-1],
                 recurring=recurring[row],
-                raised_by=self._named(raisers[row], effects[row]),
+                raised_by=self._named(factors[row], effects[row]),
             )
             if curve:
                 risk.curve = list(zip(horizons, personal[row], typical[row], strict=True))
@@ -132,13 +132,13 @@ class Assessor:
         midway = bisect_left(self._edges, horizons[-1] / 2) - 1
         # The order of first onsets hardly changes with the lag, so only those that lead midway need a whole risk.
         shortlist = min(likeliest + _SPARE_ONSETS, len(self.outcomes))
-        outcomes, hazards, values, raisers, effects = terms.describe(
+        outcomes, hazards, values, factors, effects = terms.describe(
             self.model.tables, landmark, self._weights_in[midway], wanted, shortlist
         )
         observed = terms.log_observed(landmark.observed + self._middles)
         risks = cumulative_incidence(weights, values, hazards, observed, np.array(horizons))
         return Estimates(
-            outcomes[1:], hazards[1:] == RECURRENCE, risks[PERSONAL, 1:], risks[TYPICAL, 1:], raisers[1:], effects[1:]
+            outcomes[1:], hazards[1:] == RECURRENCE, risks[PERSONAL, 1:], risks[TYPICAL, 1:], factors[1:], effects[1:]
         )
 
     def _landmark(self, record: Record, day: int) -> Landmark:
@@ -171,9 +171,9 @@ class Assessor:
             report_outcomes=np.array(report_outcomes, np.int32),
         )
 
-    def _named(self, raisers: list[int], effects: list[float]) -> list[Raiser]:
+    def _named(self, factors: list[int], effects: list[float]) -> list[Raiser]:
         named = []
-        for outcome, effect in zip(raisers, effects, strict=True):
+        for outcome, effect in zip(factors, effects, strict=True):
             if outcome == UNKNOWN:
                 break
             system, code, display = self._names[outcome]

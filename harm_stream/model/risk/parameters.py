@@ -80,7 +80,7 @@ class Tables(NamedTuple):
     overall: np.ndarray  # [outcome]: the same for the whole cohort
     usual_lifts: np.ndarray  # [outcome that has rules, basis function]: how much of a curve is owed to rules
     recurrence: np.ndarray  # [outcome, gap]: the log of how much more it recurs than other conditions do
-    burden: np.ndarray  # [left side]: the log of how much it raises all outcomes alike
+    comorbidity: np.ndarray  # [left side]: the log of how much it raises all outcomes alike
     rule_start: np.ndarray  # [left side + 1], into the next two
     rule_outcome: np.ndarray  # [rule]
     rule_lift: np.ndarray  # [rule]: the log of how much more it raises this outcome

@@ -22,7 +22,7 @@ _MIDDLE_AGE = 45.0
 CONSTANT, AGE_UNKNOWN, TIME_OBSERVED, SEX, FIRST_AGE_PIECE = range(5)
 BASIS_SIZE = FIRST_AGE_PIECE + 2 * AGE_PIECES
 
-_MOST_RAISERS = 3
+_MOST_FACTORS = 3
 _LEAST_EFFECT = 0.05  # on a log hazard, of a condition that is named as raising it
 
 _MEMORIES = (30.0, 180.0, 1080.0)  # days in which a report's weight falls to 1/e
@@ -44,9 +44,9 @@ class PatientTerms(NamedTuple):
     conditions_had: float
     conditions_had_by_age: float
     new_conditions: float
-    burden: float
-    burden_per_condition: float
-    trait_burden: float
+    comorbidity: float
+    comorbidity_per_condition: float
+    trait_comorbidity: float
 
 
 class OutcomeTerms(NamedTuple):
@@ -209,17 +209,17 @@ def _profile(tables: Tables, landmark: Landmark) -> Profile:
     history = _history(landmark, len(tables.overall))
     width = min(len(tables.overall), RULE_OUTCOMES)
     trait_lifts = np.zeros(width, np.float32)
-    trait_burden = 0.0
+    trait_comorbidity = 0.0
     for level in landmark.levels:
         if level >= 0:
             _add_lifts(tables, width + level, 1.0, trait_lifts)
-            trait_burden += tables.burden[width + level]
+            trait_comorbidity += tables.comorbidity[width + level]
 
     had = len(history.outcomes)
     lifts = np.zeros(width, np.float32)
     recent_lifts = np.zeros(width, np.float32)
     recency = np.zeros(had, np.float32)
-    burden = 0.0
+    comorbidity = 0.0
     new_conditions = 0.0
     for own in range(had):
         if history.last_day[own] != STANDING:
@@ -230,7 +230,7 @@ def _profile(tables: Tables, landmark: Landmark) -> Profile:
         if outcome < width:
             _add_lifts(tables, outcome, 1.0, lifts)
             _add_lifts(tables, outcome, recency[own], recent_lifts)
-            burden += tables.burden[outcome]
+            comorbidity += tables.comorbidity[outcome]
 
     age = 0.0 if np.isnan(landmark.age) else (landmark.age - _MIDDLE_AGE) / 25.0
     terms = PatientTerms(
@@ -245,9 +245,9 @@ def _profile(tables: Tables, landmark: Landmark) -> Profile:
         conditions_had=np.log1p(had),
         conditions_had_by_age=np.log1p(had) * age,
         new_conditions=np.log1p(new_conditions),
-        burden=burden,
-        burden_per_condition=burden / np.sqrt(1.0 + had),
-        trait_burden=trait_burden,
+        comorbidity=comorbidity,
+        comorbidity_per_condition=comorbidity / np.sqrt(1.0 + had),
+        trait_comorbidity=trait_comorbidity,
     )
     basis = basis_of(landmark.age, landmark.sex, float(landmark.observed))
     return Profile(history, terms, basis, trait_lifts, lifts, recent_lifts, recency)
@@ -373,13 +373,13 @@ def _insert(items: IntArray, values: FloatArray, item: int, value: float) -> Non
 
 
 @jit
-def _raisers(
+def _contributing_factors(
     tables: Tables, profile: Profile, outcomes: IntArray, hazards: IntArray, weights: FloatArray
 ) -> tuple[IntArray, FloatArray]:
-    """[outcome, raiser]: the patient's conditions whose rules add most to each log hazard, and what they add."""
+    """[outcome, factor]: the patient's conditions whose rules add most to each log hazard, and what they add."""
     had = profile.history.outcomes
-    raisers = np.full((len(outcomes), _MOST_RAISERS), UNKNOWN, np.int32)
-    effects = np.full((len(outcomes), _MOST_RAISERS), _LEAST_EFFECT)
+    factors = np.full((len(outcomes), _MOST_FACTORS), UNKNOWN, np.int32)
+    effects = np.full((len(outcomes), _MOST_FACTORS), _LEAST_EFFECT)
     row_of = np.full(len(tables.overall), -1, np.int32)
     for row in range(len(outcomes)):
         row_of[outcomes[row]] = row
@@ -395,15 +395,15 @@ def _raisers(
             weight += weights[hazards[row], _RECENT_RULES] * profile.recency[own]
             effect = weight * tables.rule_lift[rule]
             if tables.rule_lift[rule] > 0 and effect > effects[row, -1]:
-                _insert(raisers[row], effects[row], had[own], effect)
-    return raisers, effects
+                _insert(factors[row], effects[row], had[own], effect)
+    return factors, effects
 
 
 @jit
 def describe(
     tables: Tables, landmark: Landmark, weights: FloatArray, wanted: IntArray, likeliest: int
 ) -> tuple[IntArray, IntArray, FloatArray, IntArray, FloatArray]:
-    """Outcomes, which hazard each has, their terms, their raisers, and the effects of those. Death comes first.
+    """Outcomes, which hazard each has, their terms, their contributing factors and those effects. Death is first.
 
     The outcomes are those that are `wanted`. If none are, they are the `likeliest` first onsets and every recurrence.
     Standing conditions are left out. `weights` is [hazard, term], for one interval.
@@ -424,5 +424,5 @@ def describe(
             count += 1
     outcomes = outcomes[:count]
     hazards = hazards[:count]
-    raisers, effects = _raisers(tables, profile, outcomes, hazards, weights)
-    return outcomes, hazards, _terms(tables, profile, landmark.day, outcomes), raisers, effects
+    factors, effects = _contributing_factors(tables, profile, outcomes, hazards, weights)
+    return outcomes, hazards, _terms(tables, profile, landmark.day, outcomes), factors, effects

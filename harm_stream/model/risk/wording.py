@@ -27,12 +27,12 @@ def heading(risks: Risks) -> str:
     return f"Risk of being recorded in the {risks.days:,} days after {risks.as_of}"
 
 
-def raisers_in_brief(risk: Risk) -> str:
-    return "; ".join([f"{raiser.display or raiser.code} (×{raiser.times:.2f})" for raiser in risk.raised_by])
+def factors_in_brief(risk: Risk) -> str:
+    return "; ".join([f"{factor.display or factor.code} (×{factor.times:.2f})" for factor in risk.raised_by])
 
 
 def explain(risk: Risk) -> str:
     """The typical risk beside this one, and what raises it."""
     peers = "who have had it" if risk.recurring else "who have not had it"
     typical = f"Typical for this age and sex, among those {peers}: {percent(risk.typical)}."
-    return f"{typical} Raised by {raisers_in_brief(risk)}." if risk.raised_by else typical
+    return f"{typical} Raised by {factors_in_brief(risk)}." if risk.raised_by else typical

@@ -1,7 +1,7 @@
 """Fixes to aiokafka, each with its reason. They are written against the pinned version.
 
 The fixes are made to the library's classes, so that they also reach the clients that Faust makes.
-`admin`, `outbox`, `reading` and `worker.faust_internals.consumer` use private parts of aiokafka too.
+`admin`, `producer`, `reading` and `worker.faust_internals.consumer` use private parts of aiokafka too.
 """
 
 import asyncio

@@ -28,7 +28,7 @@ class Outgoing(NamedTuple):
     headers: Sequence[tuple[str, bytes]] = ()
 
 
-class Outbox:
+class Producer:
     """A producer that waits for its writes to be acknowledged, each batch for at most `deadline` seconds.
 
     Each partition has one batch in flight, so it receives a prefix of what it was given, in order.

@@ -12,7 +12,7 @@ from harm_stream.errors import InputError
 from harm_stream.records import limits
 from harm_stream.records.events import Event, Merge, encode_event
 from harm_stream.stream.kafka.cluster import Cluster, partition_of
-from harm_stream.stream.kafka.producer import Outbox, Outgoing
+from harm_stream.stream.kafka.producer import Outgoing, Producer
 
 _BATCH_EVENTS = 5000
 _REMEMBERED_MERGES = 100_000
@@ -32,10 +32,10 @@ class EventSender:
     later events queue behind the merge in its partition, from where the worker relays them.
     """
 
-    def __init__(self, cluster: Cluster, partitions: int, outbox: Outbox) -> None:
+    def __init__(self, cluster: Cluster, partitions: int, producer: Producer) -> None:
         self._topic = cluster.events
         self._partitions = partitions
-        self._outbox = outbox
+        self._producer = producer
         # For each survivor of a merge, the partition that the merge went to.
         self._detours: FIFOCache[str, int] = FIFOCache(_REMEMBERED_MERGES)
 
@@ -45,11 +45,11 @@ class EventSender:
         for event in events:
             partition = self._partition_for(event.patient_id)
             if isinstance(event, Merge) and event.into != event.patient_id:
-                await self._outbox.deliver(pending)
+                await self._producer.deliver(pending)
                 pending = []
                 self._detours.setdefault(event.into, partition)
             pending.append(Outgoing(self._topic, partition, event.patient_id.encode(), encode_event(event)))
-        await self._outbox.deliver(pending)
+        await self._producer.deliver(pending)
 
     def _partition_for(self, patient_id: str) -> int:
         if patient_id in self._detours:
@@ -85,8 +85,8 @@ def _enqueue(event: Event | None, waiting: queue.Queue[Event | None], sending: F
 
 
 async def _send_from_queue(cluster: Cluster, partitions: int, waiting: queue.Queue[Event | None]) -> None:
-    async with Outbox(cluster) as outbox:
-        sender = EventSender(cluster, partitions, outbox)
+    async with Producer(cluster) as producer:
+        sender = EventSender(cluster, partitions, producer)
         while True:
             batch = await _next_batch(waiting)
             await sender.send(event for event in batch if event is not None)

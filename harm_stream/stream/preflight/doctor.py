@@ -5,7 +5,7 @@ from aiokafka.errors import KafkaConnectionError
 from harm_stream.errors import BrokerError, LastingBrokerError
 from harm_stream.stream.kafka.admin import Admin
 from harm_stream.stream.kafka.cluster import Cluster, Needs
-from harm_stream.stream.kafka.producer import Outbox
+from harm_stream.stream.kafka.producer import Producer
 from harm_stream.stream.kafka.topics import USUAL_REPLICAS
 from harm_stream.stream.preflight.findings import Finding, Severity
 from harm_stream.stream.preflight.partition_status import survey
@@ -39,9 +39,9 @@ def grant_groups(cluster: Cluster) -> str:
 
 async def why_no_transactions(cluster: Cluster) -> str | None:
     """Ask for a transaction under an id that no worker writes with. A passing failure is no reason to do without."""
-    async with Outbox(cluster, transactional_id=cluster.transactional_id("probe")) as outbox:
+    async with Producer(cluster, transactional_id=cluster.transactional_id("probe")) as producer:
         try:
-            await outbox.open(_TRANSACTION_SECONDS)
+            await producer.open(_TRANSACTION_SECONDS)
         except LastingBrokerError as refusal:
             ids = f"--operation Write --transactional-id {cluster.group} --resource-pattern-type prefixed"
             return f"{refusal}. {cluster.how_to_grant(ids)}"

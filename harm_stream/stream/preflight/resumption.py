@@ -11,7 +11,7 @@ from harm_stream.stream.kafka.cluster import Cluster
 from harm_stream.stream.preflight.findings import Finding, Severity
 from harm_stream.stream.preflight.partition_status import Standing
 from harm_stream.stream.preflight.settings import MOVE
-from harm_stream.stream.state.progress import Progress, Stamp, era_of
+from harm_stream.stream.state.progress import Progress, Stamp, generation_of
 
 
 class Resumption(NamedTuple):
@@ -79,7 +79,9 @@ def _is_all_new(standing: Standing, progress: Progress) -> bool:
 def _in_a_new_era(
     cluster: Cluster, standing: Standing, earlier: Progress, *, is_safe: bool, reread: bool
 ) -> Resumption:
-    progress = Progress(version=1, partitions=standing.partitions, era=earlier.era + 1, relayed=earlier.relayed)
+    progress = Progress(
+        version=1, partitions=standing.partitions, generation=earlier.generation + 1, relayed=earlier.relayed
+    )
     events = _events(cluster, standing)
     if is_safe:
         problem = f"{events}, was made again, and is read from its start"
@@ -100,9 +102,9 @@ def _with_no_table(cluster: Cluster, standing: Standing, reread: bool) -> Resump
     if seen is None or not seen.offset:
         return Resumption(progress, [])
     progress.answered_until = min(seen.offset, standing.events.end)
-    progress.era = int(seen.note) if seen.note.isdecimal() else 0
+    progress.generation = int(seen.note) if seen.note.isdecimal() else 0
     problem = f"{cluster.changelog}, partition {standing.partition}, is empty, though its events were read before"
-    has_every_event = standing.events.start == 0 and progress.era == 0
+    has_every_event = standing.events.start == 0 and progress.generation == 0
     if has_every_event or reread:
         return Resumption(progress, [Finding(Severity.WARNING, f"{problem}. It is rebuilt from {cluster.events}")])
     remedy = (
@@ -118,7 +120,7 @@ def _after_version_1(cluster: Cluster, standing: Standing, reread: bool) -> Resu
     progress = Progress(
         version=1,
         partitions=standing.partitions,
-        era=era_of(table.highest_position),
+        generation=generation_of(table.highest_position),
         next_offset=standing.committed.offset if standing.committed else 0,
         latest_time=table.last_timestamp,
     )

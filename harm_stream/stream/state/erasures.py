@@ -21,17 +21,17 @@ class Erasure(Struct, kw_only=True):
     key_hash: int  # Kafka's, of the id. It says which partition this belongs in, however many there are.
     sent: int  # the erase event's timestamp
     via: int  # the partition that it came from
-    era: int  # in which it was first applied
-    last_era: int  # and last
+    generation: int = msgspec.field(name="era")  # of the events topic, in which it was first applied
+    last_generation: int = msgspec.field(name="last_era")  # and last
 
-    def covers(self, sent: int, era: int, relayed_from: int | None) -> bool:
+    def covers(self, sent: int, generation: int, relayed_from: int | None) -> bool:
         """Whether a message that arrives after this erasure was sent before it.
 
         Clocks are asked only where Kafka's order cannot tell.
         """
         if relayed_from is None:
-            return self.last_era < era and sent <= self.sent
-        if self.era < era:
+            return self.last_generation < generation and sent <= self.sent
+        if self.generation < generation:
             return sent <= self.sent
         return relayed_from != self.via and sent < self.sent
 
@@ -40,10 +40,13 @@ def erasure_key(patient_id: str) -> bytes:
     return ERASURE_MARK + blake2b(patient_id.encode(), digest_size=16, person=b"harm-erasure").digest()
 
 
-def note_erasure(patient_id: str, earlier: Erasure | None, *, sent: int, via: int, era: int) -> Erasure:
+def note_erasure(patient_id: str, earlier: Erasure | None, *, sent: int, via: int, generation: int) -> Erasure:
     if earlier is not None and sent <= earlier.sent:  # it is that one again, or one before it
-        return msgspec.structs.replace(earlier, last_era=era if sent == earlier.sent else earlier.last_era)
-    return Erasure(version=1, key_hash=key_hash(patient_id), sent=sent, via=via, era=era, last_era=era)
+        is_the_same = sent == earlier.sent
+        return msgspec.structs.replace(earlier, last_generation=generation) if is_the_same else earlier
+    return Erasure(
+        version=1, key_hash=key_hash(patient_id), sent=sent, via=via, generation=generation, last_generation=generation
+    )
 
 
 def erasure_write(patient_id: str, erasure: Erasure) -> Write:

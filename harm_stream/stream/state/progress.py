@@ -9,7 +9,7 @@ from harm_stream.errors import HarmError
 from harm_stream.stream.state.encoding import RelayMark, Write
 
 PROGRESS_KEY = b"\xff\xfe"  # no patient has so many chunks that one's key would start so
-_ERA_OFFSETS = 2**40
+_GENERATION_OFFSETS = 2**40
 
 
 class Stamp(NamedTuple):
@@ -20,15 +20,18 @@ class Stamp(NamedTuple):
 
 
 class Progress(Struct, kw_only=True, omit_defaults=True):
-    """An era is one life of the events topic. A new one begins when that is made again, or the table is restored."""
+    """A generation is one life of the events topic.
+
+    A new one begins when that topic is made again, or when the table is restored.
+    """
 
     version: Literal[1]
     partitions: int  # how many the table has
     topic_id: str | None = None  # of the events
     changelog_id: str | None = None  # of the topic that this was meant for
-    era: int = 0
+    generation: int = msgspec.field(default=0, name="era")
     next_offset: int = 0
-    first: Stamp | None = None  # of the messages applied in this era
+    first: Stamp | None = None  # of the messages applied in this generation
     last: Stamp | None = None
     latest_time: int | None = None  # no message that was applied has a later timestamp
     relayed: dict[int, RelayMark] = {}  # the last relay that came from each other partition
@@ -36,8 +39,8 @@ class Progress(Struct, kw_only=True, omit_defaults=True):
     restoring: bool = False  # a `restore` has begun, and has not ended
 
     def position(self, offset: int) -> int:
-        """An offset as a number that grows through all eras."""
-        return self.era * _ERA_OFFSETS + offset
+        """An offset as a number that grows through all generations."""
+        return self.generation * _GENERATION_OFFSETS + offset
 
     def passed(self, offset: int, timestamp: int) -> None:
         """Note that a message has been dealt with."""
@@ -50,8 +53,8 @@ class Progress(Struct, kw_only=True, omit_defaults=True):
         return Write(PROGRESS_KEY, msgspec.msgpack.encode(self))
 
 
-def era_of(position: int) -> int:
-    return max(position, 0) // _ERA_OFFSETS
+def generation_of(position: int) -> int:
+    return max(position, 0) // _GENERATION_OFFSETS
 
 
 def decode_progress(value: bytes) -> Progress:

@@ -22,7 +22,7 @@ from harm_stream.records.record import Record
 from harm_stream.stream.kafka.admin import GroupOffset
 from harm_stream.stream.kafka.aiokafka_fixes import ANSWER_SECONDS
 from harm_stream.stream.kafka.cluster import Cluster, Layout
-from harm_stream.stream.kafka.producer import Outbox, Outgoing
+from harm_stream.stream.kafka.producer import Outgoing, Producer
 from harm_stream.stream.preflight.doctor import check_ground, why_no_transactions
 from harm_stream.stream.preflight.findings import Severity, act_on
 from harm_stream.stream.preflight.partition_status import survey
@@ -126,7 +126,7 @@ class Worker:
         offsets = {}
         for partition, position in (self._consumer.positions or {}).items():
             if position is not None and (progress := self._patients.progress.get(partition)):
-                offsets[partition] = GroupOffset(max(position, progress.answered_until), str(progress.era))
+                offsets[partition] = GroupOffset(max(position, progress.answered_until), str(progress.generation))
         return offsets
 
     def start_over(self) -> None:
@@ -219,7 +219,7 @@ class Worker:
 
     async def _follow_snapshots(self) -> None:
         partitions = self._layout.partitions[self._cluster.snapshots]
-        registry = Registry(self._cluster, partitions, Outbox(self._cluster))
+        registry = Registry(self._cluster, partitions, Producer(self._cluster))
         async for entry, snapshot in registry.follow():
             recommender = await asyncio.to_thread(self._warmed_up, snapshot)
             if self._processor is None:

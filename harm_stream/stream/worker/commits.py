@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol, TypeVar
 from aiokafka import TopicPartition
 
 from harm_stream.stream.kafka.cluster import Cluster
-from harm_stream.stream.kafka.producer import Outbox, Outgoing
+from harm_stream.stream.kafka.producer import Outgoing, Producer
 
 _Result = TypeVar("_Result")
 
@@ -38,43 +38,45 @@ class Transactions:
     def __init__(self, cluster: Cluster, deadline: float) -> None:
         self._cluster = cluster
         self._deadline = deadline
-        self._outboxes: dict[int, Outbox] = {}
+        self._producers: dict[int, Producer] = {}
 
     async def claim(self, partitions: list[int]) -> None:
         await self.close()
         for partition in partitions:
             transactional_id = self._cluster.transactional_id(str(partition))
-            self._outboxes[partition] = Outbox(self._cluster, self._deadline, transactional_id)
-        await _all_or_none(outbox.open() for outbox in self._outboxes.values())
+            self._producers[partition] = Producer(self._cluster, self._deadline, transactional_id)
+        await _all_or_none(producer.open() for producer in self._producers.values())
 
     async def commit(self, batch: Mapping[int, Work]) -> dict[TopicPartition, int]:
-        commits = [self._outboxes[partition].commit(work.answers + work.changelog) for partition, work in batch.items()]
+        commits = [
+            self._producers[partition].commit(work.answers + work.changelog) for partition, work in batch.items()
+        ]
         written = await _all_or_none(commits)
         return {partition: offset for offsets in written for partition, offset in offsets.items()}
 
     async def close(self) -> None:
-        outboxes = list(self._outboxes.values())
-        self._outboxes = {}
-        await asyncio.gather(*(outbox.close() for outbox in outboxes))
+        producers = list(self._producers.values())
+        self._producers = {}
+        await asyncio.gather(*(producer.close() for producer in producers))
 
 
 class OrderedWrites:
     """Without transactions, the order is the guarantee: the changelog is written once Kafka has all the answers."""
 
     def __init__(self, cluster: Cluster, deadline: float, confirm_ownership: Callable[[], Awaitable[None]]) -> None:
-        self._outbox = Outbox(cluster, deadline)
+        self._producer = Producer(cluster, deadline)
         self._confirm_ownership = confirm_ownership
 
     async def claim(self, partitions: list[int]) -> None:
         """Nothing can fence an earlier owner here."""
 
     async def commit(self, batch: Mapping[int, Work]) -> dict[TopicPartition, int]:
-        await self._outbox.deliver([answer for work in batch.values() for answer in work.answers])
+        await self._producer.deliver([answer for work in batch.values() for answer in work.answers])
         await self._confirm_ownership()
-        return await self._outbox.deliver([write for work in batch.values() for write in work.changelog])
+        return await self._producer.deliver([write for work in batch.values() for write in work.changelog])
 
     async def close(self) -> None:
-        await self._outbox.close()
+        await self._producer.close()
 
 
 async def _all_or_none(steps: Iterable[Awaitable[_Result]]) -> list[_Result]:

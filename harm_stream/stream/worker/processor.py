@@ -63,8 +63,8 @@ class Processor:
 
     def _receive(self, message: ConsumerRecord, progress: Progress) -> list[Outgoing]:
         # Offsets start again with a new topic, and a consumer must not take its predictions for repeats.
-        era = f"~{progress.era}" if progress.era else ""
-        arrival = Arrival(message, f"{message.topic}{era}:{message.partition}:{message.offset}", None, progress)
+        generation = f"~{progress.generation}" if progress.generation else ""
+        arrival = Arrival(message, f"{message.topic}{generation}:{message.partition}:{message.offset}", None, progress)
         try:
             if relay := relay_in(message.headers):
                 arrival = Arrival(message, relay.origin, relay, progress)
@@ -113,11 +113,11 @@ class Processor:
 
     def _was_erased_since(self, arrival: Arrival, event: Event) -> bool:
         """Whether the event was sent before its patient was erased, and has come only after."""
-        era = arrival.progress.era
-        if isinstance(event, Erase) or (arrival.relay is None and not era):
+        generation = arrival.progress.generation
+        if isinstance(event, Erase) or (arrival.relay is None and not generation):
             return False
         erasure = self._patients.erasure_of(event.patient_id)
-        return erasure is not None and erasure.covers(arrival.sent, era, arrival.relayed_from)
+        return erasure is not None and erasure.covers(arrival.sent, generation, arrival.relayed_from)
 
     def _pass_to_survivor(self, arrival: Arrival, event: Event, survivor_id: str) -> list[Outgoing]:
         readdressed = msgspec.structs.replace(event, patient_id=survivor_id, id_authority=None)
@@ -147,7 +147,7 @@ class Processor:
     def _remove(self, arrival: Arrival, patient_id: str) -> StoredPatient:
         via = arrival.message.partition if arrival.relayed_from is None else arrival.relayed_from
         earlier = self._patients.erasure_of(patient_id)
-        noted = note_erasure(patient_id, earlier, sent=arrival.sent, via=via, era=arrival.progress.era)
+        noted = note_erasure(patient_id, earlier, sent=arrival.sent, via=via, generation=arrival.progress.generation)
         return self._patients.erase(patient_id, noted)
 
     def _apply(self, arrival: Arrival, event: Event, patient: StoredPatient) -> list[Outgoing]:

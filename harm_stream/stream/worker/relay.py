@@ -26,7 +26,7 @@ class RelaySource(NamedTuple):
     """The message that caused a relay."""
 
     partition: int
-    offset: int  # as a position, which grows through all eras
+    offset: int  # as a position, which grows through all generations
     number: int  # which of that message's relays this is
 
 

@@ -48,10 +48,10 @@ class _Counts(NamedTuple):
 
 
 def count_tables(cohort: Cohort, rng: Generator) -> Task[Tables]:
-    workers = cohort.workers
-    counts = total(workers, [workers.submit(_count, shard) for shard in cohort.shards])
-    vectors = workers.submit(fit_vectors, cohort.sample(), *rng.spawn(1))
-    return workers.submit(_smooth, counts, workers.share(cohort.outline.group_traits), vectors)
+    executor = cohort.executor
+    counts = total(executor, [executor.submit(_count, shard) for shard in cohort.shards])
+    vectors = executor.submit(fit_vectors, cohort.sample(), *rng.spawn(1))
+    return executor.submit(_smooth, counts, executor.share(cohort.outline.group_traits), vectors)
 
 
 def _count(shard: Shard) -> _Counts:

@@ -20,7 +20,7 @@ from harm_offline.cohort.parts import Part
 from harm_offline.cohort.rule_counts import commonest_pairs, count_pair_patients
 from harm_offline.cohort.shard import Shard, in_order_of, make_shard
 from harm_offline.cohort.trait_coding import Say, choose_coding, trait_rows
-from harm_offline.tasks import Task, Workers, total
+from harm_offline.tasks import Executor, Task, total
 from harm_stream.arrays import FloatArray, IntArray
 from harm_stream.errors import RefusedError
 from harm_stream.model.settings import Settings
@@ -35,7 +35,7 @@ SAMPLE_REPORTS = 300_000  # of a cohort that has more than one shard
 
 @dataclass(frozen=True)
 class Cohort:
-    workers: Workers
+    executor: Executor
     outline: Outline
     parts: list[Task[Part]]
     shards: list[Task[Shard]]  # one for each part
@@ -49,7 +49,7 @@ class Cohort:
         if not self.is_large:
             return self.shards[0]
         share = SAMPLE_REPORTS / self.outline.reports
-        return self._as_one([self.workers.submit(parts.thin, part, share) for part in self.parts])
+        return self._as_one([self.executor.submit(parts.thin, part, share) for part in self.parts])
 
     def whole(self) -> Shard:
         """Every patient, in this process."""
@@ -57,28 +57,28 @@ class Cohort:
 
     def examples(self) -> list[Record]:
         """The whole records of a bounded random sample of patients, sorted by id."""
-        tasks = [self.workers.submit(_examples, part) for part in self.parts]
+        tasks = [self.executor.submit(_examples, part) for part in self.parts]
         return sorted((record for task in tasks for record in task.result()), key=lambda record: record.patient_id)
 
     def earliest(self, keep: Mapping[str, int]) -> "Cohort":
         """The cohort as it would be if the patients whom `keep` names had had only that many encounters."""
-        shared = self.workers.share(keep)
-        cut = [self.workers.submit(parts.earliest, part, shared) for part in self.parts]
+        shared = self.executor.share(keep)
+        cut = [self.executor.submit(parts.earliest, part, shared) for part in self.parts]
         outline = self.outline
-        return _survey(self.workers, cut, outline.settings, outline.source.names, lambda _: None, outline.traits)
+        return _survey(self.executor, cut, outline.settings, outline.source.names, lambda _: None, outline.traits)
 
     def _as_one(self, tasks: list[Task[Part]]) -> Task[Shard]:
-        return self.workers.submit(
-            make_shard, self.workers.submit(parts.join, *tasks), self.workers.share(self.outline)
+        return self.executor.submit(
+            make_shard, self.executor.submit(parts.join, *tasks), self.executor.share(self.outline)
         )
 
 
-def pack(workers: Workers, records: Iterable[Record], settings: Settings) -> list[Task[Part]]:
-    return [workers.submit(parts.make_part, dealt, settings) for dealt in parts.deal(records)]
+def pack(executor: Executor, records: Iterable[Record], settings: Settings) -> list[Task[Part]]:
+    return [executor.submit(parts.make_part, dealt, settings) for dealt in parts.deal(records)]
 
 
 def assemble(
-    workers: Workers,
+    executor: Executor,
     packed: list[Task[Part]],
     settings: Settings,
     names: list[str],
@@ -86,27 +86,27 @@ def assemble(
     traits: list[Trait] | None = None,
 ) -> Cohort:
     """`names` say where the records came from. `traits` is a coding to keep, for a part of a larger cohort."""
-    reports = total(workers, [workers.submit(_reports, part) for part in packed]).result()
+    reports = total(executor, [executor.submit(_reports, part) for part in packed]).result()
     shards = min(max(1, math.ceil(reports / SHARD_REPORTS)), len(packed))
     joined = [
-        workers.submit(parts.join, *(packed[place] for place in places))
+        executor.submit(parts.join, *(packed[place] for place in places))
         for places in np.array_split(np.arange(len(packed)), shards)
     ]
-    return _survey(workers, joined, settings, names, say, traits)
+    return _survey(executor, joined, settings, names, say, traits)
 
 
 def _survey(
-    workers: Workers,
+    executor: Executor,
     joined: list[Task[Part]],
     settings: Settings,
     names: list[str],
     say: Say,
     traits: list[Trait] | None,
 ) -> Cohort:
-    censuses = [workers.submit(take_census, part, settings) for part in joined]
+    censuses = [executor.submit(take_census, part, settings) for part in joined]
     census = reduce(combine, (task.result() for task in censuses))
-    digests = [workers.submit(_digest, task).result() for task in censuses]
-    joined = [workers.submit(_unchanged, part, digest) for part, digest in zip(joined, digests, strict=True)]
+    digests = [executor.submit(_digest, task).result() for task in censuses]
+    joined = [executor.submit(_unchanged, part, digest) for part, digest in zip(joined, digests, strict=True)]
     if not census.patients:
         raise RefusedError("there is nothing to fit: no patient has an encounter with a condition")
     keys = commonest_first(census.patients_with)
@@ -115,13 +115,13 @@ def _survey(
         say(f"Fitting the {len(conditions):,} most common of {len(keys):,} conditions. The rest take the fallback.")
     if traits is None:
         traits = choose_coding(census.traits, settings, say)
-    shared_traits = workers.share(traits)
-    rows = [workers.submit(_trait_rows, part, shared_traits) for part in joined]
+    shared_traits = executor.share(traits)
+    rows = [executor.submit(_trait_rows, part, shared_traits) for part in joined]
     pairs = []
     if settings.max_lhs == 2:
-        shared_keys = workers.share(keys)
-        counts = [workers.submit(_pair_patients, part, shared_keys, len(conditions)) for part in joined]
-        pairs = workers.submit(commonest_pairs, total(workers, counts)).result()
+        shared_keys = executor.share(keys)
+        counts = [executor.submit(_pair_patients, part, shared_keys, len(conditions)) for part in joined]
+        pairs = executor.submit(commonest_pairs, total(executor, counts)).result()
     outline = Outline(
         settings=settings,
         source=Source(names, census.digest.hex()[:16], census.patients, census.encounters, len(keys)),
@@ -134,8 +134,8 @@ def _survey(
         group_traits=np.array(sorted({row for task in rows for row in task.result()}), np.float64),
         pairs=pairs,
     )
-    shared = workers.share(outline)
-    return Cohort(workers, outline, joined, [workers.submit(make_shard, part, shared) for part in joined])
+    shared = executor.share(outline)
+    return Cohort(executor, outline, joined, [executor.submit(make_shard, part, shared) for part in joined])
 
 
 def _reports(part: Part) -> int:

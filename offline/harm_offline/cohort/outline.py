@@ -13,7 +13,7 @@ from harm_stream.arrays import FloatArray
 from harm_stream.model.diagnostics import Diagnostics
 from harm_stream.model.parameters import DenseRules, PooledRules
 from harm_stream.model.settings import Settings
-from harm_stream.model.snapshot import Reach, Snapshot, Source
+from harm_stream.model.snapshot import Snapshot, Source, Watermark
 from harm_stream.model.traits import Trait
 
 PAPER_CONDITIONS = 100  # that prior has a coefficient for every rule and trait, so it is capped by default
@@ -94,5 +94,5 @@ class Outline:
             displays=self.displays,
             traits=self.traits,
             rules=rules,
-            reach=Reach(self.last_day),
+            reach=Watermark(self.last_day),
         )

@@ -18,7 +18,7 @@ from msgspec import Struct
 
 from harm_offline.cohort.parts import PARTS, Part, make_part, part_of
 from harm_offline.tasks import Task
-from harm_offline.tasks.dask_cluster import DaskWorkers
+from harm_offline.tasks.dask_cluster import DaskExecutor
 from harm_stream.errors import InputError
 from harm_stream.feeds.context import Choices
 from harm_stream.feeds.feed import Feed, Tally
@@ -26,7 +26,7 @@ from harm_stream.model.settings import Settings
 from harm_stream.records.events import Event, Merge
 from harm_stream.records.population import Population
 from harm_stream.records.record import Record
-from harm_stream.reporters import Messenger
+from harm_stream.reporters import Reporter
 from harm_stream.terminal import counted
 
 _BLOCK_BYTES = 500_000  # before compression
@@ -91,55 +91,55 @@ class _FileRead(NamedTuple):
 class _Sender:
     """This process's side: it sends blocks out, and leaves to the workers the files that they can read."""
 
-    def __init__(self, workers: DaskWorkers, choices: Choices) -> None:
+    def __init__(self, executor: DaskExecutor, choices: Choices) -> None:
         self.blocks: list[list[Task[list[bytes]]]] = [[] for _ in range(PARTS)]
         self.files: list[Task[_FileRead]] = []
         self.dealer = _Dealer(self._send)
-        self._workers = workers
+        self._executor = executor
         self._choices = choices
         self._in_flight: deque[Task[list[bytes]]] = deque()
 
     def _send(self, part: int, block: bytes) -> None:
-        task = self._workers.share([block])
+        task = self._executor.share([block])
         self.blocks[part].append(task)
         self._in_flight.append(task)
         if len(self._in_flight) > _BLOCKS_IN_FLIGHT:
-            self._workers.wait(self._in_flight.popleft())
+            self._executor.wait(self._in_flight.popleft())
 
     def can_read(self, path: Path) -> bool:
         here = _fingerprint(path)
-        return set(self._workers.everywhere(_fingerprint, path.resolve())) == {here}
+        return set(self._executor.everywhere(_fingerprint, path.resolve())) == {here}
 
     def read(self, path: Path) -> None:
-        task = self._workers.submit(_read_file, path.resolve(), self._choices, self.dealer.run + 1, _fingerprint(path))
+        task = self._executor.submit(_read_file, path.resolve(), self._choices, self.dealer.run + 1, _fingerprint(path))
         self.dealer.run += 2
         self.files.append(task)
         for part in range(PARTS):
-            self.blocks[part].append(self._workers.submit(_blocks_of, task, part))
+            self.blocks[part].append(self._executor.submit(_blocks_of, task, part))
 
 
-def stream_out(workers: DaskWorkers, feed: Feed, settings: Settings, messenger: Messenger) -> list[Task[Part]]:
+def stream_out(executor: DaskExecutor, feed: Feed, settings: Settings, reporter: Reporter) -> list[Task[Part]]:
     """The same parts as `pack` makes of the feed's records."""
-    sender = _Sender(workers, feed.choices)
-    with messenger.progress("Reading") as progress:
+    sender = _Sender(executor, feed.choices)
+    with reporter.progress("Reading") as progress:
         sender.dealer.deal(counted(feed.placed(elsewhere=sender), progress))
     merged_ids = sender.dealer.merged_ids
-    accounts = [workers.submit(_account, task) for task in sender.files]
+    accounts = [executor.submit(_account, task) for task in sender.files]
     sender.files.clear()
-    with messenger.progress("Reading on the workers") as progress:
+    with reporter.progress("Reading on the workers") as progress:
         for done, task in enumerate(accounts, 1):
             account = task.result()
             merged_ids |= account.merged_ids
             feed.add(account.tally)
             progress(done, len(accounts))
-    feed.tell(messenger)
+    feed.tell(reporter)
 
     # A merge ties together patients of different parts, so all who are in one are replayed in one place.
-    shared_ids = workers.share(merged_ids)
-    tied = [workers.submit(_entries_of, shared_ids, *blocks) for blocks in sender.blocks] if merged_ids else []
-    merged = workers.submit(_replay_merged, *tied)
+    shared_ids = executor.share(merged_ids)
+    tied = [executor.submit(_entries_of, shared_ids, *blocks) for blocks in sender.blocks] if merged_ids else []
+    merged = executor.submit(_replay_merged, *tied)
     return [
-        workers.submit(_replay_part, settings, shared_ids, workers.submit(_records_of, merged, part), *blocks)
+        executor.submit(_replay_part, settings, shared_ids, executor.submit(_records_of, merged, part), *blocks)
         for part, blocks in enumerate(sender.blocks)
     ]
 

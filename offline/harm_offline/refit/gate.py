@@ -13,7 +13,7 @@ from harm_offline.rules.convergence import complaint
 from harm_stream.errors import RefusedError
 from harm_stream.model.predictor import Recommender
 from harm_stream.model.settings import Serving
-from harm_stream.model.snapshot import Arrivals, Reach, Snapshot
+from harm_stream.model.snapshot import Arrivals, Snapshot, Watermark
 from harm_stream.records.record import Record
 from harm_stream.records.times import moment
 
@@ -27,7 +27,7 @@ class Seen(NamedTuple):
     """What the served snapshot says of the data that it was fitted to."""
 
     snapshot_id: str
-    reach: Reach
+    reach: Watermark
     arrivals: Arrivals | None
 
 

@@ -11,7 +11,7 @@ from harm_offline.cohort.courses import encode_courses
 from harm_offline.cohort.parts import Part
 from harm_offline.cohort.trait_coding import Say
 from harm_offline.evaluation.holdout import Split
-from harm_offline.pipeline import cluster_workers, fit_cohort
+from harm_offline.pipeline import cluster_executor, fit_cohort
 from harm_offline.refit import risk_gate
 from harm_offline.refit.gate import FEWEST_PATIENTS, Seen, judge, set_aside
 from harm_offline.rules.convergence import divergence_complaint
@@ -19,16 +19,16 @@ from harm_offline.rules.fit import cores
 from harm_offline.tasks import threads, total
 from harm_stream.errors import RefusedError
 from harm_stream.model.settings import Settings
-from harm_stream.model.snapshot import Reach, Snapshot, encode_snapshot
+from harm_stream.model.snapshot import Snapshot, Watermark, encode_snapshot
 from harm_stream.records.record import Record
-from harm_stream.reporters import Messenger
+from harm_stream.reporters import Reporter
 from harm_stream.stream.audit import audited
 from harm_stream.stream.kafka.cluster import Cluster
 from harm_stream.stream.snapshots import open_registry
 from harm_stream.stream.state.changelog import StoredPartition, partition_ends, read_partition
 
 
-class _LogMessenger(Messenger):
+class _LogReporter(Reporter):
     """Logs the fit's steps. Chains that did not converge need no warning, since `judge` refuses them."""
 
     def __init__(self, say: Say) -> None:
@@ -47,29 +47,29 @@ def refit(cluster: Cluster, changes: dict[str, object], keep: int, scheduler: st
     settings = msgspec.structs.replace(served.settings if served else Settings(), **changes)
     seen = Seen(served.id, served.reach, served.arrivals) if served else None
     risks_until = served.risk.last_day if served and served.risk and settings.risk is not False else None
-    with cluster_workers(scheduler, settings) if scheduler else threads(cores()) as workers:
+    with cluster_executor(scheduler, settings) if scheduler else threads(cores()) as executor:
         # Every read stops at these ends, so one that is run again for a dead worker finds the same patients.
         ends = asyncio.run(partition_ends(cluster))
-        job = workers.share(_Job(cluster, ends, settings, seen, risks_until))
-        read = [workers.submit(_read, job, partition) for partition in range(len(ends))]
-        set_aside_tasks = [workers.submit(_held_out, one) for one in read]
+        job = executor.share(_Job(cluster, ends, settings, seen, risks_until))
+        read = [executor.submit(_read, job, partition) for partition in range(len(ends))]
+        set_aside_tasks = [executor.submit(_held_out, one) for one in read]
         held_out = [split for task in set_aside_tasks for split in task.result()]
-        followed_tasks = [workers.submit(_followed, one) for one in read]
+        followed_tasks = [executor.submit(_followed, one) for one in read]
         followed = [record for task in followed_tasks for record in task.result()]
-        if damaged := total(workers, [workers.submit(_damaged, one) for one in read]).result():
+        if damaged := total(executor, [executor.submit(_damaged, one) for one in read]).result():
             say(f"{damaged:,} damaged patients are left out. `harm-stream doctor` lists them.")
         if len(held_out) < FEWEST_PATIENTS:
             held_out = []
-        limits = workers.share({split.past.patient_id: len(split.past.encounters) for split in held_out})
-        packed = [workers.submit(_training_part, one, limits) for one in read]
+        limits = executor.share({split.past.patient_id: len(split.past.encounters) for split in held_out})
+        packed = [executor.submit(_training_part, one, limits) for one in read]
         del read  # the workers need keep only the parts
-        cohort = assemble(workers, packed, settings, [cluster.changelog], say)
+        cohort = assemble(executor, packed, settings, [cluster.changelog], say)
         del packed
         warm = served if served and served.settings.is_same_model(settings) else None
-        candidate = fit_cohort(cohort, _LogMessenger(say), warm=warm).snapshot
+        candidate = fit_cohort(cohort, _LogReporter(say), warm=warm).snapshot
     # What was held out counts as seen, so the next refit learns from it and does not hold it out again.
     offsets = dict(enumerate(ends))
-    candidate = msgspec.structs.replace(candidate, reach=Reach(cohort.outline.last_day, cluster.changelog, offsets))
+    candidate = msgspec.structs.replace(candidate, reach=Watermark(cohort.outline.last_day, cluster.changelog, offsets))
     if served:  # events may come with no names, though the first fit was given them
         stated = zip(candidate.conditions, candidate.displays, strict=True)
         displays = [display or served.display_of(key) for key, display in stated]
@@ -116,7 +116,7 @@ def _read(job: _Job, partition: int) -> _Read:
     return _Read(replace(part, courses=courses), held_out, followed, len(stored.damaged))
 
 
-def _changed_since(reach: Reach, cluster: Cluster, partition: int, stored: StoredPartition) -> set[str]:
+def _changed_since(reach: Watermark, cluster: Cluster, partition: int, stored: StoredPartition) -> set[str]:
     """The patients who were written after a refit read this partition. If none did, nobody is known to be."""
     earlier_end = reach.offsets.get(partition)
     if reach.changelog != cluster.changelog or earlier_end is None:

@@ -20,7 +20,7 @@ from harm_stream.errors import RefusedError, UsageError
 from harm_stream.model.parameters import PooledRules
 from harm_stream.model.snapshot import Snapshot
 from harm_stream.records.record import Record
-from harm_stream.reporters import Messenger
+from harm_stream.reporters import Reporter
 from harm_stream.terminal import Progress
 
 # These limits keep the page small enough to send and quick to open.
@@ -88,7 +88,7 @@ class Request(NamedTuple):
     min_patients: int
 
 
-def contents(snapshot: Snapshot, everyone: list[Record], request: Request, messenger: Messenger) -> dict[str, Any]:
+def contents(snapshot: Snapshot, everyone: list[Record], request: Request, reporter: Reporter) -> dict[str, Any]:
     """Gather the page's data, ready to be written as JSON."""
     min_patients = request.min_patients
     records = [record for record in everyone if record.latest() is not None]
@@ -98,12 +98,12 @@ def contents(snapshot: Snapshot, everyone: list[Record], request: Request, messe
         )
     all_groupings = [groups.grouping(trait, records, min_patients) for trait in snapshot.traits]
     groupings = [grouping for grouping in all_groupings if grouping.levels][:_MOST_TRAITS]
-    with messenger.progress("Finding rules") as progress:
+    with reporter.progress("Finding rules") as progress:
         posteriors = Posteriors(snapshot, records)
         mined = mine(snapshot, posteriors, min_patients, len(records), progress)
     chosen = {key: mined[key] for key in _choose_rules(mined, request.rules)}
     differences = Differences(snapshot, groupings)
-    with messenger.progress("Comparing groups") as progress:
+    with reporter.progress("Comparing groups") as progress:
         figures = _plot_rules(chosen, posteriors, differences, groupings, min_patients, progress)
     traits = []
     for grouping, comparison in zip(groupings, differences.comparisons, strict=True):

@@ -29,7 +29,7 @@ class Curves(NamedTuple):
 
 
 def overall_log_rates(sums: OnsetSums) -> FloatArray:
-    at_risk = sums.days.sum() - sums.immune.sum(axis=0)
+    at_risk = sums.days.sum() - sums.not_at_risk.sum(axis=0)
     log_rates: FloatArray = np.log((sums.onsets.sum(axis=0) + 0.5) / (at_risk + 1))
     return log_rates
 
@@ -61,7 +61,7 @@ class _Regression:
         self._basis = stratum_bases(strata)
         self._products = (self._basis[:, :, None] * self._basis[:, None, :]).reshape(len(strata), -1)
         self._days = sums.days[strata]
-        self._immune = sums.immune[strata].T.tocsr()
+        self._not_at_risk = sums.not_at_risk[strata].T.tocsr()
         self._onset_totals = sums.onsets[strata].T @ self._basis
 
     def newton_step(self, curves: Curves) -> tuple[FloatArray, FloatArray]:
@@ -72,7 +72,7 @@ class _Regression:
         for first in range(0, len(improved), _BLOCK):
             block = slice(first, first + _BLOCK)
             coefficients = curves.coefficients[block]
-            at_risk = self._days - self._immune[block].toarray()
+            at_risk = self._days - self._not_at_risk[block].toarray()
             expected = at_risk * np.exp(coefficients @ self._basis.T)
             gradient = self._onset_totals[block] - expected @ self._basis
             gradient -= (coefficients - curves.prior_mean) @ precision

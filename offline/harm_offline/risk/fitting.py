@@ -14,12 +14,12 @@ from harm_offline.risk.panel import Frame, Panel
 from harm_offline.risk.person_time import OnsetSums, RuleSums, onset_sums, rule_sums
 from harm_offline.risk.tables import make_tables, stratum_rates
 from harm_offline.risk.weights import LONGEST_DAYS, Span, fit_weights, interval_edges
-from harm_offline.tasks import Task, Workers, total
+from harm_offline.tasks import Executor, Task, total
 from harm_stream.arrays import FloatArray
 from harm_stream.errors import RefusedError
 from harm_stream.model.risk.parameters import RiskModel, Tables
 from harm_stream.records.times import date_of
-from harm_stream.reporters import Messenger
+from harm_stream.reporters import Reporter
 
 _FOLDS = 4
 _SAMPLE_PATIENTS = 40_000  # from whom the weights are learned
@@ -28,31 +28,31 @@ _MOST_LANDMARKS = 80_000
 _NOBODY = range(0)
 
 
-def risk_model(cohort: Cohort, messenger: Messenger) -> RiskModel | None:
+def risk_model(cohort: Cohort, reporter: Reporter) -> RiskModel | None:
     """Fit one if the settings ask for it, or if they leave that open and the data will do."""
-    workers = cohort.workers
+    executor = cohort.executor
     is_asked_for = cohort.outline.settings.risk
-    pieces = [workers.submit(_courses, part) for part in cohort.parts]
-    found = total(workers, [workers.submit(follow_up_summary.survey, piece) for piece in pieces]).result()
+    pieces = [executor.submit(_courses, part) for part in cohort.parts]
+    found = total(executor, [executor.submit(follow_up_summary.survey, piece) for piece in pieces]).result()
     if not (is_asked_for or found.patients):
         return None
     try:
         # The matrices are small. On a busy machine, the threads of BLAS would spend ten times as long waiting.
         with threadpool_limits(1):
-            model = _fit(workers, pieces, cohort.outline, found)
+            model = _fit(executor, pieces, cohort.outline, found)
     except RefusedError as refusal:
         if is_asked_for:
             raise
-        messenger.step(f"No risks are fitted: {refusal}.")
+        reporter.step(f"No risks are fitted: {refusal}.")
         return None
     if found.assumed:
-        messenger.left_out(
+        reporter.left_out(
             f"{found.assumed:,} patients have no `observed` event. Each is assumed to have been observed from their "
             f"first dated condition until {date_of(model.last_day)}, or until they died. Risks are too low if "
             "patients left before then, and too high for those who have no condition yet."
         )
     if found.unobserved:
-        messenger.step(f"{found.unobserved:,} patients have no observed period, and are left out of the risks.")
+        reporter.step(f"{found.unobserved:,} patients have no observed period, and are left out of the risks.")
     return model
 
 
@@ -60,17 +60,19 @@ def _courses(part: Part) -> Courses:
     return part.courses
 
 
-def _fit(workers: Workers, pieces: list[Task[Courses]], outline: Outline, found: follow_up_summary.Survey) -> RiskModel:
+def _fit(
+    executor: Executor, pieces: list[Task[Courses]], outline: Outline, found: follow_up_summary.Survey
+) -> RiskModel:
     follow_up_summary.check_dated(found)
     last_day = follow_up_summary.end_of_data(found)
-    extent = total(workers, [workers.submit(follow_up_summary.extent, piece, last_day) for piece in pieces]).result()
+    extent = total(executor, [executor.submit(follow_up_summary.extent, piece, last_day) for piece in pieces]).result()
     follow_up_summary.check_enough(extent)
     longest_days = min(follow_up_summary.reached_by_enough(extent.longest_periods), LONGEST_DAYS)
     longest_observed = follow_up_summary.reached_by_enough(extent.longest_observed)
     edges = interval_edges(longest_days)
 
     frame = Frame(follow_up_summary.choose_coding(found, outline), outline.conditions, last_day)
-    counter = _Counter(workers, pieces, frame)
+    counter = _Counter(executor, pieces, frame)
     sums = counter.onset_sums(without=_NOBODY)
     curves = fit_curves(sums)
     tables = counter.tables(sums, curves, without=_NOBODY)
@@ -117,24 +119,24 @@ def _joined(parts: list[Examples]) -> Examples:
 class _Counter:
     """Sums over all patients but those whose lots are left out."""
 
-    def __init__(self, workers: Workers, pieces: list[Task[Courses]], frame: Frame) -> None:
-        self._workers = workers
+    def __init__(self, executor: Executor, pieces: list[Task[Courses]], frame: Frame) -> None:
+        self._executor = executor
         self._pieces = pieces
         self._frame = frame
-        self._shared_frame = workers.share(frame)
+        self._shared_frame = executor.share(frame)
 
     def onset_sums(self, without: range) -> OnsetSums:
-        tasks = [self._workers.submit(_onset_sums, piece, self._shared_frame, without) for piece in self._pieces]
-        return total(self._workers, tasks).result()
+        tasks = [self._executor.submit(_onset_sums, piece, self._shared_frame, without) for piece in self._pieces]
+        return total(self._executor, tasks).result()
 
     def tables(self, sums: OnsetSums, curves: Curves, without: range) -> Tables:
-        workers = self._workers
-        rates = workers.share(stratum_rates(sums, curves))
-        tasks = [workers.submit(_rule_sums, piece, self._shared_frame, without, rates) for piece in self._pieces]
-        return make_tables(sums, curves, total(workers, tasks).result())
+        executor = self._executor
+        rates = executor.share(stratum_rates(sums, curves))
+        tasks = [executor.submit(_rule_sums, piece, self._shared_frame, without, rates) for piece in self._pieces]
+        return make_tables(sums, curves, total(executor, tasks).result())
 
     def panel_of(self, fold: range) -> Panel:
-        tasks = [self._workers.submit(_within, piece, fold) for piece in self._pieces]
+        tasks = [self._executor.submit(_within, piece, fold) for piece in self._pieces]
         return Panel(join_courses(*(task.result() for task in tasks)), self._frame)
 
 

@@ -42,7 +42,7 @@ class Slices(NamedTuple):
     days: FloatArray
     had: sparse.csr_array  # before the slice
     onsets: sparse.csr_array
-    immune: sparse.csr_array  # the days of the slice that come after the outcome's onset
+    not_at_risk: sparse.csr_array  # the days of the slice that come after the outcome's onset
 
 
 def slices_of(panel: Panel) -> Slices:
@@ -77,15 +77,15 @@ def slices_of(panel: Panel) -> Slices:
         built.eliminate_zeros()
         return built
 
-    immune = last[row] - np.maximum(onset, first[row])
+    not_at_risk = last[row] - np.maximum(onset, first[row])
     days = (last - first).astype(np.float64)
-    return Slices(patient, stratum, days, matrix(before * 1), matrix(~before * 1), matrix(immune))
+    return Slices(patient, stratum, days, matrix(before * 1), matrix(~before * 1), matrix(not_at_risk))
 
 
 class OnsetSums(NamedTuple):
     days: FloatArray  # [stratum]
     onsets: sparse.csr_array  # [stratum, outcome]
-    immune: sparse.csr_array  # the days of the stratum in which the outcome could no longer begin
+    not_at_risk: sparse.csr_array  # the days of the stratum in which the outcome could no longer begin
     recurrences: FloatArray  # [outcome, gap]
     gap_days: FloatArray  # [outcome, gap]
 
@@ -93,7 +93,9 @@ class OnsetSums(NamedTuple):
 def onset_sums(panel: Panel) -> OnsetSums:
     slices = slices_of(panel)
     by_stratum = _indicators(slices.stratum[:, None], STRATA).T.tocsr()
-    return OnsetSums(by_stratum @ slices.days, by_stratum @ slices.onsets, by_stratum @ slices.immune, *_gaps(panel))
+    return OnsetSums(
+        by_stratum @ slices.days, by_stratum @ slices.onsets, by_stratum @ slices.not_at_risk, *_gaps(panel)
+    )
 
 
 def _gaps(panel: Panel) -> tuple[FloatArray, FloatArray]:
@@ -128,7 +130,7 @@ def _gaps(panel: Panel) -> tuple[FloatArray, FloatArray]:
 class RuleSums(NamedTuple):
     onsets: sparse.csr_array  # [left side, outcome], after the left side
     days: sparse.csr_array  # [left side, stratum]
-    immune: sparse.csr_array  # [left side, outcome]: the onsets that those days would bring, but cannot
+    not_at_risk: sparse.csr_array  # [left side, outcome]: the onsets that those days would bring, but cannot
 
 
 def rule_sums(panel: Panel, rates: FloatArray) -> RuleSums:
@@ -137,10 +139,10 @@ def rule_sums(panel: Panel, rates: FloatArray) -> RuleSums:
     width = min(panel.frame.outcomes, RULE_OUTCOMES)
     levels = _indicators(panel.levels[slices.patient], panel.frame.coding.level_count)
     left_sides = sparse.hstack([slices.had[:, :width], levels]).T.tocsr()
-    immune = slices.immune[:, :width]
-    immune.data *= rates[slices.stratum[run_numbers(immune.indptr)], immune.indices]
+    not_at_risk = slices.not_at_risk[:, :width]
+    not_at_risk.data *= rates[slices.stratum[run_numbers(not_at_risk.indptr)], not_at_risk.indices]
     days = sparse.diags_array(slices.days) @ _indicators(slices.stratum[:, None], STRATA)
-    return RuleSums(left_sides @ slices.onsets[:, :width], left_sides @ days, left_sides @ immune)
+    return RuleSums(left_sides @ slices.onsets[:, :width], left_sides @ days, left_sides @ not_at_risk)
 
 
 def _indicators(columns: IntArray, width: int) -> sparse.csr_array:

@@ -15,7 +15,7 @@ from harm_stream.model.risk.terms import BASIS_SIZE
 
 # Each prior weighs as much as this many expected cases.
 _RULE_PRIOR = 12.0
-_BURDEN_PRIOR = 30.0
+_COMORBIDITY_PRIOR = 30.0
 _RECURRENCE_PRIOR = 5.0
 
 _LEAST_USUAL_RATIO = 0.2
@@ -36,10 +36,10 @@ def stratum_rates(sums: OnsetSums, curves: Curves) -> FloatArray:
 def make_tables(sums: OnsetSums, curves: Curves, rules: RuleSums) -> Tables:
     observed = rules.onsets.toarray()
     onsets = sums.onsets.sum(axis=0)[:RULE_OUTCOMES]
-    expected = np.maximum(rules.days @ stratum_rates(sums, curves) - rules.immune.toarray(), 0)
+    expected = np.maximum(rules.days @ stratum_rates(sums, curves) - rules.not_at_risk.toarray(), 0)
     # Those who have had anything are likelier to have anything else. A rule's lift is what it adds to that.
-    burden = _ratio_to_the_rest(observed.sum(axis=1), expected.sum(axis=1), onsets.sum(), _BURDEN_PRIOR)
-    lifts = _strongest(np.log(_ratio_to_the_rest(observed, expected, onsets, _RULE_PRIOR, burden[:, None])))
+    comorbidity = _ratio_to_the_rest(observed.sum(axis=1), expected.sum(axis=1), onsets.sum(), _COMORBIDITY_PRIOR)
+    lifts = _strongest(np.log(_ratio_to_the_rest(observed, expected, onsets, _RULE_PRIOR, comorbidity[:, None])))
     usual_rates = sums.recurrences.sum(axis=0) / (sums.gap_days.sum(axis=0) + 1)
     recurrence = _shrunk_ratio(sums.recurrences, usual_rates * sums.gap_days, _RECURRENCE_PRIOR)
     return Tables(
@@ -47,7 +47,7 @@ def make_tables(sums: OnsetSums, curves: Curves, rules: RuleSums) -> Tables:
         usual_lifts=_usual_lifts(sums, rules, lifts).astype(np.float32),
         overall=overall_log_rates(sums).astype(np.float32),
         recurrence=np.log(recurrence).astype(np.float32),
-        burden=np.log(burden).astype(np.float32),
+        comorbidity=np.log(comorbidity).astype(np.float32),
         rule_start=lifts.indptr.astype(np.int32),
         rule_outcome=lifts.indices.astype(np.int32),
         rule_lift=lifts.data.astype(np.float32),

@@ -16,7 +16,7 @@ from harm_stream.errors import UsageError
 from harm_stream.model.diagnostics import Diagnostics
 from harm_stream.model.parameters import PooledRules
 from harm_stream.model.snapshot import Snapshot
-from harm_stream.reporters import Messenger
+from harm_stream.reporters import Reporter
 
 _LEAST_CHAINS = 2
 _MOST_CHAINS = 8
@@ -28,7 +28,7 @@ class Fit(NamedTuple):
     draws: dict[str, FloatArray]
 
 
-def fit(cohort: Cohort, messenger: Messenger, *, warm: Snapshot | None = None, chains: int | None = None) -> Fit:
+def fit(cohort: Cohort, reporter: Reporter, *, warm: Snapshot | None = None, chains: int | None = None) -> Fit:
     """Sample until the chains have converged. By default there is a chain for each core."""
     settings = cohort.outline.settings
     if warm and warm.settings.prior != settings.prior:
@@ -36,17 +36,17 @@ def fit(cohort: Cohort, messenger: Messenger, *, warm: Snapshot | None = None, c
     chains = chains or min(max(cores(), _LEAST_CHAINS), _MOST_CHAINS)
     check_room(cohort, chains)
     if settings.prior == "paper":
-        return _fit_paper(cohort.whole(), messenger, warm, chains)
-    posterior = pooled.sample(cohort, _pooled_plan(warm, chains), messenger)
+        return _fit_paper(cohort.whole(), reporter, warm, chains)
+    posterior = pooled.sample(cohort, _pooled_plan(warm, chains), reporter)
     snapshot = cohort.outline.snapshot(posterior.rules, posterior.diagnostics)
     snapshot.resume = [{name: np.array(size) for name, size in posterior.step_sizes.items()}]
     return Fit(snapshot, posterior.draws)
 
 
-def _fit_paper(shard: Shard, messenger: Messenger, warm: Snapshot | None, chains: int) -> Fit:
+def _fit_paper(shard: Shard, reporter: Reporter, warm: Snapshot | None, chains: int) -> Fit:
     data = paper_fit.labelled_design(shard)
     plan = paper.default_plan(warm=warm is not None)
-    with messenger.progress("Sampling") as progress:
+    with reporter.progress("Sampling") as progress:
         found = paper.sample(data, plan, shard.outline.settings.seed, chains=chains, warm=warm, progress=progress)
     return Fit(paper_fit.snapshot(shard, found), found.draws)
 

@@ -36,10 +36,10 @@ def available_bytes() -> int:
 def check_room(cohort: Cohort, chains: int) -> None:
     """Refuse a fit that would not have room. This asks only for the cohort's size, so it takes no time."""
     outline = cohort.outline
-    workers = cohort.workers
+    executor = cohort.executor
     # A cluster's workers have Dask's limits and spill to disk, so there only the chains' sample counts.
-    shards = cohort.shards if workers.shares_memory else [cohort.sample()]
-    cells = [task.result() for task in [workers.submit(_most_cells, shard) for shard in shards]]
+    shards = cohort.shards if executor.shares_memory else [cohort.sample()]
+    cells = [task.result() for task in [executor.submit(_most_cells, shard) for shard in shards]]
     reports = outline.reports * len(shards) // len(cohort.shards)
     if outline.settings.prior == "paper":
         needed = _BYTES_PER_CELL * sum(cells) + _paper_bytes(outline, chains)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from harm_offline.rules.processes import Chain, Runner
-from harm_offline.tasks import Task, Workers
+from harm_offline.tasks import Executor, Task
 
 
 class _Stretch(NamedTuple):
@@ -18,12 +18,12 @@ class _Stretch(NamedTuple):
 class OnCluster(Runner):
     _sweeps_at_a_time = 60  # each stretch copies the chain
 
-    def __init__(self, workers: Workers) -> None:
-        self._workers = workers
+    def __init__(self, executor: Executor) -> None:
+        self._executor = executor
         self._latest: list[Task[_Stretch]] = []
 
     def hand_over(self, chains: Sequence[Chain[Any]]) -> None:
-        self._latest = [self._workers.share(_Stretch(pickle.dumps(chain), [])) for chain in chains]
+        self._latest = [self._executor.share(_Stretch(pickle.dumps(chain), [])) for chain in chains]
 
     def take_back(self) -> list[Any]:
         latest = self._latest
@@ -31,8 +31,8 @@ class OnCluster(Runner):
         return [pickle.loads(task.result().chain) for task in latest]
 
     def _run(self, until: int) -> list[list[Any]]:
-        self._latest = [self._workers.submit(_run_chain, task, until) for task in self._latest]
-        traces = [self._workers.submit(_trace, task) for task in self._latest]
+        self._latest = [self._executor.submit(_run_chain, task, until) for task in self._latest]
+        traces = [self._executor.submit(_trace, task) for task in self._latest]
         return [task.result() for task in traces]
 
 

@@ -19,7 +19,7 @@ class Task(Protocol[_Result]):
     def result(self) -> _Result: ...
 
 
-class Workers(Protocol):
+class Executor(Protocol):
     shares_memory: bool  # with this process
 
     def submit(self, function: Callable[..., _Value], *arguments: Any) -> Task[_Value]:
@@ -29,8 +29,8 @@ class Workers(Protocol):
         """Hand over a value once, for many tasks to take as an argument."""
 
 
-class Threads:
-    """Workers in this process."""
+class ThreadExecutor:
+    """Runs tasks on threads of this process."""
 
     shares_memory = True
 
@@ -48,10 +48,10 @@ class Threads:
 
 
 @contextmanager
-def threads(count: int) -> Iterator[Threads]:
+def threads(count: int) -> Iterator[ThreadExecutor]:
     pool = ThreadPoolExecutor(count)
     try:
-        yield Threads(pool)
+        yield ThreadExecutor(pool)
     finally:
         pool.shutdown(cancel_futures=True)
 
@@ -60,16 +60,16 @@ def _call(function: Callable[..., _Value], arguments: tuple[Any, ...]) -> _Value
     return function(*(one.result() if isinstance(one, Future) else one for one in arguments))
 
 
-def total(workers: Workers, terms: Sequence[Task[_Value]]) -> Task[_Value]:
+def total(executor: Executor, terms: Sequence[Task[_Value]]) -> Task[_Value]:
     """Add results up, field by field. The order is fixed, so even the rounding is the same wherever it runs.
 
     >>> from harm_offline.rules.pooled.priors import Normal
-    >>> with threads(2) as workers:
-    ...     total(workers, [workers.submit(Normal, mean, 1) for mean in range(10)]).result()
+    >>> with threads(2) as executor:
+    ...     total(executor, [executor.submit(Normal, mean, 1) for mean in range(10)]).result()
     Normal(mean=45, sd=10)
     """
     while len(terms) > 1:
-        terms = [workers.submit(_sum, *terms[first : first + _FAN_IN]) for first in range(0, len(terms), _FAN_IN)]
+        terms = [executor.submit(_sum, *terms[first : first + _FAN_IN]) for first in range(0, len(terms), _FAN_IN)]
     return terms[0]
 
 

@@ -1,4 +1,4 @@
-"""Workers on a `dask.distributed` cluster that is already running.
+"""An executor on a `dask.distributed` cluster that is already running.
 
 Scheduling, spilling, TLS and running a dead worker's tasks again are all Dask's own, under its own settings.
 """
@@ -43,7 +43,7 @@ class DaskTask(Generic[_Value]):
         return value
 
 
-class DaskWorkers:
+class DaskExecutor:
     shares_memory = False
 
     def __init__(self, client: Client) -> None:
@@ -75,7 +75,7 @@ class DaskWorkers:
 
 
 @contextmanager
-def connect(address: str) -> Iterator[DaskWorkers]:
+def connect(address: str) -> Iterator[DaskExecutor]:
     """Raises `DaskError`, before any work, if the cluster cannot be reached or has another release."""
     logging.getLogger("distributed").setLevel(logging.CRITICAL + 1)  # its failures reach the user as one line of ours
     try:
@@ -91,7 +91,7 @@ def connect(address: str) -> Iterator[DaskWorkers]:
         except TimeoutError:
             raise DaskError(f"the Dask scheduler at {address} has no workers. Start some with `dask worker`") from None
         _check_releases(client)
-        yield DaskWorkers(client)
+        yield DaskExecutor(client)
 
 
 def _check_releases(client: Client) -> None:

@@ -20,11 +20,11 @@ from harm_offline.rules.pooled.shared.model import SharedModel
 from harm_offline.rules.pooled.shared.sharded import sample_over_shards
 from harm_offline.rules.pooled.stages import BATCH_ENTRIES, Plan, Stages
 from harm_offline.rules.pooled.stored_rules import stored_rules
-from harm_offline.tasks import Task, Workers, total
+from harm_offline.tasks import Executor, Task, total
 from harm_stream.arrays import FloatArray
 from harm_stream.model.diagnostics import Diagnostics
 from harm_stream.model.parameters import PooledRules
-from harm_stream.reporters import Messenger
+from harm_stream.reporters import Reporter
 
 COLD = Schedule(settling=5, warmup=45, draws=250, most_draws=2000, ess=100)
 WARM = Schedule(settling=6, warmup=4, draws=100, most_draws=2000)
@@ -50,12 +50,12 @@ class _Effects(NamedTuple):
     fewest_patients: int  # for a pair to be stored
 
 
-def sample(cohort: Cohort, plan: Plan, messenger: Messenger) -> Posterior:
+def sample(cohort: Cohort, plan: Plan, reporter: Reporter) -> Posterior:
     seeds = SeedSequence(cohort.outline.settings.seed)
-    cluster = None if cohort.workers.shares_memory else cohort.workers
-    stages = Stages(cohort.sample().result(), plan, seeds, messenger, cluster)
+    cluster = None if cohort.executor.shares_memory else cohort.executor
+    stages = Stages(cohort.sample().result(), plan, seeds, reporter, cluster)
     diagnostics = stages.diagnostics()
-    effects = _all_effects(cohort, stages, seeds, messenger)
+    effects = _all_effects(cohort, stages, seeds, reporter)
     diagnostics.traits = trait_findings(effects.model, effects.summary, stages.draws)
     diagnostics.approximations = _approximations(cohort, stages, effects)
     return Posterior(effects.rules, diagnostics, stages.draws, stages.step_sizes())
@@ -65,58 +65,58 @@ def sample_briefly(cohort: Cohort, warmup: int, draws: int) -> PooledRules:
     """One short chain for each stage, with no diagnostics."""
     seeds = SeedSequence(cohort.outline.settings.seed)
     plan = Plan(Schedule(COLD.settling, warmup, draws, most_draws=draws), chains=1)
-    stages = Stages(cohort.sample().result(), plan, seeds, Messenger())
-    return _all_effects(cohort, stages, seeds, Messenger()).rules
+    stages = Stages(cohort.sample().result(), plan, seeds, Reporter())
+    return _all_effects(cohort, stages, seeds, Reporter()).rules
 
 
 def sample_effects(cohort: Cohort, hyperparameters: dict[str, float]) -> PooledRules:
     """Draw every effect afresh in a few sweeps, for a part of a cohort whose hyperparameters are known."""
     seeds = SeedSequence(cohort.outline.settings.seed)
-    return _over_shards(cohort, hyperparameters, _OVER_SHARDS_BRIEFLY, seeds, Messenger()).rules
+    return _over_shards(cohort, hyperparameters, _OVER_SHARDS_BRIEFLY, seeds, Reporter()).rules
 
 
-def _all_effects(cohort: Cohort, stages: Stages, seeds: SeedSequence, messenger: Messenger) -> _Effects:
+def _all_effects(cohort: Cohort, stages: Stages, seeds: SeedSequence, reporter: Reporter) -> _Effects:
     hyperparameters = stages.posterior_means()
     if cohort.is_large:
-        return _over_shards(cohort, hyperparameters, _OVER_SHARDS, seeds, messenger)
-    workers = cohort.workers
+        return _over_shards(cohort, hyperparameters, _OVER_SHARDS, seeds, reporter)
+    executor = cohort.executor
     fewest = _fewest_patients(stages.totals)
     lifts = [estimate_lifts(stages.sampled_lhs, stages.sides, stages.paired, fewest)]
     if stages.other_batches:
         batches = [Batch(lhs, hyperparameters, fewest, *seeds.spawn(1)) for lhs in stages.other_batches]
-        lifts += _draw_batches(workers, workers.share(stages.totals), workers.share(stages.sides), batches, messenger)
+        lifts += _draw_batches(executor, executor.share(stages.totals), executor.share(stages.sides), batches, reporter)
     summary = summarise_effects([recorder.conditions for recorder in stages.shared])
     rules = stored_rules(cohort.outline, stages.estimate, summary.bounds, lifts, hyperparameters)
     return _Effects(rules, stages.model, summary, fewest)
 
 
 def _over_shards(
-    cohort: Cohort, hyperparameters: dict[str, float], schedule: Schedule, seeds: SeedSequence, messenger: Messenger
+    cohort: Cohort, hyperparameters: dict[str, float], schedule: Schedule, seeds: SeedSequence, reporter: Reporter
 ) -> _Effects:
-    workers = cohort.workers
-    with messenger.progress("Drawing what rules share, over all patients") as progress:
+    executor = cohort.executor
+    with reporter.progress("Drawing what rules share, over all patients") as progress:
         draws = sample_over_shards(cohort, hyperparameters, schedule, seeds, progress)
     given = estimate(draws.model, [draws.conditions])
-    shared = workers.share(given)
+    shared = executor.share(given)
     by_shard = zip(cohort.shards, draws.levels, strict=True)
-    totals = total(workers, [workers.submit(shard_pair_totals, shard, levels, shared) for shard, levels in by_shard])
-    sides = workers.submit(RightHandSides, shared, workers.share(cohort.outline.pairs))
+    totals = total(executor, [executor.submit(shard_pair_totals, shard, levels, shared) for shard, levels in by_shard])
+    sides = executor.submit(RightHandSides, shared, executor.share(cohort.outline.pairs))
     summary = summarise_effects([draws.conditions])
 
-    fewest = workers.submit(_fewest_patients, totals).result()
-    dealt = deal_lhs(generator(*seeds.spawn(1)), workers.submit(entries_per_lhs, totals).result(), BATCH_ENTRIES)
+    fewest = executor.submit(_fewest_patients, totals).result()
+    dealt = deal_lhs(generator(*seeds.spawn(1)), executor.submit(entries_per_lhs, totals).result(), BATCH_ENTRIES)
     batches = [Batch(lhs, hyperparameters, fewest, *seeds.spawn(1)) for lhs in dealt]
-    lifts = _draw_batches(workers, totals, sides, batches, messenger)
+    lifts = _draw_batches(executor, totals, sides, batches, reporter)
     rules = stored_rules(cohort.outline, given, summary.bounds, lifts, hyperparameters)
     return _Effects(rules, draws.model, summary, fewest)
 
 
 def _draw_batches(
-    workers: Workers, totals: Task[PairTotals], sides: Task[RightHandSides], batches: list[Batch], messenger: Messenger
+    executor: Executor, totals: Task[PairTotals], sides: Task[RightHandSides], batches: list[Batch], reporter: Reporter
 ) -> list[Lifts]:
-    tasks = [workers.submit(draw_batch, totals, sides, batch) for batch in batches]
+    tasks = [executor.submit(draw_batch, totals, sides, batch) for batch in batches]
     lifts = []
-    with messenger.progress("Drawing the pairs' lifts") as progress:
+    with reporter.progress("Drawing the pairs' lifts") as progress:
         for task in tasks:
             lifts.append(task.result())
             progress(len(lifts), len(tasks))

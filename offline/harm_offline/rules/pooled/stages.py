@@ -23,9 +23,9 @@ from harm_offline.rules.pooled.shared.estimates import SharedRecorder, estimate,
 from harm_offline.rules.pooled.shared.model import SharedModel, shard_totals
 from harm_offline.rules.pooled.univariate import RandomWalks
 from harm_offline.rules.processes import side_by_side
-from harm_offline.tasks import Workers
+from harm_offline.tasks import Executor
 from harm_stream.model.diagnostics import Diagnostics, Move
-from harm_stream.reporters import Messenger
+from harm_stream.reporters import Reporter
 from harm_stream.terminal import Progress
 
 # The second stage's chains run on about this many entries at most. Beyond that they take a random batch of the
@@ -52,7 +52,7 @@ class Stages:
     """Making one runs the chains, each stage's until they agree."""
 
     def __init__(
-        self, shard: Shard, plan: Plan, seeds: SeedSequence, messenger: Messenger, cluster: Workers | None = None
+        self, shard: Shard, plan: Plan, seeds: SeedSequence, reporter: Reporter, cluster: Executor | None = None
     ) -> None:
         """The chains run on the `cluster`, or else on this machine."""
         self._shard = shard
@@ -64,7 +64,7 @@ class Stages:
         earlier = plan.start.draws
         with nullcontext(OnCluster(cluster)) if cluster else side_by_side(plan.chains) as runner:
             first = Lockstep(self._shared_recorders(), plan.schedule, runner)
-            with messenger.progress("Sampling what rules share") as progress:
+            with reporter.progress("Sampling what rules share") as progress:
                 first.converge(earlier, progress)
             self.estimate = estimate(self.model, [recorder.conditions for recorder in first.recorders])
             self._levels = mean_levels(first.recorders)
@@ -73,7 +73,7 @@ class Stages:
             self.sides = RightHandSides(self.estimate, shard.outline.pairs)
             self.sampled_lhs, *self.other_batches = deal_lhs(self._rng, entries_per_lhs(self.totals), BATCH_ENTRIES)
             second = Lockstep(self._lift_recorders(), plan.schedule._replace(draws=first.count), runner)
-            with messenger.progress("Sampling the pairs' lifts") as progress:
+            with reporter.progress("Sampling the pairs' lifts") as progress:
                 second.converge(earlier, progress)
                 verdict = _converge_together(first, second, earlier, progress)
         self.shared = first.recorders

@@ -56,12 +56,12 @@ class _ShardState(NamedTuple):
 def sample_over_shards(
     cohort: Cohort, hyperparameters: dict[str, float], schedule: Schedule, seeds: SeedSequence, progress: Progress
 ) -> ShardedDraws:
-    workers = cohort.workers
-    totals = total(workers, [workers.submit(shard_totals, shard) for shard in cohort.shards]).result()
+    executor = cohort.executor
+    totals = total(executor, [executor.submit(shard_totals, shard) for shard in cohort.shards]).result()
     model = SharedModel(cohort.outline, totals, Hyperpriors())
-    shared_model = workers.share(model)
-    data = [workers.submit(_empty_rules, shared_model, shard) for shard in cohort.shards]
-    states = [workers.submit(_first_state, one) for one in data]
+    shared_model = executor.share(model)
+    data = [executor.submit(_empty_rules, shared_model, shard) for shard in cohort.shards]
+    states = [executor.submit(_first_state, one) for one in data]
 
     rng = generator(*seeds.spawn(1))
     walks = RandomWalks(rng, {})
@@ -78,12 +78,12 @@ def sample_over_shards(
             level_scale=level_scale,
             is_kept=sweep >= schedule.discarded,
         )
-        shared = workers.share(parameters)
+        shared = executor.share(parameters)
         states = [
-            workers.submit(_sweep_shard, shared_model, one, state, shared, seed)
+            executor.submit(_sweep_shard, shared_model, one, state, shared, seed)
             for one, state, seed in zip(data, states, seeds.spawn(len(data)), strict=True)
         ]
-        sums = total(workers, [workers.submit(_sums, state) for state in states])
+        sums = total(executor, [executor.submit(_sums, state) for state in states])
         factor = model.factor(parameters.effects)
         if parameters.is_kept:
             kept.add(SharedDraw(Rates(np.zeros(0), parameters.base, factor, parameters.tau), parameters.effects))
@@ -92,7 +92,7 @@ def sample_over_shards(
         with np.errstate(all="ignore"):  # a wild proposal may overflow, and is then refused
             level_scale = conditions.update(factor, sums.result(), spreads=spreads)
         progress(sweep + 1, sweeps)
-    return ShardedDraws(model, kept, [workers.submit(_mean_levels, state, schedule.draws) for state in states])
+    return ShardedDraws(model, kept, [executor.submit(_mean_levels, state, schedule.draws) for state in states])
 
 
 def _empty_rules(model: SharedModel, shard: Shard) -> EmptyRules:
