@@ -5,6 +5,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core.caching import FunctionCache
 from numpy.typing import NDArray
 
 # Snapshots store 32 bits and samplers compute in 64, so each alias takes every width of its kind.
@@ -15,11 +16,24 @@ BoolArray = NDArray[np.bool_]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
+class _ForgivingCache(FunctionCache):  # type: ignore[misc]
+    """An upgrade leaves the old cache behind. Numba fails on one that names a class which has since moved."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except (ImportError, AttributeError):
+            self.flush()
+            return None
+
+
 def jit(function: _Function) -> _Function:
     """Compile the function with Numba on first use, and cache the result on disk.
 
     Numba notices a change only in the function's own file, so compiled functions call only those beside them.
     Sums may be reordered, which lets loops vectorise; infinities and NaN keep their meaning.
     """
-    options = {"cache": True, "nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
-    return cast(_Function, numba.njit(**options)(function))
+    options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+    compiled = numba.njit(**options)(function)
+    compiled._cache = _ForgivingCache(function)  # as `cache=True` would set it
+    return cast(_Function, compiled)
