@@ -12,7 +12,7 @@ from harm_offline.evaluation.cohort_protocol import split_by_files
 from harm_offline.evaluation.metrics import by_patient, mean_figure
 from harm_offline.tasks import threads
 from harm_stream import load_snapshot
-from harm_stream.api.reading import read_records
+from harm_stream.api.reading import read_population
 from harm_stream.feeds.feed import Feed
 from harm_stream.model.ranking.features import FEATURES, Feature, Features
 from harm_stream.model.rules.evidence import RuleBook
@@ -30,10 +30,9 @@ LEFT_OUT = {
 
 
 def run(folder):
-    snapshot, records = (
-        load_snapshot(diabetes_snapshot(folder.parent)[0]),
-        read_records(Feed(DIABETES_FILES[:2]), TerminalReporter()),
-    )
+    snapshot = load_snapshot(diabetes_snapshot(folder.parent)[0])
+    training = read_population(Feed(DIABETES_FILES[:2]), TerminalReporter())
+    records = training.records()
     with threads(2) as executor:
         cohort = assemble(executor, pack(executor, records, snapshot.settings), snapshot.settings, [], print)
         examples = list(filter(None, draw_examples(fit_folds(snapshot, cohort, np.random.default_rng(0)))))
@@ -42,10 +41,11 @@ def run(folder):
 
     book = RuleBook(snapshot, exhaustive=True)
     features = Features(snapshot.blend.tables)
+    everything = read_population(Feed(DIABETES_FILES), TerminalReporter())
     patients = []
     rows = []
-    for patient, split in enumerate(split_by_files(records, read_records(Feed(DIABETES_FILES), TerminalReporter()))):
-        for record, key, opens in holdout.replay(split):
+    for patient, split in enumerate(split_by_files(training, everything)):
+        for record, key, opens, _ in holdout.replay(split):
             evidence = book.evidence(record, opens)
             odds = weights[min(len(evidence.reported), STAGES - 1)] @ features.of(evidence)
             odds[:, evidence.excluded] = -np.inf

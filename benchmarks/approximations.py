@@ -54,7 +54,7 @@ def _whole_cohort():
     for event in harm_stream.read(*TRAINING):
         population.apply(event)
     with threads(1) as executor:
-        packed = pack(executor, population.records.values(), Settings())
+        packed = pack(executor, population.records(), Settings())
         return assemble(executor, packed, Settings(), [], print).whole()
 
 

@@ -66,7 +66,7 @@ def _position_in_feed(message):
 class Contents(NamedTuple):
     """All of a record that is stored, in a form that can be compared."""
 
-    traits: dict
+    trait_history: tuple
     standing: dict
     timeline: list
     aliases: list
@@ -94,10 +94,7 @@ def stored_encounters(deployment, patient_id):
 
 def replayed(events):
     """Each patient's contents after a clean replay."""
-    population = Population()
-    for event in events:
-        population.apply(make_event(event))
-    return contents(population.records.values())
+    return contents(Population.of(map(make_event, events)).records())
 
 
 def assert_clean_replay(deployment, events, *snapshots, seconds=90):

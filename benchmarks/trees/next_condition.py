@@ -6,9 +6,8 @@ from typing import NamedTuple
 import lightgbm
 import numpy as np
 
-from harm_offline.evaluation import holdout
 from harm_offline.evaluation.metrics import by_patient, mean_figure
-from harm_stream.model.traits import number
+from harm_stream.records.traits import number
 
 FOLDS = 4  # a training example sees only the counts of the other folds' patients
 CANDIDATES = 30  # besides the patient's own conditions
@@ -116,9 +115,10 @@ def hit_rate(splits):
         keys = [[report.key for report in encounter.reports] for encounter in encounters]
         return [Visit([numbers.setdefault(key, len(numbers)) for key in own], is_asked) for own in keys]
 
-    pasts = [holdout.encounters_with_reports(split.past) for split in splits]
+    pasts = [split.past.with_reports() for split in splits]
     training = [(group_of(split.past), visits(past, True)) for split, past in zip(splits, pasts, strict=True)]
-    whole = [visits(past, False) + visits(split.future, True) for split, past in zip(splits, pasts, strict=True)]
+    futures = [[one for one in split.whole.timeline if split.held_out(one)] for split in splits]
+    whole = [visits(past, False) + visits(future, True) for past, future in zip(pasts, futures, strict=True)]
     trees = train(training, len(numbers))
     counts = CohortCounts(training, len(numbers))
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from harm_offline.evaluation.risk_answers import MOST_CONDITIONS, Window, find_answers, forecast
 from harm_offline.evaluation.risk_protocol import Pairs, peer_groups, risk_scores
-from harm_stream.model.traits import number
 from harm_stream.records.times import moment
+from harm_stream.records.traits import number
 
 FOLDS = 3  # a training example sees only the counts of the other folds' patients
 LANDMARKS = 3
@@ -103,7 +103,7 @@ def scores(snapshot, known, everything, days):
     for fold in range(FOLDS):
         features = cohort.features(cohort, cohort.folds != fold)[cohort.folds == fold]
         theirs[cohort.folds == fold] = trees.predict(np.concatenate(features)).reshape(-1, len(keys))
-    peers = peer_groups(answers.records)
+    peers = peer_groups(answers.records, window.day)
     for recurring, kind in ((False, "first onsets"), (True, "recurrences")):
         weight = answers.weight * (ours.recurring == recurring) * ~np.isnan(ours.risk)
         if not (answers.happened * weight).any():

@@ -1,23 +1,25 @@
 """`evaluate`, and what it returns."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from datetime import date
-from typing import Any, Literal, get_args
+from typing import Any, Unpack, get_args
 
 import msgspec
 
+from harm_offline.cohort.end_of_data import end_of_data
+from harm_offline.cohort.event_table import pack
 from harm_offline.evaluation import cohort_protocol, paper_protocol, risk_protocol
 from harm_offline.evaluation.results import CohortResults, Figure, PaperResults, Results, RiskResults
 from harm_offline.pipeline import fit_records
 from harm_stream.api import keywords
 from harm_stream.api.display import as_html, as_text
-from harm_stream.api.keywords import Names, PathLike, Protocol
-from harm_stream.api.reading import Source, open_feed, read_records, reading_choices
+from harm_stream.api.keywords import Protocol
+from harm_stream.api.reading import Source, open_feed, read_population, reading_choices
+from harm_stream.api.shared_keywords import ModelKeywords, PathLike, spelled_out
 from harm_stream.api.summaries import results_summary
 from harm_stream.errors import RefusedError, UsageError
-from harm_stream.feeds.context import DateOrder, OtherDiagnoses
 from harm_stream.files import output
-from harm_stream.model.settings import Pairing, Prior, Settings
+from harm_stream.model.settings import Settings
 from harm_stream.model.snapshot import Snapshot
 from harm_stream.records.events import Event
 from harm_stream.records.record import Record
@@ -64,6 +66,7 @@ class Evaluation(list[dict[str, Any]]):
         return as_html(results_summary(self._results))
 
 
+@spelled_out
 def evaluate(
     *sources: Source,
     protocol: Protocol = "cohort",
@@ -72,27 +75,7 @@ def evaluate(
     snapshot: Snapshot | PathLike | None = None,
     runs: int | None = None,
     risk_days: int | None = None,
-    prior: Prior = "pooled",
-    pairing: Pairing = "ordered",
-    repeat_window: int = 0,
-    max_lhs: Literal[1, 2] = 1,
-    traits: Names | None = None,
-    continuous: Names = (),
-    max_conditions: int | None = None,
-    blend: bool | None = None,
-    risk: bool | None = None,
-    seed: int = 0,
-    mapping: PathLike | None = None,
-    code_map: PathLike | None = None,
-    names: PathLike | Iterable[PathLike] = (),
-    bare_codes: str | None = None,
-    other_diagnoses: OtherDiagnoses = "fallback",
-    prefer_system: Names = (),
-    encoding: str | None = None,
-    date_order: DateOrder | None = None,
-    id_authority: Names = (),
-    qualify_ids: bool = False,
-    verbose: bool = False,
+    **given: Unpack[ModelKeywords],
 ) -> Evaluation:
     """Measure how well later conditions are predicted, beside simple baselines, as `harm-stream evaluate` does.
 
@@ -119,25 +102,14 @@ def evaluate(
     encoding, date_order, id_authority, qualify_ids, verbose
         As in `read`.
     """
-    settings = keywords.settings(
-        prior=prior,
-        pairing=pairing,
-        repeat_window=repeat_window,
-        max_lhs=max_lhs,
-        traits=traits,
-        continuous=continuous,
-        max_conditions=max_conditions,
-        blend=blend,
-        risk=risk,
-        seed=seed,
-    )
+    settings = keywords.settings(given)
     protocol = keywords.one_of("protocol", protocol, get_args(Protocol))
     runs = keywords.optional_count("runs", runs)
     risk_days = keywords.optional_count("risk_days", risk_days)
     split_day = _split_day(split_at)
     test_sources = _test_sources(test)
     has_snapshot = snapshot is not None
-    if protocol == "paper" and (test_sources or split_day or has_snapshot or risk or risk_days):
+    if protocol == "paper" and (test_sources or split_day or has_snapshot or settings.risk or risk_days):
         raise UsageError(WRONG_PROTOCOL)
     if protocol == "cohort" and runs:
         raise UsageError(WRONG_PROTOCOL)
@@ -146,23 +118,13 @@ def evaluate(
     if has_snapshot and (not test_sources or settings != Settings()):
         raise UsageError(CONFLICTING_SPLITS)
 
-    reporter = keywords.reporter(verbose)
-    choices = reading_choices(
-        mapping=mapping,
-        code_map=code_map,
-        names=names,
-        bare_codes=bare_codes,
-        other_diagnoses=other_diagnoses,
-        prefer_system=prefer_system,
-        encoding=encoding,
-        date_order=date_order,
-        id_authority=id_authority,
-        qualify_ids=qualify_ids,
-    )
+    reporter = keywords.reporter(given["verbose"])
+    choices = reading_choices(given)
     feed = open_feed(sources, choices)
     test_feed = open_feed(test_sources, choices, "test source") if test_sources else None
     fitted = choices.names.given_to(keywords.snapshot("snapshot", snapshot)) if has_snapshot else None
-    records = read_records(feed, reporter)
+    training = read_population(feed, reporter)
+    records = training.records()
 
     if protocol == "paper":
         with reporter.progress("Runs") as progress:
@@ -170,17 +132,16 @@ def evaluate(
         return Evaluation._of(experiment)
 
     if test_feed:
-        everything = read_records(test_feed, reporter, earlier=records)
-        splits = cohort_protocol.split_by_files(records, everything)
+        splits = cohort_protocol.split_by_files(training, read_population(test_feed, reporter, earlier=training))
         how = "the test files' encounters are predicted"
     else:
-        everything = records
         splits, how = cohort_protocol.split_in_time(records, split_day, settings.seed)
         records = [split.past for split in splits]
     cohort_protocol.check_split(splits)
     if fitted is None:
         fitted = fit_records(records, settings, feed.names, reporter).snapshot
-    risks = _score_risks(fitted, everything, risk_days, reporter, is_asked_for=bool(risk or risk_days))
+    everything = [split.whole for split in splits]
+    risks = _score_risks(fitted, everything, risk_days, reporter, is_asked_for=bool(settings.risk or risk_days))
     with reporter.progress("Predicting") as progress:
         results = cohort_protocol.evaluate(fitted, splits, how, progress)
     results.risks = risks
@@ -192,8 +153,11 @@ def _score_risks(
 ) -> RiskResults | None:
     if fitted.risk is None and not is_asked_for:
         return None
+    end = end_of_data(pack(records).report_days())
+    if end.set_aside:
+        reporter.left_out(end.sentence())
     try:
-        window = risk_protocol.choose_window(fitted, records, days)
+        window = risk_protocol.choose_window(fitted, records, end.day or 0, days)
     except RefusedError as refusal:
         if is_asked_for:
             raise

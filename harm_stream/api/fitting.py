@@ -1,7 +1,6 @@
 """`fit`, and what it returns."""
 
-from collections.abc import Iterable
-from typing import Any, Literal
+from typing import Any, Unpack
 
 import msgspec
 import numpy as np
@@ -9,14 +8,13 @@ import numpy as np
 from harm_offline.pipeline import fit_on_cluster, fit_records
 from harm_stream.api import keywords
 from harm_stream.api.display import as_html, as_text
-from harm_stream.api.keywords import FEWEST_CHAINS, MOST_CHAINS, Names, PathLike
-from harm_stream.api.reading import Source, open_feed, read_records, reading_choices
+from harm_stream.api.keywords import FEWEST_CHAINS, MOST_CHAINS
+from harm_stream.api.reading import Source, open_feed, read_population, reading_choices
+from harm_stream.api.shared_keywords import ModelKeywords, PathLike, spelled_out
 from harm_stream.api.summaries import snapshot_summary
 from harm_stream.arrays import FloatArray
-from harm_stream.feeds.context import DateOrder, OtherDiagnoses
 from harm_stream.files import output
 from harm_stream.model.reasons import CAUTION
-from harm_stream.model.settings import Pairing, Prior
 from harm_stream.model.snapshot import Snapshot, encode_snapshot
 
 
@@ -56,32 +54,13 @@ class Fitted:
         return as_html([*snapshot_summary(self.snapshot), CAUTION])
 
 
+@spelled_out
 def fit(
     *sources: Source,
-    prior: Prior = "pooled",
-    pairing: Pairing = "ordered",
-    repeat_window: int = 0,
-    max_lhs: Literal[1, 2] = 1,
-    traits: Names | None = None,
-    continuous: Names = (),
-    max_conditions: int | None = None,
-    blend: bool | None = None,
-    risk: bool | None = None,
-    seed: int = 0,
     warm: Snapshot | PathLike | None = None,
     chains: int | None = None,
     scheduler: str | None = None,
-    mapping: PathLike | None = None,
-    code_map: PathLike | None = None,
-    names: PathLike | Iterable[PathLike] = (),
-    bare_codes: str | None = None,
-    other_diagnoses: OtherDiagnoses = "fallback",
-    prefer_system: Names = (),
-    encoding: str | None = None,
-    date_order: DateOrder | None = None,
-    id_authority: Names = (),
-    qualify_ids: bool = False,
-    verbose: bool = False,
+    **given: Unpack[ModelKeywords],
 ) -> Fitted:
     """Fit the model to a cohort, as `harm-stream fit` does.
 
@@ -123,36 +102,14 @@ def fit(
     encoding, date_order, id_authority, qualify_ids, verbose
         As in `read`.
     """
-    settings = keywords.settings(
-        prior=prior,
-        pairing=pairing,
-        repeat_window=repeat_window,
-        max_lhs=max_lhs,
-        traits=traits,
-        continuous=continuous,
-        max_conditions=max_conditions,
-        blend=blend,
-        risk=risk,
-        seed=seed,
-    )
+    settings = keywords.settings(given)
     chains = keywords.optional_count("chains", chains, FEWEST_CHAINS, MOST_CHAINS)
-    reporter = keywords.reporter(verbose)
-    choices = reading_choices(
-        mapping=mapping,
-        code_map=code_map,
-        names=names,
-        bare_codes=bare_codes,
-        other_diagnoses=other_diagnoses,
-        prefer_system=prefer_system,
-        encoding=encoding,
-        date_order=date_order,
-        id_authority=id_authority,
-        qualify_ids=qualify_ids,
-    )
+    reporter = keywords.reporter(given["verbose"])
+    choices = reading_choices(given)
     feed = open_feed(sources, choices)
     earlier = None if warm is None else keywords.snapshot("warm", warm)
     if scheduler in (None, ""):
-        records = read_records(feed, reporter)
+        records = read_population(feed, reporter).records()
         result = fit_records(records, settings, feed.names, reporter, warm=earlier, chains=chains)
     else:
         address = keywords.text("scheduler", scheduler)

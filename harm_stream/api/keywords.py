@@ -1,13 +1,14 @@
 """Checks of the values that Python callers pass. They allow what the flags of the same names allow."""
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from datetime import date
 from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal, TypeVar, get_args
 
+from harm_stream.api.shared_keywords import ModelKeywords
 from harm_stream.errors import UsageError
 from harm_stream.files import load_snapshot
 from harm_stream.model.settings import Pairing, Prior, Settings
@@ -17,8 +18,6 @@ from harm_stream.reporters import Reporter, TerminalReporter, WarningReporter
 if TYPE_CHECKING:
     from harm_stream.model.snapshot import Snapshot
 
-PathLike = str | os.PathLike[str]
-Names = str | Iterable[str]  # one name, or several
 Protocol = Literal["cohort", "paper"]
 
 SEED_LIMIT = 2**63
@@ -27,6 +26,7 @@ FEWEST_CHAINS = 2  # R-hat compares chains
 MOST_CHAINS = 64
 MIN_PATIENTS = 5
 
+_Checked = TypeVar("_Checked")
 _Option = TypeVar("_Option", bound=str)
 
 
@@ -52,6 +52,10 @@ def whole_number(keyword: str, value: object, least: int, most: int | None = Non
     if number < least or (most is not None and number > most):
         raise _refusal(keyword, wanted, value)
     return number
+
+
+def optional(check: Callable[[str, object], _Checked], keyword: str, value: object) -> _Checked | None:
+    return None if value is None else check(keyword, value)
 
 
 def optional_count(keyword: str, value: object, least: int = 1, most: int | None = None) -> int | None:
@@ -117,29 +121,17 @@ def reporter(verbose: object) -> Reporter:
     return TerminalReporter() if true_or_false("verbose", verbose) else WarningReporter()
 
 
-def settings(
-    *,
-    prior: Prior,
-    pairing: Pairing,
-    repeat_window: int,
-    max_lhs: int,
-    traits: Names | None,
-    continuous: Names,
-    max_conditions: int | None,
-    blend: bool | None,
-    risk: bool | None,
-    seed: int,
-) -> Settings:
+def settings(given: ModelKeywords) -> Settings:
     """The model's keywords, checked and bundled."""
     return Settings(
-        prior=one_of("prior", prior, get_args(Prior)),
-        pairing=one_of("pairing", pairing, get_args(Pairing)),
-        repeat_window=whole_number("repeat_window", repeat_window, 0, LONGEST_REPEAT_WINDOW),
-        max_lhs=1 if whole_number("max_lhs", max_lhs, 1, 2) == 1 else 2,
-        traits=None if traits is None else names("traits", traits),
-        continuous=names("continuous", continuous),
-        max_conditions=optional_count("max_conditions", max_conditions),
-        blend=None if blend is None else true_or_false("blend", blend),
-        risk=None if risk is None else true_or_false("risk", risk),
-        seed=whole_number("seed", seed, 0, SEED_LIMIT - 1),
+        prior=one_of("prior", given["prior"], get_args(Prior)),
+        pairing=one_of("pairing", given["pairing"], get_args(Pairing)),
+        repeat_window=whole_number("repeat_window", given["repeat_window"], 0, LONGEST_REPEAT_WINDOW),
+        max_lhs=1 if whole_number("max_lhs", given["max_lhs"], 1, 2) == 1 else 2,
+        traits=optional(names, "traits", given["traits"]),
+        continuous=names("continuous", given["continuous"]),
+        max_conditions=optional_count("max_conditions", given["max_conditions"]),
+        blend=optional(true_or_false, "blend", given["blend"]),
+        risk=optional(true_or_false, "risk", given["risk"]),
+        seed=whole_number("seed", given["seed"], 0, SEED_LIMIT - 1),
     )

@@ -1,7 +1,7 @@
 """`rules`, and what it returns."""
 
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Unpack
 
 import msgspec
 
@@ -9,9 +9,9 @@ from harm_offline.report.mining import MinedRule, mine, rule_name
 from harm_offline.report.posteriors import Posteriors
 from harm_stream.api import keywords
 from harm_stream.api.display import Block, Grid, as_html, as_text
-from harm_stream.api.keywords import MIN_PATIENTS, Names, PathLike
-from harm_stream.api.reading import Source, open_feed, read_records, reading_choices
-from harm_stream.feeds.context import DateOrder, OtherDiagnoses
+from harm_stream.api.keywords import MIN_PATIENTS
+from harm_stream.api.reading import Source, open_feed, read_population, reading_choices
+from harm_stream.api.shared_keywords import PathLike, ReadingKeywords, spelled_out
 from harm_stream.model.snapshot import Snapshot
 from harm_stream.records.record import Record
 from harm_stream.reporters import Reporter
@@ -34,6 +34,7 @@ class RuleList(list[RuleRecord]):
         return [rule_grid(shown), f"Showing {len(shown):,} of {len(self):,} rules. Rules are not causes."]
 
 
+@spelled_out
 def rules(
     *sources: Source,
     snapshot: Snapshot | PathLike,
@@ -41,17 +42,7 @@ def rules(
     search: str = "",
     count: int | None = None,
     min_patients: int = MIN_PATIENTS,
-    mapping: PathLike | None = None,
-    code_map: PathLike | None = None,
-    names: PathLike | Iterable[PathLike] = (),
-    bare_codes: str | None = None,
-    other_diagnoses: OtherDiagnoses = "fallback",
-    prefer_system: Names = (),
-    encoding: str | None = None,
-    date_order: DateOrder | None = None,
-    id_authority: Names = (),
-    qualify_ids: bool = False,
-    verbose: bool = False,
+    **given: Unpack[ReadingKeywords],
 ) -> RuleList:
     """List a cohort's rules, surest first, as `harm-stream rules --format json` does. Rules are not causes.
 
@@ -78,23 +69,14 @@ def rules(
     search = keywords.text("search", search)
     count = keywords.optional_count("count", count)
     min_patients = keywords.whole_number("min_patients", min_patients, 1)
-    reporter = keywords.reporter(verbose)
+    reporter = keywords.reporter(given["verbose"])
     fitted = keywords.snapshot("snapshot", snapshot)
-    choices = reading_choices(
-        mapping=mapping,
-        code_map=code_map,
-        names=names,
-        bare_codes=bare_codes,
-        other_diagnoses=other_diagnoses,
-        prefer_system=prefer_system,
-        encoding=encoding,
-        date_order=date_order,
-        id_authority=id_authority,
-        qualify_ids=qualify_ids,
-    )
+    choices = reading_choices(given)
     feed = open_feed(sources, choices)
 
-    mined = _mine_records(feed.choices.names.given_to(fitted), read_records(feed, reporter), min_patients, reporter)
+    mined = _mine_records(
+        feed.choices.names.given_to(fitted), read_population(feed, reporter).records(), min_patients, reporter
+    )
     found = [rule for rule in mined if rule.lhs and _mentions(rule, search)]
     if only_nuggets:
         found = [rule for rule in found if rule.nugget]

@@ -3,18 +3,19 @@
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Protocol, get_args
+from typing import Any, Protocol, Unpack, get_args
 
 from harm_stream.api import keywords
-from harm_stream.api.keywords import Names, PathLike
+from harm_stream.api.shared_keywords import PathLike, ReadingKeywords, spelled_out
 from harm_stream.errors import UsageError
 from harm_stream.feeds.containers.frames import Frame, is_frame
 from harm_stream.feeds.context import Choices, DateOrder, OtherDiagnoses
 from harm_stream.feeds.feed import Feed, GivenEvents, Input
 from harm_stream.feeds.loading import load_choices
-from harm_stream.records.events import Event, Merge
+from harm_stream.records.events import Event
 from harm_stream.records.population import Population
 from harm_stream.records.record import Record
+from harm_stream.records.times import DAYS_PER_YEAR
 from harm_stream.reporters import Reporter
 from harm_stream.terminal import counted
 
@@ -29,20 +30,11 @@ class DataFrame(Protocol):
 Source = PathLike | DataFrame | Iterable[Event | Mapping[str, Any]]
 
 
+@spelled_out
 def read(
     *sources: Source,
     follow_up: bool = False,
-    mapping: PathLike | None = None,
-    code_map: PathLike | None = None,
-    names: PathLike | Iterable[PathLike] = (),
-    bare_codes: str | None = None,
-    other_diagnoses: OtherDiagnoses = "fallback",
-    prefer_system: Names = (),
-    encoding: str | None = None,
-    date_order: DateOrder | None = None,
-    id_authority: Names = (),
-    qualify_ids: bool = False,
-    verbose: bool = False,
+    **given: Unpack[ReadingKeywords],
 ) -> Iterator[Event]:
     """Iterate over the events in the sources, as `harm-stream convert` writes them.
 
@@ -79,19 +71,8 @@ def read(
     verbose
         Print progress and warnings to standard error as the command does, in place of issuing `HarmWarning`.
     """
-    reporter = keywords.reporter(verbose)
-    choices = reading_choices(
-        mapping=mapping,
-        code_map=code_map,
-        names=names,
-        bare_codes=bare_codes,
-        other_diagnoses=other_diagnoses,
-        prefer_system=prefer_system,
-        encoding=encoding,
-        date_order=date_order,
-        id_authority=id_authority,
-        qualify_ids=qualify_ids,
-    )
+    reporter = keywords.reporter(given["verbose"])
+    choices = reading_choices(given)
     choices = replace(choices, follow_up=keywords.true_or_false("follow_up", follow_up))
     return _events(open_feed(sources, choices), reporter)
 
@@ -102,31 +83,20 @@ def _events(feed: Feed, reporter: Reporter) -> Iterator[Event]:
     feed.tell(reporter)
 
 
-def reading_choices(
-    *,
-    mapping: PathLike | None,
-    code_map: PathLike | None,
-    names: PathLike | Iterable[PathLike],
-    bare_codes: str | None,
-    other_diagnoses: OtherDiagnoses,
-    prefer_system: Names,
-    encoding: str | None,
-    date_order: DateOrder | None,
-    id_authority: Names,
-    qualify_ids: bool,
-) -> Choices:
+def reading_choices(given: ReadingKeywords) -> Choices:
     """The keywords about reading, checked and bundled."""
+    date_order = given["date_order"]
     return load_choices(
-        mapping=None if mapping is None else keywords.path("mapping", mapping),
-        code_map=None if code_map is None else keywords.path("code_map", code_map),
-        names=keywords.paths("names", names),
-        bare_codes=None if bare_codes is None else keywords.text("bare_codes", bare_codes),
-        other_diagnoses=keywords.one_of("other_diagnoses", other_diagnoses, get_args(OtherDiagnoses)),
-        prefer_system=keywords.names("prefer_system", prefer_system),
-        encoding=None if encoding is None else keywords.text("encoding", encoding),
+        mapping=keywords.optional(keywords.path, "mapping", given["mapping"]),
+        code_map=keywords.optional(keywords.path, "code_map", given["code_map"]),
+        names=keywords.paths("names", given["names"]),
+        bare_codes=keywords.optional(keywords.text, "bare_codes", given["bare_codes"]),
+        other_diagnoses=keywords.one_of("other_diagnoses", given["other_diagnoses"], get_args(OtherDiagnoses)),
+        prefer_system=keywords.names("prefer_system", given["prefer_system"]),
+        encoding=keywords.optional(keywords.text, "encoding", given["encoding"]),
         date_order=None if date_order is None else keywords.one_of("date_order", date_order, get_args(DateOrder)),
-        id_authority=keywords.names("id_authority", id_authority),
-        qualify_ids=keywords.true_or_false("qualify_ids", qualify_ids),
+        id_authority=keywords.names("id_authority", given["id_authority"]),
+        qualify_ids=keywords.true_or_false("qualify_ids", given["qualify_ids"]),
     )
 
 
@@ -150,16 +120,25 @@ def _as_input(source: object, name: str) -> Input:
     )
 
 
-def read_records(feed: Feed, reporter: Reporter, earlier: Iterable[Record] = ()) -> list[Record]:
-    """The patients' records that the feed leaves, starting from a copy of `earlier`."""
-    population = Population()
-    for record in earlier:
-        for event in record.handover(record.patient_id):
-            population.apply(event)
-        for alias in record.aliases:
-            population.apply(Merge(patient_id=alias, into=record.patient_id))
+def read_population(feed: Feed, reporter: Reporter, earlier: Population | None = None) -> Population:
+    """The patients that the feed leaves, starting from a copy of `earlier`."""
+    population = earlier.copy() if earlier else Population()
     with reporter.progress("Reading") as progress:
         for _ in counted(feed.through(population.apply), progress):
             pass
     feed.tell(reporter)
-    return list(population.records.values())
+    if unsure := sum(map(_has_unsure_age, population.records())):
+        reporter.warn(
+            f"{unsure:,} patients have an age with no `age_at`, and rows from over a year before their first row to be "
+            "read. Each age is taken to be that on the day of the first row read. If it is the age on the earliest "
+            "day, sort the rows by date, or give the ages after them"
+        )
+    return population
+
+
+def _has_unsure_age(record: Record) -> bool:
+    history = record.trait_history
+    pin = history.observed_pin or history.reported_pin
+    if pin is None or history.age_at or record.aliases:
+        return False
+    return pin - (record.follow_up.start or record.first_day() or pin) > DAYS_PER_YEAR

@@ -1,27 +1,22 @@
 """`risk`, and what it returns."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from datetime import date
-from typing import Any
+from typing import Any, Unpack
 
 from harm_stream.api import keywords
 from harm_stream.api.display import Block, Grid, as_html, as_text
-from harm_stream.api.keywords import Names, PathLike
-from harm_stream.api.reading import Source, open_feed, reading_choices
-from harm_stream.feeds.context import DateOrder, OtherDiagnoses
+from harm_stream.api.reading import Source, open_feed, read_population, reading_choices
+from harm_stream.api.shared_keywords import PathLike, ReadingKeywords, spelled_out
 from harm_stream.feeds.feed import Feed
 from harm_stream.model.prediction import Risk
 from harm_stream.model.reasons import RISK_CAUTION
-from harm_stream.model.risk.as_of import time_of
 from harm_stream.model.risk.assessor import Assessor, check_horizon
 from harm_stream.model.risk.wording import factors_in_brief, percent
 from harm_stream.model.snapshot import Snapshot
-from harm_stream.records.events import Event
-from harm_stream.records.population import Population
 from harm_stream.records.record import Record
-from harm_stream.records.times import date_of, moment
+from harm_stream.records.times import date_of
 from harm_stream.reporters import Reporter
-from harm_stream.terminal import counted
 
 COLUMNS = ("patient_id", "code", "risk", "typical", "recurring", "system", "display", "raised_by")
 _TABLE_ROWS = 25
@@ -53,6 +48,7 @@ def _shown(record: dict[str, Any]) -> list[str]:
     ]
 
 
+@spelled_out
 def risk(
     *sources: Source,
     snapshot: Snapshot | PathLike,
@@ -61,17 +57,7 @@ def risk(
     all: bool = False,
     top: int = 3,
     first_time: bool = False,
-    mapping: PathLike | None = None,
-    code_map: PathLike | None = None,
-    names: PathLike | Iterable[PathLike] = (),
-    bare_codes: str | None = None,
-    other_diagnoses: OtherDiagnoses = "fallback",
-    prefer_system: Names = (),
-    encoding: str | None = None,
-    date_order: DateOrder | None = None,
-    id_authority: Names = (),
-    qualify_ids: bool = False,
-    verbose: bool = False,
+    **given: Unpack[ReadingKeywords],
 ) -> RiskList:
     """Give each patient's chance of being recorded with conditions by a date, as `harm-stream risk` does.
 
@@ -99,22 +85,11 @@ def risk(
     encoding, date_order, id_authority, qualify_ids, verbose
         As in `read`.
     """
-    choices = reading_choices(
-        mapping=mapping,
-        code_map=code_map,
-        names=names,
-        bare_codes=bare_codes,
-        other_diagnoses=other_diagnoses,
-        prefer_system=prefer_system,
-        encoding=encoding,
-        date_order=date_order,
-        id_authority=id_authority,
-        qualify_ids=qualify_ids,
-    )
+    choices = reading_choices(given)
     found = assess_cohort(
         open_feed(sources, choices),
         keywords.snapshot("snapshot", snapshot),
-        keywords.reporter(verbose),
+        keywords.reporter(given["verbose"]),
         day=keywords.day("at", at),
         days=keywords.whole_number("days", days, 1),
         top=None if keywords.true_or_false("all", all) else keywords.whole_number("top", top, 1),
@@ -137,7 +112,9 @@ def assess_cohort(
     """Each living patient's id and risks, in the order of the ids. Any refusal comes before the first is asked for."""
     check_horizon(snapshot, days)
     assessor = Assessor(feed.choices.names.given_to(snapshot))
-    known = _records_on(day, feed, reporter)
+    everyone = read_population(feed.as_of(date_of(day)), reporter).records()
+    in_order = sorted(everyone, key=lambda record: record.patient_id)
+    known = [then for record in in_order if not (then := record.as_of(day)).is_empty]
     living = [record for record in known if record.follow_up.died is None]
     reporter.step(
         f"Risks of {len(living):,} patients in the {days:,} days after {date_of(day)}. "
@@ -158,22 +135,6 @@ def assess_cohort(
                 progress(done, len(living))
 
     return assessed()
-
-
-def _records_on(day: int, feed: Feed, reporter: Reporter) -> list[Record]:
-    """The records of those patients of whom anything was known by the day."""
-    population = Population()
-
-    def apply_if_known(event: Event) -> None:
-        time = time_of(event)
-        if not time or moment(time).day <= day:
-            population.apply(event)
-
-    with reporter.progress("Reading") as progress:
-        for _ in counted(feed.as_of(date_of(day)).through(apply_if_known), progress):
-            pass
-    feed.tell(reporter)
-    return [record for _, record in sorted(population.records.items())]
 
 
 def _has_undated_reports(record: Record) -> bool:

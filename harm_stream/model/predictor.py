@@ -61,9 +61,9 @@ class Recommender:
         )
         if prediction.deceased:
             return prediction
-        prediction.next_encounter = self._rank(record, opens=True)
+        prediction.next_encounter = self.rank(record, opens=True)
         has_encounter = record.latest() is not None
-        prediction.this_encounter = self._rank(record, opens=False) if has_encounter else prediction.next_encounter
+        prediction.this_encounter = self.rank(record, opens=False) if has_encounter else prediction.next_encounter
         if self.serving.risk_days and not self.risk_refusal:
             prediction.risks = self.risks(record, day, self.serving.risk_days)
         return prediction
@@ -77,7 +77,8 @@ class Recommender:
             record, day or model.last_day, days, top=top, first_time=self.serving.first_time, curve=curve
         )
 
-    def _rank(self, record: Record, opens: bool) -> list[Recommendation]:
+    def rank(self, record: Record, opens: bool) -> list[Recommendation]:
+        """The list for a condition that opens the next encounter, or else for one that joins the latest."""
         evidence = self._rules.evidence(record, opens)
         scored = self._scorer(evidence)
         return self._lister.recommend(record, evidence, scored)

@@ -15,6 +15,7 @@ from harm_stream.model.parameters import Blend, DenseRules, Patients, PooledRule
 from harm_stream.model.risk.parameters import RiskModel
 from harm_stream.model.settings import Settings
 from harm_stream.model.traits import Trait
+from harm_stream.model.vocabulary import Vocabulary
 from harm_stream.records.codes import identify
 from harm_stream.records.counts import Counting
 from harm_stream.records.events import condition_key, system_and_code
@@ -36,7 +37,7 @@ class Source(Struct):
 class Watermark(Struct):
     """How far the data had got when they were read, so that a refit can tell which encounters are new."""
 
-    last_day: int | None = None  # of any encounter, as an ordinal
+    last_day: int | None = None  # on which they end, as an ordinal
     # If a refit read them: the changelog, and for each of its partitions the offset after the last one read.
     changelog: str | None = None
     offsets: dict[int, int] = {}
@@ -77,9 +78,12 @@ class Snapshot(Struct, dict=True, eq=False, kw_only=True):
         return sha256(_encoder.encode(self)).hexdigest()[:16]
 
     @cached_property
+    def vocabulary(self) -> Vocabulary:
+        return Vocabulary(self.conditions)
+
+    @cached_property
     def counting(self) -> Counting:
-        columns = {key: column for column, key in enumerate(self.conditions)}
-        return Counting(columns, self.settings.pairing == "ordered", self.settings.repeat_window)
+        return Counting(self.vocabulary.predictors, self.settings.pairing == "ordered", self.settings.repeat_window)
 
     def with_displays(self, displays: list[str | None]) -> "Snapshot":
         """The same model under the same id, with other names for its conditions."""
@@ -88,7 +92,7 @@ class Snapshot(Struct, dict=True, eq=False, kw_only=True):
         return renamed
 
     def display_of(self, key: str) -> str | None:
-        column = self.counting.columns.get(key)
+        column = self.vocabulary.predictors.get(key)
         return None if column is None else self.displays[column]
 
     def __repr__(self) -> str:

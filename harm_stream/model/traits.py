@@ -1,33 +1,14 @@
 """How a patient's traits become M, their row of the regression."""
 
-import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 
 from msgspec import Struct
 
 from harm_stream.records.events import Traits, TraitValue
+from harm_stream.records.traits import number, value_of
 
 _SEXES = {"f": "female", "m": "male"}
-
-
-def value_of(traits: Traits, name: str) -> TraitValue:
-    """The patient's value of a trait, in whatever letter case they have its name."""
-    if name in traits:
-        return traits[name]
-    folded = name.casefold()
-    return next((value for other, value in traits.items() if other.casefold() == folded), None)
-
-
-def number(value: TraitValue) -> float | None:
-    """Read a value as a finite number, whether it came as one or as text. Anything else gives None."""
-    if value is None or isinstance(value, bool):
-        return None
-    try:
-        parsed = float(value)
-    except ValueError:
-        return None
-    return parsed if math.isfinite(parsed) else None
 
 
 def level(name: str, value: TraitValue) -> str | None:

@@ -103,8 +103,8 @@ class _EncounterEvent(_Event, kw_only=True):
 class Patient(_Event, kw_only=True):
     """Sets the traits it names and keeps the others. A null value removes a trait.
 
-    `age` is the age on the day `age_at`. Without that, it is the age at the start of observation, or else at the
-    first dated condition.
+    `age` is the age on the day `age_at`, from which the other traits hold too. Without that day, the age is pinned
+    to the start of the first observed period to arrive, or else to the first dated condition.
     """
 
     traits: Annotated[dict[Name, TraitValue], Meta(max_length=limits.TRAITS)] = {}
@@ -208,8 +208,7 @@ class Erase(_Event, kw_only=True):
     """Forgets the patient."""
 
 
-Fragment = Patient | Condition | Observed | Death  # a whole record can be told in these
-Change = Fragment | Retract | Replace | Cancel  # of one patient's record
+Change = Patient | Condition | Observed | Death | Retract | Replace | Cancel  # of one patient's record
 Event = Change | Merge | Erase
 
 _EVENT_BY_TYPE = {kind.__struct_config__.tag: kind for kind in get_args(Event)}

@@ -11,8 +11,7 @@ from harm_stream.records.times import date_of, last_day, moment
 Period = tuple[int, int]  # its first and last day, as ordinals
 
 
-# It is stored as an array, so the order of the fields is part of the format.
-class FollowUp(Struct, array_like=True, frozen=True, gc=False):
+class FollowUp(Struct, frozen=True, gc=False):
     """What a risk by a date needs to know, besides conditions and traits. Days are ordinals.
 
     >>> follow_up = FollowUp()
@@ -25,7 +24,6 @@ class FollowUp(Struct, array_like=True, frozen=True, gc=False):
     periods: tuple[Period, ...] = ()  # those that have ended, in order, and with days between them
     open_since: int | None = None  # the start of a period that has not
     died: int | None = None
-    age_at: int | None = None  # the day for which the age was given, if it was given for one
 
     @property
     def start(self) -> int | None:
@@ -61,6 +59,10 @@ class FollowUp(Struct, array_like=True, frozen=True, gc=False):
         if self.open_since is not None:
             periods.append((self.open_since, day))
         return join([(first, min(last, day)) for first, last in periods if first <= day])
+
+    def as_of(self, day: int) -> "FollowUp":
+        """As it would be if the data had ended on this day."""
+        return FollowUp(tuple(self.until(day)), died=self.died if self.died and self.died <= day else None)
 
     def events(self, patient_id: str) -> list[Observed | Death]:
         """The events that say the same."""

@@ -5,6 +5,7 @@ NESTING = 32
 NAME_LENGTH = 256  # ids, codes, systems, trait names and values; a longer display name is cut
 TRAITS = 64
 TRAIT_BYTES = 16_000
+DATED_TRAIT_BYTES = 64_000  # of the values that they have had through time
 CONDITIONS_PER_ENCOUNTER = 500  # also the limit on standing conditions
 ENCOUNTER_BYTES = 90_000  # so that a stored piece of a record fits in one Kafka message
 ENCOUNTERS = 10_000

@@ -1,13 +1,16 @@
 """Every patient's record, held in memory."""
 
-from harm_stream.records.events import Erase, Event, Merge
+from collections.abc import Iterable
+
+from harm_stream.records.events import Event
+from harm_stream.records.merging import Delivery, step
 from harm_stream.records.record import Record
 
 
 class Population:
-    """Routes each event to its patient's record, following merges.
+    """Drives the state machine in `merging`, and carries each delivery at once.
 
-    >>> from harm_stream.records.events import Condition
+    >>> from harm_stream.records.events import Condition, Merge
     >>> population = Population()
     >>> _ = population.apply(Merge(patient_id="p2", into="p1"))
     >>> population.apply(Condition(patient_id="p2", code="cough")).patient_id
@@ -15,36 +18,45 @@ class Population:
     """
 
     def __init__(self) -> None:
-        self.records: dict[str, Record] = {}
-        self._survivor: dict[str, str] = {}  # for each merged id, the patient who now has its record
+        self._by_id: dict[str, Record] = {}  # merged-away ids are here too
+
+    @classmethod
+    def of(cls, events: Iterable[Event]) -> "Population":
+        population = cls()
+        for event in events:
+            population.apply(event)
+        return population
+
+    def copy(self) -> "Population":
+        other = Population()
+        other._by_id = {patient_id: record.copy() for patient_id, record in self._by_id.items()}
+        return other
+
+    def records(self) -> list[Record]:
+        """One for each patient."""
+        return [record for record in self._by_id.values() if record.merged_into is None]
 
     def find(self, patient_id: str) -> Record:
-        """The patient's record, or an empty one that is not kept."""
-        patient_id = self._survivor.get(patient_id, patient_id)
-        return self.records.get(patient_id) or Record(patient_id)
+        """The record of the patient who has this id, or an empty one that is not kept."""
+        record = self._by_id.get(patient_id) or Record(patient_id)
+        while record.merged_into is not None:
+            record = self._by_id[record.merged_into]
+        return record
 
     def apply(self, event: Event) -> Record:
         """Apply the event, and return the record that answers it."""
-        record = self.find(event.patient_id)
-        if isinstance(event, Erase):
-            self.records.pop(record.patient_id, None)
-            for alias in record.aliases:
-                del self._survivor[alias]
-            return Record(record.patient_id)
-        if isinstance(event, Merge):
-            record = self._merge(record, self.find(event.into))
-        else:
-            record.apply(event)
-        self.records[record.patient_id] = record
-        return record
-
-    def _merge(self, old: Record, survivor: Record) -> Record:
-        if old.patient_id == survivor.patient_id:
-            return survivor
-        for event in old.handover(survivor.patient_id):
-            survivor.inherit(event)
-        survivor.add_aliases([old.patient_id, *old.aliases])
-        for alias in survivor.aliases:
-            self._survivor[alias] = survivor.patient_id
-        self.records.pop(old.patient_id, None)
-        return survivor
+        waiting = [Delivery(event)]
+        while waiting:
+            delivery = waiting.pop()
+            patient_id = delivery.event.patient_id
+            record = self._by_id.get(patient_id) or Record(patient_id)
+            onward, erases, answers = step(record, delivery)
+            if erases:
+                self._by_id.pop(patient_id, None)
+                record = Record(patient_id)
+            else:
+                self._by_id[patient_id] = record
+            if answers:
+                answering = record
+            waiting += reversed(onward)
+        return answering

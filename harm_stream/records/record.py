@@ -1,24 +1,23 @@
-"""One patient's record, and what each event does to it."""
+"""One patient's record, what each event does to it, and what it held on an earlier day."""
 
-from collections.abc import Iterable, Iterator, Mapping
+import math
+from collections.abc import Iterable, Iterator
 from hashlib import blake2b
-from itertools import count
 
 import msgspec
+import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
 
 from harm_stream.errors import InputError
 from harm_stream.records import limits
-from harm_stream.records.authorities import check_same
 from harm_stream.records.counts import Counting, CountTable
-from harm_stream.records.diary import Diary
+from harm_stream.records.encounters import Encounter, Encounters
 from harm_stream.records.events import (
     Cancel,
     Change,
     Condition,
     Death,
-    Fragment,
     Observed,
     Patient,
     Replace,
@@ -28,25 +27,16 @@ from harm_stream.records.events import (
     condition_key,
 )
 from harm_stream.records.follow_up import NO_FOLLOW_UP
-from harm_stream.records.times import are_in_order, date_of, moment
+from harm_stream.records.rows import UNDATED, Numbers, Rows
+from harm_stream.records.times import DAYS_PER_YEAR, day_of, is_known_on, moment
+from harm_stream.records.traits import NO_TRAITS, name_in, number
 
-_MANY_ENCOUNTERS = 16  # from here on, it is quicker to count them all at once
+_LEAP_DAY = 1 / DAYS_PER_YEAR  # allowed, so that an age goes up on the very anniversary of its day
 _packed = msgspec.msgpack.Encoder().encode
 
 
-class Encounter(Struct, array_like=True, gc=False):
-    """One visit, and the conditions reported at it, in the order reported."""
-
-    name: str
-    time: str | None  # as first seen
-    reports: list[Report]
-
-    def events(self, patient_id: str) -> list[Condition]:
-        return [report.as_event(patient_id, self.name, self.time) for report in self.reports]
-
-
 class Standing(Struct, array_like=True, gc=False):
-    """A condition that the patient came with."""
+    """A condition that the patient came with. It is known from its report's time, or always if that has none."""
 
     encounter: str  # where it was reported, so that a correction there reaches it
     report: Report
@@ -55,48 +45,134 @@ class Standing(Struct, array_like=True, gc=False):
 class Record:
     """Traits, standing conditions, encounters and follow-up. An event that is refused changes nothing.
 
-    An encounter that is emptied keeps its place, so a feed sent twice ends in the same order.
-
     >>> record = Record("p1")
     >>> record.apply(Condition(patient_id="p1", code="cough", time="2024-03-01"))
     >>> record.apply(Condition(patient_id="p1", code="fever", time="2024-01"))
     >>> [encounter.name for encounter in record.timeline]
     ['2024-01', '2024-03-01']
+    >>> [encounter.name for encounter in record.as_of(day_of("2024-02-29")).timeline]
+    ['2024-01']
     """
 
+    # All but `visits` are replaced when they change, and never changed in place. So copies may share them.
     __slots__ = (
-        "_arrival",
-        "_counts",
-        "_diary",
-        "_latest_instant",
         "aliases",
         "authority",
-        "changed",
-        "encounters",
         "event_ids",
         "follow_up",
+        "merged_into",
         "patient_id",
         "standing",
-        "timeline",
-        "traits",
+        "trait_history",
+        "visits",
     )
 
     def __init__(self, patient_id: str, encounters: Iterable[Encounter] = ()) -> None:
         self.patient_id = patient_id
-        self.traits: Traits = {}
-        self.standing: dict[str, Standing] = {}
-        self.follow_up = NO_FOLLOW_UP
         self.authority: str | None = None  # as in an event's `id_authority`
+        self.merged_into: str | None = None  # the survivor, once this id is merged away
+        self.clear(encounters)
+
+    def clear(self, encounters: Iterable[Encounter] = ()) -> None:
+        """Forget all but whose id this is."""
+        self.trait_history = NO_TRAITS
+        self.standing: dict[str, Standing] = {}
+        self.visits = Encounters(encounters)
+        self.follow_up = NO_FOLLOW_UP
         self.aliases: list[str] = []  # ids merged into this one
         self.event_ids: list[int] = []  # digests of the recent ones
-        self.encounters: list[Encounter] = []  # in order of arrival, which never shifts
-        self.timeline: list[Encounter] = []
-        self.changed: set[int] = set()  # indices into `encounters`, for whoever stores the record
-        self._arrival: dict[str, int] = {}  # each encounter's index in `encounters`, by its name
-        self._latest_instant = float("-inf")
-        self._counts: CountTable | None = None
-        self._diary: Diary | None = None
-        self._place_all(list(encounters))
+
+    @property
+    def traits(self) -> Traits:
+        """As they were last stated. The age among them may be an old one, so ask `age_on` for a day's."""
+        return self.trait_history.current
+
+    @property
+    def encounters(self) -> list[Encounter]:
+        """In order of arrival."""
+        return self.visits.by_arrival
+
+    @property
+    def timeline(self) -> list[Encounter]:
+        """The same, in order of time."""
+        return self.visits.timeline
+
+    @property
+    def is_empty(self) -> bool:
+        return not (self.traits or self.standing or self.latest() is not None or self.follow_up != NO_FOLLOW_UP)
+
+    def as_of(self, day: int) -> "Record":
+        """What was known at the end of a day: the record without the rows that are dated later.
+
+        It may share its encounters with this record, so take a `copy` of it before changing it.
+        """
+        known = self._with(self.visits.as_of(day))
+        known.trait_history = self.trait_history.as_of(day)
+        known.standing = self.standing_on(day)
+        known.follow_up = self.follow_up.as_of(day)
+        return known
+
+    def standing_on(self, day: int) -> dict[str, Standing]:
+        return {key: entry for key, entry in self.standing.items() if is_known_on(day, entry.report.time)}
+
+    def age_on(self, day: int) -> float | None:
+        """In years, or None if no age was stated. Before any of the patient's dated rows, no pin is known yet."""
+        history = self.trait_history
+        has_begun = (self.follow_up.start or math.inf) <= day or (self.first_day() or math.inf) <= day
+        return (history if has_begun else replace(history, observed_pin=None, reported_pin=None)).age_on(day)
+
+    def traits_shown_on(self, day: int | None) -> Traits:
+        """The traits for a person to read, with the age in whole years on the day."""
+        name = name_in(self.traits, "age")
+        age = self.age_on(day) if day else None
+        if name is None or age is None or age == number(self.traits[name]):
+            return self.traits
+        return self.traits | {name: max(0, math.floor(age + _LEAP_DAY))}
+
+    def copy(self, encounters: Iterable[Encounter] | None = None) -> "Record":
+        """A record that holds all that this one does, and changes apart from it. It may be given other encounters."""
+        given = self.encounters if encounters is None else encounters
+        return self._with(Encounters(Encounter(one.name, one.time, one.reports) for one in given))
+
+    def _with(self, visits: Encounters) -> "Record":
+        other = Record.__new__(Record)
+        for name in self.__slots__:
+            setattr(other, name, getattr(self, name))
+        other.visits = visits
+        return other
+
+    def counts(self, counting: Counting) -> CountTable:
+        return self.visits.counts(counting)
+
+    def rows(self, numbering: Numbers) -> Rows:
+        """Every report, and then the standing conditions."""
+        writer = self.visits.rows(numbering)
+        reported = len(writer.days)
+        writer.push([entry.report for entry in self.standing.values()], None)
+        rows = Rows(np.array(writer.days), np.array(writer.numbers), np.arange(len(writer.days)) >= reported)
+        writer.rewind(writer.pushed - 1)
+        return rows
+
+    def with_reports(self) -> list[Encounter]:
+        """The encounters that hold a condition, in order of time."""
+        return [encounter for encounter in self.timeline if encounter.reports]
+
+    def first_day(self) -> int | None:
+        """The day of the earliest condition in the first encounter that has a dated one."""
+        return next((min(days) for encounter in self.timeline if (days := encounter.days())), None)
+
+    def latest(self) -> int | None:
+        """The place in `timeline` of the last encounter that holds a condition."""
+        timeline = self.timeline
+        for place in reversed(range(len(timeline))):
+            if timeline[place].reports:
+                return place
+        return None
+
+    def reports_in(self, name: str) -> list[Report]:
+        """The conditions of the encounter with this name. There are none if it is unknown."""
+        encounter = self.visits.get(name)
+        return encounter.reports if encounter else []
 
     def apply(self, event: Change) -> None:
         """Change the record as the event says, unless its id was seen recently."""
@@ -105,140 +181,90 @@ class Record:
             return
         match event:
             case Condition():
-                self._add(event)
+                self._add(event.encounter, event.time, event.report())
+                self._pin_age_to(event.encounter)
             case Patient():
-                self._set_traits(self.traits | event.traits)
-                self._date_age(event)
+                self.trait_history = self.trait_history.stated(event)
+                if name_in(event.traits, "age"):
+                    self.pin_age()
             case Retract():
                 self._retract(event)
             case Replace():
                 self._replace(event.encounter, event.first_time, event.conditions)
+                self._pin_age_to(event.encounter)
             case Cancel():
                 self._replace(event.encounter, None, [])
             case Observed():
                 self.follow_up = self.follow_up.observed(event)
+                self.trait_history = self.trait_history.pinned(observed=moment(event.start).day)
             case Death():
                 self.follow_up = replace(self.follow_up, died=moment(event.time).day)
         if digest is not None:
-            self.event_ids.append(digest)
-            del self.event_ids[: -limits.RECENT_EVENT_IDS]
+            self.event_ids = [*self.event_ids, digest][-limits.RECENT_EVENT_IDS :]
 
-    def claim(self, authority: str | None) -> None:
-        """Note who gave out this patient's id. Raises `InputError` if another authority did."""
-        check_same(self.authority, authority)
-        if authority is not None:
-            self.authority = self.authority or authority
+    def pin_age(self) -> None:
+        """Pin an age that has just arrived to the days that the record already has."""
+        self.trait_history = self.trait_history.pinned(observed=self.follow_up.start, reported=self.first_day())
 
-    def handover(self, into: str) -> Iterator[Fragment]:
-        """The record as events for the patient it merges into, who takes them with `inherit`."""
-        age_at = self.follow_up.age_at
-        yield Patient(patient_id=into, traits=self.traits, age_at=date_of(age_at) if age_at else None)
+    def _pin_age_to(self, name: str) -> None:
+        """An age that came before any dated condition is pinned to the first of the patient's own to arrive."""
+        if self.trait_history.reported_pin is None and (encounter := self.visits.get(name)) and encounter.time:
+            self.trait_history = self.trait_history.pinned(reported=min(encounter.days(), default=None))
+
+    def handover(self, into: str) -> Iterator[Change]:
+        """The record as parts for the patient it merges into, who takes them with `inherit`."""
+        yield from reversed(list(self.trait_history.events(into)))
         for entry in self.standing.values():
             yield entry.report.as_event(into, entry.encounter)
-        for encounter in self.timeline:
-            yield from encounter.events(into)
+        for encounter in self.with_reports():
+            dated = [replace(report, time=report.time or encounter.time) for report in encounter.reports]
+            yield Replace(patient_id=into, encounter_id=encounter.name or None, time=encounter.time, conditions=dated)
         yield from self.follow_up.events(into)
 
-    def inherit(self, event: Fragment) -> None:
-        """Apply part of a merged record. The survivor's own traits win, and so does their own day of death."""
-        match event:
+    def inherit(self, part: Change) -> None:
+        """Add part of a merged record. The survivor's own traits win, and so does their own day of death."""
+        match part:
             case Patient():
-                had_age = _has_age(self.traits)
-                self._set_traits(event.traits | self.traits)
-                if not had_age:
-                    self._date_age(event)
-            case Death() if self.follow_up.died is not None:
-                pass
-            case Observed() if event.end:
+                self.trait_history = self.trait_history.inherited(part)
+            case Condition():
+                self._add(part.encounter, part.time, part.report())
+            case Replace():
+                for report in part.conditions:
+                    self._add(part.encounter, part.time, report)
+            case Observed():
+                joined = self.follow_up.observed(part)
                 # The end of another record's period does not close the survivor's own.
-                self.follow_up = replace(self.follow_up.observed(event), open_since=self.follow_up.open_since)
-            case _:
-                self.apply(event)
+                self.follow_up = replace(joined, open_since=self.follow_up.open_since) if part.end else joined
+            case Death() if self.follow_up.died is None:
+                self.apply(part)
 
-    def add_aliases(self, ids: Iterable[str]) -> None:
-        """Remember the ids of patients who were merged into this one."""
-        distinct = dict.fromkeys([*self.aliases, *ids])
-        aliases = [alias for alias in distinct if alias != self.patient_id]
-        if len(aliases) > limits.MERGED_IDS:
-            raise InputError(f"the patient is past the limit of {limits.MERGED_IDS} merged ids")
-        self.aliases = aliases
-
-    def counts(self, counting: Counting) -> CountTable:
-        """The count table, brought up to date from the earliest encounter that changed."""
-        table = self._counts
-        if table is None or table.counting is not counting:
-            table = CountTable(counting)
-            self._counts = table
-        if len(self.timeline) - table.pushed > _MANY_ENCOUNTERS and not counting.repeat_window:
-            table.push_all([encounter.reports for encounter in self.timeline[table.pushed :]])
-        for encounter in self.timeline[table.pushed :]:
-            if counting.repeat_window:
-                table.push((report.key, _day(report.time or encounter.time)) for report in encounter.reports)
-            else:  # only a repeat window needs the days
-                table.push((report.key, None) for report in encounter.reports)
-        return table
-
-    def diary(self, numbers: Mapping[str, int]) -> Diary:
-        """The day and the number of each report, brought up to date in the same way."""
-        diary = self._diary
-        if diary is None or diary.numbers is not numbers:
-            diary = Diary(numbers)
-            self._diary = diary
-        for encounter in self.timeline[diary.pushed :]:
-            diary.push(encounter.reports, encounter.time)
-        return diary
-
-    def first_day(self) -> int | None:
-        """The day of the earliest condition in the first encounter that has a dated one."""
-        for encounter in self.timeline:
-            days = [_day(report.time or encounter.time) for report in encounter.reports]
-            if first := min(filter(None, days), default=None):
-                return first
-        return None
-
-    def latest(self) -> int | None:
-        """The place in `timeline` of the last encounter that holds a condition."""
-        for place in reversed(range(len(self.timeline))):
-            if self.timeline[place].reports:
-                return place
-        return None
-
-    def reports_in(self, name: str) -> list[Report]:
-        """The conditions of the encounter with this name. There are none if it is unknown."""
-        index = self._arrival.get(name)
-        return [] if index is None else self.encounters[index].reports
-
-    def _set_traits(self, stated: Traits) -> None:
-        traits: Traits = {name: value for name, value in stated.items() if value is not None and value != ""}
-        if len(traits) > limits.TRAITS or len(_packed(traits)) > limits.TRAIT_BYTES:
-            raise InputError(
-                f"the patient is past the limit of {limits.TRAITS} traits or {limits.TRAIT_BYTES:,} bytes of them"
-            )
-        self.traits = traits
-
-    def _date_age(self, event: Patient) -> None:
-        if _has_age(event.traits):
-            self.follow_up = replace(self.follow_up, age_at=_day(event.age_at))
-
-    def _add(self, event: Condition) -> None:
-        report = event.report()
-        name = event.encounter
+    def _add(self, name: str, time: str | None, report: Report) -> None:
+        """A condition that the record holds already is kept once, with the earlier of its two days."""
         if report.standing:
-            if report.key not in self.standing:
-                self.standing = _within_limits(self.standing | {report.key: Standing(name, report)})
+            self._add_standing(name, report)
             return
         reports = self.reports_in(name)
-        for other in reports:
+        for place, other in enumerate(reports):
             if other.code == report.code and other.system == report.system:
+                if report.time and other.time and _is_earlier(report, other):
+                    self._write(name, time, [*reports[:place], replace(other, time=report.time), *reports[place + 1 :]])
                 return
-        self._write(name, event.time, [*reports, report])  # a new list, since another record may share the old one
+        self._write(name, time, [*reports, report])
+
+    def _add_standing(self, name: str, report: Report) -> None:
+        held = self.standing.get(report.key)
+        if held is None:
+            self.standing = _within_limits(self.standing | {report.key: Standing(name, report)})
+        elif _is_earlier(report, held.report):
+            backdated = Standing(held.encounter, replace(held.report, time=report.time))
+            self.standing = self.standing | {report.key: backdated}
 
     def _retract(self, event: Retract) -> None:
         key = condition_key(event.system, event.code)
         name = event.encounter
         # A retraction that names no encounter reaches a standing condition wherever that was reported.
         if key in self.standing and name in ("", self.standing[key].encounter):
-            del self.standing[key]
+            self.standing = {other: entry for other, entry in self.standing.items() if other != key}
         remaining = [report for report in self.reports_in(name) if report.key != key]
         if remaining != self.reports_in(name):
             self._write(name, None, remaining)
@@ -248,7 +274,7 @@ class Record:
         standing = {key: entry for key, entry in self.standing.items() if entry.encounter != name}
         for report in stated:
             if report.standing:
-                standing.setdefault(report.key, Standing(name, report))
+                standing.setdefault(report.key, Standing(name, replace(report, time=report.time or time)))
             else:
                 reports.setdefault(report.key, report)
         standing = _within_limits(standing)
@@ -258,78 +284,19 @@ class Record:
         self.standing = standing
 
     def _write(self, name: str, time: str | None, reports: list[Report]) -> None:
-        """Change an encounter's conditions. An encounter that is new takes the time."""
         _check_size("the encounter is", reports)
-        if name not in self._arrival:
-            if len(self.encounters) >= limits.ENCOUNTERS:
-                raise InputError(f"the patient is past the limit of {limits.ENCOUNTERS:,} encounters")
-            self._place(Encounter(name, time or None, []))
-        index = self._arrival[name]
-        encounter = self.encounters[index]
-        encounter.reports = reports
-        self.changed.add(index)
-        if self._counts is not None:
-            self._counts.rewind(self._place_of(encounter))
-        if self._diary is not None:
-            self._diary.rewind(self._place_of(encounter))
-
-    def _place_of(self, encounter: Encounter) -> int:
-        """Its index in `timeline`. The search starts at the end, where most changes fall."""
-        place = len(self.timeline) - 1
-        while self.timeline[place] is not encounter:
-            place -= 1
-        return place
-
-    def _place(self, encounter: Encounter) -> None:
-        """Take in a new encounter. In the timeline it goes last, unless another has a later time."""
-        place = len(self.timeline)
-        if encounter.time:
-            instant = moment(encounter.time).instant
-            if instant < self._latest_instant:
-                place = self._first_later_than(instant)
-            else:
-                self._latest_instant = instant
-        self._arrival[encounter.name] = len(self.encounters)
-        self.encounters.append(encounter)
-        self.timeline.insert(place, encounter)
-
-    def _place_all(self, encounters: list[Encounter]) -> None:
-        """Start the record with these. They have nearly always arrived in the order of time, which needs no search."""
-        times = [encounter.time for encounter in encounters if encounter.time]
-        if not are_in_order(times):
-            for encounter in encounters:
-                self._place(encounter)
-            return
-        self.encounters = encounters
-        self.timeline = encounters.copy()
-        self._arrival = dict(zip([encounter.name for encounter in encounters], count()))
-        if times:
-            self._latest_instant = moment(times[-1]).instant
-
-    def _first_later_than(self, instant: float) -> int:
-        """The index in `timeline` of the earliest encounter that is dated after the instant."""
-        first = len(self.timeline)
-        for place in reversed(range(len(self.timeline))):
-            time = self.timeline[place].time
-            if not time:
-                continue
-            if moment(time).instant <= instant:
-                break
-            first = place
-        return first
+        if len(self.encounters) >= limits.ENCOUNTERS and self.visits.get(name) is None:
+            raise InputError(f"the patient is past the limit of {limits.ENCOUNTERS:,} encounters")
+        self.visits.write(name, time, reports)
 
 
-def _has_age(traits: Traits) -> bool:
-    return any(name.casefold() == "age" for name in traits)
+def _is_earlier(report: Report, other: Report) -> bool:
+    return (day_of(report.time) or UNDATED) < (day_of(other.time) or UNDATED)
 
 
 def _digest(event_id: str) -> int:
     digest = blake2b(event_id.encode(), digest_size=8).digest()
     return int.from_bytes(digest)
-
-
-def _day(time: str | None) -> int | None:
-    return moment(time).day if time else None
 
 
 def _check_size(subject: str, entries: list[Report] | list[Standing]) -> None:

@@ -24,6 +24,7 @@ _LEAP_SECOND = re.compile(r"^(?P<hour_and_minute>\d\d:\d\d):60")
 _MAX_LENGTH = 40
 _NOT_A_TIME = "time is not an ISO 8601 date such as 2024, 2024-03-01 or 2024-03-01T14:30:00Z"
 DATE_LENGTH = len("2024-03-01")
+DAYS_PER_YEAR = 365.25
 CACHED_DAYS = 32_768  # about 90 years, so that each of a cohort's dates is parsed once
 
 
@@ -53,6 +54,16 @@ def moment(time: str) -> Moment:
     except ValueError:
         raise ValueError(_NOT_A_TIME) from None
     return Moment(instant=parsed.timestamp(), day=parsed.toordinal())
+
+
+def day_of(time: str | None) -> int | None:
+    """The day of a time as an ordinal, if there is a time."""
+    return moment(time).day if time else None
+
+
+def is_known_on(day: int, time: str | None) -> bool:
+    """Whether a row with this time was known at the end of the day. One with no time always was."""
+    return not time or moment(time).day <= day
 
 
 def are_in_order(times: list[str]) -> bool:

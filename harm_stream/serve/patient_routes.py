@@ -61,13 +61,15 @@ class PatientRoutes:
                 return await self._peers.forward(read.request, patient_id, headers=survivor)
             if patient_id == given_id and not is_meant(patient.record):
                 return None
-            if patient.into is None:
+            if patient.record.merged_into is None:
                 return patient.record if patient.exists else None
-            patient_id = patient.into
+            patient_id = patient.record.merged_into
         raise try_again()
 
     def render(self, record: Record, view_name: str, query: Query) -> web.Response:
         view = VIEWS[view_name]
+        if query.at:
+            record = record.as_of(query.at.toordinal())
         try:
             body = view.render(Subject(record, self._worker.recommender, query, self._worker.identity))
         except (UsageError, RefusedError) as error:

@@ -75,7 +75,7 @@ class Query(Struct, frozen=True):
 class Subject(NamedTuple):
     """What every view is made from."""
 
-    record: Record
+    record: Record  # as it was known on the day that the query names, if it names one
     recommender: Recommender
     query: Query
     identity: Identity
@@ -107,10 +107,11 @@ class View(NamedTuple):
 def _chart(subject: Subject) -> Chart:
     record = subject.record
     prediction = subject.prediction()
-    latest_first = [encounter for encounter in reversed(record.timeline) if encounter.reports]
+    day = (subject.query.at or date.today()).toordinal()
+    latest_first = record.with_reports()[::-1]
     shown = latest_first[:_SHOWN_ENCOUNTERS]
     return Chart(
-        traits=record.traits,
+        traits=record.traits_shown_on(min(day, record.follow_up.died or day)),
         standing=_named([entry.report for entry in record.standing.values()], subject),
         encounters=[
             ChartEncounter(encounter.name, encounter.time, _named(encounter.reports, subject)) for encounter in shown

@@ -5,9 +5,10 @@ The model draws each rule's y by itself, so no list of encounters need give thes
 
 import numpy as np
 
-from harm_offline.cohort.histories import Histories, run_starts
+from harm_offline.cohort.histories import Histories
 from harm_offline.cohort.outline import Outline
 from harm_offline.cohort.rule_counts import RuleCounts
+from harm_offline.cohort.runs import run_starts
 from harm_offline.cohort.shard import Shard
 from harm_stream.model.settings import Settings
 from harm_stream.model.snapshot import Source

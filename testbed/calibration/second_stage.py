@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from harm_offline.cohort.histories import run_numbers
+from harm_offline.cohort.runs import run_numbers
 from harm_offline.rules.pooled.lifts.chain import LiftChain
 from harm_offline.rules.pooled.lifts.entries import BINNED, RightHandSides, arrange
 from harm_offline.rules.pooled.lifts.totals import pair_totals

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import gammaln, logsumexp, softmax
 from scipy.stats import expon, gamma
 
-from harm_offline.cohort.histories import run_items
+from harm_offline.cohort.runs import run_items
 from harm_offline.rules.pooled.lifts.entries import BINNED, RightHandSides, arrange
 from harm_offline.rules.pooled.lifts.totals import pair_totals
 

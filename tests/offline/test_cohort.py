@@ -7,9 +7,9 @@ import numpy as np
 from hypothesis import assume, given
 from hypothesis import strategies as st
 
-from harm_offline.cohort.histories import run_numbers
 from harm_offline.cohort.rule_counts import count_rules
-from harm_offline.evaluation import holdout
+from harm_offline.cohort.runs import run_numbers
+from harm_offline.evaluation.holdout import Cut
 from harm_stream.model.settings import Settings
 from harm_stream.records.counts import NONE, Counting
 from testbed.command import condition
@@ -58,10 +58,9 @@ def test_the_counts_are_those_of_the_count_tables(feed, ordered, window, cap):
 def test_the_earliest_part_of_a_cohort_is_the_cohort_of_the_earliest_records(feed, window, data):
     records = records_of(feed)
     keep = {record.patient_id: data.draw(st.integers(0, 3)) for record in records}
-    expected = cohort_of(
-        [holdout.cut(record, keep[record.patient_id]).past for record in records], repeat_window=window
-    )
-    part = shard_of(records, Settings(repeat_window=window), keep)
+    cuts = {record.patient_id: Cut.after(record, keep[record.patient_id]) for record in records}
+    expected = cohort_of([cuts[record.patient_id].past(record) for record in records], repeat_window=window)
+    part = shard_of(records, Settings(repeat_window=window), cuts)
     assert part.outline.keys == expected.outline.keys
     assert part.outline.source.encounters == expected.outline.source.encounters
     assert part.patient_ids == expected.patient_ids

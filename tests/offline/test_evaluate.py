@@ -142,7 +142,10 @@ def test_a_split_in_time_sets_aside_that_day_and_all_after():
     records = records_of(condition("p", None, "a", time=day) for day in days)
     (split,), _ = split_in_time(records, at="2024-03-01", seed=0)
     assert [encounter.name for encounter in split.past.encounters] == ["2024-02-28"]
-    assert [encounter.name for encounter in split.future] == ["2024-03-01", "2024-04"]
+    assert [encounter.name for encounter in split.whole.timeline if split.held_out(encounter)] == [
+        "2024-03-01",
+        "2024-04",
+    ]
 
 
 def test_a_split_that_leaves_nothing_is_refused():

@@ -9,7 +9,7 @@ from numpy.random import SeedSequence
 import harm_stream
 from harm_offline import pipeline
 from harm_offline.cohort import assemble, pack
-from harm_offline.cohort.histories import run_numbers
+from harm_offline.cohort.runs import run_numbers
 from harm_offline.rules.pooled.lifts.entries import BINNED, RightHandSides, arrange, entries_per_lhs
 from harm_offline.rules.pooled.lifts.estimates import estimate_lifts
 from harm_offline.rules.pooled.lifts.totals import shard_pair_totals

@@ -44,4 +44,4 @@ def test_a_merge_hands_over_periods_a_death_and_the_day_of_an_age():
     )
     january, march = date(2024, 1, 1).toordinal(), date(2024, 3, 1).toordinal()
     assert record.follow_up.until(march + 100) == [(january, march)]
-    assert (record.follow_up.died, record.follow_up.age_at) == (march, january + 14)
+    assert (record.follow_up.died, record.trait_history.age_at) == (march, january + 14)

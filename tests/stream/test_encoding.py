@@ -8,7 +8,7 @@ from tests.support.strategies import feeds
 
 def contents(table):
     record = StoredPatient.load("p00", table.get).record
-    return record.traits, record.standing, record.timeline, record.follow_up
+    return record.trait_history, record.standing, record.timeline, record.follow_up
 
 
 def store(table, key, value):
@@ -34,7 +34,7 @@ def test_a_crash_after_any_write_leaves_the_old_patient_or_the_new(encounters, b
         record = patient.record
         for event in batch:
             record.apply(make_event(event))
-        new = record.traits, record.standing, record.timeline, record.follow_up
+        new = record.trait_history, record.standing, record.timeline, record.follow_up
         for key, value in patient.save():
             store(table, key, value)
             assert contents(table) in (old, new)

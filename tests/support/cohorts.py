@@ -21,19 +21,20 @@ def random_visits(patients, encounters, codes="abcdef"):
     ]
 
 
+def population_of(events):
+    return Population.of(make_event(event) if isinstance(event, dict) else event for event in events)
+
+
 def records_of(events):
-    population = Population()
-    for event in events:
-        population.apply(make_event(event) if isinstance(event, dict) else event)
-    return list(population.records.values())
+    return population_of(events).records()
 
 
 def quick_snapshot(events, say=print, **settings):
     return fit_records_briefly(records_of(events), Settings(**settings), warmup=50, draws=50, say=say)
 
 
-def shard_of(records, settings, keep=None):
-    """The whole cohort in one shard. With `keep`, it is first cut as `Cohort.earliest` cuts it."""
+def shard_of(records, settings, cuts=None):
+    """The whole cohort in one shard. With `cuts`, it is first cut as `Cohort.earliest` cuts it."""
     with threads(1) as executor:
         cohort = assemble(executor, pack(executor, records, settings), settings, [], lambda sentence: None)
-        return (cohort.earliest(keep) if keep else cohort).whole()
+        return (cohort.earliest(cuts) if cuts else cohort).whole()

@@ -33,7 +33,7 @@ def report(
     """
     from harm_offline.evaluation.results import load_results
     from harm_offline.report.contents import Request, contents
-    from harm_stream.api.reading import read_records
+    from harm_stream.api.reading import read_population
     from harm_stream.pages import page
 
     check_writable(out, (*files, snapshot, *results))
@@ -41,7 +41,7 @@ def report(
     fitted = feed.choices.names.given_to(load_snapshot(snapshot))
     evaluated = [load_results(path) for path in results]
     reporter = TerminalReporter()
-    records = read_records(feed, reporter)
+    records = read_population(feed, reporter).records()
     data = contents(fitted, records, Request(evaluated, list(rule), min_patients), reporter)
     with output(out) as stream:
         stream.write(page("report", data).encode())

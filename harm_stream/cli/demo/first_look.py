@@ -12,7 +12,7 @@ from contextlib import AbstractContextManager
 from msgspec.structs import replace
 
 from harm_offline.cohort import assemble, pack
-from harm_offline.evaluation import holdout
+from harm_offline.evaluation.holdout import Split
 from harm_offline.risk.fitting import risk_model
 from harm_offline.rules.fit import fit_briefly
 from harm_offline.simulate import Clinic
@@ -30,10 +30,7 @@ _SWEEPS = 15  # of warm-up, and as many again
 
 
 def simulated_records(seed: int) -> list[Record]:
-    population = Population()
-    for event in Clinic(seed=seed).events():
-        population.apply(event)
-    return list(population.records.values())
+    return Population.of(Clinic(seed=seed).events()).records()
 
 
 def started(seed: int) -> AbstractContextManager[subprocess.Popen[bytes]]:
@@ -49,7 +46,7 @@ def _show(seed: int) -> None:
     with threads(1) as executor:
         cohort = assemble(executor, pack(executor, records, settings), settings, ["demo"], quiet.left_out)
         snapshot = replace(fit_briefly(cohort, _SWEEPS, _SWEEPS), risk=risk_model(cohort, quiet))
-    (split,) = most_to_show([holdout.cut(record, len(record.encounters)) for record in records], count=1)
+    (split,) = most_to_show([Split(record, record) for record in records], count=1)
     recommender = Recommender(snapshot, Serving(risk_days=RISK_DAYS))
     prediction = recommender.predict(split.past, "first look", day=latest_day(split.past))
     print("\nA first look at a simulated patient, from a rough fit with no blend. The full fit follows.")

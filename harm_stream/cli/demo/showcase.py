@@ -1,13 +1,16 @@
 """What `demo` prints at its end: some patients' predictions with their reasons, and a hit rate beside a baseline."""
 
 from collections import Counter
+from itertools import islice
 
 from harm_offline.evaluation import holdout
-from harm_offline.evaluation.holdout import Split
+from harm_offline.evaluation.holdout import Question, Split
 from harm_stream.model.prediction import Prediction, Recommendation, Risks
 from harm_stream.model.reasons import CAUTION, RISK_CAUTION, main_reason
 from harm_stream.model.risk import wording
-from harm_stream.records.record import Encounter
+from harm_stream.model.risk.as_of import latest_day
+from harm_stream.records.encounters import Encounter
+from harm_stream.records.events import Condition, Event
 from harm_stream.terminal import printable, table
 
 RISK_DAYS = 365
@@ -17,20 +20,32 @@ _REPORTS_SHOWN = 6
 _NAME_WIDTH = 40
 
 
+def streamed_events(split: Split) -> list[Event]:
+    """What the fit knew of the patient besides their encounters, and then every condition in order."""
+    past = split.past
+    patient_id = past.patient_id
+    events: list[Event] = [*past.trait_history.events(patient_id), *past.follow_up.events(patient_id)]
+    events += [entry.report.as_event(patient_id, entry.encounter) for entry in past.standing.values()]
+    for encounter in split.whole.timeline:
+        events += [report.as_event(patient_id, encounter.name, encounter.time) for report in encounter.reports]
+    return events
+
+
 def most_to_show(splits: list[Split], count: int) -> list[Split]:
     """Living patients who have both a past and a future, with the longest histories up to a point."""
 
     def lack(split: Split) -> tuple[bool, bool, int]:
         has_died = split.past.follow_up.died is not None
-        return has_died, not split.future, -min(len(split.past.encounters), _LONG_HISTORY)
+        return has_died, not split.count_held_out(), -min(len(split.past.encounters), _LONG_HISTORY)
 
     return sorted(splits, key=lack)[:count]
 
 
 def show_patient(split: Split, prediction: Prediction, ordered: bool) -> None:
-    record = split.past
-    encounters = [*record.timeline, *split.future]
-    traits = ", ".join(f"{name} {value}" for name, value in record.traits.items()) or "no traits"
+    record = split.whole
+    encounters = record.with_reports()
+    traits_then = record.traits_shown_on(latest_day(record))
+    traits = ", ".join(f"{name} {value}" for name, value in traits_then.items()) or "no traits"
     print(printable(f"\nPatient {record.patient_id} ({traits}), {len(encounters)} encounters"))
     print(printable(f"Latest encounter: {_latest_reports(encounters)}"))
     rows = [
@@ -72,14 +87,35 @@ def _rows(label: str, ranked: list[Recommendation], ordered: bool) -> list[list[
     return rows
 
 
+def _hits(split: Split, predictions: list[Prediction]) -> list[bool]:
+    """Whether the worker listed each held-out condition in its answer to the event before."""
+    before = {
+        (event.encounter, event.report().key): prediction
+        for event, prediction in zip(streamed_events(split)[1:], predictions, strict=False)
+        if isinstance(event, Condition)
+    }
+    hits = []
+    for question in holdout.replay(split):
+        prediction = before[question.encounter, question.key]
+        listed = prediction.next_encounter if question.opens else prediction.this_encounter
+        hits.append(any(entry.key == question.key for entry in listed))
+    return hits
+
+
+def _is_popular(question: Question, popular: list[str]) -> bool:
+    """Whether the condition is among the most popular that are neither standing nor yet reported."""
+    present = {*question.record.standing, *(report.key for report in question.record.reports_in(question.encounter))}
+    return question.key in islice((key for key in popular if key not in present), _TOP)
+
+
 def show_hit_rates(splits: list[Split], predictions: dict[str, list[Prediction]]) -> None:
     counts: Counter[str] = Counter()
     for split in splits:
         for encounter in split.past.encounters:
             counts.update(report.key for report in encounter.reports)
     popular = [key for key, _ in counts.most_common()]
-    ours = holdout.hit_rate(holdout.hits(split, predictions[split.past.patient_id]) for split in splits)
-    baseline = holdout.hit_rate(holdout.popular_hits(split, popular, _TOP) for split in splits)
+    ours = holdout.hit_rate(_hits(split, predictions[split.past.patient_id]) for split in splits)
+    baseline = holdout.hit_rate([_is_popular(one, popular) for one in holdout.replay(split)] for split in splits)
     if ours is None or baseline is None:
         print("\nNo encounter was left to set aside, so there is no hit rate.")
     else:

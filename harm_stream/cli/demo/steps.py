@@ -21,9 +21,9 @@ from harm_offline.evaluation import holdout
 from harm_offline.evaluation.cohort_protocol import split_in_time
 from harm_offline.evaluation.holdout import Split
 from harm_offline.pipeline import fit_records
-from harm_stream.api.reading import read_records
+from harm_stream.api.reading import read_population
 from harm_stream.cli.demo import first_look
-from harm_stream.cli.demo.showcase import RISK_DAYS, most_to_show, show_hit_rates, show_patient
+from harm_stream.cli.demo.showcase import RISK_DAYS, most_to_show, show_hit_rates, show_patient, streamed_events
 from harm_stream.errors import HarmError
 from harm_stream.feeds.feed import Feed
 from harm_stream.model.prediction import Prediction, decode_prediction
@@ -58,7 +58,7 @@ def run_demo(feed: Feed | None, settings: Settings, *, serve: bool) -> None:
         say(f"Started a broker on {cluster.broker}, and a worker.")
         looking = None
         if feed:
-            records = read_records(feed, reporter)
+            records = read_population(feed, reporter).records()
         else:
             say("Simulating a clinic. Its conditions are real, and its patients and their rates are made up.")
             looking = running.enter_context(first_look.started(settings.seed))
@@ -69,7 +69,7 @@ def run_demo(feed: Feed | None, settings: Settings, *, serve: bool) -> None:
         snapshot = fit_records([split.past for split in splits], settings, ["demo"], reporter).snapshot
         asyncio.run(publish_snapshot(cluster, encode_snapshot(snapshot), keep=1))
 
-        events = [event for split in splits for event in holdout.all_events(split)]
+        events = [event for split in splits for event in streamed_events(split)]
         say(f"Published snapshot {snapshot.id}. Streaming {len(events):,} events.")
         send_events(cluster, events)
         predictions = asyncio.run(_collect(cluster, len(events), worker))
@@ -164,4 +164,4 @@ def _replayed(splits: list[Split]) -> Iterator[Event]:
     """Erase each patient and send their events afresh, for ever."""
     for split in cycle(splits):
         yield Erase(patient_id=split.past.patient_id)
-        yield from holdout.all_events(split)
+        yield from streamed_events(split)

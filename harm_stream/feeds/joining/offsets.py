@@ -5,8 +5,8 @@ from datetime import datetime, timedelta
 from harm_stream.errors import InputError
 from harm_stream.feeds.context import Context
 from harm_stream.feeds.joining.facts import Finding, Stay
-from harm_stream.model.traits import number
 from harm_stream.records.times import moment
+from harm_stream.records.traits import number
 
 MINUTES_IN = {"minutes": 1, "hours": 60, "days": 1440}
 NOMINAL_YEAR = 2000

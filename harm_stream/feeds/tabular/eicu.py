@@ -9,9 +9,9 @@ from harm_stream.feeds.joining.stage import Stage
 from harm_stream.feeds.tabular.cells import required_id
 from harm_stream.feeds.values.codings import Coding, chosen, icd_cm_system
 from harm_stream.feeds.values.demographics import sex
-from harm_stream.model.traits import number
 from harm_stream.records import limits
 from harm_stream.records.events import Traits
+from harm_stream.records.traits import number
 
 SYSTEM = "eICU"  # its own list of diagnoses, for those that it maps to no ICD code
 _PRIORITIES = {"primary": 1, "major": 2}

@@ -15,9 +15,9 @@ from harm_stream.feeds.tabular.columns import warn_of_unused_dates
 from harm_stream.feeds.values.dates import with_iso_dates
 from harm_stream.feeds.values.demographics import sex
 from harm_stream.feeds.values.placeholders import says_nothing
-from harm_stream.model.traits import number
 from harm_stream.records.codes import MEDDRA
 from harm_stream.records.events import Traits
+from harm_stream.records.traits import number
 
 _UNITS_PER_YEAR = {"": 1, "YEARS": 1, "MONTHS": 12, "WEEKS": 52.18, "DAYS": 365.25, "HOURS": 8766}  # by AGEU
 _SAS_EPOCH = datetime(1960, 1, 1)

@@ -12,8 +12,6 @@ from harm_stream.model.prediction import Raiser, Risk, Risks
 from harm_stream.model.risk import terms
 from harm_stream.model.risk.incidence import cumulative_incidence
 from harm_stream.model.risk.parameters import (
-    DAYS_PER_YEAR,
-    DEATH,
     PERSONAL,
     RECURRENCE,
     TYPICAL,
@@ -22,10 +20,9 @@ from harm_stream.model.risk.parameters import (
 )
 from harm_stream.model.risk.terms import Landmark
 from harm_stream.model.snapshot import Snapshot
-from harm_stream.records.diary import STANDING
 from harm_stream.records.events import system_and_code
 from harm_stream.records.record import Record
-from harm_stream.records.times import date_of, moment
+from harm_stream.records.times import date_of
 
 _CURVE_POINTS = 12
 _SPARE_ONSETS = 5
@@ -49,11 +46,6 @@ class _Name(NamedTuple):
     display: str | None
 
 
-class _Outcomes(dict[str, int]):
-    def __missing__(self, key: str) -> int:
-        return UNKNOWN
-
-
 def check_horizon(snapshot: Snapshot, days: int) -> RiskModel:
     """The snapshot's risk model, if it has one whose data support this horizon."""
     if snapshot.risk is None:
@@ -73,14 +65,13 @@ class Assessor:
 
     def __init__(self, snapshot: Snapshot) -> None:
         self.model = check_horizon(snapshot, days=1)
-        self.outcomes = _Outcomes({key: outcome for outcome, key in enumerate(snapshot.conditions, start=DEATH + 1)})
         self._snapshot = snapshot
         edges = self.model.weights.edges
         self._names = {
-            outcome: _Name(*system_and_code(key), display)
-            for (key, outcome), display in zip(self.outcomes.items(), snapshot.displays, strict=True)
+            snapshot.vocabulary.outcome_of(condition): _Name(*system_and_code(key), snapshot.displays[condition])
+            for condition, key in enumerate(snapshot.conditions)
         }
-        self._every_outcome = np.array(list(self.outcomes.values()), np.int32)
+        self._every_outcome = np.array(list(self._names), np.int32)
         self._weights_in = list(self.model.weights.terms[PERSONAL].swapaxes(0, 1).copy())  # by interval
         self._edges = edges.tolist()
         self._middles = (edges[:-1] + edges[1:]) / 2
@@ -90,15 +81,16 @@ class Assessor:
     ) -> Risks:
         """The `top` highest risks of a first onset, and then those of a recurrence. With None, every risk.
 
-        A patient who has died has none.
+        A patient who had died by the day has none.
         """
         check_horizon(self._snapshot, days)
         risks = Risks(as_of=date_of(day), days=days, conditions=[])
-        if record.follow_up.died is not None:
+        known = record.as_of(day)
+        if known.follow_up.died is not None:
             return risks
         horizons = _curve_days(days) if curve else [days]
         wanted = self._every_outcome if top is None else _THE_LIKELIEST
-        found = self.estimates(record, day, horizons, wanted, likeliest=top or 0)
+        found = self.estimates(self.landmark(known, day), horizons, wanted, likeliest=top or 0)
         rows = _highest(found, top, first_time)
 
         outcomes = found.outcomes.tolist()
@@ -123,15 +115,12 @@ class Assessor:
             risks.conditions.append(risk)
         return risks
 
-    def estimates(
-        self, record: Record, day: int, horizons: list[int], wanted: IntArray, likeliest: int = 0
-    ) -> Estimates:
+    def estimates(self, landmark: Landmark, horizons: list[int], wanted: IntArray, likeliest: int = 0) -> Estimates:
         """The risks of the outcomes that are wanted, or else of every recurrence and at least the likeliest onsets."""
         weights = self.model.weights
-        landmark = self._landmark(record, day)
         midway = bisect_left(self._edges, horizons[-1] / 2) - 1
         # The order of first onsets hardly changes with the lag, so only those that lead midway need a whole risk.
-        shortlist = min(likeliest + _SPARE_ONSETS, len(self.outcomes))
+        shortlist = min(likeliest + _SPARE_ONSETS, len(self._names))
         outcomes, hazards, values, factors, effects = terms.describe(
             self.model.tables, landmark, self._weights_in[midway], wanted, shortlist
         )
@@ -141,34 +130,18 @@ class Assessor:
             outcomes[1:], hazards[1:] == RECURRENCE, risks[PERSONAL, 1:], risks[TYPICAL, 1:], factors[1:], effects[1:]
         )
 
-    def _landmark(self, record: Record, day: int) -> Landmark:
+    def landmark(self, known: Record, day: int) -> Landmark:
+        """The patient in the model's own numbers. `known` is their record as of the day."""
         model = self.model
-        diary = record.diary(self.outcomes)
-        report_days = diary.days
-        report_outcomes = diary.conditions
-        if record.standing:
-            report_days = report_days[:]
-            report_outcomes = report_outcomes[:]
-            for key, entry in record.standing.items():
-                if not entry.report.time or moment(entry.report.time).day <= day:
-                    report_days.append(STANDING)
-                    report_outcomes.append(self.outcomes[key])
-
-        entry_day = record.follow_up.start
-        if entry_day is None or entry_day > day:
-            entry_day = min(record.first_day() or day, day)
-        age = model.coding.age(record.traits) + (day - (record.follow_up.age_at or entry_day)) / DAYS_PER_YEAR
-        if model.coding.ages:
-            youngest, oldest = model.coding.ages
-            age = min(max(age, youngest), oldest)  # which leaves NaN as it is
+        entry_day = known.follow_up.start or known.first_day() or day
+        age = known.age_on(day)
         return Landmark(
             day=day,
             observed=min(day - entry_day, model.longest_observed),
-            age=age,
-            sex=model.coding.sex(record.traits),
-            levels=np.array(model.coding.levels(record.traits), np.int32),
-            report_days=np.array(report_days, np.int32),
-            report_outcomes=np.array(report_outcomes, np.int32),
+            age=model.coding.age(math.nan if age is None else age),
+            sex=model.coding.sex(known.traits),
+            levels=np.array(model.coding.levels(known.traits), np.int32),
+            rows=known.rows(self._snapshot.vocabulary.outcomes),
         )
 
     def _named(self, factors: list[int], effects: list[float]) -> list[Raiser]:

@@ -1,13 +1,16 @@
 """What a fit of the risk model leaves in a snapshot."""
 
-import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from msgspec import Struct
 
-from harm_stream.model.traits import Category, Continuous, Trait, fitted_level, number, value_of
+from harm_stream.arrays import FloatArray
+from harm_stream.model.traits import Category, Continuous, Trait, fitted_level
 from harm_stream.records.events import Traits
+from harm_stream.records.traits import number, value_of
+
+_Years = TypeVar("_Years", float, FloatArray)
 
 # The outcomes are death, and then the snapshot's conditions in its order.
 DEATH = 0
@@ -19,7 +22,6 @@ DYING, FIRST_ONSET, RECURRENCE = range(3)
 # And each is fitted twice: with all that is known of the patient, and with age and sex alone.
 PERSONAL, TYPICAL = range(2)
 
-DAYS_PER_YEAR = 365.25
 _BAND_EDGES = (-1.2, -0.4, 0.4, 1.2)  # of a continuous trait, in standard deviations
 
 
@@ -30,10 +32,11 @@ class Coding(Struct, frozen=True):
     sexes: tuple[str, str] | None  # the two commonest levels
     others: list[Trait]  # each level of these is the left side of rules
 
-    def age(self, traits: Traits) -> float:
-        """The age as it was stated, or NaN."""
-        stated = number(value_of(traits, "age")) if self.ages else None
-        return math.nan if stated is None else stated
+    def age(self, years: _Years) -> _Years:
+        """Hold ages to the range that was fitted. NaN is an age that is unknown, or that the model does not use."""
+        youngest, oldest = self.ages or (np.nan, np.nan)
+        held: _Years = np.minimum(np.maximum(years, youngest), oldest)
+        return held
 
     def sex(self, traits: Traits) -> float:
         """Minus a half or a half. Any other level, or none, lies between the two."""

@@ -1,6 +1,6 @@
 """What is known of a patient on a day, as the terms of a log hazard. Fitting and serving both use this code.
 
-The steps run from a `Landmark` through its `History` and `Profile` to the terms. They are in one file because compiled
+The steps run from a `Landmark` through its `Past` and `Profile` to the terms. They are in one file because compiled
 functions call only those beside them, and an event can afford only one call.
 """
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from harm_stream.arrays import FloatArray, IntArray, jit
 from harm_stream.model.risk.parameters import DEATH, DYING, FIRST_ONSET, RECURRENCE, RULE_OUTCOMES, UNKNOWN, Tables
-from harm_stream.records.diary import STANDING, UNDATED
+from harm_stream.records.rows import UNDATED, Rows
 
 _Days = TypeVar("_Days", float, FloatArray)
 
@@ -21,6 +21,8 @@ _MIDDLE_AGE = 45.0
 # The basis functions: four single ones, a piece for each span of ages, and the same again by sex.
 CONSTANT, AGE_UNKNOWN, TIME_OBSERVED, SEX, FIRST_AGE_PIECE = range(5)
 BASIS_SIZE = FIRST_AGE_PIECE + 2 * AGE_PIECES
+
+STANDING = -1  # in place of the day on which a standing condition was first reported
 
 _MOST_FACTORS = 3
 _LEAST_EFFECT = 0.05  # on a log hazard, of a condition that is named as raising it
@@ -84,15 +86,14 @@ _RECENT_RULES = TERMS.index("recent_rules")
 
 
 class Landmark(NamedTuple):
-    """A patient on a day. Reports after that day may be among the others, and are not looked at."""
+    """A patient on a day. A fit shares their rows among many days, so those dated later are passed over."""
 
     day: int
     observed: int  # days since their observation began
     age: float  # on that day, or NaN
     sex: float
     levels: IntArray  # [other trait]: as left sides
-    report_days: IntArray  # [report]
-    report_outcomes: IntArray  # [report]
+    rows: Rows  # numbered by outcome
 
 
 class Landmarks(NamedTuple):
@@ -103,13 +104,12 @@ class Landmarks(NamedTuple):
     age: FloatArray
     sex: FloatArray
     levels: IntArray  # [landmark, other trait]
-    first_report: IntArray  # into the last two
-    end_report: IntArray
-    report_days: IntArray
-    report_outcomes: IntArray
+    first_row: IntArray  # into the rows
+    end_row: IntArray
+    rows: Rows
 
 
-class History(NamedTuple):
+class Past(NamedTuple):
     """The conditions that a patient has had by a landmark."""
 
     outcomes: IntArray  # [had]
@@ -123,7 +123,7 @@ class History(NamedTuple):
 class Profile(NamedTuple):
     """All that the terms of any outcome are read from."""
 
-    history: History
+    history: Past
     patient_terms: PatientTerms
     basis: FloatArray
     trait_lifts: FloatArray  # [outcome that has rules]: summed over the patient's levels
@@ -159,8 +159,9 @@ def basis_of(age: float, sex: float, observed: float) -> FloatArray:
 
 
 @jit
-def _history(landmark: Landmark, outcome_count: int) -> History:
-    most = min(len(landmark.report_days), outcome_count)
+def _history(landmark: Landmark, outcome_count: int) -> Past:
+    rows = landmark.rows
+    most = min(len(rows.days), outcome_count)
     outcomes = np.zeros(most, np.int32)
     place = np.full(outcome_count, -1, np.int32)
     first_day = np.zeros(most, np.int32)
@@ -170,18 +171,20 @@ def _history(landmark: Landmark, outcome_count: int) -> History:
     weight = np.zeros(len(_MEMORIES))
     had = 0
     previous_day = STANDING - 1
-    for report in range(len(landmark.report_days)):
-        day = landmark.report_days[report]
+    for row in range(len(rows.days)):
+        day = rows.days[row]
         if day > landmark.day:
             continue
-        if day == UNDATED:
+        if rows.is_standing[row]:
+            day = STANDING
+        elif day == UNDATED:
             day = landmark.day - landmark.observed
         if day != previous_day:
             for memory in range(len(_MEMORIES)):
                 weight[memory] = 0.0 if day == STANDING else np.exp((day - landmark.day) / _MEMORIES[memory])
                 visits[memory] += weight[memory]
             previous_day = day
-        outcome = landmark.report_outcomes[report]
+        outcome = rows.numbers[row]
         if outcome < 0:
             continue
         if place[outcome] < 0:
@@ -195,7 +198,7 @@ def _history(landmark: Landmark, outcome_count: int) -> History:
         last_day[own] = max(last_day[own], day)
         for memory in range(len(_MEMORIES)):
             reports[own, memory] += weight[memory]
-    return History(outcomes[:had], place, first_day[:had], last_day[:had], reports[:had], visits)
+    return Past(outcomes[:had], place, first_day[:had], last_day[:had], reports[:had], visits)
 
 
 @jit
@@ -321,21 +324,20 @@ def _terms(tables: Tables, profile: Profile, day: int, outcomes: IntArray) -> Fl
 def terms_at(tables: Tables, landmarks: Landmarks, row_start: IntArray, outcomes: IntArray) -> FloatArray:
     """The terms of some outcomes at each of many landmarks. `row_start` says where each landmark's outcomes start."""
     terms = np.zeros((len(outcomes), _TERM_COUNT), np.float32)
+    days, numbers, is_standing = landmarks.rows
     for one in range(len(landmarks.day)):
         first_row = row_start[one]
         end_row = row_start[one + 1]
         if first_row == end_row:
             continue
-        first = landmarks.first_report[one]
-        end = landmarks.end_report[one]
+        own = slice(landmarks.first_row[one], landmarks.end_row[one])
         landmark = Landmark(
             landmarks.day[one],
             landmarks.observed[one],
             landmarks.age[one],
             landmarks.sex[one],
             landmarks.levels[one],
-            landmarks.report_days[first:end],
-            landmarks.report_outcomes[first:end],
+            Rows(days[own], numbers[own], is_standing[own]),
         )
         found = _terms(tables, _profile(tables, landmark), landmark.day, outcomes[first_row:end_row])
         for row in range(end_row - first_row):

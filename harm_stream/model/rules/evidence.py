@@ -12,10 +12,11 @@ from harm_stream.model.rules.candidates import ABSENT, NARROW_VOCABULARY, Candid
 from harm_stream.model.rules.priors import rule_priors
 from harm_stream.model.rules.priors.protocol import GroupPrior, OwnCounts
 from harm_stream.model.snapshot import Snapshot
-from harm_stream.model.traits import trait_row, value_of
+from harm_stream.model.traits import trait_row
 from harm_stream.records.counts import NONE, CountTable, History
 from harm_stream.records.events import Report, TraitValue
 from harm_stream.records.record import Record
+from harm_stream.records.traits import value_of
 
 _EMPTY_LHS = 0  # its row in a snapshot
 _GROUP_CACHE_NUMBERS = 8_000_000  # each cached group holds a few numbers for every condition

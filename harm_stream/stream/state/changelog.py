@@ -57,6 +57,6 @@ async def _read_until(cluster: Cluster, partition: int, end: float) -> StoredPar
         except DamagedPatientError:
             stored.damaged.append(offset)
             continue
-        if patient.into is None:
+        if patient.record.merged_into is None:
             stored.records.append(patient.record)
     return stored

@@ -13,14 +13,17 @@ from typing import NamedTuple
 
 import msgspec
 from msgspec import Struct
+from msgspec.structs import astuple, replace
 
 from harm_stream.errors import HarmError, InputError
+from harm_stream.records.encounters import Encounter
 from harm_stream.records.events import Traits
-from harm_stream.records.follow_up import NO_FOLLOW_UP, FollowUp
-from harm_stream.records.record import Encounter, Record, Standing
+from harm_stream.records.follow_up import NO_FOLLOW_UP, FollowUp, Period
+from harm_stream.records.record import Record, Standing
+from harm_stream.records.traits import NO_TRAITS, Statement, TraitHistory, name_in
 from harm_stream.stream.state.respelling import respell
 
-VERSION = 2  # which added the head's `follow_up` and `authority`
+VERSION = 3  # 2 added the head's `follow_up` and `authority`, and 3 its `past_traits`
 _FIRST_VERSION = 1  # still written where it can say everything, so that an earlier release can read it
 _CHUNK_ENCOUNTERS = 8
 _CHUNK_MARK = b"\xff"  # never starts UTF-8, so never a head's key
@@ -49,7 +52,14 @@ class Offered(NamedTuple):
     next_encounter: list[str]
 
 
-# These three are stored as arrays, so the order of their fields is part of the format.
+# These are stored as arrays, so the order of their fields is part of the format.
+class _FollowUp(Struct, array_like=True, gc=False):
+    periods: tuple[Period, ...] = ()
+    open_since: int | None = None
+    died: int | None = None
+    age_at: int | None = None  # in version 2
+
+
 class _Head(Struct, array_like=True, omit_defaults=True, gc=False):
     version: int
     offset: int
@@ -62,8 +72,9 @@ class _Head(Struct, array_like=True, omit_defaults=True, gc=False):
     chunks: int
     slots: bytes  # bit k is the slot of chunk k
     recent: list[Encounter]
-    follow_up: FollowUp | None = None
+    follow_up: _FollowUp | None = None
     authority: str | None = None
+    past_traits: TraitHistory | None = None  # without the current ones, which are above
 
 
 class _Chunk(Struct, array_like=True, gc=False):
@@ -108,7 +119,6 @@ class StoredPatient:
     record: Record
     offset: int = -1  # the position of the last event applied that came straight from a producer
     relayed: dict[int, RelayMark] = field(default_factory=dict)  # the last relay applied from each partition
-    into: str | None = None  # the survivor, once this id is merged away
     chunks: int = 0  # how many are stored
     slots: int = 0  # bit k is the slot of chunk k
     offered: Offered | None = None  # not stored: it only scores the live hit rate
@@ -137,13 +147,17 @@ class StoredPatient:
         encounters = older + head.recent
         respell(encounters, head.standing)
         record = Record(patient_id, encounters)
-        record.traits = head.traits
-        record.follow_up = head.follow_up or NO_FOLLOW_UP
+        follow_up = head.follow_up or _FollowUp()
+        record.follow_up = FollowUp(follow_up.periods, follow_up.open_since, follow_up.died)
+        record.trait_history = replace(head.past_traits or NO_TRAITS, current=head.traits)
+        if head.version < VERSION:
+            _date_age(record, follow_up.age_at)
+        record.merged_into = head.into
         record.authority = head.authority
         record.aliases = head.aliases
         record.event_ids = head.event_ids
         record.standing = {entry.report.key: entry for entry in head.standing}
-        return cls(record, offset=head.offset, relayed=head.relayed, into=head.into, chunks=head.chunks, slots=slots)
+        return cls(record, offset=head.offset, relayed=head.relayed, chunks=head.chunks, slots=slots)
 
     @classmethod
     def salvage(cls, patient_id: str, read: Read) -> "StoredPatient":
@@ -173,14 +187,14 @@ class StoredPatient:
             stale_keys.append(self._key_of(chunk))
         self.chunks = chunks_needed
         self.slots &= (1 << chunks_needed) - 1  # keep only the bits of the chunks that remain
-        self.record.changed.clear()
+        self.record.visits.changed.clear()
 
         yield Write(self.record.patient_id.encode(), self._encode_head())
         for key in stale_keys:
             yield Write(key, None)
 
     def _chunks_to_write(self, chunks_needed: int) -> list[int]:
-        changed = {index // _CHUNK_ENCOUNTERS for index in self.record.changed}
+        changed = {index // _CHUNK_ENCOUNTERS for index in self.record.visits.changed}
         new = range(self.chunks, chunks_needed)
         return [chunk for chunk in sorted(changed.union(new)) if chunk < chunks_needed]
 
@@ -195,12 +209,16 @@ class StoredPatient:
     def _encode_head(self) -> bytes:
         record = self.record
         slot_bytes = (self.slots.bit_length() + 7) // 8
-        has_follow_up = record.follow_up != NO_FOLLOW_UP
+        follow_up = None if record.follow_up == NO_FOLLOW_UP else _FollowUp(*astuple(record.follow_up))
+        past_traits = replace(record.trait_history, current={})
+        # An age must be read back with its pins as they are, even if none is set.
+        has_age = name_in(record.traits, "age") is not None
+        needs_this_version = follow_up or record.authority is not None or has_age or past_traits != NO_TRAITS
         head = _Head(
-            version=VERSION if has_follow_up or record.authority is not None else _FIRST_VERSION,
+            version=VERSION if needs_this_version else _FIRST_VERSION,
             offset=self.offset,
             relayed=self.relayed,
-            into=self.into,
+            into=record.merged_into,
             traits=record.traits,
             standing=list(record.standing.values()),
             aliases=record.aliases,
@@ -208,10 +226,19 @@ class StoredPatient:
             chunks=self.chunks,
             slots=self.slots.to_bytes(slot_bytes),
             recent=record.encounters[self.chunks * _CHUNK_ENCOUNTERS :],
-            follow_up=record.follow_up if has_follow_up else None,
+            follow_up=follow_up,
             authority=record.authority,
+            past_traits=None if past_traits == NO_TRAITS else past_traits,
         )
         return _encode(head)
+
+
+def _date_age(record: Record, age_at: int | None) -> None:
+    """Earlier versions kept only the day of the last age, and worked out anew that of an age which had none."""
+    name = name_in(record.traits, "age")
+    if name and age_at:
+        record.trait_history = replace(record.trait_history, dated={name: [Statement(age_at, record.traits[name])]})
+    record.pin_age()
 
 
 def _slot_of(chunk: int, slots: int) -> int:

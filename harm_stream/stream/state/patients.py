@@ -115,4 +115,4 @@ def _weight(patient: StoredPatient) -> int:
 
 
 def _is_merged_away(patient: StoredPatient) -> bool:
-    return patient.into is not None
+    return patient.record.merged_into is not None

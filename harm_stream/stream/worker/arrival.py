@@ -1,13 +1,14 @@
 """How a message reached the worker, which tells a replay from a new event."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 from aiokafka import ConsumerRecord
 
+from harm_stream.records.events import Event
+from harm_stream.records.merging import Delivery
 from harm_stream.stream.state.encoding import RelayMark, StoredPatient
 from harm_stream.stream.state.progress import Progress
-from harm_stream.stream.worker.relay import Relay, Role
+from harm_stream.stream.worker.relay import Relay
 
 _BEFORE_ANY_RELAY = RelayMark(offset=-1, number=0)
 
@@ -39,17 +40,9 @@ class Arrival:
         """Whether it was answered before the table that is now catching up was lost."""
         return bool(self.message.offset < self.progress.answered_until)
 
-    @property
-    def role(self) -> Role:
-        return "event" if self.relay is None else self.relay.role
-
-    @property
-    def trail(self) -> Sequence[str]:
-        return () if self.relay is None else self.relay.trail
-
-    @property
-    def aliases(self) -> Sequence[str]:
-        return () if self.relay is None else self.relay.aliases
+    def delivery(self, event: Event) -> Delivery:
+        relay = self.relay
+        return Delivery(event) if relay is None else Delivery(event, relay.role, relay.trail, relay.aliases)
 
     def take_if_new(self) -> bool:
         """Note a relay from another partition, and say whether this is the first time that it has come.

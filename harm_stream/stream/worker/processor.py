@@ -11,8 +11,9 @@ from harm_stream.errors import InputError
 from harm_stream.feeds.identity import Identity
 from harm_stream.model.prediction import Prediction
 from harm_stream.model.predictor import Recommender
-from harm_stream.records.events import Condition, Erase, Event, Fragment, Merge, decode_event, encode_event
-from harm_stream.records.record import Record
+from harm_stream.records import merging
+from harm_stream.records.events import Condition, Erase, Event, decode_event, encode_event
+from harm_stream.records.merging import Delivery, Step
 from harm_stream.stream.audit import AuditEntry
 from harm_stream.stream.kafka.cluster import Cluster, Layout, partition_of
 from harm_stream.stream.kafka.framing import unframed
@@ -25,7 +26,7 @@ from harm_stream.stream.state.patients import Patients
 from harm_stream.stream.state.progress import Progress
 from harm_stream.stream.worker.arrival import Arrival
 from harm_stream.stream.worker.metrics import Metrics
-from harm_stream.stream.worker.relay import Relay, RelaySource, Role, relay_in
+from harm_stream.stream.worker.relay import Relay, RelaySource, relay_in
 
 log = logging.getLogger(__name__)
 
@@ -72,7 +73,7 @@ class Processor:
                     return []
             if message.value is None:
                 raise InputError("the message has no value. To erase a patient, send an erase event")
-            return self._route(arrival, decode_event(unframed(message.value)))
+            return self._route(arrival, arrival.delivery(decode_event(unframed(message.value))))
         except InputError as error:
             return [] if arrival.was_answered else self._reject(message, arrival.origin, str(error))
 
@@ -84,32 +85,42 @@ class Processor:
             for reject in rejects_for(message, origin, cause)
         ]
 
-    def _route(self, arrival: Arrival, event: Event) -> list[Outgoing]:
-        """Find the patient that the event is for, and pass it on if they are elsewhere."""
-        patient_id = event.patient_id
-        if self._patients.owner(patient_id) != arrival.message.partition:
-            return self._relay(arrival, event, arrival.role, trail=arrival.trail, aliases=arrival.aliases)
-
+    def _route(self, arrival: Arrival, delivery: Delivery) -> list[Outgoing]:
+        """Drive the state machine for the id that the event names, or pass the event on if that id is elsewhere."""
+        event = delivery.event
+        if self._patients.owner(event.patient_id) != arrival.message.partition:
+            return self._relay(arrival, [delivery])
         if self._was_erased_since(arrival, event):
-            return self._forget(arrival, arrival.aliases)
-        patient = self._patients.open(patient_id, to_erase=isinstance(event, Erase))
+            return self._relay(arrival, merging.forget(delivery.aliases))
+        patient = self._patients.open(event.patient_id, to_erase=isinstance(event, Erase))
         if arrival.was_applied_to(patient):
             return []
-        if arrival.role == "forget":
-            if patient.into is not None:
-                self._remove(arrival, patient_id)
-            return []
-        patient.record.claim(event.id_authority)
-        if patient.into is not None and not _ends_a_circle(patient_id, arrival.trail):
-            arrival.mark_applied_to(patient)
-            return self._pass_to_survivor(arrival, event, patient.into)
 
-        patient.into = None  # an id that ends a circle of merges is a patient again
-        if isinstance(event, Erase):
-            return self._erase(arrival, event, patient)
-        outgoing = self._apply(arrival, event, patient)
-        arrival.mark_applied_to(patient)
+        step = self._step(patient, delivery)
+        if not step.erases and delivery.role != "forget":
+            arrival.mark_applied_to(patient)
+        outgoing = self._relay(arrival, step.onward)
+        if step.erases:
+            patient = self._remove(arrival, event.patient_id)
+        if step.erases and step.answers and self._cluster.audited:
+            outgoing.append(self._erasure_entry(arrival, delivery))
+        if step.answers:
+            outgoing += self._predict(arrival, event, patient)
         return outgoing
+
+    def _step(self, patient: StoredPatient, delivery: Delivery) -> Step:
+        """If the step adds a condition to an encounter, also count whether the last prediction offered it."""
+        event = delivery.event
+        record = patient.record
+        if not isinstance(event, Condition) or patient.offered is None:
+            return merging.step(record, delivery)
+        reports_before = len(record.reports_in(event.encounter))
+        step = merging.step(record, delivery)
+        reports = record.reports_in(event.encounter)
+        if step.answers and len(reports) > reports_before:
+            offered_keys = patient.offered.this_encounter if reports_before else patient.offered.next_encounter
+            self._metrics.scored(hit=reports[-1].key in offered_keys)
+        return step
 
     def _was_erased_since(self, arrival: Arrival, event: Event) -> bool:
         """Whether the event was sent before its patient was erased, and has come only after."""
@@ -119,79 +130,23 @@ class Processor:
         erasure = self._patients.erasure_of(event.patient_id)
         return erasure is not None and erasure.covers(arrival.sent, generation, arrival.relayed_from)
 
-    def _pass_to_survivor(self, arrival: Arrival, event: Event, survivor_id: str) -> list[Outgoing]:
-        readdressed = msgspec.structs.replace(event, patient_id=survivor_id, id_authority=None)
-        trail = [*arrival.trail, event.patient_id]
-        return self._relay(arrival, readdressed, arrival.role, trail=trail, aliases=arrival.aliases)
-
-    def _erase(self, arrival: Arrival, event: Erase, patient: StoredPatient) -> list[Outgoing]:
-        """Erase the patient, with every id that was merged into them."""
-        outgoing = self._forget(arrival, patient.record.aliases)
-        emptied = self._remove(arrival, event.patient_id)
-        if self._cluster.audited:
-            entry = AuditEntry.now(
-                "erase",
-                "allowed",
-                who=None,
-                patient_id=event.patient_id,
-                asked_for=next(iter(arrival.trail), None),
-                route=self._cluster.events,
-                detail=arrival.origin,
-            )
-            outgoing.append(entry.outgoing(self._cluster))
-        return outgoing + self._predict(arrival, event, emptied)
-
-    def _forget(self, arrival: Arrival, aliases: Sequence[str]) -> list[Outgoing]:
-        return [relay for alias in aliases for relay in self._relay(arrival, Erase(patient_id=alias), "forget")]
+    def _erasure_entry(self, arrival: Arrival, delivery: Delivery) -> Outgoing:
+        entry = AuditEntry.now(
+            "erase",
+            "allowed",
+            who=None,
+            patient_id=delivery.event.patient_id,
+            asked_for=next(iter(delivery.trail), None),
+            route=self._cluster.events,
+            detail=arrival.origin,
+        )
+        return entry.outgoing(self._cluster)
 
     def _remove(self, arrival: Arrival, patient_id: str) -> StoredPatient:
         via = arrival.message.partition if arrival.relayed_from is None else arrival.relayed_from
         earlier = self._patients.erasure_of(patient_id)
         noted = note_erasure(patient_id, earlier, sent=arrival.sent, via=via, generation=arrival.progress.generation)
         return self._patients.erase(patient_id, noted)
-
-    def _apply(self, arrival: Arrival, event: Event, patient: StoredPatient) -> list[Outgoing]:
-        record = patient.record
-        if arrival.role == "part" and isinstance(event, Fragment):
-            record.inherit(event)
-            return []  # the merge is answered once, after its last part
-        if arrival.role == "merged":
-            record.add_aliases(arrival.aliases)
-        elif isinstance(event, Merge):
-            already_one_patient = event.into == record.patient_id or event.into in record.aliases
-            if not already_one_patient:
-                return self._hand_over(arrival, event, patient)
-        elif isinstance(event, Condition) and patient.offered is not None:
-            self._apply_and_score(event, record, patient.offered)
-        elif not isinstance(event, Erase):
-            record.apply(event)
-        return self._predict(arrival, event, patient)
-
-    def _apply_and_score(self, condition: Condition, record: Record, offered: Offered) -> None:
-        """Apply a condition. If it is new to its encounter, count whether the last prediction offered it."""
-        reports_before = len(record.reports_in(condition.encounter))
-        record.apply(condition)
-        reports = record.reports_in(condition.encounter)
-        if len(reports) > reports_before:
-            opens_encounter = reports_before == 0
-            offered_keys = offered.next_encounter if opens_encounter else offered.this_encounter
-            self._metrics.scored(hit=reports[-1].key in offered_keys)
-
-    def _hand_over(self, arrival: Arrival, merge: Merge, patient: StoredPatient) -> list[Outgoing]:
-        """Relay the whole record to the survivor, and leave only a pointer to them behind."""
-        record = patient.record
-        patient.record = Record(record.patient_id)
-        patient.record.authority = record.authority
-        patient.into = merge.into
-
-        trail = [merge.patient_id]
-        outgoing = []
-        for part in record.handover(merge.into):
-            outgoing += self._relay(arrival, part, "part", trail=trail)
-        end = msgspec.structs.replace(merge, patient_id=merge.into, id_authority=None)
-        aliases = [record.patient_id, *record.aliases]
-        outgoing += self._relay(arrival, end, "merged", trail=trail, aliases=aliases)
-        return outgoing
 
     def _predict(self, arrival: Arrival, event: Event, patient: StoredPatient) -> list[Outgoing]:
         if arrival.was_answered:
@@ -210,10 +165,12 @@ class Processor:
         partition = partition_of(patient_id, self._partitions[topic])
         return Outgoing(topic, partition, patient_id.encode(), value)
 
-    def _relay(
-        self, arrival: Arrival, event: Event, role: Role, *, trail: Sequence[str] = (), aliases: Sequence[str] = ()
-    ) -> list[Outgoing]:
+    def _relay(self, arrival: Arrival, deliveries: Sequence[Delivery]) -> list[Outgoing]:
+        return [outgoing for delivery in deliveries for outgoing in self._relay_one(arrival, delivery)]
+
+    def _relay_one(self, arrival: Arrival, delivery: Delivery) -> list[Outgoing]:
         """Send an event on to the partition that owns its patient."""
+        event = delivery.event
         cause = arrival.message
         source = RelaySource(cause.partition, arrival.position, number=self._relays_caused)
         self._relays_caused += 1
@@ -222,9 +179,9 @@ class Processor:
             origin=arrival.origin,
             source=source,
             sent=arrival.sent,
-            role=role,
-            trail=list(trail),
-            aliases=list(aliases),
+            role=delivery.role,
+            trail=list(delivery.trail),
+            aliases=list(delivery.aliases),
         )
         partition = self._patients.owner(event.patient_id)
         key = event.patient_id.encode()
@@ -241,11 +198,3 @@ def _offered_by(prediction: Prediction) -> Offered:
     this_encounter = [entry.key for entry in prediction.this_encounter[:_SCORED_PLACES]]
     next_encounter = [entry.key for entry in prediction.next_encounter[:_SCORED_PLACES]]
     return Offered(this_encounter, next_encounter)
-
-
-def _ends_a_circle(patient_id: str, trail: Sequence[str]) -> bool:
-    """Ids merged into each other at the same moment relay in a circle. The least of them survives."""
-    if patient_id not in trail:
-        return False
-    circle = trail[trail.index(patient_id) :]
-    return patient_id == min(circle)

@@ -11,15 +11,9 @@ import msgspec
 from msgspec import Struct
 
 from harm_stream.errors import InputError
+from harm_stream.records.merging import Role
 
 HEADER = "harm-relay"
-
-Role = Literal[
-    "event",  # as a producer sent it
-    "part",  # a piece of a merged record
-    "merged",  # the end of that record
-    "forget",  # drop this merged-away id, because its survivor was erased
-]
 
 
 class RelaySource(NamedTuple):
@@ -35,9 +29,10 @@ class Relay(Struct, omit_defaults=True, kw_only=True):
     origin: str  # where the event first arrived, which is its prediction's id
     source: RelaySource
     sent: int | None = None  # the timestamp that it had there
+    # These three are those of the `Delivery` that it carries.
     role: Role = "event"
-    trail: list[str] = []  # the merged-away ids that it has passed through
-    aliases: list[str] = []  # with "merged", the ids that the survivor takes over
+    trail: list[str] = []
+    aliases: list[str] = []
 
     def headers(self) -> list[tuple[str, bytes]]:
         return [(HEADER, msgspec.json.encode(self))]

@@ -9,7 +9,7 @@ from scipy.special import logit
 
 from harm_offline.blend.affinity import fit_vectors
 from harm_offline.cohort import Cohort
-from harm_offline.cohort.histories import run_numbers
+from harm_offline.cohort.runs import run_numbers
 from harm_offline.cohort.shard import Shard
 from harm_offline.pruning import least_count_kept
 from harm_offline.tasks import Task, total

@@ -18,7 +18,7 @@ from harm_offline.blend.tables import count_tables
 from harm_offline.blend.weights import PRIOR, STAGES, Example, fit_weights
 from harm_offline.cohort import Cohort
 from harm_offline.evaluation import holdout
-from harm_offline.evaluation.holdout import Question, Split
+from harm_offline.evaluation.holdout import Cut, Question, Split
 from harm_offline.rules.fit import refit_part
 from harm_stream.arrays import FloatArray, IntArray, jit
 from harm_stream.model.parameters import Blend, Tables
@@ -75,7 +75,7 @@ def _weights_still_serve(earlier: Snapshot, blend: Blend, later: Snapshot) -> bo
 
 class _Fold(NamedTuple):
     splits: list[Split]
-    keep: dict[str, int]  # how many of each of these patients' encounters the fit may see
+    cuts: dict[str, Cut]  # up to where the fit may see each of these patients
     rng: Generator
 
 
@@ -93,7 +93,7 @@ def fit_folds(snapshot: Snapshot, cohort: Cohort, rng: Generator) -> list[Fitted
     fitted = []
     for fold in _folds(cohort, ENOUGH_EXAMPLES, rng):
         if _leaves_something(fold, snapshot):
-            rest = cohort.earliest(fold.keep)
+            rest = cohort.earliest(fold.cuts)
             tables = count_tables(rest, fold.rng)
             fitted.append(FittedFold(fold.splits, refit_part(rest, snapshot), tables.result(), fold.rng))
     return fitted
@@ -109,15 +109,16 @@ def _folds(cohort: Cohort, wanted: int, rng: Generator) -> Iterator[_Fold]:
         for record in (records[patient] for patient in patients.tolist()):
             if wanted <= 0:
                 break
-            fold.keep[record.patient_id] = int(rng.integers(len(holdout.encounters_with_reports(record))))
-            fold.splits.append(holdout.cut(record, fold.keep[record.patient_id]))
-            wanted -= sum(len(encounter.reports) for encounter in fold.splits[-1].future)
+            cut = Cut.after(record, keep=int(rng.integers(len(record.with_reports()))))
+            fold.cuts[record.patient_id] = cut
+            fold.splits.append(Split(cut.past(record), record))
+            wanted -= fold.splits[-1].count_held_out()
         if fold.splits:
             yield fold
 
 
 def _leaves_something(fold: _Fold, snapshot: Snapshot) -> bool:
-    return len(fold.keep) < snapshot.source.patients or any(fold.keep.values())
+    return len(fold.cuts) < snapshot.source.patients or any(cut.encounters for cut in fold.cuts.values())
 
 
 def _questions(fold: FittedFold) -> Iterator[Question]:

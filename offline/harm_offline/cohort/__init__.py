@@ -1,11 +1,10 @@
 """From patients' records to what a fit needs.
 
-Records are packed into `parts`. A census of those gives the cohort's `outline`, under which each part becomes a
-`shard`. Shards stay with the workers, and a fit asks them only for sums.
+Records are packed into an `event_table` for each of many `parts`. A census of those gives the cohort's `outline`, under
+which each part becomes a `shard`. Shards stay with the workers, and a fit asks them only for sums.
 """
 
 import math
-from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import reduce
@@ -14,12 +13,14 @@ import numpy as np
 from scipy import sparse
 
 from harm_offline.cohort import parts
-from harm_offline.cohort.histories import encode, patients_with
+from harm_offline.cohort.end_of_data import end_of_data
+from harm_offline.cohort.histories import counted
 from harm_offline.cohort.outline import Census, Outline, combine, commonest_first, fitted_conditions, take_census
 from harm_offline.cohort.parts import Part
 from harm_offline.cohort.rule_counts import commonest_pairs, count_pair_patients
-from harm_offline.cohort.shard import Shard, in_order_of, make_shard
+from harm_offline.cohort.shard import Shard, make_shard
 from harm_offline.cohort.trait_coding import Say, choose_coding, trait_rows
+from harm_offline.evaluation.holdout import Cut
 from harm_offline.tasks import Executor, Task, total
 from harm_stream.arrays import FloatArray, IntArray
 from harm_stream.errors import RefusedError
@@ -60,12 +61,12 @@ class Cohort:
         tasks = [self.executor.submit(_examples, part) for part in self.parts]
         return sorted((record for task in tasks for record in task.result()), key=lambda record: record.patient_id)
 
-    def earliest(self, keep: Mapping[str, int]) -> "Cohort":
-        """The cohort as it would be if the patients whom `keep` names had had only that many encounters."""
-        shared = self.executor.share(keep)
+    def earliest(self, cuts: Mapping[str, Cut]) -> "Cohort":
+        """The cohort as the rules would see it if these patients' records ended at their cuts."""
+        shared = self.executor.share(cuts)
         cut = [self.executor.submit(parts.earliest, part, shared) for part in self.parts]
         outline = self.outline
-        return _survey(self.executor, cut, outline.settings, outline.source.names, lambda _: None, outline.traits)
+        return _summarise(self.executor, cut, outline.settings, outline.source.names, lambda _: None, outline.traits)
 
     def _as_one(self, tasks: list[Task[Part]]) -> Task[Shard]:
         return self.executor.submit(
@@ -92,10 +93,10 @@ def assemble(
         executor.submit(parts.join, *(packed[place] for place in places))
         for places in np.array_split(np.arange(len(packed)), shards)
     ]
-    return _survey(executor, joined, settings, names, say, traits)
+    return _summarise(executor, joined, settings, names, say, traits)
 
 
-def _survey(
+def _summarise(
     executor: Executor,
     joined: list[Task[Part]],
     settings: Settings,
@@ -113,6 +114,9 @@ def _survey(
     conditions = fitted_conditions(keys, settings)
     if len(conditions) < len(keys):
         say(f"Fitting the {len(conditions):,} most common of {len(keys):,} conditions. The rest take the fallback.")
+    end = end_of_data(census.report_days)
+    if end.set_aside:
+        say(end.sentence())
     if traits is None:
         traits = choose_coding(census.traits, settings, say)
     shared_traits = executor.share(traits)
@@ -126,7 +130,7 @@ def _survey(
         settings=settings,
         source=Source(names, census.digest.hex()[:16], census.patients, census.encounters, len(keys)),
         reports=census.reports,
-        last_day=census.last_day,
+        end=end,
         keys=keys,
         conditions=conditions,
         displays=[census.displays.get(key) for key in conditions],
@@ -139,7 +143,7 @@ def _survey(
 
 
 def _reports(part: Part) -> int:
-    return len(part.histories.reports)
+    return int(part.table.rows.columns.is_counted.sum())
 
 
 def _digest(census: Census) -> bytes:
@@ -148,7 +152,7 @@ def _digest(census: Census) -> bytes:
 
 def _unchanged(part: Part, digest: bytes) -> Part:
     """A part that was lost with a worker is read again, and must then be the part that the census counted."""
-    if part.digest() != digest:
+    if part.table.digest() != digest:
         raise RefusedError("a worker was lost, and its patients had changed when they were read again. Fit again")
     return part
 
@@ -158,17 +162,11 @@ def _examples(part: Part) -> list[Record]:
 
 
 def _trait_rows(part: Part, traits: list[Trait]) -> set[tuple[float, ...]]:
-    return set(trait_rows(traits, part.traits))
+    return set(trait_rows(traits, part.table.with_encounters().traits))
 
 
 def _pair_patients(part: Part, keys: list[str], fitted: int) -> sparse.csr_array:
-    return count_pair_patients(in_order_of(keys, part), fitted)
-
-
-def rank_conditions(records: list[Record]) -> list[str]:
-    """The key of every condition, those that the most patients have first."""
-    histories, keys = encode(records, repeat_window=0)
-    return commonest_first(Counter(dict(zip(keys, patients_with(histories, len(keys)).tolist(), strict=True))))
+    return count_pair_patients(counted(part.table, keys), fitted)
 
 
 def group_patients(records: list[Record], traits: list[Trait]) -> tuple[FloatArray, IntArray]:

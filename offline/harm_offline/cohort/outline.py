@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from hashlib import sha256
 from typing import NamedTuple
 
-from harm_offline.cohort.histories import patients_with
+from harm_offline.cohort.end_of_data import EndOfData
+from harm_offline.cohort.histories import counted, patients_with
 from harm_offline.cohort.parts import Part
 from harm_offline.cohort.rule_counts import Pairs
 from harm_offline.cohort.trait_coding import TraitCounts, count_traits
@@ -28,26 +29,27 @@ class Census(NamedTuple):
     patients_with: Counter[str]  # by the condition's key
     displays: dict[str, str]
     traits: TraitCounts
-    last_day: int | None
+    report_days: Counter[int]
     digest: bytes
 
 
 def take_census(part: Part, settings: Settings) -> Census:
-    counts = patients_with(part.histories, len(part.keys)).tolist()
+    table = part.table
+    histories = counted(table)
+    counts = patients_with(histories, len(table.keys)).tolist()
     return Census(
-        patients=len(part.patient_ids),
-        encounters=int(part.encounters.sum()),
-        reports=len(part.histories.reports),
-        patients_with=+Counter(dict(zip(part.keys, counts, strict=True))),
+        patients=histories.patients,
+        encounters=int(table.patients.encounters.sum()),
+        reports=len(histories.reports),
+        patients_with=+Counter(dict(zip(table.keys, counts, strict=True))),
         displays=part.displays,
-        traits=count_traits(part.traits, settings),
-        last_day=part.last_day,
-        digest=part.digest(),
+        traits=count_traits(table.with_encounters().traits, settings),
+        report_days=table.report_days(),
+        digest=table.digest(),
     )
 
 
 def combine(first: Census, second: Census) -> Census:
-    days = [day for day in (first.last_day, second.last_day) if day is not None]
     return Census(
         patients=first.patients + second.patients,
         encounters=first.encounters + second.encounters,
@@ -55,7 +57,7 @@ def combine(first: Census, second: Census) -> Census:
         patients_with=first.patients_with + second.patients_with,
         displays=first.displays | second.displays,
         traits=first.traits + second.traits,
-        last_day=max(days, default=None),
+        report_days=first.report_days + second.report_days,
         digest=sha256(first.digest + second.digest).digest(),
     )
 
@@ -76,7 +78,7 @@ class Outline:
     settings: Settings
     source: Source
     reports: int
-    last_day: int | None
+    end: EndOfData
     keys: list[str]  # every condition, those that the most patients have first
     conditions: list[str]  # the first of those, which are fitted
     displays: list[str | None]  # of the fitted ones
@@ -94,5 +96,5 @@ class Outline:
             displays=self.displays,
             traits=self.traits,
             rules=rules,
-            reach=Watermark(self.last_day),
+            reach=Watermark(self.end.day),
         )

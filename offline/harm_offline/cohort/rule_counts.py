@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from harm_offline.cohort.histories import Histories, run_items, run_numbers, run_starts
+from harm_offline.cohort.histories import Histories
+from harm_offline.cohort.runs import run_items, run_numbers, run_starts
 from harm_stream.arrays import BoolArray, IntArray, jit
 from harm_stream.records.counts import NONE
 

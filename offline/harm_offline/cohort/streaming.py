@@ -189,7 +189,7 @@ def _replay(entries: Iterable[_Entry]) -> list[Record]:
             population.apply(entry.event)
         except InputError as error:
             raise error.at(entry.place) from None
-    return list(population.records.values())
+    return population.records()
 
 
 def _replay_merged(*entries: list[_Entry]) -> list[Record]:

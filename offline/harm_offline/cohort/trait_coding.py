@@ -8,9 +8,10 @@ import numpy as np
 
 from harm_stream.errors import UsageError
 from harm_stream.model.settings import Settings
-from harm_stream.model.traits import Category, Continuous, Trait, in_one_spelling, level, number, trait_row, value_of
+from harm_stream.model.traits import Category, Continuous, Trait, in_one_spelling, level, trait_row
 from harm_stream.records.events import Traits, TraitValue
 from harm_stream.records.record import Record
+from harm_stream.records.traits import number, value_of
 
 MOST_LEVELS = 40
 

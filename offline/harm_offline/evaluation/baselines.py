@@ -1,11 +1,13 @@
 """The simple methods that HARM is held against. They count co-occurrence, as in the paper, over every condition."""
 
+from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
 
-from harm_offline.cohort import rank_conditions
-from harm_offline.cohort.histories import encode, renumber
+from harm_offline.cohort.event_table import pack
+from harm_offline.cohort.histories import counted, patients_with
+from harm_offline.cohort.outline import commonest_first
 from harm_offline.evaluation.answers import Answer, ranks
 from harm_offline.evaluation.holdout import Question
 from harm_offline.evaluation.popularity import PooledBaselines, Situation
@@ -46,13 +48,12 @@ class Baselines:
     """
 
     def __init__(self, records: list[Record], repeat_window: int, *, pooled: bool) -> None:
-        columns = {key: column for column, key in enumerate(rank_conditions(records))}
+        table = pack(records, repeat_window=repeat_window)
+        patients = patients_with(counted(table), len(table.keys)).tolist()
+        keys = commonest_first(Counter(dict(zip(table.keys, patients, strict=True))))
+        columns = {key: column for column, key in enumerate(keys)}
         self._counting = Counting(columns, ordered=False, repeat_window=repeat_window)
-        self._pooled = None
-        if pooled:
-            histories, keys = encode(records, repeat_window)
-            column_of_key = np.array([columns[key] for key in keys])
-            self._pooled = PooledBaselines(renumber(histories, column_of_key), known=len(columns))
+        self._pooled = PooledBaselines(counted(table, keys), known=len(keys)) if pooled else None
 
     def answer(self, question: Question) -> dict[str, Answer]:
         """Say what each baseline makes of the condition that came."""

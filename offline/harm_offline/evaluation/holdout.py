@@ -1,124 +1,101 @@
-"""Setting later encounters aside, and scoring the predictions made before each of their conditions."""
+"""Setting reports aside, and the one loop that asks for each of them and then reveals it.
+
+This is progressive validation (Blum, Kalai and Langford 1999). The blend's training, `evaluate`, the refit's gate and
+the demo all use it.
+"""
 
 from collections.abc import Iterable, Iterator
+from datetime import date
 from statistics import fmean
 from typing import NamedTuple
 
 import numpy as np
 
-from harm_stream.model.prediction import Prediction
-from harm_stream.model.predictor import Recommender
-from harm_stream.records.events import Condition, Fragment
-from harm_stream.records.record import Encounter, Record
+from harm_stream.records.encounters import Encounter
+from harm_stream.records.follow_up import NO_FOLLOW_UP
+from harm_stream.records.record import Record
+from harm_stream.records.times import day_of
+
+_ANY_DAY = date.max.toordinal()
 
 
 class Split(NamedTuple):
-    """One patient: the record that a fit may see, and the encounters that come after."""
+    """One patient. The reports that the whole record holds, and the past does not, are held out."""
 
-    past: Record
-    future: list[Encounter]
+    past: Record  # what a fit may see
+    whole: Record
+
+    def held_out(self, encounter: Encounter) -> set[str]:
+        """The keys of those in one of the whole record's encounters."""
+        seen = self.past.reports_in(encounter.name)
+        if seen is encounter.reports:
+            return set()
+        return {report.key for report in encounter.reports} - {report.key for report in seen}
+
+    def count_held_out(self) -> int:
+        return sum(len(self.held_out(encounter)) for encounter in self.whole.timeline)
+
+
+class Cut(NamedTuple):
+    """A point in a record, just before one of its encounters."""
+
+    encounters: int  # how many with a condition come before it
+    day: int  # as of which standing conditions and traits are known
+
+    @classmethod
+    def after(cls, record: Record, keep: int) -> "Cut":
+        later_days = (day_of(encounter.time) for encounter in record.with_reports()[keep:])
+        return cls(keep, next(filter(None, later_days), _ANY_DAY))
+
+    def past(self, record: Record) -> Record:
+        """It has no follow-up, since a cut by encounters does not say until when the patient was observed."""
+        past = record.copy(record.with_reports()[: self.encounters])
+        _know_context(past, record, self.day)
+        past.follow_up = NO_FOLLOW_UP
+        return past
 
 
 class Question(NamedTuple):
-    """A later condition to predict."""
+    """A held-out condition to predict."""
 
     record: Record  # as it stood just before
     key: str  # the right answer
     opens: bool  # whether it is the first of its encounter
-
-
-def encounters_with_reports(record: Record) -> list[Encounter]:
-    """List the encounters that hold a condition, in order of time."""
-    return [encounter for encounter in record.timeline if encounter.reports]
+    encounter: str = ""  # its name
 
 
 def cut(record: Record, keep: int) -> Split:
     """Split after the first `keep` encounters that hold a condition."""
-    encounters = encounters_with_reports(record)
-    return Split(past=_with_encounters(record, encounters[:keep]), future=encounters[keep:])
+    return Split(Cut.after(record, keep).past(record), record)
 
 
 def cut_at_random(records: Iterable[Record], rng: np.random.Generator) -> list[Split]:
     """Let each patient keep from none to all of their encounters, uniformly, as the paper does."""
-    splits = []
-    for record in records:
-        most = len(encounters_with_reports(record))
-        splits.append(cut(record, keep=int(rng.integers(most + 1))))
-    return splits
-
-
-def _with_encounters(record: Record, encounters: list[Encounter]) -> Record:
-    """Make a record of the same patient, with their traits and standing conditions, and copies of these encounters."""
-    copies = [Encounter(encounter.name, encounter.time, encounter.reports) for encounter in encounters]
-    copy = Record(record.patient_id, copies)
-    copy.traits = record.traits
-    copy.standing = dict(record.standing)
-    return copy
-
-
-def future_events(split: Split) -> Iterator[tuple[Condition, bool]]:
-    """Yield each later condition, and whether it opens its encounter."""
-    for encounter in split.future:
-        for position, event in enumerate(encounter.events(split.past.patient_id)):
-            yield event, position == 0
-
-
-def _ready_for(split: Split) -> Record:
-    """Copy the past, and add each later encounter empty, so that it has its place whatever its conditions' times."""
-    empty = [Encounter(encounter.name, encounter.time, []) for encounter in split.future]
-    return _with_encounters(split.past, split.past.timeline + empty)
+    return [cut(record, keep=int(rng.integers(len(record.with_reports()) + 1))) for record in records]
 
 
 def replay(split: Split) -> Iterator[Question]:
-    """Ask for each later condition that is not standing. The questions share one record, which grows between them."""
-    record = _ready_for(split)
-    for event, opens in future_events(split):
-        key = event.report().key
-        if key not in record.standing:
-            yield Question(record, key, opens)
-        record.apply(event)
+    """Go through the record in order of time. Ask for each held-out condition, unless it is standing, and reveal it.
+
+    The questions share one record, which grows between them. It never holds an encounter that comes later.
+    """
+    known = split.whole.copy(encounters=[])
+    day = _ANY_DAY
+    for encounter in split.whole.with_reports():
+        name = encounter.name
+        day = day_of(encounter.time) or day
+        if held_out := split.held_out(encounter):
+            _know_context(known, split.whole, day)
+            for position, report in enumerate(encounter.reports):
+                if report.key in held_out and report.key not in known.standing:
+                    known.visits.write(name, encounter.time, encounter.reports[:position])
+                    yield Question(known, report.key, opens=position == 0, encounter=name)
+        known.visits.write(name, encounter.time, encounter.reports)
 
 
-def all_events(split: Split) -> list[Fragment]:
-    """List the events that make the past, and then the later conditions."""
-    past = list(split.past.handover(split.past.patient_id))
-    future = [event for event, _ in future_events(split)]
-    return [*past, *future]
-
-
-def hits(split: Split, predictions: list[Prediction]) -> list[bool]:
-    """Say whether each later condition was listed just before it. `predictions` are the answers to `all_events`."""
-    future = list(future_events(split))
-    # The first later condition is predicted by the answer to the last event of the past.
-    from_end_of_past = predictions[-len(future) - 1 :]
-    found = []
-    for (event, opens), before in zip(future, from_end_of_past, strict=False):
-        listed = before.next_encounter if opens else before.this_encounter
-        found.append(event.report().key in [entry.key for entry in listed])
-    return found
-
-
-def replay_hits(recommender: Recommender, split: Split) -> list[bool]:
-    """Say whether the recommender lists each later condition just before it."""
-    record = _ready_for(split)
-    predictions = [recommender.predict(record, prediction_id="")]
-    for event, _ in future_events(split):
-        record.apply(event)
-        predictions.append(recommender.predict(record, prediction_id=""))
-    return hits(split, predictions)
-
-
-def popular_hits(split: Split, popular: list[str], top: int) -> list[bool]:
-    """Say whether each later condition is among the `top` most popular that are neither standing nor yet reported."""
-    standing = split.past.standing
-    found = []
-    for encounter in split.future:
-        enough = top + len(standing) + len(encounter.reports)
-        offered = [key for key in popular[:enough] if key not in standing]
-        for report in encounter.reports:
-            found.append(report.key in offered[:top])
-            offered = [key for key in offered if key != report.key]
-    return found
+def _know_context(known: Record, whole: Record, day: int) -> None:
+    known.standing = whole.standing_on(day)
+    known.trait_history = whole.trait_history.as_of(day)
 
 
 def hit_rate(by_patient: Iterable[list[bool]]) -> float | None:

@@ -77,14 +77,14 @@ def replay_all(
 ) -> Replayed:
     """Ask every ranker and every baseline for a list, just before each later condition."""
     rankers = _Rankers(snapshot)
-    most_rows = sum(len(encounter.reports) for split in splits for encounter in split.future)
+    most_rows = sum(split.count_held_out() for split in splits)
     methods: dict[str, Outcomes] = defaultdict(lambda: _blank_outcomes(most_rows))
     patients: list[int] = []
     recurring = []
     for patient, split in enumerate(splits):
         if progress is not None:
             progress(patient + 1, len(splits))
-        if not split.future:
+        if not split.count_held_out():
             continue
         first_row = len(patients)
         for row, question in enumerate(replay(split), first_row):

@@ -25,7 +25,8 @@ from harm_stream.arrays import FloatArray
 from harm_stream.errors import RefusedError
 from harm_stream.model.settings import Settings
 from harm_stream.model.traits import Trait
-from harm_stream.records.record import Encounter, Record
+from harm_stream.records.encounters import Encounter
+from harm_stream.records.record import Record
 from harm_stream.terminal import Progress
 
 _PATIENTS = 200
@@ -84,8 +85,7 @@ def _narrowed(record: Record, kept: set[str]) -> Record:
     for encounter in record.timeline:
         reports = [report for report in encounter.reports if report.key in kept]
         encounters.append(Encounter(encounter.name, encounter.time, reports))
-    narrowed = Record(record.patient_id, encounters)
-    narrowed.traits = record.traits
+    narrowed = record.copy(encounters)
     narrowed.standing = {key: entry for key, entry in record.standing.items() if key in kept}
     return narrowed
 
@@ -107,7 +107,7 @@ def _leave_interrupts_to_the_parent() -> None:
 def _run(run: _Run) -> _HitRates:
     """Fit and score one sample. One with nothing to fit, or nothing to predict, gives no rates."""
     pasts = [split.past for split in run.splits]
-    if not any(past.encounters for past in pasts) or not any(split.future for split in run.splits):
+    if not any(past.encounters for past in pasts) or not any(split.count_held_out() for split in run.splits):
         return {}
     snapshot = fit_records_briefly(pasts, run.settings, _WARMUP, _DRAWS, run.traits)
     baselines = Baselines(pasts, run.settings.repeat_window, pooled=False)

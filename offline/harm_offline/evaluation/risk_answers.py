@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from harm_offline.cohort.courses import observed_periods
-from harm_offline.cohort.histories import Numbering
+from harm_offline.cohort.event_table import NEVER, follow_up_of
 from harm_stream.arrays import BoolArray, FloatArray, IntArray
 from harm_stream.model.risk.assessor import Assessor
 from harm_stream.model.snapshot import Snapshot
 from harm_stream.records.record import Record
+from harm_stream.records.times import day_of
 
 MOST_CONDITIONS = 200  # the commonest are scored
 
@@ -37,36 +37,38 @@ class Forecasts(NamedTuple):
 
 def days_followed(record: Record, day: int, assume: bool) -> int:
     """For how many days after this one the patient stayed under observation."""
-    return max((last - day for first, last in observed_periods(record, assume) if first <= day <= last), default=0)
+    periods = follow_up_of(record, assume).until(NEVER)
+    return max((last - day for first, last in periods if first <= day <= last), default=0)
 
 
 def find_answers(everyone: list[Record], keys: list[str], window: Window, assume: bool) -> Answers:
-    """A death is an answer: the condition did not come. Those who stayed are weighted up to stand for those who were
-    lost, by the inverse of the Kaplan-Meier chance of staying (Graf et al. 1999).
+    """A patient who dies first counts as not having the condition. Those who stayed are weighted up to stand for
+    those who were lost, by the inverse probability of censoring (Graf et al. 1999).
     """
     records = [record for record in everyone if days_followed(record, window.day, assume)]
     followed = np.array([min(days_followed(record, window.day, assume), window.days) for record in records], np.int64)
     died = np.array([record.follow_up.died or 0 for record in records]) == window.day + followed
     lost = (followed < window.days) & ~died
 
+    columns = {key: column for column, key in enumerate(keys)}
     lags = np.full((len(records), len(keys)), window.days + 1)
-    numbers = Numbering({key: column for column, key in enumerate(keys)})
     for row, record in enumerate(records):
-        diary = record.diary(numbers)
-        for day, column in zip(diary.days, diary.conditions, strict=True):
-            if day > window.day and column < len(keys):
-                lags[row, column] = min(lags[row, column], day - window.day)
+        for encounter in record.timeline:
+            for report in encounter.reports:
+                lag = (day_of(report.time or encounter.time) or 0) - window.day
+                if lag > 0 and (column := columns.get(report.key)) is not None:
+                    lags[row, column] = min(lags[row, column], lag)
 
     happened = lags <= followed[:, None]
     known_on = np.minimum(lags, followed[:, None])
-    staying = _chance_of_staying(followed, lost, window.days)[known_on]
+    staying = _censoring_survival(followed, lost, window.days)[known_on]
     return Answers(records, happened, np.where(happened | ~lost[:, None], 1 / staying, 0))
 
 
-def _chance_of_staying(followed: IntArray, lost: BoolArray, days: int) -> FloatArray:
-    """[day]: of not having been lost before it.
+def _censoring_survival(followed: IntArray, lost: BoolArray, days: int) -> FloatArray:
+    """[day]: the Kaplan-Meier chance of not having been lost before it.
 
-    >>> _chance_of_staying(np.array([1, 2, 2, 2]), np.array([True, False, False, False]), days=2).tolist()
+    >>> _censoring_survival(np.array([1, 2, 2, 2]), np.array([True, False, False, False]), days=2).tolist()
     [1.0, 1.0, 0.75]
     """
     present = np.bincount(followed, minlength=days + 1)[::-1].cumsum()[::-1]
@@ -77,13 +79,15 @@ def _chance_of_staying(followed: IntArray, lost: BoolArray, days: int) -> FloatA
 def forecast(snapshot: Snapshot, records: list[Record], keys: list[str], window: Window) -> Forecasts:
     """The snapshot must have fitted each of these conditions."""
     assessor = Assessor(snapshot)
-    outcomes = np.array([assessor.outcomes[key] for key in keys], np.int32)
-    column_of = np.zeros(1 + len(assessor.outcomes), np.int64)
+    vocabulary = snapshot.vocabulary
+    outcomes = np.array([vocabulary.outcome_of(vocabulary.predictors[key]) for key in keys], np.int32)
+    column_of = np.zeros(vocabulary.outcome_count, np.int64)
     column_of[outcomes] = np.arange(len(keys))
     shape = (len(records), len(keys))
     forecasts = Forecasts(np.full(shape, np.nan), np.full(shape, np.nan), np.zeros(shape, bool))
     for row, record in enumerate(records):
-        found = assessor.estimates(record, window.day, [window.days], outcomes)
+        landmark = assessor.landmark(record.as_of(window.day), window.day)
+        found = assessor.estimates(landmark, [window.days], outcomes)
         columns = column_of[found.outcomes]
         forecasts.risk[row, columns] = found.risk[:, 0]
         forecasts.typical[row, columns] = found.typical[:, 0]

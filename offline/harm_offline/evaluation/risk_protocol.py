@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from harm_offline.cohort.courses import encode_courses, lot_of
+from harm_offline.cohort.event_table import sampling_key
 from harm_offline.evaluation.results import Bin, ConditionRisks, RiskGroup, RiskResults, RiskScores
 from harm_offline.evaluation.risk_answers import (
     MOST_CONDITIONS,
@@ -15,15 +15,16 @@ from harm_offline.evaluation.risk_answers import (
     forecast,
     log_losses,
 )
-from harm_offline.risk import follow_up_summary
+from harm_offline.risk.follow_up_summary import FEWEST_PATIENTS, reached_by_enough
 from harm_stream.arrays import BoolArray, FloatArray, IntArray
 from harm_stream.errors import RefusedError
 from harm_stream.model.risk.assessor import check_horizon
 from harm_stream.model.snapshot import Snapshot
-from harm_stream.model.traits import Category, level, number, value_of
+from harm_stream.model.traits import Category, level
 from harm_stream.records.events import system_and_code
 from harm_stream.records.record import Record
 from harm_stream.records.times import date_of
+from harm_stream.records.traits import value_of
 
 _USUAL_DAYS = 365
 _MOST_PATIENTS = 40_000
@@ -33,17 +34,19 @@ _PEER_YEARS = 5  # patients of one sex within such a band of age are peers
 _BINS = 10
 
 
-def choose_window(snapshot: Snapshot, records: list[Record], days: int | None) -> Window:
-    """It opens after the last encounter that was fitted. By default it is a year long, or as long as the data allow."""
+def choose_window(snapshot: Snapshot, records: list[Record], last_day: int, days: int | None) -> Window:
+    """It opens where the fitted data end, and must close by `last_day`.
+
+    By default it is a year long, or as long as the data allow.
+    """
     model = check_horizon(snapshot, days or 1)
     day = snapshot.reach.last_day or model.last_day
     assume = model.assumed_observation
-    last_day = follow_up_summary.end_of_data(follow_up_summary.survey(encode_courses(records, assume)))
     followed = [min(days_followed(record, day, assume), last_day - day) for record in records]
-    longest = max(follow_up_summary.reached_by_enough(followed), 0)
+    longest = max(reached_by_enough(followed), 0)
     if longest < (days or 1):
         raise RefusedError(
-            f"fewer than {follow_up_summary.FEWEST_PATIENTS} patients were observed for {days or 1:,} days after "
+            f"fewer than {FEWEST_PATIENTS} patients were observed for {days or 1:,} days after "
             f"{date_of(day)}, so risks cannot be scored there"
         )
     return Window(day, days or min(_USUAL_DAYS, longest, model.longest_days))
@@ -67,16 +70,17 @@ class Pairs(NamedTuple):
 def evaluate_risks(snapshot: Snapshot, everyone: list[Record], window: Window) -> RiskResults:
     model = check_horizon(snapshot, window.days)
     keys = snapshot.conditions[:MOST_CONDITIONS]
-    sample = sorted(everyone, key=lambda record: lot_of(record.patient_id))[:_MOST_PATIENTS]
+    sample = sorted(everyone, key=lambda record: sampling_key(record.patient_id))[:_MOST_PATIENTS]
     answers = find_answers(sample, keys, window, model.assumed_observation)
     forecasts = forecast(snapshot, answers.records, keys, window)
-    peers = peer_groups(answers.records)
+    peers = peer_groups(answers.records, window.day)
+    groups = list(_groups(snapshot, [record.as_of(window.day) for record in answers.records]))
     results = RiskResults(as_of=date_of(window.day), days=window.days, groups=[], conditions=[])
     for recurring in (False, True):
         weight = answers.weight * (forecasts.recurring == recurring) * ~np.isnan(forecasts.risk)
         personal = Pairs(np.nan_to_num(forecasts.risk), answers.happened, weight)
         typical = personal._replace(risk=np.nan_to_num(forecasts.typical))
-        for name, chosen in _groups(snapshot, answers.records):
+        for name, chosen in groups:
             own = personal.rows(chosen)
             with_a_case = int((own.happened & (own.weight > 0)).any(axis=1).sum())
             if with_a_case >= _FEWEST_GROUP_CASES:
@@ -114,13 +118,15 @@ def _groups(snapshot: Snapshot, records: list[Record]) -> Iterator[tuple[str, Bo
                 yield f"{trait.name} = {name}", levels == name
 
 
-def peer_groups(records: list[Record]) -> IntArray:
+def peer_groups(records: list[Record], day: int) -> IntArray:
+    """Number the patients by their sex and their band of age on the day."""
     numbers: dict[tuple[str | None, float | None], int] = {}
     groups = []
     for record in records:
-        age = number(value_of(record.traits, "age"))
+        age = record.age_on(day)
         band = None if age is None else age // _PEER_YEARS
-        groups.append(numbers.setdefault((level("sex", value_of(record.traits, "sex")), band), len(numbers)))
+        sex = level("sex", value_of(record.trait_history.as_of(day).current, "sex"))
+        groups.append(numbers.setdefault((sex, band), len(numbers)))
     return np.array(groups, np.int64)
 
 

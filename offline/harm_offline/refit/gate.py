@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from harm_offline.evaluation import holdout
-from harm_offline.evaluation.holdout import Split
+from harm_offline.evaluation.holdout import Question, Split
 from harm_offline.rules.convergence import complaint
 from harm_stream.errors import RefusedError
 from harm_stream.model.predictor import Recommender
@@ -39,7 +39,7 @@ def set_aside(records: list[Record], seen: Seen, changed: Container[str], partit
     eligible = []
     for record in sorted(records, key=lambda record: record.patient_id):
         new = _new_encounters(record, seen, has_changed=record.patient_id in changed)
-        names = [encounter.name for encounter in holdout.encounters_with_reports(record)]
+        names = [encounter.name for encounter in record.with_reports()]
         keep = len(names)
         while keep and names[keep - 1] in new:
             keep -= 1
@@ -48,7 +48,8 @@ def set_aside(records: list[Record], seen: Seen, changed: Container[str], partit
     size = min(len(eligible) // 2, math.ceil(_MOST_PATIENTS / partitions))
     rng = np.random.default_rng(int(seen.snapshot_id, 16))
     chosen = [eligible[position] for position in rng.choice(len(eligible), size, replace=False)]
-    return [holdout.cut(record, keep) for record, keep in chosen]
+    splits = [holdout.cut(record, keep) for record, keep in chosen]
+    return [split for split in splits if any(holdout.replay(split))]  # standing conditions alone leave nothing to ask
 
 
 def _new_encounters(record: Record, seen: Seen, *, has_changed: bool) -> set[str]:
@@ -76,8 +77,8 @@ def judge(candidate: Snapshot, served: Snapshot | None, held_out: list[Split]) -
         return "The diagnostics pass, and there is no snapshot to compare."
     if not held_out:
         return "The diagnostics pass, and there is too little new data to compare."
-    candidate_rates = _hit_rates(candidate, held_out)
-    served_rates = _hit_rates(served, held_out)
+    candidate_rates = hit_rates(candidate, held_out)
+    served_rates = hit_rates(served, held_out)
     differences = [new - old for new, old in zip(candidate_rates, served_rates, strict=True)]
     standard_error = stdev(differences) / len(differences) ** 0.5
     figures = (
@@ -89,7 +90,11 @@ def judge(candidate: Snapshot, served: Snapshot | None, held_out: list[Split]) -
     return f"The diagnostics pass, and {figures}."
 
 
-def _hit_rates(snapshot: Snapshot, held_out: list[Split]) -> list[float]:
+def hit_rates(snapshot: Snapshot, held_out: list[Split]) -> list[float]:
     """Each patient's top-3 hit rate."""
     recommender = Recommender(snapshot, Serving())
-    return [fmean(holdout.replay_hits(recommender, split)) for split in held_out]
+
+    def is_listed(question: Question) -> bool:
+        return any(entry.key == question.key for entry in recommender.rank(question.record, question.opens))
+
+    return [fmean(map(is_listed, holdout.replay(split))) for split in held_out]

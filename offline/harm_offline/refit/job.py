@@ -1,16 +1,14 @@
 """Fit the cohort that the workers hold, and publish the result if it deserves it."""
 
 import asyncio
-from dataclasses import replace
 from typing import NamedTuple
 
 import msgspec
 
 from harm_offline.cohort import assemble, parts
-from harm_offline.cohort.courses import encode_courses
 from harm_offline.cohort.parts import Part
 from harm_offline.cohort.trait_coding import Say
-from harm_offline.evaluation.holdout import Split
+from harm_offline.evaluation.holdout import Cut, Split
 from harm_offline.pipeline import cluster_executor, fit_cohort
 from harm_offline.refit import risk_gate
 from harm_offline.refit.gate import FEWEST_PATIENTS, Seen, judge, set_aside
@@ -60,8 +58,8 @@ def refit(cluster: Cluster, changes: dict[str, object], keep: int, scheduler: st
             say(f"{damaged:,} damaged patients are left out. `harm-stream doctor` lists them.")
         if len(held_out) < FEWEST_PATIENTS:
             held_out = []
-        limits = executor.share({split.past.patient_id: len(split.past.encounters) for split in held_out})
-        packed = [executor.submit(_training_part, one, limits) for one in read]
+        cuts = executor.share({whole.patient_id: Cut.after(whole, len(past.encounters)) for past, whole in held_out})
+        packed = [executor.submit(_training_part, one, cuts) for one in read]
         del read  # the workers need keep only the parts
         cohort = assemble(executor, packed, settings, [cluster.changelog], say)
         del packed
@@ -69,7 +67,7 @@ def refit(cluster: Cluster, changes: dict[str, object], keep: int, scheduler: st
         candidate = fit_cohort(cohort, _LogReporter(say), warm=warm).snapshot
     # What was held out counts as seen, so the next refit learns from it and does not hold it out again.
     offsets = dict(enumerate(ends))
-    candidate = msgspec.structs.replace(candidate, reach=Watermark(cohort.outline.last_day, cluster.changelog, offsets))
+    candidate = msgspec.structs.replace(candidate, reach=Watermark(cohort.outline.end.day, cluster.changelog, offsets))
     if served:  # events may come with no names, though the first fit was given them
         stated = zip(candidate.conditions, candidate.displays, strict=True)
         displays = [display or served.display_of(key) for key, display in stated]
@@ -106,14 +104,14 @@ def _read(job: _Job, partition: int) -> _Read:
     if job.seen:
         changed = _changed_since(job.seen.reach, job.cluster, partition, stored)
         held_out = set_aside(stored.records, job.seen, changed, len(job.ends))
-    part = parts.make_part(stored.records, job.settings, len(job.ends))
-    if job.risks_until is None:
-        return _Read(part, held_out, followed=[], damaged=len(stored.damaged))
-    assume = bool(job.settings.risk)
-    followed = risk_gate.set_aside(stored.records, job.risks_until, assume, len(job.ends))
-    cut = {record.patient_id: risk_gate.followed_until(record, job.risks_until, assume) for record in followed}
-    courses = encode_courses([cut.get(record.patient_id, record) for record in stored.records], assume)
-    return _Read(replace(part, courses=courses), held_out, followed, len(stored.damaged))
+    followed = []
+    records = {record.patient_id: record for record in stored.records}
+    if job.risks_until is not None:
+        assume = bool(job.settings.risk)
+        followed = risk_gate.set_aside(stored.records, job.risks_until, assume, len(job.ends))
+        records |= {one.patient_id: risk_gate.followed_until(one, job.risks_until, assume) for one in followed}
+    part = parts.make_part(records.values(), job.settings, len(job.ends))
+    return _Read(part, held_out, followed, len(stored.damaged))
 
 
 def _changed_since(reach: Watermark, cluster: Cluster, partition: int, stored: StoredPartition) -> set[str]:
@@ -136,8 +134,8 @@ def _followed(read: _Read) -> list[Record]:
     return read.followed
 
 
-def _training_part(read: _Read, limits: dict[str, int]) -> Part:
-    return parts.earliest(read.part, limits)
+def _training_part(read: _Read, cuts: dict[str, Cut]) -> Part:
+    return parts.earliest(read.part, cuts)
 
 
 async def _served(cluster: Cluster) -> Snapshot | None:

@@ -8,8 +8,7 @@ import math
 
 import numpy as np
 
-from harm_offline.cohort.courses import LOTS, follow_up_until, lot_of
-from harm_offline.evaluation import holdout
+from harm_offline.cohort.event_table import follow_up_of, sampling_key
 from harm_offline.evaluation.risk_answers import (
     MOST_CONDITIONS,
     Window,
@@ -24,23 +23,23 @@ from harm_stream.errors import RefusedError
 from harm_stream.model.snapshot import Snapshot
 from harm_stream.records.record import Record
 
-_SHARE = 0.2  # of the patients, chosen by lot and so without regard to what happened to them
+_SHARE = 0.2  # of the patients, drawn by sampling key and so without regard to what happened to them
 _MOST_PATIENTS = 5000
 _FEWEST_CASES = 30
 
 
 def set_aside(records: list[Record], day: int, assume: bool, partitions: int) -> list[Record]:
     """Some patients who were still observed after the day. The records are one of `partitions`."""
-    by_lot = sorted(records, key=lambda record: lot_of(record.patient_id))
-    chosen = [record for record in by_lot if lot_of(record.patient_id) < _SHARE * LOTS]
+    in_order = sorted(records, key=lambda record: sampling_key(record.patient_id))
+    chosen = [record for record in in_order if sampling_key(record.patient_id) < _SHARE]
     followed = [record for record in chosen if days_followed(record, day, assume)]
     return followed[: math.ceil(_MOST_PATIENTS / partitions)]
 
 
 def followed_until(record: Record, day: int, assume: bool) -> Record:
     """A copy of the record, whose observation ends on the day."""
-    copy = holdout.cut(record, keep=len(record.encounters)).past
-    copy.follow_up = follow_up_until(record, day, assume)
+    copy = record.copy()
+    copy.follow_up = follow_up_of(record, assume).as_of(day)
     return copy
 
 

@@ -7,13 +7,14 @@ from typing import NamedTuple
 import numpy as np
 from msgspec import Struct
 
-from harm_offline.cohort.histories import run_starts
+from harm_offline.cohort.runs import run_starts
 from harm_offline.report.mining import RuleKey
 from harm_offline.report.posteriors import Posteriors
 from harm_stream.arrays import FloatArray, IntArray
-from harm_stream.model.traits import Category, Trait, number, value_of
+from harm_stream.model.traits import Category, Trait
 from harm_stream.records.events import TraitValue
 from harm_stream.records.record import Record
+from harm_stream.records.traits import number, value_of
 
 _HIDDEN = -1
 _MOST_CROSSED_TRAITS = 2

@@ -1,14 +1,14 @@
 """Patients' counts and posterior means for chosen rules, under the priors that serving uses."""
 
 from collections.abc import Iterator
-from itertools import count
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from harm_offline.cohort import group_patients
-from harm_offline.cohort.histories import Histories, encode, renumber
+from harm_offline.cohort.event_table import pack
+from harm_offline.cohort.histories import Histories, counted
 from harm_offline.cohort.rule_counts import count_rules
 from harm_stream.arrays import BoolArray, FloatArray, IntArray
 from harm_stream.model.rules.priors import rule_priors
@@ -111,11 +111,8 @@ class Posteriors:
 
 def _histories(snapshot: Snapshot, records: list[Record]) -> Histories:
     """Conditions that were not fitted get numbers after those that were."""
-    histories, keys = encode(records, snapshot.settings.repeat_window)
-    columns = snapshot.counting.columns
-    spare_numbers = count(len(columns))
-    numbers = [columns[key] if key in columns else next(spare_numbers) for key in keys]
-    return renumber(histories, np.array(numbers))
+    table = pack(records, repeat_window=snapshot.settings.repeat_window)
+    return counted(table, list(dict.fromkeys([*snapshot.conditions, *table.keys])))
 
 
 def _standing_table(histories: Histories, fitted: int) -> sparse.csr_array:

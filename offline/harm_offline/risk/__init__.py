@@ -1,6 +1,6 @@
 """Fitting risk by a date. docs/risk.md has the method.
 
-A `survey` says whether the data will do. `tables` are then made from sums over every patient: rates of first onset by
-age and sex, rates of recurrence, and rules. Last, `weights` for the terms are learned from `landmarks`, on patients
-whom the tables have not seen.
+A `follow_up_summary` says whether the data will do. `tables` are then made from sums over every patient: rates of first
+onset by age and sex, rates of recurrence, and rules. Last, `weights` for the terms are learned from `landmarks`, on
+patients whom the tables have not seen.
 """

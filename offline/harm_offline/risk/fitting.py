@@ -1,23 +1,35 @@
 """The steps of a fit of the risk model. Patients stay with the workers, who are asked for sums and a sample."""
 
+from typing import NamedTuple
+
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from harm_offline.cohort import Cohort
-from harm_offline.cohort.courses import LOTS, Courses, join_courses
+from harm_offline.cohort.event_table import EventTable, join
 from harm_offline.cohort.outline import Outline
 from harm_offline.cohort.parts import Part
-from harm_offline.risk import follow_up_summary
+from harm_offline.cohort.runs import concatenate
 from harm_offline.risk.curves import Curves, fit_curves, refit_curves
-from harm_offline.risk.landmarks import Examples, Sampler
-from harm_offline.risk.panel import Frame, Panel
+from harm_offline.risk.follow_up_summary import (
+    ObservedPatients,
+    check_dated,
+    check_enough,
+    choose_coding,
+    count_observed,
+    reached_by_enough,
+    summarise_follow_up,
+)
+from harm_offline.risk.landmarks import Sampler
+from harm_offline.risk.panel import Panel, RiskDesign
 from harm_offline.risk.person_time import OnsetSums, RuleSums, onset_sums, rule_sums
 from harm_offline.risk.tables import make_tables, stratum_rates
 from harm_offline.risk.weights import LONGEST_DAYS, Span, fit_weights, interval_edges
 from harm_offline.tasks import Executor, Task, total
-from harm_stream.arrays import FloatArray
+from harm_stream.arrays import BoolArray, FloatArray
 from harm_stream.errors import RefusedError
 from harm_stream.model.risk.parameters import RiskModel, Tables
+from harm_stream.model.vocabulary import Vocabulary
 from harm_stream.records.times import date_of
 from harm_stream.reporters import Reporter
 
@@ -25,15 +37,30 @@ _FOLDS = 4
 _SAMPLE_PATIENTS = 40_000  # from whom the weights are learned
 _LANDMARKS_PER_PATIENT = 8
 _MOST_LANDMARKS = 80_000
-_NOBODY = range(0)
+
+
+class _Fold(NamedTuple):
+    """The patients whose sampling keys lie in a range."""
+
+    low: float
+    high: float
+
+    def holds(self, table: EventTable) -> BoolArray:
+        keys = table.patients.sampling_key
+        return (keys >= self.low) & (keys < self.high)
+
+
+_NOBODY = _Fold(0, 0)
 
 
 def risk_model(cohort: Cohort, reporter: Reporter) -> RiskModel | None:
     """Fit one if the settings ask for it, or if they leave that open and the data will do."""
     executor = cohort.executor
     is_asked_for = cohort.outline.settings.risk
-    pieces = [executor.submit(_courses, part) for part in cohort.parts]
-    found = total(executor, [executor.submit(follow_up_summary.survey, piece) for piece in pieces]).result()
+    if is_asked_for is False:
+        return None
+    pieces = [executor.submit(_observed, part) for part in cohort.parts]
+    found = total(executor, [executor.submit(count_observed, piece) for piece in pieces]).result()
     if not (is_asked_for or found.patients):
         return None
     try:
@@ -51,34 +78,38 @@ def risk_model(cohort: Cohort, reporter: Reporter) -> RiskModel | None:
             f"first dated condition until {date_of(model.last_day)}, or until they died. Risks are too low if "
             "patients left before then, and too high for those who have no condition yet."
         )
-    if found.unobserved:
-        reporter.step(f"{found.unobserved:,} patients have no observed period, and are left out of the risks.")
+    everyone = total(executor, [executor.submit(_patients, part) for part in cohort.parts]).result()
+    if unobserved := everyone - found.patients:
+        reporter.step(f"{unobserved:,} patients have no observed period, and are left out of the risks.")
     return model
 
 
-def _courses(part: Part) -> Courses:
-    return part.courses
+def _observed(part: Part) -> EventTable:
+    return part.table.select(np.flatnonzero(part.table.is_observed))
 
 
-def _fit(
-    executor: Executor, pieces: list[Task[Courses]], outline: Outline, found: follow_up_summary.Survey
-) -> RiskModel:
-    follow_up_summary.check_dated(found)
-    last_day = follow_up_summary.end_of_data(found)
-    extent = total(executor, [executor.submit(follow_up_summary.extent, piece, last_day) for piece in pieces]).result()
-    follow_up_summary.check_enough(extent)
-    longest_days = min(follow_up_summary.reached_by_enough(extent.longest_periods), LONGEST_DAYS)
-    longest_observed = follow_up_summary.reached_by_enough(extent.longest_observed)
+def _patients(part: Part) -> int:
+    return len(part.table)
+
+
+def _fit(executor: Executor, pieces: list[Task[EventTable]], outline: Outline, found: ObservedPatients) -> RiskModel:
+    check_dated(found)
+    last_day = outline.end.day
+    assert last_day is not None  # some reports are dated
+    extent = total(executor, [executor.submit(summarise_follow_up, piece, last_day) for piece in pieces]).result()
+    check_enough(extent)
+    longest_days = min(reached_by_enough(extent.longest_periods), LONGEST_DAYS)
+    longest_observed = reached_by_enough(extent.longest_observed)
     edges = interval_edges(longest_days)
 
-    frame = Frame(follow_up_summary.choose_coding(found, outline), outline.conditions, last_day)
-    counter = _Counter(executor, pieces, frame)
+    design = RiskDesign(choose_coding(found, outline), Vocabulary(outline.conditions), last_day)
+    counter = _Counter(executor, pieces, design)
     sums = counter.onset_sums(without=_NOBODY)
     curves = fit_curves(sums)
     tables = counter.tables(sums, curves, without=_NOBODY)
 
     folds = _folds(found.patients)
-    sampled = found.patients * sum(map(len, folds)) / LOTS
+    sampled = found.patients * folds[-1].high
     landmarks = min(_LANDMARKS_PER_PATIENT * sampled, _MOST_LANDMARKS)
     rng = np.random.default_rng(outline.settings.seed)
     drawn = []
@@ -87,11 +118,11 @@ def _fit(
         fold_tables = counter.tables(fold_sums, refit_curves(fold_sums, curves), without=fold)
         sampler = Sampler(counter.panel_of(fold), int(landmarks / len(folds)), edges, longest_observed, rng)
         drawn.append(sampler.examples(fold_tables, fold_sums.onsets.sum(axis=0)))
-    examples = {hazard: _joined([one[hazard] for one in drawn]) for hazard in drawn[0]}
+    examples = {hazard: concatenate([one[hazard] for one in drawn]) for hazard in drawn[0]}
     first_day = min(int(one.day.min(initial=last_day)) for one in examples.values())
     span = Span(first_day, last_day, repeats=max(1.0, landmarks / sampled / 2))
     return RiskModel(
-        coding=frame.coding,
+        coding=design.coding,
         tables=tables,
         weights=fit_weights(examples, edges, span),
         longest_days=longest_days,
@@ -104,53 +135,49 @@ def _fit(
     )
 
 
-def _folds(patients: int) -> list[range]:
-    """The lots of each fold. A cohort is covered by four, and a large one needs fewer, or a part of one."""
+def _folds(patients: int) -> list[_Fold]:
+    """A cohort is covered by four, and a large one needs fewer, or a part of one."""
     share = min(1.0, _SAMPLE_PATIENTS / patients)
     count = max(1, round(share * _FOLDS))
-    size = int(min(share / count, 1 / _FOLDS) * LOTS)
-    return [range(fold * size, (fold + 1) * size) for fold in range(count)]
-
-
-def _joined(parts: list[Examples]) -> Examples:
-    return Examples(*map(np.concatenate, zip(*parts, strict=True)))
+    size = min(share / count, 1 / _FOLDS)
+    return [_Fold(fold * size, (fold + 1) * size) for fold in range(count)]
 
 
 class _Counter:
-    """Sums over all patients but those whose lots are left out."""
+    """Sums over all patients but those of one fold."""
 
-    def __init__(self, executor: Executor, pieces: list[Task[Courses]], frame: Frame) -> None:
+    def __init__(self, executor: Executor, pieces: list[Task[EventTable]], design: RiskDesign) -> None:
         self._executor = executor
         self._pieces = pieces
-        self._frame = frame
-        self._shared_frame = executor.share(frame)
+        self._design = design
+        self._shared_design = executor.share(design)
 
-    def onset_sums(self, without: range) -> OnsetSums:
-        tasks = [self._executor.submit(_onset_sums, piece, self._shared_frame, without) for piece in self._pieces]
+    def onset_sums(self, without: _Fold) -> OnsetSums:
+        tasks = [self._executor.submit(_onset_sums, piece, self._shared_design, without) for piece in self._pieces]
         return total(self._executor, tasks).result()
 
-    def tables(self, sums: OnsetSums, curves: Curves, without: range) -> Tables:
+    def tables(self, sums: OnsetSums, curves: Curves, without: _Fold) -> Tables:
         executor = self._executor
         rates = executor.share(stratum_rates(sums, curves))
-        tasks = [executor.submit(_rule_sums, piece, self._shared_frame, without, rates) for piece in self._pieces]
+        tasks = [executor.submit(_rule_sums, piece, self._shared_design, without, rates) for piece in self._pieces]
         return make_tables(sums, curves, total(executor, tasks).result())
 
-    def panel_of(self, fold: range) -> Panel:
+    def panel_of(self, fold: _Fold) -> Panel:
         tasks = [self._executor.submit(_within, piece, fold) for piece in self._pieces]
-        return Panel(join_courses(*(task.result() for task in tasks)), self._frame)
+        return Panel(join(*(task.result() for task in tasks)), self._design)
 
 
-def _within(courses: Courses, lots: range) -> Courses:
-    return courses.select(np.flatnonzero((courses.lots >= lots.start) & (courses.lots < lots.stop)))
+def _within(table: EventTable, fold: _Fold) -> EventTable:
+    return table.select(np.flatnonzero(fold.holds(table)))
 
 
-def _panel_without(courses: Courses, frame: Frame, lots: range) -> Panel:
-    return Panel(courses.select(np.flatnonzero((courses.lots < lots.start) | (courses.lots >= lots.stop))), frame)
+def _panel_without(table: EventTable, design: RiskDesign, fold: _Fold) -> Panel:
+    return Panel(table.select(np.flatnonzero(~fold.holds(table))), design)
 
 
-def _onset_sums(courses: Courses, frame: Frame, without: range) -> OnsetSums:
-    return onset_sums(_panel_without(courses, frame, without))
+def _onset_sums(table: EventTable, design: RiskDesign, without: _Fold) -> OnsetSums:
+    return onset_sums(_panel_without(table, design, without))
 
 
-def _rule_sums(courses: Courses, frame: Frame, without: range, rates: FloatArray) -> RuleSums:
-    return rule_sums(_panel_without(courses, frame, without), rates)
+def _rule_sums(table: EventTable, design: RiskDesign, without: _Fold, rates: FloatArray) -> RuleSums:
+    return rule_sums(_panel_without(table, design, without), rates)

@@ -5,70 +5,51 @@ from typing import NamedTuple
 
 import numpy as np
 
-from harm_offline.cohort.courses import Courses
-from harm_offline.cohort.histories import run_numbers
+from harm_offline.cohort.event_table import STANDING, EventTable
 from harm_offline.cohort.outline import Outline
 from harm_stream.errors import RefusedError
-from harm_stream.model.risk.parameters import DAYS_PER_YEAR, Coding
-from harm_stream.model.traits import in_one_spelling, level, number, value_of
-from harm_stream.records.diary import UNDATED
+from harm_stream.model.risk.parameters import Coding
+from harm_stream.model.traits import in_one_spelling, level
+from harm_stream.records.rows import UNDATED
+from harm_stream.records.times import DAYS_PER_YEAR
+from harm_stream.records.traits import value_of
 
 FEWEST_PATIENTS = 50  # who must have been observed for as long as a horizon
 _FEWEST_REPORTS = 50
 _OLDEST = 110.0
-_LAST_REPORTS = 3
-_LAST_SHARE = 0.001
 
 
-class Survey(NamedTuple):
+class ObservedPatients(NamedTuple):
     """Of one part, or added up over all."""
 
     patients: int
-    assumed: int
-    unobserved: int
-    undated: int  # reports
-    report_days: Counter[int]
+    assumed: int  # how many of them have no observed period but an assumed one
+    dated: int  # reports
+    undated: int
     sexes: Counter[str]
     ages: Counter[int]
 
 
-def survey(courses: Courses) -> Survey:
-    days, reports = np.unique(courses.days[courses.days > UNDATED], return_counts=True)
-    ages = (number(value_of(traits, "age")) for traits in courses.traits)
-    return Survey(
-        patients=len(courses.lots),
-        assumed=courses.assumed,
-        unobserved=courses.unobserved,
-        undated=int((courses.days == UNDATED).sum()),
-        report_days=Counter(dict(zip(days.tolist(), reports.tolist(), strict=True))),
-        sexes=Counter(filter(None, (level("sex", value_of(traits, "sex")) for traits in courses.traits))),
-        ages=Counter(int(age) for age in ages if age is not None),
+def count_observed(table: EventTable) -> ObservedPatients:
+    rows = table.rows.columns
+    days = rows.day[rows.encounter != STANDING]
+    stated = table.traits.columns
+    return ObservedPatients(
+        patients=len(table),
+        assumed=int(table.patients.is_assumed.sum()),
+        dated=int((days != UNDATED).sum()),
+        undated=int((days == UNDATED).sum()),
+        sexes=Counter(filter(None, (level("sex", value_of(traits, "sex")) for traits in table.patients.traits))),
+        ages=Counter(int(age) for age in stated.age[~np.isnan(stated.age)]),
     )
 
 
-def check_dated(found: Survey) -> None:
-    if found.undated >= found.report_days.total():
+def check_dated(found: ObservedPatients) -> None:
+    if found.undated >= found.dated:
         raise RefusedError("risk by a date needs dated conditions, and most of these have no date")
 
 
-def end_of_data(found: Survey) -> int:
-    """The day on which all observation ends at the latest, since the data say nothing of the time after it.
-
-    The very last reports are passed over. One with a mistyped year would add years in which nothing happened.
-
-    >>> end_of_data(Survey(0, 0, 0, 0, Counter({100: 60, 101: 40, 9000: 1}), Counter(), Counter()))
-    101
-    """
-    to_pass_over = _LAST_REPORTS + _LAST_SHARE * found.report_days.total()
-    day = 0  # if no report has a date
-    for day in sorted(found.report_days, reverse=True):
-        to_pass_over -= found.report_days[day]
-        if to_pass_over < 0:
-            break
-    return day
-
-
-def choose_coding(found: Survey, outline: Outline) -> Coding:
+def choose_coding(found: ObservedPatients, outline: Outline) -> Coding:
     """Age and sex have curves of their own, if the settings let them be used."""
     settings = outline.settings
     asked = ("age", "sex") if settings.traits is None else (*settings.traits, *settings.continuous)
@@ -85,8 +66,8 @@ def choose_coding(found: Survey, outline: Outline) -> Coding:
     return Coding(ages, sexes, [trait for trait in outline.traits if not taken.get(trait.name.casefold())])
 
 
-class Extent(NamedTuple):
-    """The follow-up up to the end of the data. Like a survey, it adds up over parts."""
+class FollowUpSummary(NamedTuple):
+    """The follow-up up to the end of the data. It adds up over parts."""
 
     days: int  # over all patients
     reports: int  # that fall within it
@@ -105,24 +86,27 @@ def reached_by_enough(lengths: list[int]) -> int:
     return longest_first[FEWEST_PATIENTS - 1] if len(longest_first) >= FEWEST_PATIENTS else 0
 
 
-def extent(courses: Courses, last_day: int) -> Extent:
-    patient = run_numbers(courses.period_start)
-    first, last = np.minimum(courses.periods, last_day).T
-    entry = first[courses.period_start[:-1]]
-    exit_day = last[courses.period_start[1:] - 1]
+def summarise_follow_up(table: EventTable, last_day: int) -> FollowUpSummary:
+    periods = table.periods
+    first = np.minimum(periods.columns.first, last_day)
+    last = np.minimum(periods.columns.last, last_day)
+    entry = first[periods.start[:-1]]
+    exit_day = last[periods.start[1:] - 1]
     longest = np.zeros(len(entry), np.int64)
-    np.maximum.at(longest, patient, last - first)
-    reporter = run_numbers(courses.report_start)
-    return Extent(
-        days=int((last - first).sum(dtype=np.int64)),
-        reports=int(((courses.days > entry[reporter]) & (courses.days <= exit_day[reporter])).sum()),
-        deaths=int((courses.died == exit_day).sum()),
+    np.maximum.at(longest, periods.patient(), last - first)
+    rows = table.rows.columns
+    reporter = table.rows.patient()
+    is_within = (rows.day > entry[reporter]) & (rows.day <= exit_day[reporter])
+    return FollowUpSummary(
+        days=int((last - first).sum()),
+        reports=int((is_within & (rows.encounter != STANDING)).sum()),
+        deaths=int((table.patients.died == exit_day).sum()),
         longest_periods=np.sort(longest)[-FEWEST_PATIENTS:].tolist(),
         longest_observed=np.sort(exit_day - entry)[-FEWEST_PATIENTS:].tolist(),
     )
 
 
-def check_enough(found: Extent) -> None:
+def check_enough(found: FollowUpSummary) -> None:
     if found.reports < _FEWEST_REPORTS or not reached_by_enough(found.longest_periods):
         raise RefusedError(
             f"risk by a date needs at least {FEWEST_PATIENTS} patients who were observed for more than a day, and "

@@ -11,12 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from harm_offline.cohort.histories import run_items, run_starts
+from harm_offline.cohort.runs import run_items, run_starts
 from harm_offline.risk.panel import Panel
 from harm_stream.arrays import BoolArray, FloatArray, IntArray
 from harm_stream.model.risk.parameters import DEATH, DYING, FIRST_ONSET, RECURRENCE, Tables
-from harm_stream.model.risk.terms import Landmarks, terms_at
-from harm_stream.records.diary import STANDING
+from harm_stream.model.risk.terms import terms_at
 
 _CASES_PER_LANDMARK = 1.5  # of each hazard, on average. Any more are thinned.
 _ONSET_CONTROLS = 4  # for each landmark
@@ -59,9 +58,9 @@ class Sampler:
         self._day = panel.spell_first[spell] + position - spell_start[spell]
         self._followed = np.minimum(panel.spell_last[spell] - self._day, edges[-1])  # days after the landmark
         # Controls are spread over all the days that the data have left. How densely must not depend on what is to come.
-        self._days_left = np.minimum(panel.frame.last_day - self._day, edges[-1])
+        self._days_left = np.minimum(panel.design.last_day - self._day, edges[-1])
         self._intervals = np.searchsorted(edges, self._days_left)
-        self._observed = np.minimum(self._day - panel.entry[self._patient], longest_observed)
+        self._landmarks = panel.landmarks(self._patient, self._day, longest_observed)
 
     def examples(self, tables: Tables, onsets: FloatArray) -> dict[int, Examples]:
         """`onsets` counts each outcome's among the patients whom the tables were made from."""
@@ -69,10 +68,11 @@ class Sampler:
         series, landmark = run_items(panel.series_start, self._patient)
         outcome = panel.series.outcome[series]
         first_day = panel.series.first_day[series]
-        lag = panel.next_report(series, self._day[landmark]) - self._day[landmark]
+        next_day, is_case = panel.next_report(series, self._day[landmark])
+        lag = next_day - self._day[landmark]
         had = first_day <= self._day[landmark]
-        may_recur = had & (first_day != STANDING) & (outcome != DEATH)
-        in_time = lag <= self._followed[landmark]
+        may_recur = had & (self._day[landmark] < panel.series.standing_from[series]) & (outcome != DEATH)
+        in_time = is_case & (lag <= self._followed[landmark])
 
         def cases(chosen: BoolArray, density: FloatArray) -> _Draws:
             rows = np.flatnonzero(chosen & in_time)
@@ -127,25 +127,10 @@ class Sampler:
         controls_a_day = density / (self._intervals[landmark] * width)
         row_start = run_starts(np.bincount(landmark, minlength=len(self._day)))
         return Examples(
-            terms=terms_at(tables, self._landmarks(), row_start, outcome.astype(np.int32)),
+            terms=terms_at(tables, self._landmarks, row_start, outcome.astype(np.int32)),
             is_case=order < len(kept),
             offset=np.log(kept_share / controls_a_day),
             interval=interval,
-            observed=self._observed[landmark],
+            observed=self._landmarks.observed[landmark],
             day=self._day[landmark] + lag,
-        )
-
-    def _landmarks(self) -> Landmarks:
-        panel = self._panel
-        patient = self._patient
-        return Landmarks(
-            day=self._day,
-            observed=self._observed,
-            age=panel.age(patient, self._day),
-            sex=panel.sex[patient],
-            levels=panel.levels[patient],
-            first_report=panel.courses.report_start[patient],
-            end_report=panel.courses.report_start[patient + 1],
-            report_days=panel.courses.days,
-            report_outcomes=panel.report_outcomes,
         )

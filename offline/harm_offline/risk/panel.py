@@ -1,89 +1,129 @@
-"""Some patients' courses in the risk model's own numbers, with look-ups of when each condition was reported."""
+"""An event table in the risk model's own numbers, with look-ups of when each condition was reported."""
 
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from harm_offline.cohort.courses import NEVER, Courses
-from harm_offline.cohort.histories import run_numbers, run_starts
-from harm_stream.arrays import FloatArray, IntArray
-from harm_stream.model.risk.parameters import DAYS_PER_YEAR, DEATH, UNKNOWN, Coding
-from harm_stream.records.diary import STANDING, UNDATED
+from harm_offline.cohort.event_table import NEVER, STANDING, EventTable
+from harm_offline.cohort.runs import run_items, run_numbers, run_starts
+from harm_stream.arrays import BoolArray, FloatArray, IntArray
+from harm_stream.model.risk.parameters import DEATH, UNKNOWN, Coding
+from harm_stream.model.risk.terms import Landmarks
+from harm_stream.model.vocabulary import Vocabulary
+from harm_stream.records.rows import UNDATED, Rows
+from harm_stream.records.times import DAYS_PER_YEAR
 
-_DAYS = NEVER + 2  # more than any day, once STANDING is moved up to zero
+_DAYS = NEVER + 1  # more than any day
 
 
-class Frame(NamedTuple):
+class RiskDesign(NamedTuple):
     """What all panels of a fit share."""
 
     coding: Coding
-    conditions: list[str]
+    vocabulary: Vocabulary
     last_day: int
 
     @property
     def outcomes(self) -> int:
-        return 1 + len(self.conditions)
+        return self.vocabulary.outcome_count
 
 
 class Series(NamedTuple):
-    """A series is one patient's reports of one outcome, on distinct days. They are sorted by patient and outcome."""
+    """A series is one patient's reports of one outcome, on distinct days. They are sorted by patient and outcome.
+
+    If the condition becomes a standing one, the series ends with that day. That is no case, and ends the time at risk.
+    """
 
     patient: IntArray
     outcome: IntArray
-    start: IntArray  # [series + 1], into days
+    standing_from: IntArray  # or NEVER
+    start: IntArray  # [series + 1], into the next two
     days: IntArray  # an undated report is put at the start of observation
+    is_case: BoolArray
 
     @property
     def first_day(self) -> IntArray:
         return self.days[self.start[:-1]]
 
 
+class Covariates(NamedTuple):
+    """Some patients, each as they were known on a day."""
+
+    age: FloatArray
+    sex: FloatArray
+    levels: IntArray  # [patient, other trait]
+
+
 class Panel:
-    """A spell is a period of observation. It covers the days after `spell_first`, up to `spell_last`."""
+    """Every patient in the table must have been observed.
 
-    def __init__(self, courses: Courses, frame: Frame) -> None:
-        self.courses = courses
-        self.frame = frame
-        self.patients = len(courses.lots)
-        coding = frame.coding
-        self.stated_age = np.array([coding.age(traits) for traits in courses.traits], np.float64)
-        self.sex = np.array([coding.sex(traits) for traits in courses.traits], np.float64)
-        levels = [coding.levels(traits) for traits in courses.traits]
-        self.levels = np.array(levels, np.int32).reshape(self.patients, len(coding.others))
+    A spell is a period of observation. It covers the days after `spell_first`, up to `spell_last`.
+    """
 
-        numbers = {key: outcome for outcome, key in enumerate(frame.conditions, start=DEATH + 1)}
-        renumbered = np.array([numbers.get(key, UNKNOWN) for key in courses.keys], np.int32)
-        self.report_outcomes = renumbered[courses.conditions]
+    def __init__(self, table: EventTable, design: RiskDesign) -> None:
+        self.table = table
+        self.design = design
+        periods = table.periods.columns
+        self.entry = periods.first[table.periods.start[:-1]]
+        self.spell_patient = table.periods.patient().astype(np.int64)
+        self.spell_first = periods.first
+        self.spell_last = np.maximum(np.minimum(periods.last, design.last_day), self.spell_first)
 
-        periods = courses.periods.astype(np.int64)
-        self.entry = periods[courses.period_start[:-1], 0]
-        self.spell_patient = run_numbers(courses.period_start).astype(np.int64)
-        self.spell_first = periods[:, 0]
-        self.spell_last = np.maximum(np.minimum(periods[:, 1], frame.last_day), self.spell_first)
+        coding = design.coding
+        stated = table.traits.columns.traits
+        self._sex = np.array([coding.sex(traits) for traits in stated], np.float64)
+        levels = [coding.levels(traits) for traits in stated]
+        self._levels = np.array(levels, np.int32).reshape(len(stated), len(coding.others))
 
-    def age(self, patient: IntArray, day: IntArray | FloatArray) -> FloatArray:
-        ages: FloatArray = self.stated_age[patient] + (day - self.courses.age_day[patient]) / DAYS_PER_YEAR
-        return np.clip(ages, *self.frame.coding.ages) if self.frame.coding.ages else ages
+        # Each row of the table gives one for each outcome that its code counts towards.
+        by_code = [design.vocabulary.outcomes[key] for key in table.keys]
+        outcomes = np.array([outcome for own in by_code for outcome in own], np.int32)
+        columns = table.rows.columns
+        item, row = run_items(run_starts(np.array([len(own) for own in by_code], np.int64)), columns.code)
+        self._rows = Rows(columns.day[row], outcomes[item], columns.encounter[row] == STANDING)
+        self._row_start = np.searchsorted(row, table.rows.start)
+
+    def covariates(self, patient: IntArray, day: IntArray) -> Covariates:
+        """Each day must lie within the patient's observation."""
+        stated = self.table.traits
+        stamps = stated.patient().astype(np.int64) * _DAYS + stated.columns.day
+        latest = np.searchsorted(stamps, patient.astype(np.int64) * _DAYS + day, side="right") - 1
+        age = stated.columns.age[latest] + (day - stated.columns.day[latest]) / DAYS_PER_YEAR
+        return Covariates(self.design.coding.age(age), self._sex[latest], self._levels[latest])
+
+    def landmarks(self, patient: IntArray, day: IntArray, longest_observed: int) -> Landmarks:
+        observed = np.minimum(day - self.entry[patient], longest_observed)
+        first_row = self._row_start[patient]
+        end_row = self._row_start[patient + 1]
+        return Landmarks(day, observed, *self.covariates(patient, day), first_row, end_row, self._rows)
 
     @cached_property
     def series(self) -> Series:
-        courses = self.courses
-        reporter = run_numbers(courses.report_start).astype(np.int64)
-        days = np.where(courses.days == UNDATED, self.entry[reporter], courses.days)
-        is_fitted = self.report_outcomes != UNKNOWN
-        dead = np.flatnonzero(courses.died < NEVER)
-        reports = self._cell(reporter, self.report_outcomes)[is_fitted] * _DAYS + days[is_fitted] - STANDING
-        deaths = self._cell(dead, DEATH) * _DAYS + courses.died[dead] - STANDING
-        cell, shifted_day = np.divmod(_distinct(np.concatenate([reports, deaths])), _DAYS)
-        first = np.flatnonzero(np.diff(cell, prepend=-1))
-        patient, outcome = np.divmod(cell[first], self.frame.outcomes)
-        return Series(patient, outcome, np.append(first, len(cell)), shifted_day + STANDING)
+        rows = self._rows
+        reporter = run_numbers(self._row_start)
+        days = np.where((rows.days == UNDATED) & ~rows.is_standing, self.entry[reporter], rows.days)
+        died = self.table.patients.died
+        dead = np.flatnonzero(died < NEVER)
+        # Sorting these puts a report before a standing condition of the same day.
+        reports = 2 * (self._cell(reporter, rows.numbers) * _DAYS + days) + rows.is_standing
+        deaths = 2 * (self._cell(dead, DEATH) * _DAYS + died[dead])
+        stamps, is_standing = np.divmod(_distinct(np.concatenate([reports[rows.numbers != UNKNOWN], deaths])), 2)
+        cell, day = np.divmod(stamps, _DAYS)
+
+        opens_series = np.diff(cell, prepend=-1) > 0
+        series = opens_series.cumsum() - 1
+        standing_from = np.full(opens_series.sum(), NEVER)
+        np.minimum.at(standing_from, series[is_standing == 1], day[is_standing == 1])
+        is_kept = day <= standing_from[series]
+        patient, outcome = np.divmod(cell[opens_series], self.design.outcomes)
+        start = run_starts(np.bincount(series[is_kept], minlength=len(patient)))
+        return Series(patient, outcome, standing_from, start, day[is_kept], is_standing[is_kept] == 0)
 
     @cached_property
     def series_start(self) -> IntArray:
         """[patient + 1], into the series."""
-        return run_starts(np.bincount(self.series.patient, minlength=self.patients))
+        return run_starts(np.bincount(self.series.patient, minlength=len(self.table)))
 
     def first_report(self, patient: IntArray, outcome: IntArray) -> IntArray:
         """The day on which each patient first had each outcome, or NEVER."""
@@ -93,15 +133,16 @@ class Panel:
         place = np.searchsorted(cells, wanted)
         return np.where(cells[place] == wanted, np.append(series.first_day, NEVER)[place], NEVER)
 
-    def next_report(self, series: IntArray, day: IntArray) -> IntArray:
-        """The first day of each series that is after the given one, or NEVER."""
+    def next_report(self, series: IntArray, day: IntArray) -> tuple[IntArray, BoolArray]:
+        """The first day of each series that is after the given one, or NEVER, and whether that day brought a case."""
         every = self.series
         stamps = run_numbers(every.start).astype(np.int64) * _DAYS + every.days
         place = np.searchsorted(stamps, series * _DAYS + day, side="right")
-        return np.where(place < every.start[series + 1], np.append(every.days, NEVER)[place], NEVER)
+        place[place >= every.start[series + 1]] = len(stamps)
+        return np.append(every.days, NEVER)[place], np.append(every.is_case, False)[place]
 
     def _cell(self, patient: IntArray, outcome: IntArray | int) -> IntArray:
-        return patient.astype(np.int64) * self.frame.outcomes + outcome
+        return patient.astype(np.int64) * self.design.outcomes + outcome
 
 
 def _distinct(values: IntArray) -> IntArray:

@@ -5,13 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from harm_offline.cohort.courses import NEVER
-from harm_offline.cohort.histories import run_items, run_numbers, run_starts
+from harm_offline.cohort.event_table import NEVER
+from harm_offline.cohort.runs import run_items, run_numbers, run_starts
 from harm_offline.risk.panel import Panel
 from harm_stream.arrays import FloatArray, IntArray
 from harm_stream.model.risk.parameters import DEATH, RULE_OUTCOMES
 from harm_stream.model.risk.terms import GAP_EDGES, basis_of
-from harm_stream.records.diary import STANDING
 
 # Follow-up is cut at these days after a patient's entry, and then every year.
 _FIRST_CUTS = (0, 30, 90, 180, 270, 365, 545)
@@ -37,7 +36,7 @@ def stratum_bases(strata: IntArray) -> FloatArray:
 class Slices(NamedTuple):
     """Follow-up, cut so that a stratum holds all through each slice. The matrices are [slice, outcome]."""
 
-    patient: IntArray
+    levels: IntArray  # [slice, other trait]
     stratum: IntArray
     days: FloatArray
     had: sparse.csr_array  # before the slice
@@ -56,11 +55,11 @@ def slices_of(panel: Panel) -> Slices:
     last = np.minimum(entry[spell] + _CUTS[cut + 1], panel.spell_last[spell])
     patient = panel.spell_patient[spell]
 
-    age = panel.age(patient, (first + last) / 2)
+    age, sex, levels = panel.covariates(patient, (first + last) // 2)
     age_band = np.where(np.isnan(age), _AGE_BANDS - 1, np.nan_to_num(age) // _AGE_BAND_YEARS).astype(np.int64)
-    sex = (2 * panel.sex[patient] + 1).astype(np.int64)
+    sex_band = (2 * sex + 1).astype(np.int64)
     observed_band = np.searchsorted(_OBSERVED_EDGES[:-1], _CUTS[cut], side="right") - 1
-    stratum = np.ravel_multi_index((age_band, sex, observed_band), _STRATA_SHAPE)
+    stratum = np.ravel_multi_index((age_band, sex_band, observed_band), _STRATA_SHAPE)
 
     series, row = run_items(panel.series_start, patient)
     onset = panel.series.first_day[series]
@@ -69,17 +68,18 @@ def slices_of(panel: Panel) -> Slices:
     onset = onset[by_the_end]
     outcome = panel.series.outcome[series[by_the_end]]
     before = onset <= first[row]
+    is_case = ~before & panel.series.is_case[panel.series.start[series[by_the_end]]]
 
     def matrix(values: FloatArray | IntArray) -> sparse.csr_array:
         starts = run_starts(np.bincount(row, minlength=len(patient)))
-        shape = (len(patient), panel.frame.outcomes)
+        shape = (len(patient), panel.design.outcomes)
         built = sparse.csr_array((values.astype(np.float64), outcome.copy(), starts), shape)
         built.eliminate_zeros()
         return built
 
     not_at_risk = last[row] - np.maximum(onset, first[row])
     days = (last - first).astype(np.float64)
-    return Slices(patient, stratum, days, matrix(before * 1), matrix(~before * 1), matrix(not_at_risk))
+    return Slices(levels, stratum, days, matrix(before * 1), matrix(is_case * 1), matrix(not_at_risk))
 
 
 class OnsetSums(NamedTuple):
@@ -107,9 +107,10 @@ def _gaps(panel: Panel) -> tuple[FloatArray, FloatArray]:
     owner = run_numbers(series.start)
     rank = 1 + np.arange(len(owner)) - series.start[owner]
     following = np.where(rank < np.diff(series.start)[owner], np.roll(series.days, -1), NEVER)
-    may_recur = (series.first_day[owner] != STANDING) & (series.outcome[owner] != DEATH)
+    is_followed_by_case = np.roll(series.is_case, -1)
+    may_recur = (series.days < series.standing_from[owner]) & (series.outcome[owner] != DEATH)
     report = np.flatnonzero(may_recur)
-    spell, asker = run_items(panel.courses.period_start, series.patient[owner[report]])
+    spell, asker = run_items(panel.table.periods.start, series.patient[owner[report]])
     report = report[asker]
     day = series.days[report]
     outcome = series.outcome[owner[report]]
@@ -120,10 +121,10 @@ def _gaps(panel: Panel) -> tuple[FloatArray, FloatArray]:
     for low, high in zip(GAP_EDGES, (*GAP_EDGES[1:], NEVER), strict=True):
         first = np.maximum(day + low, panel.spell_first[spell])
         last = np.minimum(day + high, panel.spell_last[spell])
-        recurred = (following[report] > first) & (following[report] <= last)
+        recurred = is_followed_by_case[report] & (following[report] > first) & (following[report] <= last)
         at_risk = np.maximum(np.minimum(last, following[report]) - first, 0)
-        recurrences.append(np.bincount(outcome, weight * recurred, panel.frame.outcomes))
-        gap_days.append(np.bincount(outcome, weight * at_risk, panel.frame.outcomes))
+        recurrences.append(np.bincount(outcome, weight * recurred, panel.design.outcomes))
+        gap_days.append(np.bincount(outcome, weight * at_risk, panel.design.outcomes))
     return np.column_stack(recurrences), np.column_stack(gap_days)
 
 
@@ -136,8 +137,8 @@ class RuleSums(NamedTuple):
 def rule_sums(panel: Panel, rates: FloatArray) -> RuleSums:
     """`rates` is [stratum, outcome that has rules]."""
     slices = slices_of(panel)
-    width = min(panel.frame.outcomes, RULE_OUTCOMES)
-    levels = _indicators(panel.levels[slices.patient], panel.frame.coding.level_count)
+    width = min(panel.design.outcomes, RULE_OUTCOMES)
+    levels = _indicators(slices.levels, panel.design.coding.level_count)
     left_sides = sparse.hstack([slices.had[:, :width], levels]).T.tocsr()
     not_at_risk = slices.not_at_risk[:, :width]
     not_at_risk.data *= rates[slices.stratum[run_numbers(not_at_risk.indptr)], not_at_risk.indices]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from harm_offline.cohort.histories import run_items, run_numbers
+from harm_offline.cohort.runs import run_items, run_numbers
 from harm_offline.cohort.shard import Shard
 from harm_offline.rules.paper import LabelledDesign, Posterior, lay_out
 from harm_stream.arrays import FloatArray

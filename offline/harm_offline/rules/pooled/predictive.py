@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from harm_offline.cohort.histories import run_items
 from harm_offline.cohort.rule_counts import RuleCounts
+from harm_offline.cohort.runs import run_items
 from harm_offline.cohort.shard import Shard
 from harm_offline.rules.pooled.lifts.entries import BINNED, Entries
 from harm_offline.rules.pooled.lifts.estimates import LiftDraw

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from harm_offline.cohort.histories import run_starts
 from harm_offline.cohort.outline import Outline
+from harm_offline.cohort.runs import run_starts
 from harm_offline.rules.pooled.lifts.estimates import Lifts
 from harm_offline.rules.pooled.shared.estimates import SharedEstimate
 from harm_stream.arrays import FloatArray

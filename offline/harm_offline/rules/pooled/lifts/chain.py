@@ -10,7 +10,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import expit, logit
 
-from harm_offline.cohort.histories import run_numbers
+from harm_offline.cohort.runs import run_numbers
 from harm_offline.rules.pooled import laplace
 from harm_offline.rules.pooled.laplace import Approximation, EffectPrior, Effects, PoissonLikelihood
 from harm_offline.rules.pooled.lifts import gamma_poisson

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from harm_offline.cohort.histories import run_numbers, run_starts
+from harm_offline.cohort.runs import run_numbers, run_starts
 from harm_offline.rules.pooled.lifts.totals import Moments, PairTotals, scaled
 from harm_offline.rules.pooled.shared.estimates import SharedEstimate
 from harm_stream.arrays import FloatArray, IntArray, jit

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator, SeedSequence
 
-from harm_offline.cohort.histories import run_numbers
+from harm_offline.cohort.runs import run_numbers
 from harm_offline.rules.pooled.lifts import gamma_poisson
 from harm_offline.rules.pooled.lifts.chain import LiftChain
 from harm_offline.rules.pooled.lifts.entries import Entries, RightHandSides, arrange

@@ -15,8 +15,8 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 from scipy import sparse
 
-from harm_offline.cohort.histories import run_items, run_numbers
 from harm_offline.cohort.rule_counts import RuleCounts
+from harm_offline.cohort.runs import run_items, run_numbers
 from harm_offline.cohort.shard import Shard
 from harm_offline.rules.pooled.shared.estimates import SharedEstimate
 from harm_stream.arrays import FloatArray, IntArray

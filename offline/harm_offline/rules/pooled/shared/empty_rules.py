@@ -6,8 +6,8 @@ import numpy as np
 from numpy.random import Generator
 from scipy import sparse
 
-from harm_offline.cohort.histories import run_items, run_numbers, run_starts
 from harm_offline.cohort.rule_counts import RuleCounts
+from harm_offline.cohort.runs import run_items, run_numbers, run_starts
 from harm_offline.cohort.shard import Shard
 from harm_offline.rules.pooled.shared.augmentation import (
     Cells,

@@ -1,0 +1,143 @@
+"""A patient's encounters, in order of arrival and in order of time, with the tables that are derived from them."""
+
+from collections.abc import Iterable
+from itertools import count
+
+from msgspec import Struct
+
+from harm_stream.records.counts import Counting, CountTable
+from harm_stream.records.events import Report
+from harm_stream.records.rows import UNDATED, Numbers, RowWriter
+from harm_stream.records.times import are_in_order, day_of, is_known_on, moment
+
+_MANY_ENCOUNTERS = 16  # from here on, it is quicker to count them all at once
+
+
+class Encounter(Struct, array_like=True, gc=False):
+    """One visit, and the conditions reported at it, in the order reported. A report with no time takes the visit's."""
+
+    name: str
+    time: str | None  # as first seen
+    reports: list[Report]  # never changed in place, since copies of a record share it
+
+    def days(self) -> list[int]:
+        """The day of each report that has one."""
+        return [moment(time).day for report in self.reports if (time := report.time or self.time)]
+
+    def as_of(self, day: int) -> "Encounter":
+        reports = [report for report in self.reports if is_known_on(day, report.time or self.time)]
+        is_dated_later = reports and not is_known_on(day, self.time)
+        return Encounter(self.name, reports[0].time if is_dated_later else self.time, reports)
+
+
+class Encounters:
+    """An encounter that is emptied keeps its place, so a feed sent twice ends in the same order."""
+
+    __slots__ = ("_arrival", "_counts", "_last_day", "_latest_instant", "_rows", "by_arrival", "changed", "timeline")
+
+    def __init__(self, encounters: Iterable[Encounter] = ()) -> None:
+        self.by_arrival: list[Encounter] = []  # an order that never shifts
+        self.timeline: list[Encounter] = []
+        self.changed: set[int] = set()  # indices into `by_arrival`, for whoever stores the record
+        self._arrival: dict[str, int] = {}  # each encounter's index in `by_arrival`, by its name
+        self._latest_instant = float("-inf")
+        # These three are derived when they are first asked for, and then kept up to date.
+        self._last_day: int | None = None  # no report is dated later
+        self._counts: CountTable | None = None
+        self._rows: RowWriter | None = None
+        self._place_all(list(encounters))
+
+    def get(self, name: str) -> Encounter | None:
+        index = self._arrival.get(name)
+        return None if index is None else self.by_arrival[index]
+
+    def write(self, name: str, time: str | None, reports: list[Report]) -> None:
+        """Change an encounter's conditions. An encounter that is new takes the time."""
+        if name not in self._arrival:
+            self._place(Encounter(name, time or None, []))
+        index = self._arrival[name]
+        encounter = self.by_arrival[index]
+        encounter.reports = reports
+        self.changed.add(index)
+        if self._last_day is not None:
+            self._last_day = max([self._last_day, *encounter.days()])
+        if self._counts is not None:
+            self._counts.rewind(self._place_of(encounter))
+        if self._rows is not None:
+            self._rows.rewind(self._place_of(encounter))
+
+    def as_of(self, day: int) -> "Encounters":
+        """Without the reports that are dated later. If there are none, it is this same object."""
+        if self._last_day is None:
+            self._last_day = max((day for one in self.timeline for day in one.days()), default=UNDATED)
+        if self._last_day <= day:
+            return self
+        known = (encounter.as_of(day) for encounter in self.by_arrival)
+        return Encounters(encounter for encounter in known if encounter.reports)
+
+    def counts(self, counting: Counting) -> CountTable:
+        """The count table, brought up to date from the earliest encounter that changed."""
+        if self._counts is None or self._counts.counting is not counting:
+            self._counts = CountTable(counting)
+        table = self._counts
+        if len(self.timeline) - table.pushed > _MANY_ENCOUNTERS and not counting.repeat_window:
+            table.push_all([encounter.reports for encounter in self.timeline[table.pushed :]])
+        for encounter in self.timeline[table.pushed :]:
+            if counting.repeat_window:
+                table.push((report.key, day_of(report.time or encounter.time)) for report in encounter.reports)
+            else:  # only a repeat window needs the days
+                table.push((report.key, None) for report in encounter.reports)
+        return table
+
+    def rows(self, numbering: Numbers) -> RowWriter:
+        """The day and the numbers of each report, brought up to date in the same way."""
+        if self._rows is None or self._rows.numbering is not numbering:
+            self._rows = RowWriter(numbering)
+        for encounter in self.timeline[self._rows.pushed :]:
+            self._rows.push(encounter.reports, encounter.time)
+        return self._rows
+
+    def _place_of(self, encounter: Encounter) -> int:
+        """Its index in `timeline`. The search starts at the end, where most changes fall."""
+        place = len(self.timeline) - 1
+        while self.timeline[place] is not encounter:
+            place -= 1
+        return place
+
+    def _place(self, encounter: Encounter) -> None:
+        """Take in a new encounter. In the timeline it goes last, unless another has a later time."""
+        place = len(self.timeline)
+        if encounter.time:
+            instant = moment(encounter.time).instant
+            if instant < self._latest_instant:
+                place = self._first_later_than(instant)
+            else:
+                self._latest_instant = instant
+        self._arrival[encounter.name] = len(self.by_arrival)
+        self.by_arrival.append(encounter)
+        self.timeline.insert(place, encounter)
+
+    def _place_all(self, encounters: list[Encounter]) -> None:
+        """Start with these. They have nearly always arrived in the order of time, which needs no search."""
+        times = [encounter.time for encounter in encounters if encounter.time]
+        if not are_in_order(times):
+            for encounter in encounters:
+                self._place(encounter)
+            return
+        self.by_arrival = encounters
+        self.timeline = encounters.copy()
+        self._arrival = dict(zip([encounter.name for encounter in encounters], count()))
+        if times:
+            self._latest_instant = moment(times[-1]).instant
+
+    def _first_later_than(self, instant: float) -> int:
+        """The index in `timeline` of the earliest encounter that is dated after the instant."""
+        first = len(self.timeline)
+        for place in reversed(range(len(self.timeline))):
+            time = self.timeline[place].time
+            if not time:
+                continue
+            if moment(time).instant <= instant:
+                break
+            first = place
+        return first
