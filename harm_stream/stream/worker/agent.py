@@ -92,7 +92,7 @@ class Worker:
         self.owned_since = time.time()  # when it last took its partitions over
         self.metrics = Metrics(self._watch.lag)
 
-        register_agent = self._app.agent(self._app.batches, name="predict")
+        register_agent = self._app.agent(self._consumer.batches, name="predict")
         register_agent(self._agent)
 
     def waiting_for(self) -> str | None:

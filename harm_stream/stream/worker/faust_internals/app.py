@@ -1,6 +1,7 @@
 """The Faust app, with its own recovery and supervision turned off."""
 
 import asyncio
+from functools import partial
 from typing import Any
 
 import faust
@@ -33,7 +34,7 @@ class _Tables(TableManager):
 
 
 class WorkerApp(faust.App):
-    """A Faust app with the patient table, and a channel of batches for one agent."""
+    """A Faust app with the patient table, and a consumer that hands batches to one agent."""
 
     logger = FAUST_LOG
 
@@ -50,10 +51,8 @@ class WorkerApp(faust.App):
             web_enabled=False,
             **settings,
         )
-        self.cluster = cluster
-        self.take_over = take_over
-        self.transport.Consumer = BatchConsumer  # type: ignore[misc]
-        self.batches: Any = self.channel()
+        new_consumer: Any = partial(BatchConsumer, cluster=cluster, take_over=take_over)
+        self.transport.Consumer = new_consumer  # type: ignore[misc]
         self._events = self.topic(cluster.events, partitions=partitions)
         self.topics.add(self._events)
         self.conf.tabledir.mkdir(parents=True, exist_ok=True)

@@ -7,19 +7,17 @@ import time
 from collections.abc import Awaitable, Callable, Coroutine
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from aiokafka import AIOKafkaConsumer, ConsumerRecord, TopicPartition
 from aiokafka.errors import GroupAuthorizationFailedError, InvalidSessionTimeoutError, KafkaError
 from faust.transport.drivers import aiokafka as driver
 
 from harm_stream.errors import BrokerError, LastingBrokerError
+from harm_stream.stream.kafka.cluster import Cluster
 from harm_stream.stream.kafka.refusals import is_lasting, reason
 from harm_stream.stream.preflight.doctor import grant_groups
 from harm_stream.stream.worker.faust_internals.recovery import ConsumerCall, fetch, resume_at
-
-if TYPE_CHECKING:
-    from harm_stream.stream.worker.faust_internals.app import WorkerApp
 
 log = logging.getLogger(__name__)
 FAUST_LOG = logging.getLogger("faust")  # a subclass of a Faust service would otherwise log under its module's name
@@ -58,11 +56,13 @@ class _Thread(driver.AIOKafkaConsumerThread):
 class BatchConsumer(driver.Consumer):
     """Hands the agent one batch at a time, and commits only what the agent has finished."""
 
-    app: "WorkerApp"
     logger = FAUST_LOG
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
+    def __init__(self, *args: Any, cluster: Cluster, take_over: TakeOver, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
+        self._cluster = cluster
+        self._take_over = take_over
+        self.batches: Any = self.app.channel()  # which the agent reads
         self.serving: set[int] = set()  # the partitions whose table is up to date
         self.settled = False  # all that is assigned is being served
         self._epoch = 0  # grows whenever partitions are assigned or taken away
@@ -156,10 +156,10 @@ class BatchConsumer(driver.Consumer):
             except (KafkaError, TimeoutError) as error:
                 if is_lasting(error):
                     raise self._refusal(error) from None
-                self.failure = f"it cannot join the group {self.app.cluster.group}: {reason(error)}"
+                self.failure = f"it cannot join the group {self._cluster.group}: {reason(error)}"
 
     def _refusal(self, error: BaseException) -> LastingBrokerError:
-        cluster = self.app.cluster
+        cluster = self._cluster
         refusal = f"{cluster.broker} refuses this worker of the group {cluster.group}: {reason(error)}"
         if isinstance(error, InvalidSessionTimeoutError):
             refusal += ". Pass a --session-timeout between its group.min.session.timeout.ms and the matching maximum"
@@ -172,13 +172,13 @@ class BatchConsumer(driver.Consumer):
         call = partial(self._call_within, epoch)
         self._stop_serving()
         self._finished = {}
-        topic = self.app.cluster.events
+        topic = self._cluster.events
         assignment = await call(lambda consumer: consumer.assignment())
         numbers = sorted(partition.partition for partition in assignment if partition.topic == topic)
         self.positions = {number: (self.positions or {}).get(number) for number in numbers}
         await call(lambda consumer: consumer.pause(*assignment))
 
-        starts = await self._until_rebalanced(epoch, self.app.take_over(numbers, call))
+        starts = await self._until_rebalanced(epoch, self._take_over(numbers, call))
         self._finished = {TopicPartition(topic, number): offset for number, offset in starts.items()}
         await call(partial(resume_at, self._finished))
         self.positions = dict(starts)
@@ -222,7 +222,7 @@ class BatchConsumer(driver.Consumer):
         moved = {one.partition: offset for one, offset in positions.items() if offset != self._finished[one]}
         if moved:
             batch = Batch(records, moved)
-            await self.app.batches.put(batch)
+            await self.batches.put(batch)
             await batch.done
             self._finished |= positions
             self.positions = {partition.partition: offset for partition, offset in self._finished.items()}
