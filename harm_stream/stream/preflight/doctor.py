@@ -17,7 +17,7 @@ _TRANSACTION_LOG = "__transaction_state"
 _TRANSACTION_SECONDS = 15  # for Kafka to make its log of transactions, the first time that one is asked for
 
 
-async def check_ground(cluster: Cluster, admin: Admin, needs: Needs, *, reread: bool) -> list[Finding]:
+async def preflight_checks(cluster: Cluster, admin: Admin, needs: Needs, *, reread: bool) -> list[Finding]:
     """The topics, the groups, and whether the table and the events still belong together."""
     overview = await admin.overview(list(needs))
     configs = await admin.configs(list(overview.topics)) if overview.topics else {}
@@ -64,7 +64,7 @@ async def _can_keep_transactions(cluster: Cluster) -> bool:
 async def examine(cluster: Cluster, needs: Needs) -> list[Finding]:
     """All that a worker checks, and besides whether it can have transactions, and whether any patient is damaged."""
     async with cluster.admin() as admin:
-        findings = await check_ground(cluster, admin, needs, reread=False)
+        findings = await preflight_checks(cluster, admin, needs, reread=False)
     if all(finding.severity in (Severity.WARNING, Severity.LOSS) for finding in findings):
         for partition, end in enumerate(await partition_ends(cluster)):
             for offset in (await read_partition(cluster, partition, end)).damaged:

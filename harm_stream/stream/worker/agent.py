@@ -23,7 +23,7 @@ from harm_stream.stream.kafka.admin import GroupOffset
 from harm_stream.stream.kafka.aiokafka_fixes import ANSWER_SECONDS
 from harm_stream.stream.kafka.cluster import Cluster, Layout
 from harm_stream.stream.kafka.producer import Outgoing, Producer
-from harm_stream.stream.preflight.doctor import check_ground, why_no_transactions
+from harm_stream.stream.preflight.doctor import preflight_checks, why_no_transactions
 from harm_stream.stream.preflight.findings import Severity, act_on
 from harm_stream.stream.preflight.partition_status import survey
 from harm_stream.stream.preflight.resumption import resumption
@@ -191,7 +191,7 @@ class Worker:
             self._app.local_table.write(partition, own, last_offsets[TopicPartition(changelog, partition)] + 1)
 
     async def _take_over(self, partitions: list[int], call: ConsumerCall) -> dict[int, int]:
-        """Fence any earlier owner, check the ground, restore the table, and return the offsets to go on from."""
+        """Fence any earlier owner, run the preflight checks, restore the table, and return the offsets to resume at."""
         self._patients.forget()
         self.owned_since = time.time()
         await self._committer.claim(partitions)
@@ -244,10 +244,11 @@ class Worker:
             recommender.risks(Record(""), day=None, days=1)
         return recommender
 
-    async def _check_ground(self) -> None:
+    async def _run_preflight_checks(self) -> None:
         """Stop now if any partition is unsafe, whoever is to own it. All else is told when its turn comes."""
+        reread = self._settings.reread_events
         async with self._cluster.admin() as admin:
-            findings = await check_ground(self._cluster, admin, self._layout.needs, reread=self._settings.reread_events)
+            findings = await preflight_checks(self._cluster, admin, self._layout.needs, reread=reread)
         group = self._cluster.answered_group
         act_on(finding for finding in findings if finding.severity == Severity.STOP or group in finding.problem)
 
@@ -262,7 +263,7 @@ class Worker:
             self._committer = Transactions(self._cluster, deadline=self._settings.session_timeout + ANSWER_SECONDS)
 
     async def _consume(self) -> None:
-        await self._check_ground()
+        await self._run_preflight_checks()
         await self._choose_committer()
         await self._has_snapshot.wait()
         self._consumer.advance()

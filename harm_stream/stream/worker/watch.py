@@ -31,7 +31,7 @@ class Watched(Protocol):
         """The offset before which each partition that it serves has been answered."""
 
     def start_over(self) -> None:
-        """Check the ground again before the next batch."""
+        """Run the preflight checks again before the next batch."""
 
 
 class Watch:
