@@ -19,7 +19,7 @@ from harm_stream.stream.kafka.cluster import Cluster, partition_of
 from harm_stream.stream.kafka.producer import Outgoing, Producer
 from harm_stream.stream.kafka.reading import extents
 from harm_stream.stream.preflight.findings import Severity, act_on
-from harm_stream.stream.preflight.partition_status import Standing, survey
+from harm_stream.stream.preflight.partition_status import PartitionStatus, read_statuses
 from harm_stream.stream.preflight.settings import check_topics
 from harm_stream.stream.snapshots import open_registry
 from harm_stream.stream.state.changelog import StoredPartition, partition_ends, read_partition
@@ -130,8 +130,8 @@ async def restore(cluster: Cluster, path: Path, keep: int) -> Summary:
         act_on(finding for finding in findings if finding.severity == Severity.STOP)
         if members := await admin.members(cluster.group):
             raise RefusedError(f"{members} workers are running on {cluster.changelog}. Stop them before a restore")
-        standings = await survey(cluster, admin, range(count))
-    leftovers = await _leftovers(cluster, standings)
+        statuses = await read_statuses(cluster, admin, range(count))
+    leftovers = await _leftovers(cluster, statuses)
 
     def outgoing(partition: int, write: Write) -> Outgoing:
         return Outgoing(cluster.changelog, partition, write.key, write.value)
@@ -152,17 +152,17 @@ async def restore(cluster: Cluster, path: Path, keep: int) -> Summary:
         if header.snapshot:
             async with open_registry(cluster, to_write=True) as registry:
                 await registry.publish(header.snapshot, keep)
-        await producer.deliver([outgoing(one.partition, _resumed(trailer, one).write()) for one in standings])
+        await producer.deliver([outgoing(one.partition, _resumed(trailer, one).write()) for one in statuses])
     return Summary(patients, has_snapshot=header.snapshot is not None)
 
 
-async def _leftovers(cluster: Cluster, standings: list[Standing]) -> list[tuple[int, bytes]]:
+async def _leftovers(cluster: Cluster, statuses: list[PartitionStatus]) -> list[tuple[int, bytes]]:
     """What a restore that failed has left. Any other patient or erasure in the table is a reason to refuse."""
-    was_interrupted = any(one.table.progress and one.table.progress.restoring for one in standings)
+    was_interrupted = any(one.table.progress and one.table.progress.restoring for one in statuses)
     leftovers = []
-    for standing in standings:
-        stored = await read_partition(cluster, standing.partition, standing.changelog.end)
-        leftovers += [(standing.partition, key) for key in stored.table if key != PROGRESS_KEY]
+    for status in statuses:
+        stored = await read_partition(cluster, status.partition, status.changelog.end)
+        leftovers += [(status.partition, key) for key in stored.table if key != PROGRESS_KEY]
     if leftovers and not was_interrupted:
         raise RefusedError(
             f"{cluster.changelog} is not empty, and an older file would bring back whoever was erased since. Restore "
@@ -171,16 +171,16 @@ async def _leftovers(cluster: Cluster, standings: list[Standing]) -> list[tuple[
     return leftovers
 
 
-def _resumed(trailer: _Trailer, standing: Standing) -> Progress:
+def _resumed(trailer: _Trailer, status: PartitionStatus) -> Progress:
     """On the events topic that it came from, a table goes on where it stood. On any other, a new generation begins."""
-    same_count = len(trailer.progress) == standing.partitions
-    earlier = trailer.progress[standing.partition] if same_count else None
-    is_same_topic = earlier and earlier.topic_id and earlier.topic_id == standing.events_id
-    if earlier and is_same_topic and earlier.partitions == standing.partitions:
-        answered = standing.answered.offset if standing.answered else 0
-        return msgspec.structs.replace(earlier, changelog_id=standing.changelog_id, answered_until=answered)
+    same_count = len(trailer.progress) == status.partitions
+    earlier = trailer.progress[status.partition] if same_count else None
+    is_same_topic = earlier and earlier.topic_id and earlier.topic_id == status.events_id
+    if earlier and is_same_topic and earlier.partitions == status.partitions:
+        answered = status.answered.offset if status.answered else 0
+        return msgspec.structs.replace(earlier, changelog_id=status.changelog_id, answered_until=answered)
     return Progress(
-        version=1, partitions=standing.partitions, topic_id=standing.events_id, generation=trailer.last_generation + 1
+        version=1, partitions=status.partitions, topic_id=status.events_id, generation=trailer.last_generation + 1
     )
 
 

@@ -8,7 +8,7 @@ from harm_stream.stream.kafka.cluster import Cluster, Needs
 from harm_stream.stream.kafka.producer import Producer
 from harm_stream.stream.kafka.topics import USUAL_REPLICAS
 from harm_stream.stream.preflight.findings import Finding, Severity
-from harm_stream.stream.preflight.partition_status import survey
+from harm_stream.stream.preflight.partition_status import read_statuses
 from harm_stream.stream.preflight.resumption import resumption
 from harm_stream.stream.preflight.settings import check_topics
 from harm_stream.stream.state.changelog import partition_ends, read_partition
@@ -28,8 +28,8 @@ async def preflight_checks(cluster: Cluster, admin: Admin, needs: Needs, *, rere
             findings.append(Finding(severity, problem, grant_groups(cluster)))
     if all(finding.severity == Severity.WARNING for finding in findings):
         partitions = range(len(overview.topics[cluster.events].partitions))
-        for standing in await survey(cluster, admin, partitions):
-            findings += resumption(cluster, standing, reread=reread).findings
+        for status in await read_statuses(cluster, admin, partitions):
+            findings += resumption(cluster, status, reread=reread).findings
     return list(dict.fromkeys(findings))
 
 

@@ -1,4 +1,4 @@
-"""Reading where each partition of the table stands, and what the events topic now holds."""
+"""Reading each partition's status: how far its table has got, and what the events topic now holds."""
 
 from collections.abc import Sequence
 from contextlib import aclosing, suppress
@@ -18,7 +18,7 @@ _TAILS = (8, 8192, 2**62)
 
 
 @dataclass
-class Table:
+class TableStatus:
     """One partition of the changelog. All but `progress` is known only if there is none, as in format version 1."""
 
     progress: Progress | None = None
@@ -29,14 +29,14 @@ class Table:
 
 
 @dataclass
-class Standing:
+class PartitionStatus:
     """All that decides where a worker goes on in one partition."""
 
     partition: int
     partitions: int
     events_id: str | None
     changelog_id: str | None
-    table: Table
+    table: TableStatus
     changelog: Extent
     events: Extent
     committed: GroupOffset | None  # by the workers' group
@@ -44,7 +44,7 @@ class Standing:
     timestamps: dict[int, int | None] = field(default_factory=dict)  # of the events at the offsets that matter
 
 
-async def survey(cluster: Cluster, admin: Admin, partitions: Sequence[int]) -> list[Standing]:
+async def read_statuses(cluster: Cluster, admin: Admin, partitions: Sequence[int]) -> list[PartitionStatus]:
     overview = await admin.overview([cluster.events, cluster.changelog])
     for name in (cluster.events, cluster.changelog):
         if name not in overview.topics or max(partitions) >= len(overview.topics[name].partitions):
@@ -62,8 +62,8 @@ async def survey(cluster: Cluster, admin: Admin, partitions: Sequence[int]) -> l
     # The events are looked at last, so that the table cannot be ahead of them.
     async with cluster.consumer(committed_only=False) as consumer:
         event_extents = await extents(consumer, cluster.events, partitions)
-        standings = [
-            Standing(
+        statuses = [
+            PartitionStatus(
                 partition=number,
                 partitions=len(events.partitions),
                 events_id=events.id,
@@ -76,20 +76,20 @@ async def survey(cluster: Cluster, admin: Admin, partitions: Sequence[int]) -> l
             )
             for number in partitions
         ]
-        await _find_timestamps(consumer, cluster, standings)
-    return standings
+        await _find_timestamps(consumer, cluster, statuses)
+    return statuses
 
 
 async def _tables(
     consumer: AIOKafkaConsumer, cluster: Cluster, logs: dict[int, Extent], count: int
-) -> dict[int, Table]:
-    tables = {number: Table() for number in logs}
+) -> dict[int, TableStatus]:
+    tables = {number: TableStatus() for number in logs}
     unread = {number for number, log in logs.items() if log.end > log.start}
     for tail in _TAILS:
         if not unread:
             break
         starts = {number: max(logs[number].start, logs[number].end - tail) for number in unread}
-        tables |= {number: Table() for number in unread}
+        tables |= {number: TableStatus() for number in unread}
         assigned = {TopicPartition(cluster.changelog, number): start for number, start in starts.items()}
         async with aclosing(read(consumer, assigned)) as messages:
             async for message in messages:
@@ -106,24 +106,24 @@ async def _tables(
     return tables
 
 
-async def _find_timestamps(consumer: AIOKafkaConsumer, cluster: Cluster, standings: list[Standing]) -> None:
+async def _find_timestamps(consumer: AIOKafkaConsumer, cluster: Cluster, statuses: list[PartitionStatus]) -> None:
     """Those of the last and first events that were applied, and of the first that is there now."""
-    wanted = {standing.partition: _offsets_that_matter(standing) for standing in standings}
-    ends = {TopicPartition(cluster.events, standing.partition): standing.events.end for standing in standings}
+    wanted = {status.partition: _offsets_that_matter(status) for status in statuses}
+    ends = {TopicPartition(cluster.events, status.partition): status.events.end for status in statuses}
     while any(wanted.values()):
         offsets = {TopicPartition(cluster.events, number): left.pop() for number, left in wanted.items() if left}
         found = await timestamps_at(consumer, offsets, ends)
-        for standing in standings:
-            partition = TopicPartition(cluster.events, standing.partition)
+        for status in statuses:
+            partition = TopicPartition(cluster.events, status.partition)
             if partition in offsets:
-                standing.timestamps[offsets[partition]] = found.get(partition)
+                status.timestamps[offsets[partition]] = found.get(partition)
 
 
-def _offsets_that_matter(standing: Standing) -> set[int]:
-    progress = standing.table.progress
+def _offsets_that_matter(status: PartitionStatus) -> set[int]:
+    progress = status.table.progress
     offsets = {progress.last.offset} if progress and progress.last else set()
-    if not (progress and progress.topic_id and progress.topic_id == standing.events_id):
-        offsets.add(standing.events.start)
+    if not (progress and progress.topic_id and progress.topic_id == status.events_id):
+        offsets.add(status.events.start)
         if progress and progress.first:
             offsets.add(progress.first.offset)
-    return {offset for offset in offsets if standing.events.holds(offset)}
+    return {offset for offset in offsets if status.events.holds(offset)}

@@ -1,4 +1,4 @@
-"""Where a worker goes on in a partition, given where the table and the events stand.
+"""Where a worker goes on in a partition, given that partition's status.
 
 The table's own progress decides, and not the group's offsets. Those can be reset, or expire, while the table stays.
 """
@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from harm_stream.stream.kafka.cluster import Cluster
 from harm_stream.stream.preflight.findings import Finding, Severity
-from harm_stream.stream.preflight.partition_status import Standing
+from harm_stream.stream.preflight.partition_status import PartitionStatus
 from harm_stream.stream.preflight.settings import MOVE
 from harm_stream.stream.state.progress import Progress, Stamp, generation_of
 
@@ -19,70 +19,70 @@ class Resumption(NamedTuple):
     findings: list[Finding]
 
 
-def resumption(cluster: Cluster, standing: Standing, *, reread: bool) -> Resumption:
+def resumption(cluster: Cluster, status: PartitionStatus, *, reread: bool) -> Resumption:
     """With `reread`, events that cannot be matched with the table are all taken as new."""
-    table = standing.table
+    table = status.table
     if table.progress:
-        progress, findings = _after_progress(cluster, standing, table.progress, reread)
+        progress, findings = _after_progress(cluster, status, table.progress, reread)
     elif table.is_empty:
-        progress, findings = _with_no_table(cluster, standing, reread)
+        progress, findings = _with_no_table(cluster, status, reread)
     else:
-        progress, findings = _after_version_1(cluster, standing, reread)
+        progress, findings = _after_version_1(cluster, status, reread)
 
-    if progress.next_offset < standing.events.start:
-        lost = f"offsets {progress.next_offset} to {standing.events.start - 1}"
-        problem = f"Kafka deleted {_events(cluster, standing)}, {lost}, before any worker read them"
+    if progress.next_offset < status.events.start:
+        lost = f"offsets {progress.next_offset} to {status.events.start - 1}"
+        problem = f"Kafka deleted {_events(cluster, status)}, {lost}, before any worker read them"
         findings.append(Finding(Severity.LOSS, problem, "Send them again"))
-    next_offset = max(progress.next_offset, standing.events.start)
-    ids = {"topic_id": standing.events_id, "changelog_id": standing.changelog_id}
+    next_offset = max(progress.next_offset, status.events.start)
+    ids = {"topic_id": status.events_id, "changelog_id": status.changelog_id}
     return Resumption(replace(progress, next_offset=next_offset, **ids), findings)
 
 
-def _after_progress(cluster: Cluster, standing: Standing, progress: Progress, reread: bool) -> Resumption:
+def _after_progress(cluster: Cluster, status: PartitionStatus, progress: Progress, reread: bool) -> Resumption:
     if progress.restoring:
         problem = f"a restore into {cluster.changelog} has not finished"
         return Resumption(progress, [Finding(Severity.STOP, problem, "Run `harm-stream restore` again")])
-    if progress.partitions != standing.partitions:
-        return Resumption(progress, [_repartitioned(cluster, standing)])
-    if progress.topic_id == standing.events_id and progress.changelog_id not in (None, standing.changelog_id):
+    if progress.partitions != status.partitions:
+        return Resumption(progress, [_repartitioned(cluster, status)])
+    if progress.topic_id == status.events_id and progress.changelog_id not in (None, status.changelog_id):
         problem = f"{cluster.changelog} was made again while a worker wrote to it, so it holds only part of the table"
         return Resumption(progress, [Finding(Severity.STOP, problem, "Stop every worker, and delete it once more")])
-    if _is_the_same_log(standing, progress):
+    if _is_the_same_log(status, progress):
         return Resumption(progress, [])
-    was_made_again = progress.topic_id != standing.events_id
-    return _in_a_new_era(
-        cluster, standing, progress, is_safe=was_made_again and _is_all_new(standing, progress), reread=reread
+    was_made_again = progress.topic_id != status.events_id
+    return _in_a_new_generation(
+        cluster, status, progress, is_safe=was_made_again and _is_all_new(status, progress), reread=reread
     )
 
 
-def _is_the_same_log(standing: Standing, progress: Progress) -> bool:
+def _is_the_same_log(status: PartitionStatus, progress: Progress) -> bool:
     """Whether the events that were applied are where they were, as far as Kafka still has them."""
 
     def is_in_place(stamp: Stamp | None) -> bool:
-        if stamp is None or stamp.offset < standing.events.start:
+        if stamp is None or stamp.offset < status.events.start:
             return True
-        return stamp.timestamp == standing.timestamps.get(stamp.offset)
+        return stamp.timestamp == status.timestamps.get(stamp.offset)
 
-    if progress.next_offset > standing.events.end or not is_in_place(progress.last):
+    if progress.next_offset > status.events.end or not is_in_place(progress.last):
         return False
-    if progress.topic_id == standing.events_id:
+    if progress.topic_id == status.events_id:
         return True
     # Another topic will do if it is an exact copy, as one that was moved to new disks is.
-    return progress.last is not None and standing.events.holds(progress.last.offset) and is_in_place(progress.first)
+    return progress.last is not None and status.events.holds(progress.last.offset) and is_in_place(progress.first)
 
 
-def _is_all_new(standing: Standing, progress: Progress) -> bool:
-    first_timestamp = standing.timestamps.get(standing.events.start)
+def _is_all_new(status: PartitionStatus, progress: Progress) -> bool:
+    first_timestamp = status.timestamps.get(status.events.start)
     return progress.latest_time is None or first_timestamp is None or first_timestamp > progress.latest_time
 
 
-def _in_a_new_era(
-    cluster: Cluster, standing: Standing, earlier: Progress, *, is_safe: bool, reread: bool
+def _in_a_new_generation(
+    cluster: Cluster, status: PartitionStatus, earlier: Progress, *, is_safe: bool, reread: bool
 ) -> Resumption:
     progress = Progress(
-        version=1, partitions=standing.partitions, generation=earlier.generation + 1, relayed=earlier.relayed
+        version=1, partitions=status.partitions, generation=earlier.generation + 1, relayed=earlier.relayed
     )
-    events = _events(cluster, standing)
+    events = _events(cluster, status)
     if is_safe:
         problem = f"{events}, was made again, and is read from its start"
         return Resumption(
@@ -95,16 +95,16 @@ def _in_a_new_era(
     return Resumption(progress, [Finding(Severity.STOP, problem, remedy)])
 
 
-def _with_no_table(cluster: Cluster, standing: Standing, reread: bool) -> Resumption:
+def _with_no_table(cluster: Cluster, status: PartitionStatus, reread: bool) -> Resumption:
     """The deployment is new, or its changelog was lost."""
-    progress = Progress(version=1, partitions=standing.partitions)
-    seen = standing.answered or standing.committed
+    progress = Progress(version=1, partitions=status.partitions)
+    seen = status.answered or status.committed
     if seen is None or not seen.offset:
         return Resumption(progress, [])
-    progress.answered_until = min(seen.offset, standing.events.end)
+    progress.answered_until = min(seen.offset, status.events.end)
     progress.generation = int(seen.note) if seen.note.isdecimal() else 0
-    problem = f"{cluster.changelog}, partition {standing.partition}, is empty, though its events were read before"
-    has_every_event = standing.events.start == 0 and progress.generation == 0
+    problem = f"{cluster.changelog}, partition {status.partition}, is empty, though its events were read before"
+    has_every_event = status.events.start == 0 and progress.generation == 0
     if has_every_event or reread:
         return Resumption(progress, [Finding(Severity.WARNING, f"{problem}. It is rebuilt from {cluster.events}")])
     remedy = (
@@ -114,33 +114,33 @@ def _with_no_table(cluster: Cluster, standing: Standing, reread: bool) -> Resump
     return Resumption(progress, [Finding(Severity.STOP, problem, remedy)])
 
 
-def _after_version_1(cluster: Cluster, standing: Standing, reread: bool) -> Resumption:
+def _after_version_1(cluster: Cluster, status: PartitionStatus, reread: bool) -> Resumption:
     """That format kept no progress, so the group's offset is taken. Each patient's own offset passes over repeats."""
-    table = standing.table
+    table = status.table
     progress = Progress(
         version=1,
-        partitions=standing.partitions,
+        partitions=status.partitions,
         generation=generation_of(table.highest_position),
-        next_offset=standing.committed.offset if standing.committed else 0,
+        next_offset=status.committed.offset if status.committed else 0,
         latest_time=table.last_timestamp,
     )
     if table.misplaced:
-        return Resumption(progress, [_repartitioned(cluster, standing)])
-    events = standing.events
+        return Resumption(progress, [_repartitioned(cluster, status)])
+    events = status.events
     is_short = table.highest_position >= progress.position(events.end) or progress.next_offset > events.end
     # Kafka forgets a group's offsets with their topic.
-    was_made_again = standing.committed is None and events.start == 0 and _is_all_new(standing, progress)
+    was_made_again = status.committed is None and events.start == 0 and _is_all_new(status, progress)
     if is_short or was_made_again:
-        return _in_a_new_era(cluster, standing, progress, is_safe=was_made_again, reread=reread)
+        return _in_a_new_generation(cluster, status, progress, is_safe=was_made_again, reread=reread)
     return Resumption(progress, [])
 
 
-def _repartitioned(cluster: Cluster, standing: Standing) -> Finding:
+def _repartitioned(cluster: Cluster, status: PartitionStatus) -> Finding:
     problem = (
-        f"the topics have {standing.partitions} partitions, and {cluster.changelog} was written under another number"
+        f"the topics have {status.partitions} partitions, and {cluster.changelog} was written under another number"
     )
     return Finding(Severity.STOP, problem, f"To change their number, {MOVE}")
 
 
-def _events(cluster: Cluster, standing: Standing) -> str:
-    return f"{cluster.events}, partition {standing.partition}"
+def _events(cluster: Cluster, status: PartitionStatus) -> str:
+    return f"{cluster.events}, partition {status.partition}"

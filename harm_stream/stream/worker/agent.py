@@ -25,7 +25,7 @@ from harm_stream.stream.kafka.cluster import Cluster, Layout
 from harm_stream.stream.kafka.producer import Outgoing, Producer
 from harm_stream.stream.preflight.doctor import preflight_checks, why_no_transactions
 from harm_stream.stream.preflight.findings import Severity, act_on
-from harm_stream.stream.preflight.partition_status import survey
+from harm_stream.stream.preflight.partition_status import read_statuses
 from harm_stream.stream.preflight.resumption import resumption
 from harm_stream.stream.snapshots import Registry
 from harm_stream.stream.state.encoding import StoredPatient, Write
@@ -198,22 +198,21 @@ class Worker:
         if not partitions:
             return {}
         async with self._cluster.admin() as admin:
-            standings = await survey(self._cluster, admin, partitions)
-        resumed = {
-            one.partition: resumption(self._cluster, one, reread=self._settings.reread_events) for one in standings
-        }
+            statuses = await read_statuses(self._cluster, admin, partitions)
+        reread = self._settings.reread_events
+        resumed = {status.partition: resumption(self._cluster, status, reread=reread) for status in statuses}
         act_on(finding for one in resumed.values() for finding in one.findings)
 
         table = self._app.local_table
         spans = {}
-        for standing in standings:
-            first, end = standing.changelog
-            start = table.resume_from(standing.partition, standing.changelog_id, end, self._watch.tombstone_seconds)
-            spans[TopicPartition(self._cluster.changelog, standing.partition)] = range(max(start, first), end)
+        for status in statuses:
+            first, end = status.changelog
+            start = table.resume_from(status.partition, status.changelog_id, end, self._watch.tombstone_seconds)
+            spans[TopicPartition(self._cluster.changelog, status.partition)] = range(max(start, first), end)
         log.info("Restored %d changelog records.", await restore(table, spans, call, self._consumer.advance))
 
         self._patients.progress = {partition: one.progress for partition, one in resumed.items()}
-        changed = [one.partition for one in standings if one.table.progress != resumed[one.partition].progress]
+        changed = [one.partition for one in statuses if one.table.progress != resumed[one.partition].progress]
         await self._store({partition: [] for partition in changed})
         return {partition: one.progress.next_offset for partition, one in resumed.items()}
 
