@@ -11,7 +11,7 @@ from harm_stream.records import limits
 from harm_stream.records.record import Record
 from harm_stream.serve.answers import json_answer, try_again
 from harm_stream.serve.peers import Peers
-from harm_stream.serve.reads import Read, Recorder
+from harm_stream.serve.reads import Read, ReadAuditor
 from harm_stream.serve.security.guard import Guard, Scope
 from harm_stream.serve.views import VIEWS, Query, Subject
 from harm_stream.stream.state.encoding import DamagedPatientError
@@ -21,16 +21,16 @@ _SURVIVOR = "Harm-Survivor"  # the id that another worker has followed merges to
 
 
 class PatientRoutes:
-    def __init__(self, worker: Worker, guard: Guard, peers: Peers, recorder: Recorder) -> None:
+    def __init__(self, worker: Worker, guard: Guard, peers: Peers, auditor: ReadAuditor) -> None:
         self._worker = worker
         self._guard = guard
         self._peers = peers
-        self._recorder = recorder
+        self._auditor = auditor
 
     async def view(self, view_name: str, request: web.Request) -> web.Response:
         patient_id = request.match_info["id"]
         read = Read(request, f"/patients/{{id}}/{view_name}", asked_for=patient_id, patient_id=patient_id)
-        return await self._recorder.recorded(read, self._view(read, patient_id, view_name))
+        return await self._auditor.recorded(read, self._view(read, patient_id, view_name))
 
     async def _view(self, read: Read, patient_id: str, view_name: str) -> web.Response:
         read.caller = await self._guard.admit_request(read.request, Scope.READ)

@@ -63,7 +63,7 @@ def _stated(text: str | None) -> str | None:
     return text[:_STATED_LENGTH].encode(errors="replace").decode() if text else None
 
 
-class Recorder:
+class ReadAuditor:
     """Holds each answer back until the audit log has its entry."""
 
     def __init__(self, audit: AuditLog | None) -> None:

@@ -12,7 +12,7 @@ from harm_stream.serve.cds.clients import CdsClients
 from harm_stream.serve.cds.service import CdsService
 from harm_stream.serve.patient_routes import PatientRoutes
 from harm_stream.serve.peers import Peers
-from harm_stream.serve.reads import Recorder
+from harm_stream.serve.reads import ReadAuditor
 from harm_stream.serve.security.guard import Guard
 from harm_stream.serve.views import VIEWS
 from harm_stream.stream.audit import AuditLog
@@ -32,11 +32,11 @@ def worker_app(
 
     peers = Peers(worker, peer_trust)
     app.cleanup_ctx.append(peers.session)
-    recorder = Recorder(audit)
-    patients = PatientRoutes(worker, guard, peers, recorder)
+    auditor = ReadAuditor(audit)
+    patients = PatientRoutes(worker, guard, peers, auditor)
     for view in VIEWS:
         app.router.add_get(f"/patients/{{id:[^/]+}}/{view}", partial(patients.view, view))
-    CdsService(worker, guard, clients, patients, peers, recorder).add_routes(app)
+    CdsService(worker, guard, clients, patients, peers, auditor).add_routes(app)
     return app
 
 

@@ -17,7 +17,7 @@ from msgspec import Struct
 from harm_stream.errors import InputError, RefusedError
 from harm_stream.stream.kafka.cluster import Cluster, partition_of
 from harm_stream.stream.kafka.producer import Outgoing, Producer
-from harm_stream.stream.kafka.reading import extents
+from harm_stream.stream.kafka.reading import offset_ranges
 from harm_stream.stream.preflight.findings import Severity, act_on
 from harm_stream.stream.preflight.partition_status import PartitionStatus, read_statuses
 from harm_stream.stream.preflight.settings import check_topics
@@ -114,7 +114,7 @@ async def _waiting(cluster: Cluster, progress: list[Progress | None]) -> int:
     reached = {partition: offset for partition, (offset, _) in committed.items()}
     reached |= {partition: one.next_offset for partition, one in enumerate(progress) if one}
     async with cluster.consumer() as consumer:
-        logs = await extents(consumer, cluster.events, partitions)
+        logs = await offset_ranges(consumer, cluster.events, partitions)
     return sum(max(log.end - max(reached.get(partition, 0), log.start), 0) for partition, log in logs.items())
 
 

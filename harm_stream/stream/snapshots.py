@@ -32,7 +32,7 @@ _ABANDONED_SECONDS = 3600
 _Kind = Literal["snapshot", "upload"]
 
 
-class Entry(Struct, kw_only=True):
+class CatalogueEntry(Struct, kw_only=True):
     """What the catalogue says of one snapshot."""
 
     version: Literal[1]
@@ -44,7 +44,7 @@ class Entry(Struct, kw_only=True):
 
 
 class Published(NamedTuple):
-    entry: Entry
+    entry: CatalogueEntry
     snapshot: Snapshot
 
 
@@ -57,15 +57,15 @@ class Registry:
         self._catalogue = TopicPartition(cluster.snapshots, 0)
         self._chunks = TopicPartition(cluster.snapshots, partitions - 1)
 
-    async def entries(self) -> list[Entry]:
+    async def entries(self) -> list[CatalogueEntry]:
         """List the served snapshot first, then the others by when they were last served."""
         return await self._read_catalogue("snapshot")
 
-    async def publish(self, data: bytes, keep: int) -> Entry:
+    async def publish(self, data: bytes, keep: int) -> CatalogueEntry:
         """Serve this snapshot file, and drop all but the last `keep`."""
         snapshot = decode_snapshot(data)
         pieces = [data[start : start + _CHUNK_BYTES] for start in range(0, len(data), _CHUNK_BYTES)]
-        entry = Entry(
+        entry = CatalogueEntry(
             version=1,
             id=snapshot.id,
             published=time.time(),
@@ -83,11 +83,11 @@ class Registry:
         await self._prune(keep)
         return entry
 
-    async def serve(self, entry: Entry) -> None:
+    async def serve(self, entry: CatalogueEntry) -> None:
         """Serve an earlier snapshot again, by making its entry the last one written."""
         await self._producer.deliver([self._filing("snapshot", entry)])
 
-    async def download(self, entry: Entry) -> bytes:
+    async def download(self, entry: CatalogueEntry) -> bytes:
         """Put the snapshot's file together from its chunks."""
         number_by_key = {_chunk_key(entry, number): number for number in range(entry.chunks)}
         pieces: dict[int, bytes] = {}
@@ -104,7 +104,7 @@ class Registry:
                     return b"".join(pieces[number] for number in range(entry.chunks))
         raise SnapshotError(f"only {len(pieces)} of its {entry.chunks} chunks are in {self._chunks.topic}")
 
-    async def load(self, entry: Entry) -> Snapshot:
+    async def load(self, entry: CatalogueEntry) -> Snapshot:
         data = await self.download(entry)
         return await asyncio.to_thread(decode_snapshot, data)
 
@@ -141,10 +141,10 @@ class Registry:
                 log.error("Passing over snapshot %s: %s", entry.id, error)
         return None
 
-    async def _read_catalogue(self, kind: _Kind) -> list[Entry]:
+    async def _read_catalogue(self, kind: _Kind) -> list[CatalogueEntry]:
         """List the entries of one kind, with the last written first."""
         prefix = f"{kind}/".encode()
-        entries: dict[bytes, Entry] = {}
+        entries: dict[bytes, CatalogueEntry] = {}
         async with self._cluster.consumer() as consumer:
             async for record in read(consumer, {self._catalogue: 0}):
                 if record.key is None or not record.key.startswith(prefix):
@@ -153,7 +153,7 @@ class Registry:
                 if record.value is None:
                     continue
                 try:
-                    entries[record.key] = msgspec.json.decode(record.value, type=Entry)
+                    entries[record.key] = msgspec.json.decode(record.value, type=CatalogueEntry)
                 except (ValueError, msgspec.DecodeError) as error:
                     log.error("Passing over %s, partition 0, offset %d: %s", record.topic, record.offset, error)
         return list(reversed(entries.values()))
@@ -170,29 +170,29 @@ class Registry:
             if entry.published < abandoned_before:
                 await self._drop("upload", entry, kept_ids)
 
-    async def _drop(self, kind: _Kind, entry: Entry, kept_ids: set[str]) -> None:
+    async def _drop(self, kind: _Kind, entry: CatalogueEntry, kept_ids: set[str]) -> None:
         # An abandoned upload shares its chunks with any later publication of the same snapshot.
         if entry.id not in kept_ids:
             tombstones = [self._chunk(entry, number, None) for number in range(entry.chunks)]
             await self._producer.deliver(tombstones)
         await self._producer.deliver([self._removal(kind, entry)])
 
-    def _filing(self, kind: _Kind, entry: Entry) -> Outgoing:
+    def _filing(self, kind: _Kind, entry: CatalogueEntry) -> Outgoing:
         value = msgspec.json.encode(entry)
         return Outgoing(self._catalogue.topic, self._catalogue.partition, _entry_key(kind, entry), value)
 
-    def _removal(self, kind: _Kind, entry: Entry) -> Outgoing:
+    def _removal(self, kind: _Kind, entry: CatalogueEntry) -> Outgoing:
         return Outgoing(self._catalogue.topic, self._catalogue.partition, _entry_key(kind, entry), None)
 
-    def _chunk(self, entry: Entry, number: int, piece: bytes | None) -> Outgoing:
+    def _chunk(self, entry: CatalogueEntry, number: int, piece: bytes | None) -> Outgoing:
         return Outgoing(self._chunks.topic, self._chunks.partition, _chunk_key(entry, number), piece)
 
 
-def _entry_key(kind: _Kind, entry: Entry) -> bytes:
+def _entry_key(kind: _Kind, entry: CatalogueEntry) -> bytes:
     return f"{kind}/{entry.id}".encode()
 
 
-def _chunk_key(entry: Entry, number: int) -> bytes:
+def _chunk_key(entry: CatalogueEntry, number: int) -> bytes:
     return f"chunk/{entry.id}/{number}".encode()
 
 
@@ -203,6 +203,6 @@ async def open_registry(cluster: Cluster, *, to_write: bool = False) -> AsyncIte
         yield Registry(cluster, layout.partitions[cluster.snapshots], producer)
 
 
-async def publish_snapshot(cluster: Cluster, data: bytes, keep: int) -> Entry:
+async def publish_snapshot(cluster: Cluster, data: bytes, keep: int) -> CatalogueEntry:
     async with open_registry(cluster, to_write=True) as registry:
         return await registry.publish(data, keep)

@@ -9,7 +9,7 @@ from harm_stream.terminal import say, table
 
 if TYPE_CHECKING:
     from harm_stream.model.snapshot import Snapshot
-    from harm_stream.stream.snapshots import Entry
+    from harm_stream.stream.snapshots import CatalogueEntry
 
 
 def snapshots(
@@ -71,7 +71,7 @@ def _description(snapshot: "Snapshot") -> str:
     return as_text(snapshot_summary(snapshot))
 
 
-def _listing(entries: "list[Entry]") -> str:
+def _listing(entries: "list[CatalogueEntry]") -> str:
     """The newest is listed first. The first of `entries` is the one served."""
     rows = [
         (
@@ -87,7 +87,7 @@ def _listing(entries: "list[Entry]") -> str:
     return table(("id", "", "published", "patients", "encounters", "conditions"), rows, left=3)
 
 
-def _choose(entries: "list[Entry]", start: str | None, *, earlier: bool) -> "Entry":
+def _choose(entries: "list[CatalogueEntry]", start: str | None, *, earlier: bool) -> "CatalogueEntry":
     """The entry whose id has this start. With none, it is the one served, or with `earlier` the one before that."""
     if not entries:
         raise SnapshotError("no snapshot has been published")

@@ -13,7 +13,7 @@ from harm_stream.serve.cds.calls import SERVICE, SERVICE_PATH, HookRequest
 from harm_stream.serve.cds.clients import CdsClients, Nonce, SpentNonces
 from harm_stream.serve.patient_routes import PatientRoutes
 from harm_stream.serve.peers import Peers
-from harm_stream.serve.reads import Read, Recorder
+from harm_stream.serve.reads import Read, ReadAuditor
 from harm_stream.serve.security.guard import DeniedError, Guard, Scope, bearer_token
 from harm_stream.serve.views import Query
 from harm_stream.stream.worker.agent import Worker
@@ -29,14 +29,14 @@ class CdsService:
         clients: CdsClients,
         patients: PatientRoutes,
         peers: Peers,
-        recorder: Recorder,
+        auditor: ReadAuditor,
     ) -> None:
         self._worker = worker
         self._guard = guard
         self._clients = clients
         self._patients = patients
         self._peers = peers
-        self._recorder = recorder
+        self._auditor = auditor
         self._spent = SpentNonces()
 
     def add_routes(self, app: web.Application) -> None:
@@ -50,7 +50,7 @@ class CdsService:
 
     async def _hook(self, request: web.Request) -> web.Response:
         read = Read(request, SERVICE_PATH)
-        return await self._recorder.recorded(read, self._answer(read))
+        return await self._auditor.recorded(read, self._answer(read))
 
     async def _answer(self, read: Read) -> web.Response:
         call = await _read_call(read)

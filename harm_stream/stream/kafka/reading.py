@@ -15,7 +15,7 @@ from harm_stream.stream.kafka.cluster import Cluster, leader_of
 from harm_stream.stream.kafka.refusals import is_lasting, reason
 
 
-class Extent(NamedTuple):
+class OffsetRange(NamedTuple):
     """The offsets that a partition has."""
 
     start: int
@@ -39,24 +39,26 @@ def _failures_named(consumer: AIOKafkaConsumer, waiting_for: Iterable[TopicParti
         ) from None
 
 
-async def extents(consumer: AIOKafkaConsumer, topic: str, numbers: Iterable[int]) -> dict[int, Extent]:
+async def offset_ranges(consumer: AIOKafkaConsumer, topic: str, numbers: Iterable[int]) -> dict[int, OffsetRange]:
     """The embedded broker says that a log ends one after the start of its last batch. So that batch is read, too."""
-    found = await stated_extents(consumer, topic, numbers)
+    found = await stated_offset_ranges(consumer, topic, numbers)
     lasts = {TopicPartition(topic, number): log.end - 1 for number, log in found.items() if log.end > log.start}
     if lasts:
         async for record in read(consumer, lasts):
             log = found[record.partition]
-            found[record.partition] = Extent(log.start, max(log.end, record.offset + 1))
+            found[record.partition] = OffsetRange(log.start, max(log.end, record.offset + 1))
     return found
 
 
-async def stated_extents(consumer: AIOKafkaConsumer, topic: str, numbers: Iterable[int]) -> dict[int, Extent]:
+async def stated_offset_ranges(
+    consumer: AIOKafkaConsumer, topic: str, numbers: Iterable[int]
+) -> dict[int, OffsetRange]:
     partitions = [TopicPartition(topic, number) for number in numbers]
     with _failures_named(consumer, partitions):
         async with asyncio.timeout(STALL_SECONDS):
             starts = await consumer.beginning_offsets(partitions)
             ends = await consumer.end_offsets(partitions)
-    return {partition.partition: Extent(starts[partition], ends[partition]) for partition in partitions}
+    return {partition.partition: OffsetRange(starts[partition], ends[partition]) for partition in partitions}
 
 
 async def read(

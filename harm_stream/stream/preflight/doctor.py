@@ -7,7 +7,7 @@ from harm_stream.stream.kafka.admin import Admin
 from harm_stream.stream.kafka.cluster import Cluster, Needs
 from harm_stream.stream.kafka.producer import Producer
 from harm_stream.stream.kafka.topics import USUAL_REPLICAS
-from harm_stream.stream.preflight.findings import Finding, Severity
+from harm_stream.stream.preflight.findings import CheckFinding, Severity
 from harm_stream.stream.preflight.partition_status import read_statuses
 from harm_stream.stream.preflight.resumption import resumption
 from harm_stream.stream.preflight.settings import check_topics
@@ -17,7 +17,7 @@ _TRANSACTION_LOG = "__transaction_state"
 _TRANSACTION_SECONDS = 15  # for Kafka to make its log of transactions, the first time that one is asked for
 
 
-async def preflight_checks(cluster: Cluster, admin: Admin, needs: Needs, *, reread: bool) -> list[Finding]:
+async def preflight_checks(cluster: Cluster, admin: Admin, needs: Needs, *, reread: bool) -> list[CheckFinding]:
     """The topics, the groups, and whether the table and the events still belong together."""
     overview = await admin.overview(list(needs))
     configs = await admin.configs(list(overview.topics)) if overview.topics else {}
@@ -25,7 +25,7 @@ async def preflight_checks(cluster: Cluster, admin: Admin, needs: Needs, *, rere
     for group, severity in ((cluster.group, Severity.STOP), (cluster.answered_group, Severity.WARNING)):
         if not await admin.may_join(group):
             problem = f"this client lacks the permission Read on the group {group} (GROUP_AUTHORIZATION_FAILED)"
-            findings.append(Finding(severity, problem, grant_groups(cluster)))
+            findings.append(CheckFinding(severity, problem, grant_groups(cluster)))
     if all(finding.severity == Severity.WARNING for finding in findings):
         partitions = range(len(overview.topics[cluster.events].partitions))
         for status in await read_statuses(cluster, admin, partitions):
@@ -61,7 +61,7 @@ async def _can_keep_transactions(cluster: Cluster) -> bool:
     return _TRANSACTION_LOG in overview.topics or max([len(overview.brokers), *replicas]) >= USUAL_REPLICAS
 
 
-async def examine(cluster: Cluster, needs: Needs) -> list[Finding]:
+async def examine(cluster: Cluster, needs: Needs) -> list[CheckFinding]:
     """All that a worker checks, and besides whether it can have transactions, and whether any patient is damaged."""
     async with cluster.admin() as admin:
         findings = await preflight_checks(cluster, admin, needs, reread=False)
@@ -69,7 +69,7 @@ async def examine(cluster: Cluster, needs: Needs) -> list[Finding]:
         for partition, end in enumerate(await partition_ends(cluster)):
             for offset in (await read_partition(cluster, partition, end)).damaged:
                 problem = f"the patient at {cluster.changelog}, partition {partition}, offset {offset}, is damaged"
-                findings.append(Finding(Severity.LOSS, problem, "Erase them, and send their events again"))
+                findings.append(CheckFinding(Severity.LOSS, problem, "Erase them, and send their events again"))
     if why := await why_no_transactions(cluster):
-        findings.append(Finding(Severity.WARNING, f"workers cannot use transactions, since {why}"))
+        findings.append(CheckFinding(Severity.WARNING, f"workers cannot use transactions, since {why}"))
     return sorted(findings, reverse=True)

@@ -19,7 +19,7 @@ class Severity(IntEnum):
     STOP = logging.CRITICAL  # going on would give wrong results
 
 
-class Finding(NamedTuple):
+class CheckFinding(NamedTuple):
     severity: Severity
     problem: str
     remedy: str = ""
@@ -28,7 +28,7 @@ class Finding(NamedTuple):
         return f"{self.problem}. {self.remedy}" if self.remedy else self.problem
 
 
-def act_on(findings: Iterable[Finding]) -> None:
+def act_on(findings: Iterable[CheckFinding]) -> None:
     """Log each, and raise for the first that a worker must stop at."""
     for finding in sorted(findings):
         if finding.severity == Severity.STOP:

@@ -9,7 +9,7 @@ from aiokafka import AIOKafkaConsumer, TopicPartition
 from harm_stream.errors import BrokerError, LastingBrokerError
 from harm_stream.stream.kafka.admin import Admin, GroupOffset
 from harm_stream.stream.kafka.cluster import Cluster, partition_of
-from harm_stream.stream.kafka.reading import Extent, extents, read, timestamps_at
+from harm_stream.stream.kafka.reading import OffsetRange, offset_ranges, read, timestamps_at
 from harm_stream.stream.state.encoding import DamagedPatientError, is_head, last_position
 from harm_stream.stream.state.progress import PROGRESS_KEY, Progress, decode_progress
 
@@ -37,8 +37,8 @@ class PartitionStatus:
     events_id: str | None
     changelog_id: str | None
     table: TableStatus
-    changelog: Extent
-    events: Extent
+    changelog: OffsetRange
+    events: OffsetRange
     committed: GroupOffset | None  # by the workers' group
     answered: GroupOffset | None
     timestamps: dict[int, int | None] = field(default_factory=dict)  # of the events at the offsets that matter
@@ -57,11 +57,11 @@ async def read_statuses(cluster: Cluster, admin: Admin, partitions: Sequence[int
         answered = await admin.offsets(cluster.answered_group, cluster.events, list(partitions))
 
     async with cluster.consumer() as consumer:
-        changelog_extents = await extents(consumer, cluster.changelog, partitions)
-        tables = await _tables(consumer, cluster, changelog_extents, len(changelog.partitions))
+        changelog_ranges = await offset_ranges(consumer, cluster.changelog, partitions)
+        tables = await _tables(consumer, cluster, changelog_ranges, len(changelog.partitions))
     # The events are looked at last, so that the table cannot be ahead of them.
     async with cluster.consumer(committed_only=False) as consumer:
-        event_extents = await extents(consumer, cluster.events, partitions)
+        event_ranges = await offset_ranges(consumer, cluster.events, partitions)
         statuses = [
             PartitionStatus(
                 partition=number,
@@ -69,8 +69,8 @@ async def read_statuses(cluster: Cluster, admin: Admin, partitions: Sequence[int
                 events_id=events.id,
                 changelog_id=changelog.id,
                 table=tables[number],
-                changelog=changelog_extents[number],
-                events=event_extents[number],
+                changelog=changelog_ranges[number],
+                events=event_ranges[number],
                 committed=committed.get(number),
                 answered=answered.get(number),
             )
@@ -81,7 +81,7 @@ async def read_statuses(cluster: Cluster, admin: Admin, partitions: Sequence[int
 
 
 async def _tables(
-    consumer: AIOKafkaConsumer, cluster: Cluster, logs: dict[int, Extent], count: int
+    consumer: AIOKafkaConsumer, cluster: Cluster, logs: dict[int, OffsetRange], count: int
 ) -> dict[int, TableStatus]:
     tables = {number: TableStatus() for number in logs}
     unread = {number for number, log in logs.items() if log.end > log.start}

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from harm_stream.stream.kafka.cluster import Cluster
-from harm_stream.stream.preflight.findings import Finding, Severity
+from harm_stream.stream.preflight.findings import CheckFinding, Severity
 from harm_stream.stream.preflight.partition_status import PartitionStatus
 from harm_stream.stream.preflight.settings import MOVE
 from harm_stream.stream.state.progress import Progress, Stamp, generation_of
@@ -16,7 +16,7 @@ from harm_stream.stream.state.progress import Progress, Stamp, generation_of
 
 class Resumption(NamedTuple):
     progress: Progress  # to go on from, unless a finding says to stop
-    findings: list[Finding]
+    findings: list[CheckFinding]
 
 
 def resumption(cluster: Cluster, status: PartitionStatus, *, reread: bool) -> Resumption:
@@ -32,7 +32,7 @@ def resumption(cluster: Cluster, status: PartitionStatus, *, reread: bool) -> Re
     if progress.next_offset < status.events.start:
         lost = f"offsets {progress.next_offset} to {status.events.start - 1}"
         problem = f"Kafka deleted {_events(cluster, status)}, {lost}, before any worker read them"
-        findings.append(Finding(Severity.LOSS, problem, "Send them again"))
+        findings.append(CheckFinding(Severity.LOSS, problem, "Send them again"))
     next_offset = max(progress.next_offset, status.events.start)
     ids = {"topic_id": status.events_id, "changelog_id": status.changelog_id}
     return Resumption(replace(progress, next_offset=next_offset, **ids), findings)
@@ -41,12 +41,14 @@ def resumption(cluster: Cluster, status: PartitionStatus, *, reread: bool) -> Re
 def _after_progress(cluster: Cluster, status: PartitionStatus, progress: Progress, reread: bool) -> Resumption:
     if progress.restoring:
         problem = f"a restore into {cluster.changelog} has not finished"
-        return Resumption(progress, [Finding(Severity.STOP, problem, "Run `harm-stream restore` again")])
+        return Resumption(progress, [CheckFinding(Severity.STOP, problem, "Run `harm-stream restore` again")])
     if progress.partitions != status.partitions:
         return Resumption(progress, [_repartitioned(cluster, status)])
     if progress.topic_id == status.events_id and progress.changelog_id not in (None, status.changelog_id):
         problem = f"{cluster.changelog} was made again while a worker wrote to it, so it holds only part of the table"
-        return Resumption(progress, [Finding(Severity.STOP, problem, "Stop every worker, and delete it once more")])
+        return Resumption(
+            progress, [CheckFinding(Severity.STOP, problem, "Stop every worker, and delete it once more")]
+        )
     if _is_the_same_log(status, progress):
         return Resumption(progress, [])
     was_made_again = progress.topic_id != status.events_id
@@ -86,13 +88,13 @@ def _in_a_new_generation(
     if is_safe:
         problem = f"{events}, was made again, and is read from its start"
         return Resumption(
-            progress, [Finding(Severity.WARNING, problem, "Send again any events that the old one had left")]
+            progress, [CheckFinding(Severity.WARNING, problem, "Send again any events that the old one had left")]
         )
     problem = f"{events}, is not the log that the table was built from: it was cut short, or is a copy at other offsets"
     if reread:
-        return Resumption(progress, [Finding(Severity.WARNING, f"{problem}. All that it holds is applied again")])
+        return Resumption(progress, [CheckFinding(Severity.WARNING, f"{problem}. All that it holds is applied again")])
     remedy = "To apply all that it now holds, start with `harm-stream worker --reread-events`"
-    return Resumption(progress, [Finding(Severity.STOP, problem, remedy)])
+    return Resumption(progress, [CheckFinding(Severity.STOP, problem, remedy)])
 
 
 def _with_no_table(cluster: Cluster, status: PartitionStatus, reread: bool) -> Resumption:
@@ -106,12 +108,12 @@ def _with_no_table(cluster: Cluster, status: PartitionStatus, reread: bool) -> R
     problem = f"{cluster.changelog}, partition {status.partition}, is empty, though its events were read before"
     has_every_event = status.events.start == 0 and progress.generation == 0
     if has_every_event or reread:
-        return Resumption(progress, [Finding(Severity.WARNING, f"{problem}. It is rebuilt from {cluster.events}")])
+        return Resumption(progress, [CheckFinding(Severity.WARNING, f"{problem}. It is rebuilt from {cluster.events}")])
     remedy = (
         f"{cluster.events} no longer has them all. Run `harm-stream restore` with your last export, or to rebuild from "
         "those that are left, start with `harm-stream worker --reread-events`"
     )
-    return Resumption(progress, [Finding(Severity.STOP, problem, remedy)])
+    return Resumption(progress, [CheckFinding(Severity.STOP, problem, remedy)])
 
 
 def _after_version_1(cluster: Cluster, status: PartitionStatus, reread: bool) -> Resumption:
@@ -135,11 +137,11 @@ def _after_version_1(cluster: Cluster, status: PartitionStatus, reread: bool) ->
     return Resumption(progress, [])
 
 
-def _repartitioned(cluster: Cluster, status: PartitionStatus) -> Finding:
+def _repartitioned(cluster: Cluster, status: PartitionStatus) -> CheckFinding:
     problem = (
         f"the topics have {status.partitions} partitions, and {cluster.changelog} was written under another number"
     )
-    return Finding(Severity.STOP, problem, f"To change their number, {MOVE}")
+    return CheckFinding(Severity.STOP, problem, f"To change their number, {MOVE}")
 
 
 def _events(cluster: Cluster, status: PartitionStatus) -> str:

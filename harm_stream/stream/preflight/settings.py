@@ -7,7 +7,7 @@ from harm_stream.stream.kafka.cluster import Cluster, Needs
 from harm_stream.stream.kafka.metadata import Overview
 from harm_stream.stream.kafka.producer import LARGEST_BATCH_BYTES
 from harm_stream.stream.kafka.topics import COMPACTED, TOMBSTONE_SECONDS, USUAL_REPLICAS
-from harm_stream.stream.preflight.findings import Finding, Severity
+from harm_stream.stream.preflight.findings import CheckFinding, Severity
 
 _LEAST_TOMBSTONE_SECONDS = 3600  # a restore must reach a tombstone before compaction takes it away
 
@@ -21,13 +21,13 @@ def tombstone_seconds(configs: Mapping[str, str]) -> float:
 
 def check_topics(
     cluster: Cluster, needs: Needs, overview: Overview, configs: Mapping[str, Mapping[str, str]]
-) -> Iterator[Finding]:
+) -> Iterator[CheckFinding]:
     for name, operations in needs.items():
         yield from _check_permissions(cluster, name, operations, overview)
         if name in overview.hidden:
             continue
         if name not in overview.topics:
-            yield Finding(Severity.OUTAGE, f"the topic {name} does not exist", _create(cluster, name, overview))
+            yield CheckFinding(Severity.OUTAGE, f"the topic {name} does not exist", _create(cluster, name, overview))
         else:
             yield from _check_replicas(cluster, name, overview, configs.get(name, {}))
             yield from _check_settings(cluster, name, configs.get(name, {}))
@@ -37,50 +37,54 @@ def check_topics(
         yield _unequal_partitions(cluster, len(events.partitions), len(changelog.partitions))
 
 
-def _unequal_partitions(cluster: Cluster, events: int, changelog: int) -> Finding:
+def _unequal_partitions(cluster: Cluster, events: int, changelog: int) -> CheckFinding:
     problem = f"{cluster.events} has {events} partitions and {cluster.changelog} has {changelog}, and they must match"
-    return Finding(Severity.STOP, problem, f"To change their number, {MOVE}")
+    return CheckFinding(Severity.STOP, problem, f"To change their number, {MOVE}")
 
 
-def _check_permissions(cluster: Cluster, name: str, operations: Sequence[str], overview: Overview) -> Iterator[Finding]:
+def _check_permissions(
+    cluster: Cluster, name: str, operations: Sequence[str], overview: Overview
+) -> Iterator[CheckFinding]:
     for operation in overview.lacking(name, operations):
         problem = f"this client lacks the permission {operation} on the topic {name}"
-        yield Finding(Severity.STOP, problem, _allow(cluster, operation, name))
+        yield CheckFinding(Severity.STOP, problem, _allow(cluster, operation, name))
     if name in overview.topics and overview.lacking(name, ["DescribeConfigs"]):
         problem = f"the settings of {name} cannot be checked"
-        yield Finding(Severity.WARNING, problem, _allow(cluster, "DescribeConfigs", name))
+        yield CheckFinding(Severity.WARNING, problem, _allow(cluster, "DescribeConfigs", name))
 
 
-def _check_replicas(cluster: Cluster, name: str, overview: Overview, configs: Mapping[str, str]) -> Iterator[Finding]:
+def _check_replicas(
+    cluster: Cluster, name: str, overview: Overview, configs: Mapping[str, str]
+) -> Iterator[CheckFinding]:
     partitions = overview.topics[name].partitions
     replicas = min(len(partition.replicas) for partition in partitions)
     least_in_sync = min(int(configs.get("min.insync.replicas", 1)), replicas)
     holders = {broker for partition in partitions for broker in partition.replicas}
     if replicas < min(USUAL_REPLICAS, len(holders | set(overview.brokers))):
         problem = f"{name} has {replicas} replicas of each partition, though there are more brokers"
-        yield Finding(Severity.WARNING, problem, "Add some with kafka-reassign-partitions.sh")
+        yield CheckFinding(Severity.WARNING, problem, "Add some with kafka-reassign-partitions.sh")
     elif replicas >= USUAL_REPLICAS and least_in_sync < 2 and "min.insync.replicas" in configs:
         problem = f"a lone replica of {name} can acknowledge a write, which is lost with its broker"
-        yield Finding(Severity.WARNING, problem, _alter(cluster, name, "min.insync.replicas", "2"))
+        yield CheckFinding(Severity.WARNING, problem, _alter(cluster, name, "min.insync.replicas", "2"))
 
     down = ", ".join(map(str, sorted(holders - set(overview.brokers))))
     remedy = f"Start broker {down}" if down else "Wait for the brokers to catch up"
     if leaderless := [number for number, partition in enumerate(partitions) if partition.leader < 0]:
-        yield Finding(Severity.OUTAGE, f"{name} has no leader for partitions {leaderless}", remedy)
+        yield CheckFinding(Severity.OUTAGE, f"{name} has no leader for partitions {leaderless}", remedy)
     elif short := [number for number, one in enumerate(partitions) if len(one.in_sync) < least_in_sync]:
-        yield Finding(
+        yield CheckFinding(
             Severity.OUTAGE, f"{name} has too few replicas in sync to take writes in partitions {short}", remedy
         )
     elif down:
-        yield Finding(Severity.WARNING, f"broker {down} is down", remedy)
+        yield CheckFinding(Severity.WARNING, f"broker {down} is down", remedy)
 
 
-def _check_settings(cluster: Cluster, name: str, configs: Mapping[str, str]) -> Iterator[Finding]:
+def _check_settings(cluster: Cluster, name: str, configs: Mapping[str, str]) -> Iterator[CheckFinding]:
     """A setting that the broker does not give is not judged."""
 
-    def finding(severity: Severity, harm: str, setting: str, wanted: object) -> Finding:
+    def finding(severity: Severity, harm: str, setting: str, wanted: object) -> CheckFinding:
         problem = f"{name} has {setting}={configs[setting]}, so {harm}"
-        return Finding(severity, problem, _alter(cluster, name, setting, str(wanted)))
+        return CheckFinding(severity, problem, _alter(cluster, name, setting, str(wanted)))
 
     policy = configs.get("cleanup.policy", "")
     keeps_all = configs.get("retention.ms") == "-1" and configs.get("retention.bytes", "-1") == "-1"

@@ -7,7 +7,7 @@ from aiokafka import TopicPartition
 
 from harm_stream.records.record import Record
 from harm_stream.stream.kafka.cluster import Cluster
-from harm_stream.stream.kafka.reading import extents, read
+from harm_stream.stream.kafka.reading import offset_ranges, read
 from harm_stream.stream.state.encoding import DamagedPatientError, StoredPatient, is_head
 
 _ATTEMPTS = 3
@@ -24,7 +24,7 @@ async def partition_ends(cluster: Cluster) -> list[int]:
     """For each partition of the changelog, the offset that its next message will have."""
     layout = await cluster.prepare({cluster.changelog: ("Read",)})
     async with cluster.consumer() as consumer:
-        logs = await extents(consumer, cluster.changelog, range(layout.partitions[cluster.changelog]))
+        logs = await offset_ranges(consumer, cluster.changelog, range(layout.partitions[cluster.changelog]))
     return [log.end for log in logs.values()]
 
 

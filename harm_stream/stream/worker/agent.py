@@ -32,7 +32,7 @@ from harm_stream.stream.state.encoding import StoredPatient, Write
 from harm_stream.stream.state.patients import Patients
 from harm_stream.stream.worker.commits import Committer, OrderedWrites, Transactions, Work
 from harm_stream.stream.worker.faust_internals.app import WorkerApp
-from harm_stream.stream.worker.faust_internals.consumer import Batch
+from harm_stream.stream.worker.faust_internals.consumer import EventBatch
 from harm_stream.stream.worker.faust_internals.recovery import ConsumerCall, restore
 from harm_stream.stream.worker.metrics import Metrics
 from harm_stream.stream.worker.processor import Processor
@@ -153,7 +153,7 @@ class Worker:
         assert self._processor is not None
         return self._processor.recommender
 
-    async def _agent(self, batches: AsyncIterable[Batch]) -> None:
+    async def _agent(self, batches: AsyncIterable[EventBatch]) -> None:
         async for batch in batches:
             try:
                 await self._handle(batch)
@@ -162,7 +162,7 @@ class Worker:
             else:
                 batch.done.set_result(None)
 
-    async def _handle(self, batch: Batch) -> None:
+    async def _handle(self, batch: EventBatch) -> None:
         """Apply a batch, and write all that it causes. The group's offsets follow only after this returns."""
         assert self._processor is not None
         answers: dict[int, list[Outgoing]] = {partition: [] for partition in batch.positions}

@@ -12,8 +12,8 @@ from harm_stream.errors import BrokerError, LastingBrokerError
 from harm_stream.stream.kafka.admin import Admin, GroupOffset
 from harm_stream.stream.kafka.cluster import Cluster, Layout
 from harm_stream.stream.kafka.metadata import Overview
-from harm_stream.stream.kafka.reading import Extent, stated_extents
-from harm_stream.stream.preflight.findings import Finding, Severity, act_on
+from harm_stream.stream.kafka.reading import OffsetRange, stated_offset_ranges
+from harm_stream.stream.preflight.findings import CheckFinding, Severity, act_on
 from harm_stream.stream.preflight.settings import check_topics, tombstone_seconds
 
 _LOOK_SECONDS = 1.0
@@ -44,10 +44,10 @@ class Watch:
         self._layout = layout
         self._worker = worker
         self._topic_ids: dict[str, str | None] = {}
-        self._told: set[Finding] = set()
+        self._told: set[CheckFinding] = set()
         self._all_seen_at = time.monotonic()
         self._configs_due = 0.0
-        self._extents: dict[int, Extent] = {}
+        self._ranges: dict[int, OffsetRange] = {}
         self._committed: dict[int, GroupOffset] = {}
         self._answered: dict[int, GroupOffset] = {}
         self._answered_at = 0.0
@@ -60,17 +60,17 @@ class Watch:
         """How many offsets wait in this worker's partitions, or in all of them until it has been given any."""
         positions = self._worker.positions()
         if positions is None:
-            positions = dict.fromkeys(self._extents)
+            positions = dict.fromkeys(self._ranges)
         waiting = 0
-        for partition, extent in self._extents.items():
+        for partition, offsets in self._ranges.items():
             if partition in positions:
                 position = positions[partition]
                 if position is None:
                     position = self._committed.get(partition, GroupOffset(0)).offset
-                waiting += max(extent.end - max(position, extent.start), 0)
+                waiting += max(offsets.end - max(position, offsets.start), 0)
         return waiting
 
-    def _tell(self, findings: list[Finding]) -> None:
+    def _tell(self, findings: list[CheckFinding]) -> None:
         """Act on each that is new."""
         act_on(set(findings) - self._told)
         self._told = set(findings)
@@ -88,7 +88,7 @@ class Watch:
                 raise
             except BrokerError as error:
                 self._all_seen_at = time.monotonic()
-                self._tell([Finding(Severity.OUTAGE, str(error))])
+                self._tell([CheckFinding(Severity.OUTAGE, str(error))])
                 await asyncio.sleep(_LOOK_SECONDS)
 
     async def _look(self, admin: Admin, consumer: AIOKafkaConsumer) -> None:
@@ -106,13 +106,13 @@ class Watch:
         led = [number for number, partition in enumerate(events.partitions) if partition.leader >= 0]
         with suppress(TimeoutError):  # a leader has failed, and the next overview will say so
             async with asyncio.timeout(2 * _PATIENCE_SECONDS):
-                self._extents |= await stated_extents(consumer, cluster.events, led) if led else {}
+                self._ranges |= await stated_offset_ranges(consumer, cluster.events, led) if led else {}
         positions = self._worker.positions()
         if positions is None or None in positions.values():
             self._committed = await admin.offsets(cluster.group, cluster.events, list(range(len(events.partitions))))
         await self.note_answered(admin)
 
-    def _changes(self, overview: Overview) -> list[Finding]:
+    def _changes(self, overview: Overview) -> list[CheckFinding]:
         """What is no longer as it was when the worker started."""
         findings = []
         restart = "Start the worker again"
@@ -121,13 +121,15 @@ class Watch:
             self._all_seen_at = time.monotonic()
         elif time.monotonic() - self._all_seen_at > _MISSING_SECONDS:
             findings.append(
-                Finding(Severity.STOP, f"the topic {missing[0]} was deleted", f"{restart}, to make it anew")
+                CheckFinding(Severity.STOP, f"the topic {missing[0]} was deleted", f"{restart}, to make it anew")
             )
         for name, topic in overview.topics.items():
             before = self._layout.partitions[name]
             now = len(topic.partitions)
             if now < before or (now > before and name in (self._cluster.events, self._cluster.changelog)):
-                findings.append(Finding(Severity.STOP, f"{name} had {before} partitions, and now has {now}", restart))
+                findings.append(
+                    CheckFinding(Severity.STOP, f"{name} had {before} partitions, and now has {now}", restart)
+                )
             if self._topic_ids.setdefault(name, topic.id) != topic.id:
                 self._topic_ids[name] = topic.id
                 self._answered = {}

@@ -30,7 +30,7 @@ TakeOver = Callable[[list[int], ConsumerCall], Awaitable[dict[int, int]]]
 
 
 @dataclass
-class Batch:
+class EventBatch:
     """Some records of `harm.events`. The agent sets `done` when Kafka has all that they caused."""
 
     records: list[ConsumerRecord]
@@ -221,7 +221,7 @@ class BatchConsumer(driver.Consumer):
     async def _hand_over(self, records: list[ConsumerRecord], positions: dict[TopicPartition, int]) -> None:
         moved = {one.partition: offset for one, offset in positions.items() if offset != self._finished[one]}
         if moved:
-            batch = Batch(records, moved)
+            batch = EventBatch(records, moved)
             await self.batches.put(batch)
             await batch.done
             self._finished |= positions
