@@ -54,13 +54,13 @@ class Intake:
             self._hl7.remember(reading)
             self._stage.limit_notes(_REMEMBERED_NOTES)
         except DeniedError as denial:
-            verdict = ack.SEND_AGAIN if denial.status == 503 else ack.NO_TOKEN
-            return refusal(verdict, f"MSH-8 does not hold the token. {denial}".rstrip("."), message)
+            codes = ack.SEND_AGAIN if denial.status == 503 else ack.NO_TOKEN
+            return refusal(codes, f"MSH-8 does not hold the token. {denial}".rstrip("."), message)
         except InputError as error:
             if message is _NO_HEADER:
                 message = Message.header_of(data) or message
-            verdict = ack.NOT_HL7 if message is _NO_HEADER else ack.BAD_CONTENT
-            return refusal(verdict, str(error), message)
+            codes = ack.NOT_HL7 if message is _NO_HEADER else ack.BAD_CONTENT
+            return refusal(codes, str(error), message)
         except BrokerError as error:
             return refusal(ack.SEND_AGAIN, f"{error}. Send it again", message)
         return ack.acknowledgement(message, ack.ACCEPTED)
@@ -115,7 +115,7 @@ def _read_lines(reader: FhirReader, ndjson: bytes) -> None:
             reader.resource(f"the request, line {number}", line)
 
 
-def refusal(verdict: ack.Verdict, cause: str, message: Message = _NO_HEADER) -> bytes:
+def refusal(codes: ack.AckCodes, cause: str, message: Message = _NO_HEADER) -> bytes:
     """Log the cause, and return the acknowledgement that refuses the message."""
     log.warning("Refused an HL7 message: %s.", cause)
-    return ack.acknowledgement(message, verdict, cause)
+    return ack.acknowledgement(message, codes, cause)

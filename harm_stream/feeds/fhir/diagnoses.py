@@ -5,7 +5,7 @@ from typing import NamedTuple
 from harm_stream.feeds.context import Context
 from harm_stream.feeds.fhir import resources as r4
 from harm_stream.feeds.fhir.parsing import first_time, parse
-from harm_stream.feeds.fhir.references import Target, by_identifier, by_reference, by_url, patient_by_reference
+from harm_stream.feeds.fhir.references import Referent, by_identifier, by_reference, by_url, patient_by_reference
 from harm_stream.feeds.joining.facts import Finding
 from harm_stream.feeds.joining.stage import Stage
 from harm_stream.feeds.values.codings import USUAL_SYSTEMS, Coding, chosen
@@ -20,7 +20,7 @@ class Setting(NamedTuple):
     """What a resource says of all the diagnoses that it holds."""
 
     resource_type: str
-    patient: Target | None = None
+    patient: Referent | None = None
     encounter: str | None = None
     time: str | None = None
 
@@ -32,7 +32,9 @@ class Diagnoses:
         self._context = context
         self._stage = stage
 
-    def condition(self, place: str, condition: r4.Condition, url: str | None, within: Setting | None = None) -> None:
+    def condition(
+        self, place: str, condition: r4.ConditionResource, url: str | None, within: Setting | None = None
+    ) -> None:
         """`within` is for one that another resource contains."""
         patient = self._patient(place, condition, condition.subject or condition.patient) or (within and within.patient)
         if not patient:
@@ -90,7 +92,7 @@ class Diagnoses:
         if claim.status not in _WITHDRAWN_CLAIMS:
             self.contained(place, claim, setting)
 
-    def reasons(self, place: str, encounter: r4.Encounter, setting: Setting) -> None:
+    def reasons(self, place: str, encounter: r4.EncounterResource, setting: Setting) -> None:
         """Why an encounter took place, and in R5 the diagnoses that it states itself."""
         either = [one for reason in encounter.reason for one in reason.value]
         for diagnosis in encounter.diagnosis:
@@ -104,7 +106,7 @@ class Diagnoses:
     def contained(self, place: str, container: r4.Resource, setting: Setting) -> None:
         for text in container.contained:
             if parse(place, text, r4.Resource).resource_type == "Condition":
-                condition = parse(place, text, r4.Condition)
+                condition = parse(place, text, r4.ConditionResource)
                 condition.contained = container.contained  # which is where its own local references lead
                 self.condition(place, condition, url=None, within=setting)
 
@@ -122,20 +124,20 @@ class Diagnoses:
             stated_in=setting.resource_type,
         )
 
-    def _patient(self, place: str, holder: r4.Resource, reference: r4.Reference | None) -> Target | None:
+    def _patient(self, place: str, holder: r4.Resource, reference: r4.Reference | None) -> Referent | None:
         """A contained Patient's id is local, so only an identifier can say who they are."""
         identity = self._context.choices.identity
         if text := _contained(place, holder, reference, "Patient"):
-            usable = [one for one in parse(place, text, r4.Patient).identifier if by_identifier(one, "Patient")]
+            usable = [one for one in parse(place, text, r4.PatientResource).identifier if by_identifier(one, "Patient")]
             targets = [patient_by_reference(r4.Reference(identifier=one), identity) for one in usable]
             return next((target for target in targets if target and target.id), None)
         return patient_by_reference(reference, identity)
 
-    def _time(self, place: str, condition: r4.Condition) -> str | None:
+    def _time(self, place: str, condition: r4.ConditionResource) -> str | None:
         onset = (condition.onset_date_time, condition.onset_period)
         recorded = (condition.recorded_date, condition.asserted_date, condition.date_recorded)
         text = _contained(place, condition, condition.encounter or condition.context, "Encounter")
-        visit = parse(place, text, r4.Encounter).period if text else None
+        visit = parse(place, text, r4.EncounterResource).period if text else None
         return first_time(place, "the onset or recordedDate", self._context, *onset, *recorded, visit)
 
     def _coding_or_skip(self, concept: r4.Concept | None) -> Coding | None:
@@ -172,7 +174,7 @@ def _encounter_of(claim: r4.Claim) -> str | None:
     return claim_id and f"claim {claim_id}"
 
 
-def _withdrawal(condition: r4.Condition) -> str | None:
+def _withdrawal(condition: r4.ConditionResource) -> str | None:
     """Why the Condition was withdrawn, if it was."""
     stated = condition.verification_status
     statuses = {coding.code for coding in stated.coding} if isinstance(stated, r4.Concept) else {stated}

@@ -16,10 +16,10 @@ _BYTE_OFFSET = re.compile(r"\(byte (?P<offset>\d+)\)")  # where msgspec says tha
 _Parsed = TypeVar("_Parsed")
 
 
-def first_time(place: str, field: str, context: Context, *stated: str | r4.Period | None) -> str | None:
+def first_time(place: str, field: str, context: Context, *stated: str | r4.PeriodElement | None) -> str | None:
     """The first of these times, or of these periods' starts, that is no placeholder."""
     for one in stated:
-        text = one.start if isinstance(one, r4.Period) else one
+        text = one.start if isinstance(one, r4.PeriodElement) else one
         if text and is_placeholder_date(text):
             context.skipped[EMPTY_DATES] += 1
         elif text:

@@ -12,7 +12,7 @@ from harm_stream.feeds.fhir import resources as r4
 from harm_stream.feeds.fhir.diagnoses import Diagnoses, Setting
 from harm_stream.feeds.fhir.parsing import cause_of, first_time, line_of, parse
 from harm_stream.feeds.fhir.references import (
-    Target,
+    Referent,
     alias_of_id,
     by_identifier,
     by_reference,
@@ -86,11 +86,11 @@ class FhirReader:
         if resource_type == "Bundle":
             self._bundle(place, parse(place, text, r4.Bundle), depth)
         elif resource_type == "Condition":
-            self._diagnoses.condition(place, parse(place, text, r4.Condition), url)
+            self._diagnoses.condition(place, parse(place, text, r4.ConditionResource), url)
         elif resource_type == "Encounter":
-            self._encounter(place, parse(place, text, r4.Encounter), url)
+            self._encounter(place, parse(place, text, r4.EncounterResource), url)
         elif resource_type == "Patient":
-            self._patient(place, parse(place, text, r4.Patient), url)
+            self._patient(place, parse(place, text, r4.PatientResource), url)
         elif resource_type in _CLAIMS and self._takes_others:
             self._diagnoses.claim(place, parse(place, text, r4.Claim))
         elif _RESOURCE_TYPE.fullmatch(resource_type):
@@ -112,32 +112,32 @@ class FhirReader:
             else:
                 self.resource(f"{place}, entry {number}", entry.resource, entry.full_url, depth + 1)
 
-    def _patient_id(self, place: str, patient: r4.Patient, url: str | None) -> Target | None:
+    def _patient_id(self, place: str, patient: r4.PatientResource, url: str | None) -> Referent | None:
         """The patient's id, noted under every other name that a reference may use."""
         names = _names_of(patient, url)
         aliases = [name.alias for name in names if name.alias]
         if self._identity.is_set:
-            own = Target(self._chosen_identifier(place, patient))
+            own = Referent(self._chosen_identifier(place, patient))
             resource_ids = {patient.id, *(name.id for name in names if not name.alias)}
             for alias in map(alias_of_id, filter(None, resource_ids)):
                 if not self._stage.is_one_patient(alias, own.id):
                     raise InputError(f"{place}: another patient has this resource id. Read each server's files apart")
                 aliases.append(alias)
         elif patient.id or names:
-            own = Target(patient.id) if patient.id else names[0]
+            own = Referent(patient.id) if patient.id else names[0]
         else:
             return None
         for alias in aliases:
             self._stage.notes.set_patient(alias, own.id)
         return own
 
-    def _chosen_identifier(self, place: str, patient: r4.Patient) -> str:
+    def _chosen_identifier(self, place: str, patient: r4.PatientResource) -> str:
         for current in (True, False):  # a patient who was merged away may have only old ones
             if patient_id := self._identity.patient_id(identifiers_of(patient, current=current)):
                 return patient_id
         raise InputError(f"{place}: the Patient has no {self._identity.wanted}")
 
-    def _encounter_id(self, encounter: r4.Encounter, url: str | None) -> str | None:
+    def _encounter_id(self, encounter: r4.EncounterResource, url: str | None) -> str | None:
         """The same for an encounter."""
         names = _names_of(encounter, url)
         own_id = encounter.id or next((name.id for name in names), None)
@@ -146,7 +146,7 @@ class FhirReader:
                 self._stage.notes.set_encounter(name.id, own_id)
         return own_id
 
-    def _patient(self, place: str, patient: r4.Patient, url: str | None) -> None:
+    def _patient(self, place: str, patient: r4.PatientResource, url: str | None) -> None:
         own = self._patient_id(place, patient, url)
         if not own:
             self._context.skipped["without a patient"] += 1
@@ -164,7 +164,7 @@ class FhirReader:
             if died or patient.deceased_boolean:  # a placeholder there stands for "not yet"
                 self._stage.add(own.id, Died(place, died))
 
-    def _encounter(self, place: str, encounter: r4.Encounter, url: str | None) -> None:
+    def _encounter(self, place: str, encounter: r4.EncounterResource, url: str | None) -> None:
         encounter_id = self._encounter_id(encounter, url)
         if not encounter_id:
             self._context.skipped["Encounters without an id"] += 1
@@ -193,7 +193,7 @@ class FhirReader:
             self._diagnoses.contained(place, resource, Setting(resource.resource_type))
 
 
-def _race(patient: r4.Patient) -> str | None:
+def _race(patient: r4.PatientResource) -> str | None:
     """The first OMB category in US Core's race extension."""
     for extension in patient.extension:
         if not extension.url.endswith("/us-core-race"):
@@ -205,14 +205,14 @@ def _race(patient: r4.Patient) -> str | None:
     return None
 
 
-def _names_of(resource: r4.Patient | r4.Encounter, url: str | None) -> list[Target]:
+def _names_of(resource: r4.PatientResource | r4.EncounterResource, url: str | None) -> list[Referent]:
     """What a reference may call the resource, apart from its id."""
     names = [by_url(url, resource.resource_type)]
     names += [by_identifier(identifier, resource.resource_type) for identifier in resource.identifier]
     return [name for name in names if name]
 
 
-def _ranks(encounter: r4.Encounter) -> dict[str, float]:
+def _ranks(encounter: r4.EncounterResource) -> dict[str, float]:
     """The rank of each Condition that the Encounter lists, by its id."""
     ranks = {}
     for diagnosis in encounter.diagnosis:

@@ -15,7 +15,7 @@ _CONDITIONAL = re.compile(r"(?P<type>[A-Z][A-Za-z]+)\?identifier=(?:(?P<system>[
 _SOCIAL_SECURITY_SYSTEMS = ("http://hl7.org/fhir/sid/us-ssn", "urn:oid:2.16.840.1.113883.4.1")
 
 
-class Target(NamedTuple):
+class Referent(NamedTuple):
     """The resource that a reference names."""
 
     id: str  # as far as the reference itself says
@@ -23,7 +23,7 @@ class Target(NamedTuple):
     system: str | None = None  # if `id` is an identifier's value
 
 
-def by_reference(reference: r4.Reference | None, resource_type: str) -> Target | None:
+def by_reference(reference: r4.Reference | None, resource_type: str) -> Referent | None:
     """What a reference names, if that is of this type."""
     if reference is None:
         return None
@@ -32,45 +32,45 @@ def by_reference(reference: r4.Reference | None, resource_type: str) -> Target |
     return by_url(reference.reference, resource_type, otherwise=reference.identifier)
 
 
-def by_url(url: str | None, resource_type: str, otherwise: r4.Identifier | None = None) -> Target | None:
+def by_url(url: str | None, resource_type: str, otherwise: r4.IdentifierElement | None = None) -> Referent | None:
     """What a URL names, if that is of this type. The identifier serves if the URL is in no known form."""
     url = (url or "")[:_MAX_URL_LENGTH]
     if url.startswith("urn:"):
         _, _, last_part = url.rpartition(":")
-        return Target(last_part, alias=f"{resource_type} {url}")
+        return Referent(last_part, alias=f"{resource_type} {url}")
     if match := _CONDITIONAL.search(unquote(url)):
         if match["type"] != resource_type:
             return None
-        return by_identifier(r4.Identifier(system=match["system"] or "", value=match["value"]), resource_type)
+        return by_identifier(r4.IdentifierElement(system=match["system"] or "", value=match["value"]), resource_type)
     if match := _LITERAL.search(url):
-        return Target(match["id"]) if match["type"] == resource_type else None
+        return Referent(match["id"]) if match["type"] == resource_type else None
     return by_identifier(otherwise, resource_type)
 
 
-def by_identifier(identifier: r4.Identifier | None, resource_type: str) -> Target | None:
+def by_identifier(identifier: r4.IdentifierElement | None, resource_type: str) -> Referent | None:
     """What an identifier names. A social security number is never used, since it would enter the events."""
     if identifier is None or not identifier.value or identifier.system in _SOCIAL_SECURITY_SYSTEMS:
         return None
-    return Target(
+    return Referent(
         identifier.value, alias=f"{resource_type} {identifier.system}|{identifier.value}", system=identifier.system
     )
 
 
-def patient_by_reference(reference: r4.Reference | None, identity: Identity) -> Target | None:
+def patient_by_reference(reference: r4.Reference | None, identity: Identity) -> Referent | None:
     """Under an operator's setting, the id is blank if only the Patient resource can tell it."""
     target = by_reference(reference, "Patient")
     if reference is None or target is None or not identity.is_set:
         return target
     stated = [target, by_identifier(reference.identifier, "Patient")]
     identifiers = [Identifier(one.id, one.system) for one in stated if one and one.system]
-    return Target(identity.patient_id(identifiers) or "", target.alias or alias_of_id(target.id))
+    return Referent(identity.patient_id(identifiers) or "", target.alias or alias_of_id(target.id))
 
 
 def alias_of_id(resource_id: str) -> str:
     return f"Patient id {resource_id}"
 
 
-def identifiers_of(patient: r4.Patient, *, current: bool) -> list[Identifier]:
+def identifiers_of(patient: r4.PatientResource, *, current: bool) -> list[Identifier]:
     """Those that could be the patient's id, which are either in use or marked as old."""
     targets = [by_identifier(one, "Patient") for one in patient.identifier if (one.use != "old") == current]
     return [Identifier(target.id, target.system) for target in targets if target and target.system]

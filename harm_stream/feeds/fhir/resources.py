@@ -1,6 +1,7 @@
 """The parts of FHIR R4 (4.0.1) that are read, under the standard's names, and their names in other releases.
 
 All else, names and addresses included, is passed over unparsed.
+Where the project has another class of the standard's name, the one here ends in `Resource` or `Element`.
 """
 
 from msgspec import Raw, Struct
@@ -10,7 +11,7 @@ class _Element(Struct, rename="camel", kw_only=True, gc=False):
     """A field such as `user_selected` is read from `userSelected`."""
 
 
-class Coding(_Element):
+class CodingElement(_Element):
     system: str | None = None
     code: str | None = None
     display: str | None = None
@@ -20,11 +21,11 @@ class Coding(_Element):
 class Concept(_Element):
     """A CodeableConcept."""
 
-    coding: list[Coding] = []
+    coding: list[CodingElement] = []
     text: str | None = None
 
 
-class Identifier(_Element):
+class IdentifierElement(_Element):
     system: str = ""
     value: str | None = None
     use: str | None = None
@@ -33,16 +34,16 @@ class Identifier(_Element):
 class Reference(_Element):
     reference: str | None = None
     type: str | None = None
-    identifier: Identifier | None = None
+    identifier: IdentifierElement | None = None
 
 
-class Period(_Element):
+class PeriodElement(_Element):
     start: str | None = None
 
 
 class Extension(_Element):
     url: str = ""
-    value_coding: Coding | None = None
+    value_coding: CodingElement | None = None
     extension: list["Extension"] = []
 
 
@@ -52,13 +53,13 @@ class Resource(_Element):
     contained: list[Raw] = []
 
 
-class Condition(Resource):
+class ConditionResource(Resource):
     code: Concept | None = None
     subject: Reference | None = None
     encounter: Reference | None = None
     verification_status: Concept | str | None = None  # a plain code before R4
     onset_date_time: str | None = None
-    onset_period: Period | None = None
+    onset_period: PeriodElement | None = None
     recorded_date: str | None = None
     context: Reference | None = None  # STU3's encounter
     asserted_date: str | None = None  # STU3's recordedDate
@@ -86,29 +87,29 @@ class Diagnosis(_Element):
     rank: int | None = None
 
 
-class Encounter(Resource):
-    identifier: list[Identifier] = []
+class EncounterResource(Resource):
+    identifier: list[IdentifierElement] = []
     status: str | None = None
     subject: Reference | None = None
-    period: Period | None = None
+    period: PeriodElement | None = None
     diagnosis: list[Diagnosis] = []
     reason_code: list[Concept] = []
     reason: list[Reason] = []
     patient: Reference | None = None  # DSTU2's subject
-    actual_period: Period | None = None  # R5's period
+    actual_period: PeriodElement | None = None  # R5's period
 
 
 class ClaimDiagnosis(_Element):
     sequence: int | None = None
     diagnosis_codeable_concept: Concept | None = None
     diagnosis_reference: Reference | None = None
-    diagnosis: Coding | None = None  # in DSTU2
+    diagnosis: CodingElement | None = None  # in DSTU2
 
 
 class ClaimItem(_Element):
     encounter: list[Reference] = []
     serviced_date: str | None = None
-    serviced_period: Period | None = None
+    serviced_period: PeriodElement | None = None
 
 
 class Claim(Resource):
@@ -117,7 +118,7 @@ class Claim(Resource):
     status: str | None = None
     use: str | None = None
     patient: Reference | None = None
-    billable_period: Period | None = None
+    billable_period: PeriodElement | None = None
     created: str | None = None
     diagnosis: list[ClaimDiagnosis] = []
     item: list[ClaimItem] = []
@@ -131,8 +132,8 @@ class Link(_Element):
     type: str
 
 
-class Patient(Resource):
-    identifier: list[Identifier] = []
+class PatientResource(Resource):
+    identifier: list[IdentifierElement] = []
     gender: str | None = None
     birth_date: str | None = None
     deceased_boolean: bool | None = None
@@ -141,20 +142,20 @@ class Patient(Resource):
     link: list[Link] = []
 
 
-class Request(_Element):
+class BundleRequest(_Element):
     """Bundle.entry.request."""
 
     method: str = ""
 
 
-class Entry(_Element):
+class BundleEntry(_Element):
     """An item of Bundle.entry. Its resource stays unparsed until its type is known."""
 
     full_url: str | None = None
     resource: Raw = Raw()
-    request: Request | None = None
+    request: BundleRequest | None = None
 
 
 class Bundle(Resource):
     type: str | None = None
-    entry: list[Entry] = []
+    entry: list[BundleEntry] = []

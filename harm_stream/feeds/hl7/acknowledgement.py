@@ -14,7 +14,7 @@ _CONTROL_ID_LENGTH = 20
 _Fields = dict[int, str]  # by their numbers
 
 
-class Verdict(NamedTuple):
+class AckCodes(NamedTuple):
     """What is said of a message, in each mode. In enhanced mode, only CR asks for it to be sent again."""
 
     original: str
@@ -22,26 +22,26 @@ class Verdict(NamedTuple):
     error: tuple[str, str] | None = None  # from table 0357
 
 
-ACCEPTED = Verdict("AA", "CA")
-BAD_CONTENT = Verdict("AE", "CE", ("102", "Data type error"))
-NOT_HL7 = Verdict("AR", "CE", ("100", "Segment sequence error"))
-TOO_LONG = Verdict("AR", "CE", ("104", "Value too long"))
-NO_TOKEN = Verdict("AR", "CE", ("101", "Required field missing"))
-SEND_AGAIN = Verdict("AR", "CR", ("207", "Application internal error"))
+ACCEPTED = AckCodes("AA", "CA")
+BAD_CONTENT = AckCodes("AE", "CE", ("102", "Data type error"))
+NOT_HL7 = AckCodes("AR", "CE", ("100", "Segment sequence error"))
+TOO_LONG = AckCodes("AR", "CE", ("104", "Value too long"))
+NO_TOKEN = AckCodes("AR", "CE", ("101", "Required field missing"))
+SEND_AGAIN = AckCodes("AR", "CR", ("207", "Application internal error"))
 
 
-def acknowledgement(message: Message, verdict: Verdict, text: str = "") -> bytes:
+def acknowledgement(message: Message, codes: AckCodes, text: str = "") -> bytes:
     """An answer in the message's own delimiters, character set and mode."""
     is_enhanced = message.header.raw(MSH.ACCEPT_ACKNOWLEDGEMENT_TYPE) in _ENHANCED_MODE
-    code = verdict.enhanced if is_enhanced else verdict.original
+    code = codes.enhanced if is_enhanced else codes.original
     text = message.escape(text)
 
     outcome = {MSA.CODE: code, MSA.CONTROL_ID: message.header.raw(MSH.CONTROL_ID)}
     if text:
         outcome[MSA.TEXT] = text
     answer = _segment("MSH", _header(message), message.separator) + _segment("MSA", outcome, message.separator)
-    if verdict.error:
-        coded = message.component.join((*verdict.error, _ERROR_TABLE))
+    if codes.error:
+        coded = message.component.join((*codes.error, _ERROR_TABLE))
         error = {ERR.CODE: coded, ERR.SEVERITY: "E", ERR.USER_MESSAGE: text}
         answer += _segment("ERR", error, message.separator)
     return answer.encode(message.charset, errors="replace")

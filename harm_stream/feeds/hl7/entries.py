@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from harm_stream.feeds.context import Choices
 from harm_stream.feeds.hl7.fields import CE, DG1, PRB
-from harm_stream.feeds.hl7.subjects import Visit
+from harm_stream.feeds.hl7.subjects import VisitGroup
 from harm_stream.feeds.hl7.syntax import NULL, Segment
 from harm_stream.feeds.values.codings import Coding, chosen
 
@@ -26,7 +26,7 @@ class Stated(NamedTuple):
     display: str | None
 
 
-class Entry(NamedTuple):
+class ListEntry(NamedTuple):
     """What a segment says."""
 
     list_name: str  # a patient has one list of problems, and a list of diagnoses for each visit
@@ -36,13 +36,13 @@ class Entry(NamedTuple):
     corrects: bool
 
 
-def diagnosis(segment: Segment, visit: Visit, sent: str | None, choices: Choices) -> Entry:
+def diagnosis(segment: Segment, visit: VisitGroup, sent: str | None, choices: Choices) -> ListEntry:
     condition = None
     if coding := _coding(segment, DG1.CODE, choices, default_system=segment.get(DG1.CODING_METHOD)):
         time = segment.time(DG1.TIME) or visit.admitted or sent
         condition = Stated(visit.id or None, time, coding.code, coding.system, coding.display)
     action = segment.get(DG1.ACTION_CODE)
-    return Entry(
+    return ListEntry(
         list_name=f"DG1 {visit.id}",
         instance=segment.get(DG1.IDENTIFIER),
         condition=condition,
@@ -51,7 +51,7 @@ def diagnosis(segment: Segment, visit: Visit, sent: str | None, choices: Choices
     )
 
 
-def problem(segment: Segment, visit: Visit, sent: str | None, trigger: str, choices: Choices) -> Entry:
+def problem(segment: Segment, visit: VisitGroup, sent: str | None, trigger: str, choices: Choices) -> ListEntry:
     instance = segment.get(PRB.INSTANCE_ID)
     condition = None
     if coding := _coding(segment, PRB.PROBLEM_ID, choices):
@@ -63,7 +63,7 @@ def problem(segment: Segment, visit: Visit, sent: str | None, trigger: str, choi
         condition = Stated(encounter_id, time, coding.code, coding.system, coding.display)
     action = segment.get(PRB.ACTION_CODE)
     is_unchanged = action == "UC"
-    return Entry(
+    return ListEntry(
         list_name="PRB",
         instance=instance,
         condition=condition,

@@ -11,7 +11,7 @@ from harm_stream.feeds.context import Context, Placed, placed
 from harm_stream.feeds.hl7.batches import messages
 from harm_stream.feeds.hl7.entries import Stated, diagnosis, is_null, problem
 from harm_stream.feeds.hl7.fields import EVN, MSG, MSH
-from harm_stream.feeds.hl7.subjects import Subject, Visit, subjects_of
+from harm_stream.feeds.hl7.subjects import SubjectGroup, VisitGroup, subjects_of
 from harm_stream.feeds.hl7.syntax import Message, Segment
 from harm_stream.feeds.identity import Identifier
 from harm_stream.feeds.joining.notes import Notes
@@ -115,7 +115,7 @@ class Hl7Reader:
             for subject in subjects:
                 yield from self._subject_events(subject, trigger, sent)
 
-    def _subject_events(self, subject: Subject, trigger: str, sent: str | None) -> Iterator[UncheckedEvent]:
+    def _subject_events(self, subject: SubjectGroup, trigger: str, sent: str | None) -> Iterator[UncheckedEvent]:
         """Any merge, and then all that happens to the patient."""
         identity = self._context.choices.identity
         patient = self._claimed(subject.patient(identity), subject.all_numbers())
@@ -137,7 +137,7 @@ class Hl7Reader:
             return event
         return event._replace(fields=event.fields | {"id_authority": patient.authority[: limits.NAME_LENGTH]})
 
-    def _patient_events(self, subject: Subject, occasion: _Occasion) -> Iterator[UncheckedEvent]:
+    def _patient_events(self, subject: SubjectGroup, occasion: _Occasion) -> Iterator[UncheckedEvent]:
         """The traits, then what happens to each visit, and last a death."""
         visit_events = []
         if occasion.trigger in _CANCELS:
@@ -154,7 +154,7 @@ class Hl7Reader:
         if self._context.choices.follow_up:
             yield from self._death(subject, occasion)
 
-    def _death(self, subject: Subject, occasion: _Occasion) -> Iterator[UncheckedEvent]:
+    def _death(self, subject: SubjectGroup, occasion: _Occasion) -> Iterator[UncheckedEvent]:
         try:
             time = subject.died_at(occasion.sent)
         except InputError:  # senders miscount so late a field, which is no cause to lose the message's diagnoses
@@ -163,13 +163,13 @@ class Hl7Reader:
         if time:
             yield UncheckedEvent("death", occasion.patient_id, {"time": time})
 
-    def _cancellations(self, subject: Subject, occasion: _Occasion) -> list[UncheckedEvent]:
+    def _cancellations(self, subject: SubjectGroup, occasion: _Occasion) -> list[UncheckedEvent]:
         visit_ids = [visit.id for visit in subject.visits if visit.id]
         if not visit_ids:
             self._context.skipped["cancellations that name no visit"] += 1
         return [UncheckedEvent("cancel", occasion.patient_id, {"encounter_id": visit_id}) for visit_id in visit_ids]
 
-    def _visit_events(self, visit: Visit, occasion: _Occasion) -> list[UncheckedEvent]:
+    def _visit_events(self, visit: VisitGroup, occasion: _Occasion) -> list[UncheckedEvent]:
         changes: list[_Change] = []
         for segment in visit.entries:
             changes += self._changes(segment, visit, occasion)
@@ -182,7 +182,7 @@ class Hl7Reader:
         fields = {"encounter_id": visit.id, "time": visit.admitted, "conditions": conditions}
         return [*elsewhere, UncheckedEvent("replace", occasion.patient_id, fields)]
 
-    def _changes(self, segment: Segment, visit: Visit, occasion: _Occasion) -> Iterator[_Change]:
+    def _changes(self, segment: Segment, visit: VisitGroup, occasion: _Occasion) -> Iterator[_Change]:
         """What one DG1 or PRB adds and retracts."""
         if segment.name == "PRB":
             entry = problem(segment, visit, occasion.sent, occasion.trigger, self._context.choices)
@@ -223,7 +223,7 @@ def _time_sent(message: Message) -> str | None:
     return event_time or message.header.time(MSH.TIME)
 
 
-def _states_diagnoses(visit: Visit, changes: list[_Change]) -> bool:
+def _states_diagnoses(visit: VisitGroup, changes: list[_Change]) -> bool:
     """An update with no DG1 says nothing about them, and nor does one whose entries all lack a code."""
     diagnoses = [segment for segment in visit.entries if segment.name == "DG1"]
     if diagnoses and changes:

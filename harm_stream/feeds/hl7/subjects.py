@@ -16,8 +16,8 @@ _MAX_IDENTIFIERS = 50  # that are looked at in one field
 
 
 @dataclass
-class Visit:
-    """A PV1 segment and the entries that follow it. Entries before any PV1 are in a visit with no id."""
+class VisitGroup:
+    """A segment group: a PV1 and the entries that follow it. Entries before any PV1 are in a visit with no id."""
 
     id: str = ""
     admitted: str | None = None
@@ -25,12 +25,12 @@ class Visit:
 
 
 @dataclass
-class Subject:
-    """A PID segment, and all that follows it up to the next."""
+class SubjectGroup:
+    """A segment group: a PID segment, and all that follows it up to the next."""
 
     pid: Segment
     mrg: Segment | None = None
-    visits: list[Visit] = field(default_factory=lambda: [Visit()])
+    visits: list[VisitGroup] = field(default_factory=lambda: [VisitGroup()])
 
     def patient(self, identity: Identity) -> Identifier:
         """The patient's id, and who gave it out."""
@@ -67,19 +67,19 @@ class Subject:
         return {name: value for name, value in traits.items() if value is not None}
 
 
-def subjects_of(message: Message) -> list[Subject]:
-    subjects: list[Subject] = []
+def subjects_of(message: Message) -> list[SubjectGroup]:
+    subjects: list[SubjectGroup] = []
     for segment in message.segments:
         is_entry = segment.name in ("DG1", "PRB")
         if segment.name == "PID":
-            subjects.append(Subject(segment))
+            subjects.append(SubjectGroup(segment))
         elif not subjects:
             if is_entry:
                 raise InputError(f"{segment.name} comes before any PID segment")
         elif segment.name == "MRG":
             subjects[-1].mrg = segment
         elif segment.name == "PV1":
-            visit = Visit(id=segment.get(PV1.VISIT_NUMBER), admitted=segment.time(PV1.ADMIT_TIME))
+            visit = VisitGroup(id=segment.get(PV1.VISIT_NUMBER), admitted=segment.time(PV1.ADMIT_TIME))
             subjects[-1].visits.append(visit)
         elif is_entry:
             subjects[-1].visits[-1].entries.append(segment)

@@ -66,12 +66,12 @@ def is_about(record: Record, identity: Identity, *, from_ehr: bool) -> bool:
     return not record.authority or authorities.are_one(record.authority, wanted)
 
 
-def _prefetched_patient(call: HookRequest) -> r4.Patient | None:
+def _prefetched_patient(call: HookRequest) -> r4.PatientResource | None:
     """An EHR sends null or an OperationOutcome where it could not fetch the patient."""
     resource = call.prefetch.get("patient") if isinstance(call.prefetch, dict) else None
     if not isinstance(resource, dict) or resource.get("resourceType") != "Patient":
         return None
     try:
-        return msgspec.convert(resource, r4.Patient)
+        return msgspec.convert(resource, r4.PatientResource)
     except msgspec.ValidationError:
         return None
