@@ -5,14 +5,14 @@ from xml.etree.ElementTree import Element
 
 from harm_stream.errors import InputError
 from harm_stream.feeds.containers import xml
-from harm_stream.feeds.containers.sources import Source
+from harm_stream.feeds.containers.sources import ByteSource
 from harm_stream.feeds.containers.unread import START_BYTES
 from harm_stream.feeds.context import Context
 from harm_stream.feeds.hl7.syntax import iso_time
 from harm_stream.feeds.identity import Identifier
 from harm_stream.feeds.joining.facts import Died, Finding, Person
 from harm_stream.feeds.joining.stage import Stage
-from harm_stream.feeds.values.codings import USUAL_SYSTEMS, Coding, chosen
+from harm_stream.feeds.values.codings import USUAL_SYSTEMS, InputCoding, chosen
 from harm_stream.feeds.values.demographics import sex
 from harm_stream.feeds.values.placeholders import EMPTY_DATES, is_placeholder_date
 from harm_stream.records.events import Traits
@@ -27,7 +27,7 @@ _NEVER_AN_ID = ("2.16.840.1.113883.4.1.", "2.16.840.1.113883.4.3.", "2.16.840.1.
 _SEXES = {"UN": "other"}
 
 
-def read_file(source: Source, context: Context, stage: Stage) -> None:
+def read_file(source: ByteSource, context: Context, stage: Stage) -> None:
     is_fhir = b"hl7.org/fhir" in source.peek(4 * START_BYTES)
     otherwise = "FHIR in XML, which is not read. Export it as JSON" if is_fhir else "XML but not C-CDA, and is not read"
     _Document(source.name, xml.document(source, b"ClinicalDocument", otherwise), context, stage).read()
@@ -105,9 +105,9 @@ class _Document:
         time = next(filter(None, times), None)
         return Finding(place, code=coding.code, system=coding.system, display=coding.display, time=time)
 
-    def _coding(self, element: Element) -> Coding:
+    def _coding(self, element: Element) -> InputCoding:
         system = self._context.choices.system(element.get("codeSystem") or element.get("codeSystemName"))
-        return Coding(element.get("code", "").strip(), system, element.get("displayName"))
+        return InputCoding(element.get("code", "").strip(), system, element.get("displayName"))
 
     def _time(self, place: str, element: Element, path: str) -> str | None:
         text = _attribute(element, path, "value")

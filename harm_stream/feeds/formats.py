@@ -13,7 +13,7 @@ from harm_stream.feeds.containers.delimited import delimited_table
 from harm_stream.feeds.containers.frames import Frame, header_and_rows
 from harm_stream.feeds.containers.members import ZIP_MAGIC
 from harm_stream.feeds.containers.parquet import parquet_header, parquet_table
-from harm_stream.feeds.containers.sources import WHOLE_LINE, Source
+from harm_stream.feeds.containers.sources import WHOLE_LINE, ByteSource
 from harm_stream.feeds.containers.table import IsHeader, Table, checked_table
 from harm_stream.feeds.containers.unread import START_BYTES, UnknownFormatError, refuse_if_unread
 from harm_stream.feeds.containers.workbook import sheets
@@ -46,7 +46,7 @@ class Formats:
         self._hl7 = Hl7Reader(context, stage.notes)
         self._layouts = Layouts(context)
 
-    def read(self, source: Source, *, was_named: bool) -> Iterator[Placed]:
+    def read(self, source: ByteSource, *, was_named: bool) -> Iterator[Placed]:
         """The streams of events in a file. What is left on the stage is not among them."""
         start = source.peek(START_BYTES, WHOLE_LINE)
         if not start.strip() and len(start) < START_BYTES:
@@ -84,10 +84,10 @@ class Formats:
                 return False
         return self._layouts.is_native(Table(parquet_header(path), iter(()), source=str(path)))
 
-    def _note(self, source: Source, format_name: str) -> None:
+    def _note(self, source: ByteSource, format_name: str) -> None:
         self._context.formats[source.name] = format_name
 
-    def _read_json(self, source: Source) -> Iterator[Placed]:
+    def _read_json(self, source: ByteSource) -> Iterator[Placed]:
         """Native events, or FHIR."""
         start = source.peek(limits.MESSAGE_BYTES, WHOLE_LINE)
         first_line, _, _ = start.lstrip().partition(b"\n")
@@ -108,7 +108,7 @@ class Formats:
         else:
             raise UnknownFormatError(f"{source.name}, line 1: this JSON has no patient_id, and no FHIR resourceType")
 
-    def _read_tables(self, source: Source, was_named: bool) -> Iterator[Placed]:
+    def _read_tables(self, source: ByteSource, was_named: bool) -> Iterator[Placed]:
         known = False
         for table in tables(source, self._context, self._layouts.is_known):
             if self._layouts.is_known(table.header):
@@ -129,7 +129,7 @@ class Formats:
             yield events
 
 
-def _is_dataset_json(source: Source) -> bool:
+def _is_dataset_json(source: ByteSource) -> bool:
     return bool(dataset_json.MARK.search(source.peek(limits.MESSAGE_BYTES, WHOLE_LINE)))
 
 
@@ -139,13 +139,13 @@ def _is_export_record(start: bytes) -> bool:
     return bool(_EXPORT_RECORD.search(before_any_data))
 
 
-def tables(source: Source, context: Context, is_header: IsHeader) -> Iterator[Table]:
+def tables(source: ByteSource, context: Context, is_header: IsHeader) -> Iterator[Table]:
     """The tables in a file, whichever container holds them."""
     for table in _unnamed_tables(source, context, is_header):
         yield replace(table, source=source.name, is_file=not source.is_live)
 
 
-def _unnamed_tables(source: Source, context: Context, is_header: IsHeader) -> Iterator[Table]:
+def _unnamed_tables(source: ByteSource, context: Context, is_header: IsHeader) -> Iterator[Table]:
     start = source.peek(START_BYTES, WHOLE_LINE)
     refuse_if_unread(source, start)
     if start.startswith(ZIP_MAGIC):

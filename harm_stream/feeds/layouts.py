@@ -10,13 +10,13 @@ from harm_stream.feeds.containers.table import Table, has, plain
 from harm_stream.feeds.context import Context, Placed
 from harm_stream.feeds.joining.stage import Stage
 from harm_stream.feeds.tabular import custom, eicu, look_alikes, meds, omop, sdtm, wide
-from harm_stream.feeds.tabular.mapping import Conditions, Mapping, Section, shipped_mappings
+from harm_stream.feeds.tabular.mapping import ConditionsSection, Mapping, Section, shipped_mappings
 
 # A reader either yields events, or leaves facts on the stage to be joined with those of other files.
 TableReader = Callable[[Table, Context, Stage], Placed | None]
 
 
-class Layout(NamedTuple):
+class TableLayout(NamedTuple):
     name: str
     read: TableReader
 
@@ -29,38 +29,38 @@ def _pass_over(table: Table, context: Context, stage: Stage) -> None:
     context.skipped["tables that hold no conditions"] += 1
 
 
-_OTHER = Layout("a table that holds no conditions", _pass_over)
-_CONDITIONS = Layout("a native table of events", _streamed(native.conditions))
-_PATIENTS = Layout("a native table of patients", _streamed(native.patients))
-_WIDE = Layout("a table with columns of diagnoses", _streamed(wide.diagnoses))
+_OTHER = TableLayout("a table that holds no conditions", _pass_over)
+_CONDITIONS = TableLayout("a native table of events", _streamed(native.conditions))
+_PATIENTS = TableLayout("a native table of patients", _streamed(native.patients))
+_WIDE = TableLayout("a table with columns of diagnoses", _streamed(wide.diagnoses))
 NATIVE = (_CONDITIONS, _PATIENTS, _WIDE)  # these need no other file
 
 # Each standard's tables, after the columns that they need. A table is the first whose columns it has.
 _STANDARDS = [
     ("person_id condition_concept_id condition_era_id", _OTHER),
-    ("person_id condition_concept_id", Layout("OMOP conditions", omop.conditions)),
+    ("person_id condition_concept_id", TableLayout("OMOP conditions", omop.conditions)),
     ("person_id visit_detail_id visit_detail_concept_id", _OTHER),
-    ("person_id visit_occurrence_id visit_start_date", Layout("OMOP visits", omop.visits)),
-    ("person_id visit_occurrence_id visit_start_datetime", Layout("OMOP visits", omop.visits)),
-    ("person_id year_of_birth", Layout("OMOP people", omop.people)),
-    ("person_id gender_concept_id", Layout("OMOP people", omop.people)),
-    ("person_id observation_period_start_date", Layout("OMOP observation periods", omop.observation_periods)),
-    ("person_id death_date", Layout("OMOP deaths", omop.deaths)),
-    ("concept_id concept_name", Layout("OMOP concepts", omop.concepts)),
+    ("person_id visit_occurrence_id visit_start_date", TableLayout("OMOP visits", omop.visits)),
+    ("person_id visit_occurrence_id visit_start_datetime", TableLayout("OMOP visits", omop.visits)),
+    ("person_id year_of_birth", TableLayout("OMOP people", omop.people)),
+    ("person_id gender_concept_id", TableLayout("OMOP people", omop.people)),
+    ("person_id observation_period_start_date", TableLayout("OMOP observation periods", omop.observation_periods)),
+    ("person_id death_date", TableLayout("OMOP deaths", omop.deaths)),
+    ("concept_id concept_name", TableLayout("OMOP concepts", omop.concepts)),
     ("USUBJID PARAMCD", _OTHER),
-    ("USUBJID AEDECOD", Layout("SDTM or ADaM adverse events", sdtm.adverse_events)),
-    ("USUBJID AETERM", Layout("SDTM or ADaM adverse events", sdtm.adverse_events)),
-    ("USUBJID MHDECOD", Layout("SDTM or ADaM medical history", sdtm.history)),
-    ("USUBJID MHTERM", Layout("SDTM or ADaM medical history", sdtm.history)),
-    ("USUBJID SVSTDTC", Layout("SDTM visits", sdtm.visits)),
-    ("USUBJID SEX", Layout("SDTM or ADaM subjects", sdtm.demographics)),
-    ("USUBJID ARM", Layout("SDTM or ADaM subjects", sdtm.demographics)),
+    ("USUBJID AEDECOD", TableLayout("SDTM or ADaM adverse events", sdtm.adverse_events)),
+    ("USUBJID AETERM", TableLayout("SDTM or ADaM adverse events", sdtm.adverse_events)),
+    ("USUBJID MHDECOD", TableLayout("SDTM or ADaM medical history", sdtm.history)),
+    ("USUBJID MHTERM", TableLayout("SDTM or ADaM medical history", sdtm.history)),
+    ("USUBJID SVSTDTC", TableLayout("SDTM visits", sdtm.visits)),
+    ("USUBJID SEX", TableLayout("SDTM or ADaM subjects", sdtm.demographics)),
+    ("USUBJID ARM", TableLayout("SDTM or ADaM subjects", sdtm.demographics)),
     ("STUDYID DOMAIN", _OTHER),
-    ("subject_id time code", Layout("MEDS data", meds.data)),
-    ("code description parent_codes", Layout("MEDS codes", meds.codes)),
+    ("subject_id time code", TableLayout("MEDS data", meds.data)),
+    ("code description parent_codes", TableLayout("MEDS codes", meds.codes)),
     ("subject_id split", _OTHER),
-    ("patientunitstayid diagnosisoffset", Layout("eICU diagnoses", eicu.diagnoses)),
-    ("patientunitstayid uniquepid", Layout("eICU patients", eicu.patients)),
+    ("patientunitstayid diagnosisoffset", TableLayout("eICU diagnoses", eicu.diagnoses)),
+    ("patientunitstayid uniquepid", TableLayout("eICU patients", eicu.patients)),
     # Synthea's claims and their transactions, whose PATIENTID would pass for a native table's.
     ("PATIENTID APPOINTMENTID HEALTHCARECLAIMTYPEID1", _OTHER),
     ("PATIENTID CLAIMID CHARGEID DIAGNOSISREF1", _OTHER),
@@ -101,7 +101,7 @@ class Layouts:
         is_mapped = any(mapping.sections_that_fit(table.header) for mapping in self._own)
         return not is_mapped and _by_columns(table.header) in NATIVE and not look_alikes.kind_by_name(table)
 
-    def choose(self, table: Table, *, was_named: bool) -> Layout:
+    def choose(self, table: Table, *, was_named: bool) -> TableLayout:
         """The layout of a table whose header is known. `was_named` is false for one that was found in a folder."""
         for mapping in self._own:
             if sections := _meant(mapping, table):
@@ -111,12 +111,12 @@ class Layouts:
             return self._unless_look_alike(layout, table, was_named) if layout in NATIVE else layout
         for mapping in shipped_mappings():
             if sections := _meant(mapping, table):
-                has_codes = any(isinstance(section, Conditions) for section in sections)
+                has_codes = any(isinstance(section, ConditionsSection) for section in sections)
                 kind = look_alikes.kind_by_name(table) or (has_codes and look_alikes.kind_by_columns(table))
                 return self._passed_over(table, kind) if kind else _mapped(mapping, sections)
         return self._unless_look_alike(_WIDE, table, was_named) if wide.is_wide(table.header) else _OTHER
 
-    def _unless_look_alike(self, layout: Layout, table: Table, was_named: bool) -> Layout:
+    def _unless_look_alike(self, layout: TableLayout, table: Table, was_named: bool) -> TableLayout:
         kind = look_alikes.kind_by_name(table)
         if kind is None:
             return layout
@@ -125,23 +125,23 @@ class Layouts:
         self._context.warn(f"{table.name} is read as {layout.name}, though its name says that it holds {kind}")
         return layout
 
-    def _passed_over(self, table: Table, kind: str) -> Layout:
+    def _passed_over(self, table: Table, kind: str) -> TableLayout:
         self._context.warn(f"{table.name} is passed over, since it seems to hold {kind}")
         return _OTHER
 
     def _check_one_kind(self, sections: list[Section], table: Table) -> None:
         """A table of conditions may repeat its encounters' times and its patients' traits, and be no second kind."""
         seen = _Seen.of(table)
-        for section in [one for one in sections if isinstance(one, Conditions)] or sections:
+        for section in [one for one in sections if isinstance(one, ConditionsSection)] or sections:
             first = self._first_matches.setdefault(type(section), seen)
             if not section.files and not seen.is_like(first):
                 raise InputError(
-                    f"{table.name}: both this and {first.name} match the mapping's [{type(section).__name__.lower()}], "
+                    f"{table.name}: both this and {first.name} match the mapping's [{section.heading}], "
                     'and they seem to be different kinds of table. Say there which you mean, as in files = ["dx*.csv"]'
                 )
 
 
-def _by_columns(header: list[str]) -> Layout | None:
+def _by_columns(header: list[str]) -> TableLayout | None:
     # A title may say "Patient ID" too, but a header has other columns.
     names = [name for name in header if name]
     if len(names) < 2 and header != ["patient_id"]:
@@ -164,6 +164,6 @@ def _meant(mapping: Mapping, table: Table) -> list[Section]:
     return [section for section in sections if not table.is_file or section.means(look_alikes.titles(table))]
 
 
-def _mapped(mapping: Mapping, sections: list[Section]) -> Layout:
-    kinds = " and ".join(type(section).__name__.lower() for section in sections)
-    return Layout(f"{kinds}, by {mapping.name}", partial(custom.read, mapping, sections))
+def _mapped(mapping: Mapping, sections: list[Section]) -> TableLayout:
+    kinds = " and ".join(section.heading for section in sections)
+    return TableLayout(f"{kinds}, by {mapping.name}", partial(custom.read, mapping, sections))

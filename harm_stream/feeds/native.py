@@ -7,7 +7,7 @@ from functools import lru_cache
 from msgspec import Struct
 
 from harm_stream.errors import InputError
-from harm_stream.feeds.containers.sources import Source
+from harm_stream.feeds.containers.sources import ByteSource
 from harm_stream.feeds.containers.table import Rows, Table, has, optional, plain
 from harm_stream.feeds.context import Context, Placed, placed
 from harm_stream.feeds.tabular import columns as usual
@@ -51,7 +51,7 @@ class _ConditionRow(Struct, gc=False):
     code: str
 
 
-def json_lines(source: Source) -> Placed:
+def json_lines(source: ByteSource) -> Placed:
     """The event on each line."""
     for number, line in enumerate(source.lines(limits.MESSAGE_BYTES), 1):
         if line.isspace():

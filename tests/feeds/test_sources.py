@@ -7,12 +7,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from harm_stream import InputError
-from harm_stream.feeds.containers.sources import Source
+from harm_stream.feeds.containers.sources import ByteSource
 
 
 def in_chunks(data, size):
     stream = io.BytesIO(data)
-    return Source("pipe", lambda wanted: stream.read(min(wanted, size)))
+    return ByteSource("pipe", lambda wanted: stream.read(min(wanted, size)))
 
 
 @given(pieces=st.lists(st.sampled_from([b"a", b"bc", b"\r", b"\n", b"\r\n"])), size=st.integers(1, 8))

@@ -8,7 +8,7 @@ import msgspec
 from msgspec import Raw, Struct
 
 from harm_stream.errors import InputError
-from harm_stream.feeds.containers.sources import DOCUMENT_BYTES, Source
+from harm_stream.feeds.containers.sources import DOCUMENT_BYTES, ByteSource
 from harm_stream.feeds.containers.table import Rows, Table, checked_table
 
 MARK = re.compile(rb'"(datasetJSONVersion|itemGroupData)"\s*:')
@@ -38,7 +38,7 @@ class _Study(Struct, rename="camel"):
     item_group_data: dict[str, _Dataset]
 
 
-def dataset_tables(source: Source) -> Iterator[Table]:
+def dataset_tables(source: ByteSource) -> Iterator[Table]:
     if _NDJSON_START.match(source.peek(_METADATA_BYTES, _NDJSON_START)):
         lines = ((f"{source.name}, line {number}", line) for number, line in enumerate(source.lines(DOCUMENT_BYTES), 1))
         filled = ((place, line) for place, line in lines if not line.isspace())

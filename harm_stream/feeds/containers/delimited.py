@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from itertools import chain, islice
 
 from harm_stream.errors import InputError
-from harm_stream.feeds.containers.sources import Source
+from harm_stream.feeds.containers.sources import ByteSource
 from harm_stream.feeds.containers.table import HEADER_WITHIN, IsHeader, Rows, Table, checked_table
 from harm_stream.records import limits
 
@@ -18,7 +18,7 @@ _DECIMAL_COMMA = re.compile(r"-?\d+,\d+")
 _INVISIBLE = " \t\r\n\xa0\ufeff\u200b\x1a\0"
 
 
-def delimited_table(source: Source, encoding: str | None, is_header: IsHeader) -> Table | None:
+def delimited_table(source: ByteSource, encoding: str | None, is_header: IsHeader) -> Table | None:
     """The table under the first line that some separator splits into a known header, if there is such a line."""
     lines = enumerate(source.lines(limits.MESSAGE_BYTES), 1)
     for number, line in islice(lines, HEADER_WITHIN):

@@ -12,7 +12,7 @@ from pathlib import Path, PurePath
 from typing import IO, NamedTuple
 
 from harm_stream.errors import InputError
-from harm_stream.feeds.containers.sources import MEGABYTE, WHOLE_LINE, Source, library_errors, opened, unwrapped
+from harm_stream.feeds.containers.sources import MEGABYTE, WHOLE_LINE, ByteSource, library_errors, opened, unwrapped
 
 ZIP_MAGIC = b"PK\x03\x04"
 _FIRST_NAME_AT = 30  # in an archive's bytes
@@ -27,7 +27,7 @@ _MOST_COMPRESSION = 200  # beyond that size. Clinical exports shrink about twent
 
 class Member(NamedTuple):
     name: str
-    open: Callable[[], AbstractContextManager[Source]]
+    open: Callable[[], AbstractContextManager[ByteSource]]
     path: Path | None = None  # if it is a file of its own
 
     @classmethod
@@ -41,7 +41,7 @@ def members_of_folder(folder: Path) -> list[Member]:
     return sorted(map(Member.at, paths), key=_with_padded_numbers)
 
 
-def is_archive(source: Source) -> bool:
+def is_archive(source: ByteSource) -> bool:
     """A workbook is a zip archive too, and is told apart by the name of its first part."""
     start = source.peek(2 * _FIRST_NAME_AT, WHOLE_LINE)
     if not start.startswith(ZIP_MAGIC):
@@ -50,7 +50,7 @@ def is_archive(source: Source) -> bool:
 
 
 @contextmanager
-def members_of_archive(source: Source) -> Iterator[list[Member]]:
+def members_of_archive(source: ByteSource) -> Iterator[list[Member]]:
     """The same as for a folder. Nothing is unpacked to disk, so a member's name is only ever a name."""
     with ExitStack() as stack:
         file = source.file or _copy(source, stack.enter_context(tempfile.TemporaryFile()))
@@ -67,7 +67,7 @@ def members_of_archive(source: Source) -> Iterator[list[Member]]:
         yield sorted(members, key=_with_padded_numbers)
 
 
-def _copy(source: Source, file: IO[bytes]) -> IO[bytes]:
+def _copy(source: ByteSource, file: IO[bytes]) -> IO[bytes]:
     """An archive's list of contents is at its end."""
     while chunk := source.read():
         file.write(chunk)
@@ -78,7 +78,7 @@ def _copy(source: Source, file: IO[bytes]) -> IO[bytes]:
 
 
 @contextmanager
-def _opened_entry(name: str, archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> Iterator[Source]:
+def _opened_entry(name: str, archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> Iterator[ByteSource]:
     if entry.flag_bits & _ENCRYPTED_FLAG:
         raise InputError(f"{name}: the file is encrypted. Unpack the archive first")
     with library_errors(name, "zip"):
@@ -90,7 +90,7 @@ def _opened_entry(name: str, archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -
         except (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, OSError):
             raise InputError(f"{name}: the archive is damaged or cut short") from None
 
-    with stream, unwrapped(Source(name, read)) as source:
+    with stream, unwrapped(ByteSource(name, read)) as source:
         yield source
 
 

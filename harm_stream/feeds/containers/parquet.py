@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from harm_stream.errors import InputError, MissingExtraError
-from harm_stream.feeds.containers.sources import MEGABYTE, Source, library_errors
+from harm_stream.feeds.containers.sources import MEGABYTE, ByteSource, library_errors
 from harm_stream.feeds.containers.table import Rows, Table, has
 
 _FILE_BYTES = 1000 * MEGABYTE
@@ -31,7 +31,7 @@ def parquet_header(path: Path) -> list[str]:
         return _header(arrow.parquet.ParquetFile(stream))
 
 
-def parquet_table(source: Source) -> Table:
+def parquet_table(source: ByteSource) -> Table:
     arrow = _arrow()
     data = source.whole(_FILE_BYTES)
     with library_errors(source.name, "Parquet"):

@@ -34,7 +34,7 @@ _UNMARKED_STARTS = {rb"([\t-~]\0){3}": "utf-16-le", rb"(\0[\t-~]){3}": "utf-16-b
 _BYTES_THAT_SHOW_ENCODING = 6
 
 
-class Source:
+class ByteSource:
     """A stream that can be looked into before it is read. It waits for no more input than is asked for."""
 
     def __init__(self, name: str, read: Callable[[int], bytes], *, is_live: bool = False) -> None:
@@ -107,14 +107,14 @@ class Source:
 
 
 @contextmanager
-def opened(path: Path) -> Iterator[Source]:
+def opened(path: Path) -> Iterator[ByteSource]:
     """The file's contents, unwrapped. `-` is standard input."""
     is_standard_input = str(path) == "-"
     name = "standard input" if is_standard_input else str(path)
     is_live = is_standard_input or not path.is_file()
     try:
         with _standard_input() if is_standard_input else path.open("rb") as stream:
-            source = Source(name, stream.read1, is_live=is_live)
+            source = ByteSource(name, stream.read1, is_live=is_live)
             source.file = None if is_live else stream
             with unwrapped(source) as contents:
                 yield contents
@@ -123,7 +123,7 @@ def opened(path: Path) -> Iterator[Source]:
 
 
 @contextmanager
-def unwrapped(source: Source) -> Iterator[Source]:
+def unwrapped(source: ByteSource) -> Iterator[ByteSource]:
     """With gzip undone, wide text made UTF-8, and any Markdown fence taken away."""
     try:
         yield _unfenced(as_utf8(_unzipped(source)))
@@ -131,16 +131,16 @@ def unwrapped(source: Source) -> Iterator[Source]:
         raise InputError(f"{source.name}: the gzip data is damaged or cut short") from None
 
 
-def _unfenced(source: Source) -> Source:
+def _unfenced(source: ByteSource) -> ByteSource:
     if not _FENCED_START.match(source.peek(_FENCE_WITHIN_BYTES, WHOLE_LINE)):
         return source
     lines = _lines_within_fence(source)
-    inner = Source(source.name, lambda _: next(lines, b""), is_live=source.is_live)
+    inner = ByteSource(source.name, lambda _: next(lines, b""), is_live=source.is_live)
     inner.is_recoded = source.is_recoded
     return inner
 
 
-def _lines_within_fence(source: Source) -> Iterator[bytes]:
+def _lines_within_fence(source: ByteSource) -> Iterator[bytes]:
     """The lines before it come blank, so that the others keep their numbers."""
     fences = 0
     for number, line in enumerate(source.lines(DOCUMENT_BYTES), 1):
@@ -169,15 +169,15 @@ def _standard_input() -> AbstractContextManager[io.BufferedReader]:
     return nullcontext(cast(io.BufferedReader, sys.stdin.buffer))
 
 
-def _unzipped(source: Source) -> Source:
+def _unzipped(source: ByteSource) -> ByteSource:
     if source.peek(len(_GZIP_MAGIC)) != _GZIP_MAGIC:
         return source
     unzipped = gzip.GzipFile(fileobj=io.BufferedReader(_SourceAsFile(source)))
-    return Source(source.name, unzipped.read1, is_live=source.is_live)
+    return ByteSource(source.name, unzipped.read1, is_live=source.is_live)
 
 
 class _SourceAsFile(io.RawIOBase):
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: ByteSource) -> None:
         self._source = source
 
     def readable(self) -> bool:
@@ -189,7 +189,7 @@ class _SourceAsFile(io.RawIOBase):
         return len(chunk)
 
 
-def as_utf8(source: Source) -> Source:
+def as_utf8(source: ByteSource) -> ByteSource:
     """The source with no byte order mark, and recoded if it is UTF-16 or UTF-32."""
     start = source.peek(_BYTES_THAT_SHOW_ENCODING)
     if start.startswith(codecs.BOM_UTF8):
@@ -198,7 +198,7 @@ def as_utf8(source: Source) -> Source:
     encoding = _wide_encoding(start)
     if encoding is None:
         return source
-    recoded = Source(source.name, _Recoder(source, encoding).read, is_live=source.is_live)
+    recoded = ByteSource(source.name, _Recoder(source, encoding).read, is_live=source.is_live)
     recoded.is_recoded = True
     return recoded
 
@@ -216,7 +216,7 @@ def _wide_encoding(start: bytes) -> str | None:
 class _Recoder:
     """Reads text in one encoding, and gives it as UTF-8."""
 
-    def __init__(self, source: Source, encoding: str) -> None:
+    def __init__(self, source: ByteSource, encoding: str) -> None:
         self._source = source
         self._encoding = encoding
         self._decoder = codecs.getincrementaldecoder(encoding)()

@@ -3,7 +3,7 @@
 import re
 
 from harm_stream.errors import InputError
-from harm_stream.feeds.containers.sources import Source
+from harm_stream.feeds.containers.sources import ByteSource
 
 START_BYTES = 300  # enough to know any format by
 
@@ -37,7 +37,7 @@ class UnreadFormatError(UnknownFormatError):
     """The format is known, and no mapping would help."""
 
 
-def refuse_if_unread(source: Source, start: bytes) -> None:
+def refuse_if_unread(source: ByteSource, start: bytes) -> None:
     for pattern, name, advice in _FORMATS:
         if re.match(pattern, start, re.DOTALL):
             raise UnreadFormatError(f"{source.name}: this is {name}, which is not read. {advice}".removesuffix(". "))

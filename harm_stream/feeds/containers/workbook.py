@@ -10,7 +10,7 @@ from itertools import count, islice
 from typing import Any
 
 from harm_stream.errors import InputError, MissingExtraError
-from harm_stream.feeds.containers.sources import MEGABYTE, Source, library_errors
+from harm_stream.feeds.containers.sources import MEGABYTE, ByteSource, library_errors
 from harm_stream.feeds.containers.table import HEADER_WITHIN, IsHeader, Rows, Table, checked_table, plain
 from harm_stream.feeds.containers.unread import UnreadFormatError
 from harm_stream.feeds.context import Context
@@ -23,7 +23,7 @@ _NUMBERED_CODES = re.compile(r"(dx|diag|diagnosis|code|cd|icd)\d+$")
 _ZERO_PADDED_FORMAT = re.compile(r"0{1,20}(?:\.(?P<decimals>0{1,20}))?")  # such as 0000 or 000.0
 
 
-def sheets(source: Source, context: Context, is_header: IsHeader) -> Iterator[Table]:
+def sheets(source: ByteSource, context: Context, is_header: IsHeader) -> Iterator[Table]:
     """A table for each sheet that has a known header."""
     for worksheet in _open_workbook(source).worksheets:
         sheet = _Sheet(f"{source.name}, sheet {worksheet.title}", worksheet, context)
@@ -33,7 +33,7 @@ def sheets(source: Source, context: Context, is_header: IsHeader) -> Iterator[Ta
             context.skipped["sheets with no known header"] += 1
 
 
-def _open_workbook(source: Source) -> Any:
+def _open_workbook(source: ByteSource) -> Any:
     data = io.BytesIO(source.whole(_FILE_BYTES))
     with library_errors(source.name, "xlsx"):
         members = zipfile.ZipFile(data).infolist()

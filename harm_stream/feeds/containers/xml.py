@@ -7,7 +7,7 @@ from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import DefusedXMLParser, iterparse
 
 from harm_stream.errors import InputError
-from harm_stream.feeds.containers.sources import MEGABYTE, Source
+from harm_stream.feeds.containers.sources import MEGABYTE, ByteSource
 from harm_stream.feeds.containers.unread import UnreadFormatError
 
 _FILE_BYTES = 50 * MEGABYTE
@@ -15,7 +15,7 @@ _DEPTH = 200
 _ROOT_WITHIN_BYTES = 200_000
 
 
-def document(source: Source, root_name: bytes, otherwise: str) -> Element:
+def document(source: ByteSource, root_name: bytes, otherwise: str) -> Element:
     """The whole tree. A file whose start does not hold the root's name is refused unparsed, as `otherwise`."""
     if root_name not in source.peek(_ROOT_WITHIN_BYTES):
         raise UnreadFormatError(f"{source.name}: this is {otherwise}")

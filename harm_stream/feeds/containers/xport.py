@@ -5,7 +5,7 @@ import struct
 from typing import NamedTuple
 
 from harm_stream.errors import InputError
-from harm_stream.feeds.containers.sources import Source
+from harm_stream.feeds.containers.sources import ByteSource
 from harm_stream.feeds.containers.table import Rows, Table
 
 MAGIC = b"HEADER RECORD*******LIB"
@@ -46,7 +46,7 @@ class _Variable(NamedTuple):
         return self.length > 0 and 0 <= self.position <= row_length - self.length
 
 
-def xport_table(source: Source, encoding: str | None) -> Table:
+def xport_table(source: ByteSource, encoding: str | None) -> Table:
     """The file's one data set. `encoding` is for text that is not UTF-8."""
     cards = [source.read_exactly(_CARD_BYTES) for _ in range(_OPENING_CARDS)]
     try:
@@ -62,11 +62,11 @@ def xport_table(source: Source, encoding: str | None) -> Table:
     return Table(header, _rows(source, variables, row_length, encoding))
 
 
-def _damaged(source: Source) -> InputError:
+def _damaged(source: ByteSource) -> InputError:
     return InputError(f"{source.name}: the XPT file is damaged, cut short, or not version 5")
 
 
-def _read_variables(source: Source, cards: list[bytes]) -> list[_Variable]:
+def _read_variables(source: ByteSource, cards: list[bytes]) -> list[_Variable]:
     """Read the NAMESTRs that follow the opening cards."""
     namestr_size = int(cards[_MEMBER_CARD][_NAMESTR_SIZE_FIELD])
     count = int(cards[_NAMESTR_CARD][_VARIABLE_COUNT_FIELD])
@@ -77,7 +77,7 @@ def _read_variables(source: Source, cards: list[bytes]) -> list[_Variable]:
     return [_Variable(*_NAMESTR.unpack_from(namestrs, index * namestr_size)) for index in range(count)]
 
 
-def _rows(source: Source, variables: list[_Variable], row_length: int, encoding: str | None) -> Rows:
+def _rows(source: ByteSource, variables: list[_Variable], row_length: int, encoding: str | None) -> Rows:
     number = 0
     while row := source.read_exactly(row_length):
         number += 1

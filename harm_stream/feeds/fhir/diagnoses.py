@@ -8,7 +8,7 @@ from harm_stream.feeds.fhir.parsing import first_time, parse
 from harm_stream.feeds.fhir.references import Referent, by_identifier, by_reference, by_url, patient_by_reference
 from harm_stream.feeds.joining.facts import Finding
 from harm_stream.feeds.joining.stage import Stage
-from harm_stream.feeds.values.codings import USUAL_SYSTEMS, Coding, chosen
+from harm_stream.feeds.values.codings import USUAL_SYSTEMS, InputCoding, chosen
 from harm_stream.feeds.values.placeholders import EMPTY_CODES
 
 _WITHDRAWN_STATUSES = {"entered-in-error": "entered in error", "refuted": "refuted"}  # each with its reason in words
@@ -46,7 +46,7 @@ class Diagnoses:
         coding = self._coding(condition.code) if withdrawal else self._coding_or_skip(condition.code)
         if not (coding or withdrawal):
             return
-        coding = coding or Coding("")
+        coding = coding or InputCoding("")
         encounter = by_reference(condition.encounter or condition.context, "Encounter")
         named_in_url = by_url(url, "Condition")
         finding = Finding(
@@ -140,17 +140,17 @@ class Diagnoses:
         visit = parse(place, text, r4.EncounterResource).period if text else None
         return first_time(place, "the onset or recordedDate", self._context, *onset, *recorded, visit)
 
-    def _coding_or_skip(self, concept: r4.Concept | None) -> Coding | None:
+    def _coding_or_skip(self, concept: r4.Concept | None) -> InputCoding | None:
         coding = self._coding(concept)
         if coding is None:
             has_a_code = concept and any(one.code and one.code.strip() for one in concept.coding)
             self._context.skipped[EMPTY_CODES if has_a_code else "without a code"] += 1
         return coding
 
-    def _coding(self, concept: r4.Concept | None) -> Coding | None:
+    def _coding(self, concept: r4.Concept | None) -> InputCoding | None:
         choices = self._context.choices
         stated = sorted(concept.coding if concept else [], key=lambda coding: not coding.user_selected)
-        codings = [Coding((one.code or "").strip(), choices.system(one.system), one.display) for one in stated]
+        codings = [InputCoding((one.code or "").strip(), choices.system(one.system), one.display) for one in stated]
         return chosen([coding for coding in codings if coding.code], choices, USUAL_SYSTEMS)
 
 

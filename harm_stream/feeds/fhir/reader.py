@@ -6,7 +6,7 @@ import msgspec
 from msgspec import Raw
 
 from harm_stream.errors import InputError
-from harm_stream.feeds.containers.sources import DOCUMENT_BYTES, MEGABYTE, Source
+from harm_stream.feeds.containers.sources import DOCUMENT_BYTES, MEGABYTE, ByteSource
 from harm_stream.feeds.context import Context
 from harm_stream.feeds.fhir import resources as r4
 from harm_stream.feeds.fhir.diagnoses import Diagnoses, Setting
@@ -40,7 +40,7 @@ _REPLACED_BY = ("replaced-by", "replace")  # the second is DSTU2's
 _MOST_REASONS = 200
 
 
-def read_file(source: Source, context: Context, stage: Stage) -> None:
+def read_file(source: ByteSource, context: Context, stage: Stage) -> None:
     """Put a file's resources on the stage, whether it is one document or has one on each line."""
     reader = FhirReader(context, stage)
     start = source.peek(_FIRST_LINE_BYTES, _INTO_SECOND_LINE)

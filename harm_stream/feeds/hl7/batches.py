@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 
 from harm_stream.errors import InputError
-from harm_stream.feeds.containers.sources import Source
+from harm_stream.feeds.containers.sources import ByteSource
 from harm_stream.feeds.hl7.syntax import MESSAGE_BYTES
 
 _FRAME_START = b"\x0b"
@@ -14,7 +14,7 @@ _FRAME_END = b"\x1c"
 _BOUNDARY = re.compile(rb"\s*(?P<name>MSH|FHS|BHS|BTS|FTS)(\W|$)")
 
 
-def messages(source: Source) -> Iterator[tuple[str, bytes]]:
+def messages(source: ByteSource) -> Iterator[tuple[str, bytes]]:
     """Each message, after the words that say where it starts."""
     place = ""
     held: list[bytes] = []  # the lines of the message in hand
@@ -39,7 +39,7 @@ def messages(source: Source) -> Iterator[tuple[str, bytes]]:
         yield place, b"".join(held)
 
 
-def _unframed_lines(source: Source) -> Iterator[tuple[int, bytes]]:
+def _unframed_lines(source: ByteSource) -> Iterator[tuple[int, bytes]]:
     """Numbered lines. A frame's start breaks a line too, and files that were joined may each have a byte order mark."""
     for number, line in enumerate(source.lines(MESSAGE_BYTES), 1):
         for part in line.replace(_FRAME_END, b"").split(_FRAME_START):

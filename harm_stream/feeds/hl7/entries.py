@@ -6,7 +6,7 @@ from harm_stream.feeds.context import Choices
 from harm_stream.feeds.hl7.fields import CE, DG1, PRB
 from harm_stream.feeds.hl7.subjects import VisitGroup
 from harm_stream.feeds.hl7.syntax import NULL, Segment
-from harm_stream.feeds.values.codings import Coding, chosen
+from harm_stream.feeds.values.codings import InputCoding, chosen
 
 _CORRECTING_ACTIONS = ("U", "UP", "CO")  # a diagnosis's update, and a problem's update and correction
 _DELETE_PROBLEMS = "PC3"  # a trigger event
@@ -77,11 +77,11 @@ def is_null(segment: Segment) -> bool:
     return NULL in (segment.raw(DG1.SET_ID).strip(), segment.raw(DG1.CODE).strip())
 
 
-def _coding(segment: Segment, field: int, choices: Choices, default_system: str = "") -> Coding | None:
+def _coding(segment: Segment, field: int, choices: Choices, default_system: str = "") -> InputCoding | None:
     """The field's first coding that says something, unless the user prefers the system of its alternate."""
     codings = []
     for identifier, text, system in _CODINGS:
         if code := segment.get(field, identifier):
             system_name = segment.get(field, system) or default_system
-            codings.append(Coding(code, choices.system(system_name), segment.get(field, text) or None))
+            codings.append(InputCoding(code, choices.system(system_name), segment.get(field, text) or None))
     return chosen(codings, choices)

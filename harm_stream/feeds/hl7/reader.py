@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from harm_stream.errors import InputError
-from harm_stream.feeds.containers.sources import Source
+from harm_stream.feeds.containers.sources import ByteSource
 from harm_stream.feeds.context import Context, Placed, placed
 from harm_stream.feeds.hl7.batches import messages
 from harm_stream.feeds.hl7.entries import Stated, diagnosis, is_null, problem
@@ -74,7 +74,7 @@ class Hl7Reader:
         self._remembered: OrderedDict[_EntryKey, Stated] = OrderedDict()
         self._in_this_message: dict[_EntryKey, Stated] = {}
 
-    def read_file(self, source: Source) -> Placed:
+    def read_file(self, source: ByteSource) -> Placed:
         for place, data in messages(source):
             try:
                 message = Message(data, self._context.choices.encoding, is_utf8=source.is_recoded)

@@ -41,7 +41,7 @@ class _Group(NamedTuple):
     findings: list[Finding]
 
 
-class Chart:
+class ExportedChart:
     """All that an export says about one patient."""
 
     def __init__(self, patient_id: str, facts: list[Fact], notes: Notes, context: Context) -> None:

@@ -11,7 +11,7 @@ import msgspec
 
 from harm_stream.errors import InputError
 from harm_stream.feeds.context import Context, Placed
-from harm_stream.feeds.joining.chart import Chart
+from harm_stream.feeds.joining.chart import ExportedChart
 from harm_stream.feeds.joining.facts import Fact, Visit
 from harm_stream.feeds.joining.notes import Notes
 from harm_stream.feeds.joining.numbers import Numbers
@@ -66,7 +66,7 @@ class Stage:
         cursor = self._database.execute(_FACTS_BY_PATIENT)
         for patient_id, rows in groupby(cursor, key=itemgetter("patient_id")):
             facts = [self._checked(patient_id, row, context) for row in rows]
-            yield from Chart(patient_id, facts, self.notes, context).events(today)
+            yield from ExportedChart(patient_id, facts, self.notes, context).events(today)
         self.discard()
 
     def _checked(self, patient_id: str, row: sqlite3.Row, context: Context) -> Fact:

@@ -17,7 +17,7 @@ _VAGUE_START = re.compile(r"^(other and unspecified|other unspecified|unspecifie
 _VAGUE_END = re.compile(r",.*| (of|with) unspecified \w+(?=,|$).*")
 
 
-class Group(NamedTuple):
+class CcsGroup(NamedTuple):
     code: str
     name: str | None
 
@@ -84,7 +84,7 @@ def _members(codes: list[str]) -> dict[str, list[str]]:
     return members
 
 
-def _with_categories(groups: dict[str, Group]) -> dict[str, Group]:
+def _with_categories(groups: dict[str, CcsGroup]) -> dict[str, CcsGroup]:
     """A category is in a group if all its members are."""
     whole = {}
     for category, members in _members(list(groups)).items():
@@ -94,20 +94,20 @@ def _with_categories(groups: dict[str, Group]) -> dict[str, Group]:
 
 
 @cache
-def ccs_groups() -> dict[str, Group]:
+def ccs_groups() -> dict[str, CcsGroup]:
     """AHRQ's single-level Clinical Classifications Software, for ICD-9-CM."""
-    groups: dict[str, Group] = {}
+    groups: dict[str, CcsGroup] = {}
     group = None
     for line in _data("CCS-SingleDiagnosisGrouper.txt").splitlines():
         if heading := _CCS_HEADING.match(line):
-            group = Group(f"CCS{heading['number']}", heading["name"].strip())
+            group = CcsGroup(f"CCS{heading['number']}", heading["name"].strip())
         elif group:
             groups |= dict.fromkeys(line.split(), group)
     return _with_categories(groups)
 
 
 @cache
-def ccsr_groups() -> dict[str, Group]:
+def ccsr_groups() -> dict[str, CcsGroup]:
     """The first of each ICD-10-CM code's groups in CCS Refined. The package has no names for them."""
     first_groups = json.loads(_data("ICD10_CM_CCSR", "dx_cat1_mapping.json"))
-    return _with_categories({code: Group(group, None) for code, group in first_groups.items()})
+    return _with_categories({code: CcsGroup(group, None) for code, group in first_groups.items()})

@@ -11,11 +11,11 @@ from harm_stream.feeds.joining.stage import Stage
 from harm_stream.feeds.tabular.cells import is_standing, optional_id, required, required_id
 from harm_stream.feeds.tabular.columns import warn_of_unused_dates
 from harm_stream.feeds.tabular.mapping import (
-    Conditions,
-    Displays,
-    Encounters,
+    ConditionsSection,
+    DisplaysSection,
+    EncountersSection,
     Mapping,
-    Patients,
+    PatientsSection,
     Section,
     as_list,
     found_in,
@@ -33,7 +33,7 @@ def read(mapping: Mapping, sections: list[Section], table: Table, context: Conte
     """Put each row on the stage, once for each of the sections."""
     code_columns = []
     for section in sections:
-        if isinstance(section, Conditions):
+        if isinstance(section, ConditionsSection):
             code_columns = [name for column in as_list(section.code) for name in found_in(table.header, column)]
             if not (section.time or section.offset or mapping.encounters):
                 warn_of_unused_dates(table, context)
@@ -53,9 +53,9 @@ def read(mapping: Mapping, sections: list[Section], table: Table, context: Conte
 
 
 def _date_columns(section: Section, context: Context) -> list[str | None]:
-    if isinstance(section, Patients):
+    if isinstance(section, PatientsSection):
         return [section.birth, section.death if context.choices.follow_up else None]
-    return [] if isinstance(section, Displays) else [section.time]
+    return [] if isinstance(section, DisplaysSection) else [section.time]
 
 
 class _RowReader:
@@ -67,16 +67,16 @@ class _RowReader:
 
     def add(self, section: Section, place: str, row: _Row, dates: _Row) -> None:
         """`row` has the cells as they were written, and `dates` those that are dates, in ISO 8601."""
-        if isinstance(section, Patients):
+        if isinstance(section, PatientsSection):
             self._add_patient(section, place, row, dates)
-        elif isinstance(section, Encounters):
+        elif isinstance(section, EncountersSection):
             self._add_encounter(section, place, row, dates[section.time])
-        elif isinstance(section, Conditions):
+        elif isinstance(section, ConditionsSection):
             self._add_conditions(section, place, row, dates.get(section.time) or None)
         elif row[section.code]:
             self._stage.notes.set_display(self._system(section, row), row[section.code], row[section.display])
 
-    def _add_patient(self, section: Patients, place: str, row: _Row, dates: _Row) -> None:
+    def _add_patient(self, section: PatientsSection, place: str, row: _Row, dates: _Row) -> None:
         traits: Traits = {}
         for name, column in section.traits.items():
             value = self._mapping.values.get(name, {}).get(row[column], row[column])
@@ -87,7 +87,7 @@ class _RowReader:
         if death := dates.get(section.death):
             self._stage.add(patient_id, Died(place, death))
 
-    def _add_encounter(self, section: Encounters, place: str, row: _Row, time: str) -> None:
+    def _add_encounter(self, section: EncountersSection, place: str, row: _Row, time: str) -> None:
         patient_id = optional_id(place, "the patient's id", row[section.patient_id])
         encounter_id = optional_id(place, section.encounter_id, row[section.encounter_id]) or ""
         if patient_id:
@@ -95,7 +95,7 @@ class _RowReader:
         elif time:
             self._stage.notes.set_time(encounter_id, time)
 
-    def _add_conditions(self, section: Conditions, place: str, row: _Row, time: str | None) -> None:
+    def _add_conditions(self, section: ConditionsSection, place: str, row: _Row, time: str | None) -> None:
         cells = [required(place, column, row[column]) for column in self._code_columns if row[column]]
         if not cells:
             self._context.skipped["without a code"] += 1
@@ -129,7 +129,7 @@ class _RowReader:
             )
             self._stage.add(patient_id, finding)
 
-    def _system(self, section: Conditions | Displays, row: _Row) -> str | None:
+    def _system(self, section: ConditionsSection | DisplaysSection, row: _Row) -> str | None:
         return self._context.choices.system(row[section.system] or self._mapping.system)
 
 

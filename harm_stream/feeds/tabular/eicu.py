@@ -7,7 +7,7 @@ from harm_stream.feeds.joining import offsets
 from harm_stream.feeds.joining.facts import Finding, Stay
 from harm_stream.feeds.joining.stage import Stage
 from harm_stream.feeds.tabular.cells import required_id
-from harm_stream.feeds.values.codings import Coding, chosen, icd_cm_system
+from harm_stream.feeds.values.codings import InputCoding, chosen, icd_cm_system
 from harm_stream.feeds.values.demographics import sex
 from harm_stream.records import limits
 from harm_stream.records.events import Traits
@@ -24,11 +24,11 @@ def diagnoses(table: Table, context: Context, stage: Stage) -> None:
     columns = ("patientunitstayid", "diagnosisoffset", "diagnosisstring", "icd9code", "diagnosispriority")
     for place, (stay, offset, path, cell, priority) in table.select(*columns):
         codes = filter(None, map(str.strip, cell.split(",")))
-        coding = chosen([Coding(code, icd_cm_system(code)) for code in codes], context.choices)
+        coding = chosen([InputCoding(code, icd_cm_system(code)) for code in codes], context.choices)
         if coding is None and not path:
             context.skipped["without a code"] += 1
             continue
-        coding = coding or Coding(path[-limits.NAME_LENGTH :], SYSTEM)
+        coding = coding or InputCoding(path[-limits.NAME_LENGTH :], SYSTEM)
         stay_id = required_id(place, "patientunitstayid", stay)
         minutes = offsets.minutes(place, "diagnosisoffset", offset)
         if not minutes.is_integer():

@@ -42,6 +42,11 @@ class _Section(Struct, forbid_unknown_fields=True, frozen=True, kw_only=True):
     files: str | list[str] = []  # patterns for the names of the files or sheets that it means
     optional: list[str] = []  # columns that a table may lack
 
+    @property
+    def heading(self) -> str:
+        """What a mapping file calls it, as in [patients]."""
+        return type(self).__name__.removesuffix("Section").lower()
+
     def columns(self) -> list[str]:
         columns: list[str] = []
         for name, setting in msgspec.structs.asdict(self).items():
@@ -57,7 +62,7 @@ class _Section(Struct, forbid_unknown_fields=True, frozen=True, kw_only=True):
         return not patterns or any(fnmatchcase(title.lower(), pattern) for title in titles for pattern in patterns)
 
 
-class Conditions(_Section, frozen=True):
+class ConditionsSection(_Section, frozen=True):
     """A table with one condition or several in each row."""
 
     patient_id: str
@@ -73,7 +78,7 @@ class Conditions(_Section, frozen=True):
     order: str | None = None
 
 
-class Encounters(_Section, frozen=True):
+class EncountersSection(_Section, frozen=True):
     """A table that gives each encounter its time."""
 
     encounter_id: str
@@ -81,7 +86,7 @@ class Encounters(_Section, frozen=True):
     patient_id: str | None = None
 
 
-class Patients(_Section, frozen=True):
+class PatientsSection(_Section, frozen=True):
     """A table of patients' traits."""
 
     patient_id: str
@@ -90,7 +95,7 @@ class Patients(_Section, frozen=True):
     death: str | None = None
 
 
-class Displays(_Section, frozen=True):
+class DisplaysSection(_Section, frozen=True):
     """A table that gives each code its name."""
 
     code: str
@@ -98,7 +103,7 @@ class Displays(_Section, frozen=True):
     system: str | None = None
 
 
-Section = Conditions | Encounters | Patients | Displays
+Section = ConditionsSection | EncountersSection | PatientsSection | DisplaysSection
 
 
 class Mapping(Struct, forbid_unknown_fields=True, frozen=True, kw_only=True):
@@ -109,10 +114,10 @@ class Mapping(Struct, forbid_unknown_fields=True, frozen=True, kw_only=True):
     system: str | None = None  # of codes that name none
     systems: dict[str, str] = {}  # for a name in the input, the system that it stands for
     values: dict[str, dict[str, str]] = {}  # for each trait, what the input's values stand for
-    conditions: Conditions | None = None
-    encounters: Encounters | None = None
-    patients: Patients | None = None
-    displays: Displays | None = None
+    conditions: ConditionsSection | None = None
+    encounters: EncountersSection | None = None
+    patients: PatientsSection | None = None
+    displays: DisplaysSection | None = None
 
     def sections_that_fit(self, header: list[str]) -> list[Section]:
         """One table may be several of them at once."""

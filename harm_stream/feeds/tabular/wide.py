@@ -8,7 +8,7 @@ from harm_stream.feeds.context import Context, Placed, placed
 from harm_stream.feeds.tabular import columns
 from harm_stream.feeds.tabular.cells import optional_id, required, required_id
 from harm_stream.feeds.tabular.look_alikes import titles
-from harm_stream.feeds.values.codings import Coding, chosen, codings_in
+from harm_stream.feeds.values.codings import InputCoding, chosen, codings_in
 from harm_stream.feeds.values.dates import with_iso_dates
 from harm_stream.records.codes import FLOAT_CODE
 from harm_stream.records.events import Traits
@@ -73,7 +73,7 @@ class _CodeColumns:
         counted = [name for name in listed if plain(name) in ("icd9", "icd10")]  # the ninth and the tenth
         self._systems = [None if name in counted else columns.system_in_name(name) for name in self.names]
 
-    def read(self, place: str, cells: list[str], system: str | None, time: str) -> list[Coding]:
+    def read(self, place: str, cells: list[str], system: str | None, time: str) -> list[InputCoding]:
         by_column = list(self._by_column(place, cells, system, time))
         if not any(cells):
             self._context.skipped["without a code"] += 1
@@ -82,7 +82,7 @@ class _CodeColumns:
         best = chosen([codings[0] for codings in by_column], self._context.choices)
         return next((codings for codings in by_column if codings[0] == best), [])
 
-    def _by_column(self, place: str, cells: list[str], system: str | None, time: str) -> Iterator[list[Coding]]:
+    def _by_column(self, place: str, cells: list[str], system: str | None, time: str) -> Iterator[list[InputCoding]]:
         for name, own_system, cell in zip(self.names, self._systems, cells, strict=True):
             if not cell:
                 continue
@@ -90,7 +90,7 @@ class _CodeColumns:
                 yield [_as_whole_number(coding) for coding in codings]
 
 
-def _as_whole_number(coding: Coding) -> Coding:
+def _as_whole_number(coding: InputCoding) -> InputCoding:
     """The later columns of diagnoses have gaps, so a data frame makes floats of them."""
     match = FLOAT_CODE.fullmatch(coding.code)
     return coding._replace(code=match["code"]) if match else coding

@@ -19,13 +19,13 @@ _LIST_MARKS = re.compile(r"""[\s,;|/\[\]{}'"]+""")  # the brackets and quotes ar
 _LISTED_CODE = re.compile(r"[A-Z]\d\d[\dA-Z.]{0,6}|\d{3,}(\.\d\d?)?", re.IGNORECASE)
 
 
-class Coding(NamedTuple):
+class InputCoding(NamedTuple):
     code: str
     system: str | None = None
     display: str | None = None
 
 
-def chosen(codings: Sequence[Coding], choices: Choices, otherwise: tuple[str, ...] = ()) -> Coding | None:
+def chosen(codings: Sequence[InputCoding], choices: Choices, otherwise: tuple[str, ...] = ()) -> InputCoding | None:
     """Of those that say something, the one in the user's systems, else in `otherwise`, else the first."""
     real = [coding for coding in codings if not says_nothing(coding.system, coding.code)]
     for system in (*map(choices.system, choices.prefer_systems), *otherwise):
@@ -76,7 +76,7 @@ def is_one_code(system: str | None, cell: str) -> bool:
 
 def codings_in(
     cell: str, system: str | None, context: Context, *, time: str | None = None, separator: str | None = None
-) -> list[Coding]:
+) -> list[InputCoding]:
     """Each code in a table's cell that says something. The others are counted."""
     if separator:
         codes: Sequence[str] = [code for part in cell.split(separator) if (code := part.strip())]
@@ -94,13 +94,13 @@ def codings_in(
         if says_nothing(own_system, code):
             context.skipped[EMPTY_CODES] += 1
         else:
-            codings.append(Coding(code, own_system))
+            codings.append(InputCoding(code, own_system))
     return codings
 
 
 def _in_one_revision(codes: Sequence[str], system: str | None, context: Context) -> Sequence[str]:
     """A cell such as "584.9, N17.9" is one diagnosis, in ICD-9 and in ICD-10."""
-    shown = [Coding(code, _shown_system(code)) for code in codes]
+    shown = [InputCoding(code, _shown_system(code)) for code in codes]
     if not {ICD_9_CM, ICD_10_CM} <= {coding.system for coding in shown}:
         return codes
     known = [coding for coding in shown if coding.system]
