@@ -18,7 +18,7 @@ from harm_stream.errors import BrokerError, LastingBrokerError, UsageError
 from harm_stream.stream.kafka import aiokafka_fixes
 from harm_stream.stream.kafka.admin import STALL_SECONDS, Admin
 from harm_stream.stream.kafka.metadata import Overview
-from harm_stream.stream.kafka.refusals import is_lasting, reason
+from harm_stream.stream.kafka.refusals import broker_error
 from harm_stream.stream.kafka.security import Security
 from harm_stream.stream.kafka.topics import COMPACTED, KEPT_FOR_EVER, TopicPlan
 
@@ -145,8 +145,7 @@ class Cluster:
                 raise BrokerError(f"Kafka would not sign this client in: {failures}") from error
             raise BrokerError(f"cannot reach a broker at {self.broker}: {failures}. {self.security.advice}") from error
         except (KafkaError, OSError, TimeoutError) as error:
-            failure = LastingBrokerError if is_lasting(error) else BrokerError
-            raise failure(f"{self.broker} did not take a new client: {reason(error)}") from error
+            raise broker_error(f"{self.broker} did not take a new client", error) from error
 
     @asynccontextmanager
     async def consumer(self, *, committed_only: bool = True) -> AsyncIterator[AIOKafkaConsumer]:

@@ -9,10 +9,10 @@ from aiokafka import AIOKafkaProducer, TopicPartition
 from aiokafka.errors import KafkaError, UnknownError
 from aiokafka.producer.message_accumulator import BatchBuilder
 
-from harm_stream.errors import BrokerError, LastingBrokerError
+from harm_stream.errors import BrokerError
 from harm_stream.stream.kafka.admin import STALL_SECONDS
 from harm_stream.stream.kafka.cluster import Cluster, leader_of
-from harm_stream.stream.kafka.refusals import is_lasting, reason
+from harm_stream.stream.kafka.refusals import broker_error
 
 LARGEST_BATCH_BYTES = 900_000  # under a broker's default limit
 _TRANSACTION_MILLISECONDS = 60_000  # after which Kafka aborts one that a dead worker left open, if nobody took over
@@ -81,7 +81,7 @@ class Producer:
                 await producer.commit_transaction()
         except (KafkaError, TimeoutError) as error:
             await self.close()
-            raise _failure(f"a transaction of {self._transactional_id} was not committed", error) from None
+            raise broker_error(f"a transaction of {self._transactional_id} was not committed", error) from None
         return last_offsets
 
     async def deliver(self, messages: Sequence[Outgoing]) -> dict[TopicPartition, int]:
@@ -127,7 +127,7 @@ class Producer:
                 leader = leader_of(producer.client, destination)
                 where = f"{destination.topic}, partition {destination.partition}, {leader},"
                 refusal = isinstance(error, TimeoutError) and producer._sender.last_refusal
-                raise _failure(f"{where} did not take a write", refusal or error) from None
+                raise broker_error(f"{where} did not take a write", refusal or error) from None
             last_offset = receipt.offset + batch.record_count() - 1
         return last_offset
 
@@ -145,10 +145,6 @@ class Producer:
         # A sender that was retrying ends as cancelled. Awaited directly, it would seem to cancel the caller too.
         closing = asyncio.wait_for(producer._sender.close(), 1)
         await asyncio.gather(closing, return_exceptions=True)
-
-
-def _failure(what: str, error: BaseException) -> BrokerError:
-    return (LastingBrokerError if is_lasting(error) else BrokerError)(f"{what}: {reason(error)}")
 
 
 def _fill(batch: BatchBuilder, unsent: deque[Outgoing]) -> None:

@@ -9,10 +9,9 @@ from typing import NamedTuple
 from aiokafka import AIOKafkaConsumer, ConsumerRecord, TopicPartition
 from aiokafka.errors import KafkaError
 
-from harm_stream.errors import BrokerError, LastingBrokerError
 from harm_stream.stream.kafka.admin import STALL_SECONDS
 from harm_stream.stream.kafka.cluster import Cluster, leader_of
-from harm_stream.stream.kafka.refusals import is_lasting, reason
+from harm_stream.stream.kafka.refusals import broker_error
 
 
 class OffsetRange(NamedTuple):
@@ -32,11 +31,8 @@ def _failures_named(consumer: AIOKafkaConsumer, waiting_for: Iterable[TopicParti
         yield
     except (KafkaError, TimeoutError) as error:
         partition = min(waiting_for)
-        failure = LastingBrokerError if is_lasting(error) else BrokerError
         leader = leader_of(consumer._client, partition)
-        raise failure(
-            f"cannot read {partition.topic}, partition {partition.partition}, {leader}: {reason(error)}"
-        ) from None
+        raise broker_error(f"cannot read {partition.topic}, partition {partition.partition}, {leader}", error) from None
 
 
 async def offset_ranges(consumer: AIOKafkaConsumer, topic: str, numbers: Iterable[int]) -> dict[int, OffsetRange]:

@@ -4,6 +4,8 @@ import os
 
 from aiokafka import errors
 
+from harm_stream.errors import BrokerError, LastingBrokerError
+
 _LASTING = (
     errors.TopicAuthorizationFailedError,
     errors.GroupAuthorizationFailedError,
@@ -45,3 +47,9 @@ def reason(error: BaseException) -> str:
     name = error.message if isinstance(error, errors.BrokerResponseError) else type(error).__name__
     texts = [text.rstrip(".") for text in error.args if isinstance(text, str) and text]
     return ": ".join([name, *texts])
+
+
+def broker_error(what: str, error: BaseException) -> BrokerError:
+    """What failed and why, as an error whose type says whether trying again can help."""
+    kind = LastingBrokerError if is_lasting(error) else BrokerError
+    return kind(f"{what}: {reason(error)}")
