@@ -45,9 +45,9 @@ def output(path: Path | None) -> Iterator[IO[bytes]]:
         Path(draft).unlink(missing_ok=True)
 
 
-def check_writable(path: Path, inputs: Iterable[Path]) -> None:
+def check_writable(path: Path | None, inputs: Iterable[Path]) -> None:
     """Refuse a path that cannot or must not be written, before long work and not after it."""
-    if path == STANDARD_STREAM:
+    if path is None or path == STANDARD_STREAM:
         return
     if any(path.resolve() == other.resolve() for other in inputs):
         raise UsageError(f"{path} is also an input, and would be overwritten")

@@ -10,8 +10,7 @@ def convert(*files: Files, out: Out = None, follow_up: FollowUp = False, reading
     """
     from harm_stream.records.events import encode_event
 
-    if out:
-        check_writable(out, files)
+    check_writable(out, files)
     feed = reading.feed(files, follow_up)
     with output(out) as stream:
         for event in feed:

@@ -47,8 +47,7 @@ def evaluate(
     # Only here can a flag that was given its default value be told from one that was left out.
     if protocol == "cohort" and snapshot and model.given():
         raise UsageError(evaluating.CONFLICTING_SPLITS)
-    if out:
-        check_writable(out, filter(None, (*files, *test, snapshot)))
+    check_writable(out, filter(None, (*files, *test, snapshot)))
     evaluation = evaluating.evaluate(
         *or_standard_input(files),
         protocol=protocol,

@@ -44,8 +44,7 @@ def fit(
 
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     check_writable(out, files)
-    if draws:
-        check_writable(draws, (*files, out))
+    check_writable(draws, (*files, out))
     fitted = fitting.fit(
         *or_standard_input(files),
         warm=warm,

@@ -18,8 +18,7 @@ def predict(
     from harm_stream.model.predictor import Predictor
     from harm_stream.model.ranking.registry import choose_ranker
 
-    if out:
-        check_writable(out, (*files, snapshot))
+    check_writable(out, (*files, snapshot))
     feed = reading.feed(files, follow_up)
     fitted = feed.choices.names.given_to(load_snapshot(snapshot))
     predictor = Predictor(fitted, **vars(ranking))

@@ -45,8 +45,7 @@ def risk(
     from harm_stream.model.reasons import RISK_CAUTION
     from harm_stream.model.risk.wording import factors_in_brief
 
-    if out:
-        check_writable(out, (*files, snapshot))
+    check_writable(out, (*files, snapshot))
     found = assess_cohort(
         reading.feed(files),
         load_snapshot(snapshot),

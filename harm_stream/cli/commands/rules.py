@@ -54,8 +54,7 @@ def rules(
     from harm_stream.api import listing
     from harm_stream.api.display import as_text
 
-    if out:
-        check_writable(out, (*files, snapshot))
+    check_writable(out, (*files, snapshot))
     found = listing.rules(
         *or_standard_input(files),
         snapshot=snapshot,
