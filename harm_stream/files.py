@@ -1,5 +1,7 @@
 """Files that are either whole or absent."""
 
+import csv
+import io
 import os
 import sys
 import tempfile
@@ -60,6 +62,12 @@ def not_a_formula(cell: str) -> str:
     """A spreadsheet would run a cell that starts like a formula, unless a quote comes first."""
     looks_like_formula = cell.startswith(("\t", "\r")) or cell.lstrip().startswith(("=", "+", "-", "@"))
     return f"'{cell}" if looks_like_formula else cell
+
+
+def as_csv(rows: Iterable[Iterable[object]]) -> bytes:
+    buffer = io.StringIO()
+    csv.writer(buffer).writerows(rows)
+    return buffer.getvalue().encode()
 
 
 def load_snapshot(path: str | os.PathLike[str]) -> "Snapshot":

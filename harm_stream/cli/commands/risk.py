@@ -1,16 +1,10 @@
-import csv
-import io
 from functools import lru_cache
-from typing import TYPE_CHECKING
 
 from harm_stream.api import keywords
 from harm_stream.cli.options import READING, Count, Files, Out, ReadingOptions, SnapshotFile
-from harm_stream.files import check_writable, load_snapshot, not_a_formula, output
+from harm_stream.files import as_csv, check_writable, load_snapshot, not_a_formula, output
 from harm_stream.reporters import TerminalReporter
 from harm_stream.terminal import say
-
-if TYPE_CHECKING:
-    from collections.abc import Iterable, Sequence
 
 
 def risk(
@@ -57,7 +51,7 @@ def risk(
     )
     as_text = lru_cache(maxsize=65_536)(not_a_formula)  # each condition's names come again for every patient
     with output(out) as stream:
-        stream.write(_csv([COLUMNS]))
+        stream.write(as_csv([COLUMNS]))
         for patient_id, risks in found:
             rows = (
                 (
@@ -72,11 +66,5 @@ def risk(
                 )
                 for one in risks
             )
-            stream.write(_csv(rows))
+            stream.write(as_csv(rows))
     say(RISK_CAUTION)
-
-
-def _csv(rows: "Iterable[Sequence[object]]") -> bytes:
-    buffer = io.StringIO()
-    csv.writer(buffer).writerows(rows)
-    return buffer.getvalue().encode()

@@ -1,5 +1,3 @@
-import csv
-import io
 from typing import TYPE_CHECKING, Literal
 
 from harm_stream.api.keywords import MIN_PATIENTS
@@ -13,7 +11,7 @@ from harm_stream.cli.options import (
     SnapshotFile,
     or_standard_input,
 )
-from harm_stream.files import check_writable, not_a_formula, output
+from harm_stream.files import as_csv, check_writable, not_a_formula, output
 from harm_stream.terminal import say
 
 if TYPE_CHECKING:
@@ -66,28 +64,26 @@ def rules(
     )
     if format == "table":
         listed = found[: count or listing.TABLE_ROWS]
-        text = as_text([listing.rule_grid(listed)]) + "\n"
+        data = as_text([listing.rule_grid(listed)]).encode() + b"\n"
     elif format == "csv":
         listed = found[:count]
-        text = _csv(listed)
+        data = _csv(listed)
     else:
         listed = found[:count]
-        text = msgspec.json.encode(listed).decode() + "\n"
+        data = msgspec.json.encode(listed) + b"\n"
     with output(out) as stream:
-        stream.write(text.encode())
+        stream.write(data)
     say(f"Listed {len(listed):,} of {len(found):,} rules that held for {min_patients} or more. Rules are not causes.")
 
 
-def _csv(listed: list["RuleRecord"]) -> str:
-    buffer = io.StringIO()
-    writer = csv.writer(buffer)
+def _csv(listed: list["RuleRecord"]) -> bytes:
     lhs_header = [f"lhs_{field}" for field in _CONDITION_FIELDS]
     rhs_header = [f"rhs_{field}" for field in _CONDITION_FIELDS]
-    writer.writerow([*lhs_header, *rhs_header, *_FIGURES])
+    rows: list[list[object]] = [[*lhs_header, *rhs_header, *_FIGURES]]
     for rule in listed:
         figures = [rule[figure] for figure in _FIGURES]
-        writer.writerow([*_side_cells(rule["lhs"]), *_side_cells([rule["rhs"]]), *figures])
-    return buffer.getvalue()
+        rows.append([*_side_cells(rule["lhs"]), *_side_cells([rule["rhs"]]), *figures])
+    return as_csv(rows)
 
 
 def _side_cells(conditions: list[dict[str, str]]) -> list[str]:
