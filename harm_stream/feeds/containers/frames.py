@@ -117,7 +117,7 @@ class _Column:
         if isinstance(value, Real | Decimal):
             return self._number(value)
         if isinstance(value, date):
-            return _iso_time(value)
+            return iso_text(value)
         if isinstance(value, bytes):
             return self._decoded(value)
         if isinstance(value, Collection):
@@ -154,10 +154,10 @@ class _Column:
         return ""
 
 
-def _iso_time(value: date) -> str:
-    """Midnight with no zone is how a frame holds a plain date.
+def iso_text(value: date) -> str:
+    """Midnight with no zone is how a frame or a spreadsheet holds a plain date.
 
-    >>> _iso_time(datetime(2024, 3, 1)), _iso_time(datetime(2024, 3, 1, 14, 30))
+    >>> iso_text(datetime(2024, 3, 1)), iso_text(datetime(2024, 3, 1, 14, 30))
     ('2024-03-01', '2024-03-01T14:30:00')
     """
     if isinstance(value, datetime) and value.tzinfo is None and value.time() == time():

@@ -5,11 +5,12 @@ import re
 import zipfile
 from collections.abc import Iterator
 from dataclasses import replace
-from datetime import datetime, time
+from datetime import datetime
 from itertools import count, islice
 from typing import Any
 
 from harm_stream.errors import InputError, MissingExtraError
+from harm_stream.feeds.containers.frames import iso_text
 from harm_stream.feeds.containers.sources import MEGABYTE, ByteSource, library_errors
 from harm_stream.feeds.containers.table import HEADER_WITHIN, IsHeader, Rows, Table, checked_table, plain
 from harm_stream.feeds.containers.unread import UnreadFormatError
@@ -99,8 +100,7 @@ def _text(value: object, number_format: str | None) -> str:
     if value is None:
         return ""
     if isinstance(value, datetime):
-        is_midnight = value.time() == time()
-        return value.date().isoformat() if is_midnight else value.isoformat()
+        return iso_text(value)
     if isinstance(value, int | float) and not isinstance(value, bool):
         return _number_text(value, number_format or _GENERAL_FORMAT)
     return str(value).strip()

@@ -1,7 +1,5 @@
 """Tables whose columns a mapping file names."""
 
-import math
-
 from harm_stream.errors import InputError
 from harm_stream.feeds.containers.table import Table
 from harm_stream.feeds.context import Context
@@ -23,6 +21,7 @@ from harm_stream.feeds.tabular.mapping import (
 from harm_stream.feeds.values.codings import codings_in
 from harm_stream.feeds.values.dates import lacks_century, with_iso_dates
 from harm_stream.feeds.values.demographics import sex
+from harm_stream.model.traits import number
 from harm_stream.records.events import Traits
 
 # A row's cells by their columns' names. None, the name of a column that the mapping leaves out, gives a blank.
@@ -136,10 +135,7 @@ class _RowReader:
 def _order(place: str, cell: str) -> float | None:
     if not cell:
         return None
-    try:
-        order = float(cell)
-    except ValueError:
-        order = math.nan
-    if not math.isfinite(order):
+    order = number(cell)
+    if order is None:
         raise InputError(f"{place}: the order is not a number")
     return order

@@ -2,13 +2,13 @@
 
 import re
 from functools import lru_cache
-from typing import NamedTuple
 
-from harm_stream.feeds.containers.table import Rows, Table, has
+from harm_stream.feeds.containers.table import Rows, Table, first_of
 from harm_stream.feeds.context import Context
 from harm_stream.feeds.joining.facts import Died, Finding, Person
 from harm_stream.feeds.joining.stage import Stage
 from harm_stream.feeds.tabular.cells import optional_id, required_id
+from harm_stream.feeds.values.codings import InputCoding
 from harm_stream.feeds.values.dates import with_iso_dates
 from harm_stream.feeds.values.demographics import sex
 from harm_stream.records.codes import ICD_9_CM, ICD_10, ICD_10_CM, SNOMED, system_uri
@@ -30,13 +30,8 @@ _DIAGNOSIS_SYSTEMS = (ICD_9_CM, ICD_10, ICD_10_CM, SNOMED)
 _ENCOUNTER_COLUMNS = ("hadm_id", "encounter_id", "visit_id")  # none is in the standard
 
 
-class _Diagnosis(NamedTuple):
-    system: str | None
-    code: str
-
-
 @lru_cache(maxsize=65_536)
-def _diagnosis(code: str) -> _Diagnosis | None:
+def _diagnosis(code: str) -> InputCoding | None:
     """The condition that a MEDS code names, if it names one.
 
     >>> _diagnosis("DIAGNOSIS//ICD//9//49390").code, _diagnosis("ICD10CM/I50.9").code, _diagnosis("LAB//50912//mg/dL")
@@ -44,10 +39,10 @@ def _diagnosis(code: str) -> _Diagnosis | None:
     """
     if match := _LABELLED_DIAGNOSIS.fullmatch(code[:_MAX_CODE_LENGTH]):
         system = match["system"]
-        return _Diagnosis(_MIMIC_SYSTEMS.get(system, system), match["code"])
+        return InputCoding(match["code"], _MIMIC_SYSTEMS.get(system, system))
     match = _SYSTEM_AND_CODE.fullmatch(code)
     if match and system_uri(match["system"]) in _DIAGNOSIS_SYSTEMS:
-        return _Diagnosis(match["system"], match["code"])
+        return InputCoding(match["code"], match["system"])
     return None
 
 
@@ -76,8 +71,7 @@ def data(table: Table, context: Context, stage: Stage) -> None:
 
 def _wanted_rows(table: Table, context: Context) -> Rows:
     """The time, subject, code and encounter of each diagnosis, birth, death and trait."""
-    encounter_columns = (name for name in _ENCOUNTER_COLUMNS if has(table.header, name))
-    for place, cells in table.select("time", "subject_id", "code", next(encounter_columns, None)):
+    for place, cells in table.select("time", "subject_id", "code", first_of(table.header, *_ENCOUNTER_COLUMNS)):
         _time, _subject, code, _encounter = cells
         is_death = code == _DEATH and context.choices.follow_up
         if _diagnosis(code) or code == _BIRTH or is_death or _TRAIT.fullmatch(code):
