@@ -52,7 +52,7 @@ class Intake:
             reading = self._hl7.read(message)
             await self._send(_checked_events(reading))
             self._hl7.remember(reading)
-            self._stage.limit_notes(_REMEMBERED_NOTES)
+            self._stage.notes.keep_latest(_REMEMBERED_NOTES)
         except DeniedError as denial:
             codes = ack.SEND_AGAIN if denial.status == 503 else ack.NO_TOKEN
             return refusal(codes, f"MSH-8 does not hold the token. {denial}".rstrip("."), message)
@@ -77,14 +77,14 @@ class Intake:
             events = [event for _, event in self._stage.drain(context, today=date.today().isoformat())]
         finally:
             self._stage.discard()
-            self._stage.limit_notes(_REMEMBERED_NOTES)
+            self._stage.notes.keep_latest(_REMEMBERED_NOTES)
         read = await self._send(events)
         self._context.skipped += context.skipped
         return account(read, context.skipped)
 
     async def _send(self, events: list[Event]) -> Counter[str]:
         """Return how many events of each type were sent, once Kafka has them all."""
-        checked = [self._prepare(event) for event in events]
+        checked = [check_size(self._context.choices.grouped_and_named(event)) for event in events]
         try:
             await asyncio.wait_for(self._turn.acquire(), _WAIT_SECONDS)
         except TimeoutError:
@@ -96,9 +96,6 @@ class Intake:
         read = Counter(type(event).__name__.lower() for event in events)
         self._read += read
         return read
-
-    def _prepare(self, event: Event) -> Event:
-        return check_size(self._context.choices.grouped_and_named(event))
 
 
 def _checked_events(reading: Reading) -> list[Event]:

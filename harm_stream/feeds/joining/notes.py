@@ -53,6 +53,7 @@ class Notes:
         return self._get(f"conditions {patient_id}") is not None
 
     def keep_latest(self, count: int) -> None:
+        """Forget all but the latest notes."""
         self._database.execute("DELETE FROM notes WHERE rowid <= (SELECT max(rowid) FROM notes) - ?", (count,))
 
     def _set(self, key: str, value: str) -> None:

@@ -10,8 +10,6 @@ def those_that_count(findings: list[Finding], has_conditions: bool, context: Con
     """A diagnosis is stated twice if its encounter has it already, or another type of resource has it on its day."""
     own = [finding for finding in findings if not finding.stated_in]
     others = [finding for finding in findings if finding.stated_in]
-    if not others:
-        return own
     if has_conditions and context.choices.other_diagnoses == "fallback":
         context.skipped["diagnoses outside a Condition, of patients who have Conditions"] += len(others)
         return own

@@ -85,7 +85,3 @@ class Stage:
         self.holds_events = False
         self._database.execute("DELETE FROM facts")
         self._database.execute("DELETE FROM resources")
-
-    def limit_notes(self, count: int) -> None:
-        """Forget all but the latest notes."""
-        self.notes.keep_latest(count)
