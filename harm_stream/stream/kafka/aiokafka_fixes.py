@@ -2,6 +2,7 @@
 
 The fixes are made to the library's classes, so that they also reach the clients that Faust makes.
 `admin`, `producer`, `reading` and `worker.faust_internals.consumer` use private parts of aiokafka too.
+`tests/stream/test_aiokafka_contracts.py` checks each assumption against the installed library.
 """
 
 import asyncio
