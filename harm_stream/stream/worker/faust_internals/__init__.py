@@ -11,4 +11,5 @@ Three of its parts lose or repeat events after a crash, and are replaced here:
 Handing the agent a whole fetch also saves the four tasks that Faust makes for each record.
 
 `app` configures Faust, `consumer` holds that loop, and `recovery` restores the table through it.
+`tests/stream/test_faust_contracts.py` checks each assumption against the installed library.
 """
