@@ -8,7 +8,7 @@ from typing import Any, Protocol, Unpack, get_args
 from harm_stream.api import keywords
 from harm_stream.api.shared_keywords import PathLike, ReadingKeywords, spelled_out
 from harm_stream.errors import UsageError
-from harm_stream.feeds.containers.frames import Frame, is_frame
+from harm_stream.feeds.containers.frames import NamedFrame, is_frame
 from harm_stream.feeds.context import Choices, DateOrder, OtherDiagnoses
 from harm_stream.feeds.feed import Feed, GivenEvents, Input
 from harm_stream.feeds.loading import load_choices
@@ -112,7 +112,7 @@ def _as_input(source: object, name: str) -> Input:
     if isinstance(source, str | os.PathLike):
         return keywords.path(name, source)
     if is_frame(source):
-        return Frame(f"{name} (a frame)", source)
+        return NamedFrame(f"{name} (a frame)", source)
     if isinstance(source, Iterable) and not isinstance(source, Mapping | bytes):
         return GivenEvents(f"{name} (events)", source)
     raise UsageError(

@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeVar
 import msgspec
 
 from harm_stream.errors import InputError
-from harm_stream.feeds.containers.frames import Frame
+from harm_stream.feeds.containers.frames import NamedFrame
 from harm_stream.feeds.context import Choices, Context, Placed
 from harm_stream.feeds.joining.stage import Stage
 from harm_stream.feeds.tabular.mapping import shipped_mappings
@@ -31,7 +31,7 @@ class GivenEvents(NamedTuple):
     items: Iterable[object]
 
 
-Input = Path | Frame | GivenEvents
+Input = Path | NamedFrame | GivenEvents
 
 
 class Tally(NamedTuple):

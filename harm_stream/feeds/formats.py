@@ -10,7 +10,7 @@ from harm_stream.errors import InputError
 from harm_stream.feeds import ccda, native
 from harm_stream.feeds.containers import dataset_json, xport
 from harm_stream.feeds.containers.delimited import delimited_table
-from harm_stream.feeds.containers.frames import Frame, header_and_rows
+from harm_stream.feeds.containers.frames import NamedFrame, header_and_rows
 from harm_stream.feeds.containers.members import ZIP_MAGIC
 from harm_stream.feeds.containers.parquet import parquet_header, parquet_table
 from harm_stream.feeds.containers.sources import WHOLE_LINE, ByteSource
@@ -64,7 +64,7 @@ class Formats:
         else:
             yield from self._read_tables(source, was_named)
 
-    def read_frame(self, frame: Frame) -> Iterator[Placed]:
+    def read_frame(self, frame: NamedFrame) -> Iterator[Placed]:
         """The same for a frame, which is read as a file with its columns would be."""
         header, rows = header_and_rows(frame, self._context)
         if not header:  # like an empty file

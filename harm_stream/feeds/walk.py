@@ -5,7 +5,7 @@ from pathlib import Path, PurePath
 from typing import Protocol
 
 from harm_stream.errors import InputError
-from harm_stream.feeds.containers.frames import Frame
+from harm_stream.feeds.containers.frames import NamedFrame
 from harm_stream.feeds.containers.members import Member, is_archive, members_of_archive, members_of_folder
 from harm_stream.feeds.containers.unread import UnknownFormatError, UnreadFormatError
 from harm_stream.feeds.context import Context, Placed
@@ -40,8 +40,8 @@ class Walk:
         self._facts_drained = 0  # how many the stage had been given when a stream last came
         self._formats = Formats(context, stage)
 
-    def read(self, given: Path | Frame) -> Placed:
-        if isinstance(given, Frame):
+    def read(self, given: Path | NamedFrame) -> Placed:
+        if isinstance(given, NamedFrame):
             return self.after_staged(self._formats.read_frame(given))
         if given.is_dir():
             return self._read_all(str(given), members_of_folder(given), archives=0)

@@ -19,7 +19,7 @@ _BATCH_ROWS = 10_000  # turned into Python objects at a time, so that a large fr
 _EXACT_DIGITS = {2: 3, 4: 6, 8: 15}  # the decimal digits that a float always keeps, by its size in bytes
 
 
-class Frame(NamedTuple):
+class NamedFrame(NamedTuple):
     """A pandas or Polars frame, and what errors call it."""
 
     name: str
@@ -35,7 +35,7 @@ def _is_a(value: object, library: str, *classes: str) -> bool:
     return module is not None and any(isinstance(value, getattr(module, name)) for name in classes)
 
 
-def header_and_rows(frame: Frame, context: Context) -> tuple[list[str], Rows]:
+def header_and_rows(frame: NamedFrame, context: Context) -> tuple[list[str], Rows]:
     """Rows are numbered by position from 0, as `iloc` and Polars number them."""
     data = frame.data
     if _is_a(data, "pandas", "DataFrame"):
