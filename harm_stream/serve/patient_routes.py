@@ -68,10 +68,8 @@ class PatientRoutes:
 
     def render(self, record: Record, view_name: str, query: Query) -> web.Response:
         view = VIEWS[view_name]
-        if query.at:
-            record = record.as_of(query.at.toordinal())
         try:
-            body = view.render(Subject(record, self._worker.recommender, query, self._worker.identity))
+            body = view.render(Subject.of(record, self._worker.recommender, query, self._worker.identity))
         except (UsageError, RefusedError) as error:
             raise web.HTTPBadRequest(text=f"No risks: {error}.") from None
         return json_answer(body, view.content_type)

@@ -75,10 +75,15 @@ class Query(Struct, frozen=True):
 class Subject(NamedTuple):
     """What every view is made from."""
 
-    record: Record  # as it was known on the day that the query names, if it names one
+    record: Record
     recommender: Recommender
     query: Query
     identity: Identity
+
+    @classmethod
+    def of(cls, record: Record, recommender: Recommender, query: Query, identity: Identity) -> "Subject":
+        """If the query names a day, every view is of what was known on it."""
+        return cls(record.as_of(query.at.toordinal()) if query.at else record, recommender, query, identity)
 
     @property
     def ordered(self) -> bool:

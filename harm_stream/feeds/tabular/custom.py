@@ -21,8 +21,8 @@ from harm_stream.feeds.tabular.mapping import (
 from harm_stream.feeds.values.codings import codings_in
 from harm_stream.feeds.values.dates import lacks_century, with_iso_dates
 from harm_stream.feeds.values.demographics import sex
-from harm_stream.model.traits import number
 from harm_stream.records.events import Traits
+from harm_stream.records.traits import number
 
 # A row's cells by their columns' names. None, the name of a column that the mapping leaves out, gives a blank.
 _Row = dict[str | None, str]
