@@ -74,6 +74,12 @@ def snapshot(snapshot_file):
 
 
 @pytest.fixture(scope="session")
+def risk_snapshot():
+    """A stored fit of a simulated clinic, with a blend and a risk model."""
+    return load_snapshot(ROOT / "tests" / "data" / "golden" / "2" / "risk" / "snapshot")
+
+
+@pytest.fixture(scope="session")
 def kafka(tmp_path_factory):
     if not kafka_is_installed():
         unavailable("this needs Apache Kafka, which `make kafka` fetches")

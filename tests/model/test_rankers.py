@@ -12,10 +12,12 @@ from scipy.stats import beta
 from harm_offline.simulate import Trial
 from harm_stream import Predictor
 from harm_stream.errors import UsageError
+from harm_stream.model.predictor import Recommender
 from harm_stream.model.ranking.blend import TERMS
 from harm_stream.model.ranking.registry import RANKERS
 from harm_stream.model.settings import Ranker, Serving
 from testbed.command import condition
+from tests.support.cohorts import records_of
 from tests.support.strategies import feeds
 
 BY_NAME = [pytest.param({"ranker": name}, id=name) for name in RANKERS]
@@ -52,13 +54,14 @@ def test_asking_for_first_time_conditions_filters_the_list_and_changes_no_score(
     assert filtered == [entry for entry in whole if not entry.recurring][:3]
 
 
-@given(feeds(), feeds(), st.sampled_from(list(RANKERS)))
-def test_no_prediction_depends_on_a_later_event(trial_snapshot, earlier, later, ranker):
-    def answers(events):
-        predictor = Predictor(trial_snapshot, ranker=ranker)
-        return [predictor.feed(event) for event in events]
-
-    assert answers(earlier + later)[: len(earlier)] == answers(earlier)
+@given(feeds(), st.sampled_from(list(RANKERS)))
+def test_a_prediction_depends_on_the_record_alone_and_not_on_what_was_ranked_before(trial_snapshot, feed, ranker):
+    predictor = Predictor(trial_snapshot, ranker=ranker)
+    fresh = Recommender(trial_snapshot, Serving(ranker=ranker))
+    for count, event in enumerate(feed, 1):
+        answer = predictor.feed(event)
+        (record,) = records_of(feed[:count])  # with no count table, so that none can be stale
+        assert answer == fresh.predict(record, answer.id)
 
 
 @every_ranker

@@ -209,6 +209,17 @@ def test_with_no_observed_events_it_says_what_it_assumed_and_a_mistyped_year_add
     assert "years of assumed observation" in repr(assumed)
 
 
+def test_a_cluster_of_mistyped_years_moves_no_risk_and_is_told(hazards):
+    cohort = [event for event in hazards.events if int(event["patient_id"][1:]) < 3000]
+    cohort = [event | {"end": None} if event.get("end", "") >= LAST else event for event in cohort]
+    mistyped = [condition(f"p{number}", None, "cough", time="2042-03-01") for number in range(80)]
+    with pytest.warns(HarmWarning, match=f"end on {LAST}. 80 reports are dated later and set aside"):
+        fitted = harm_stream.fit(cohort + mistyped, blend=False).snapshot
+    clean = harm_stream.fit(cohort, blend=False).snapshot
+    someone = patient("a", 60, ("cough", "2019-01-01"))
+    assert risks_of(someone, snapshot=fitted).risk.tolist() == pytest.approx(risks_of(someone, snapshot=clean).risk)
+
+
 def test_those_who_stay_stand_for_those_who_were_lost_and_a_death_is_no_case():
     def followed(name, end):
         return {"type": "observed", "patient_id": name, "start": "2020", "end": end}

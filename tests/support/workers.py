@@ -1,0 +1,102 @@
+"""The worker's processor on every partition, with queues in place of Kafka and dicts in place of the table."""
+
+import json
+from collections import defaultdict, deque
+
+from aiokafka import ConsumerRecord
+
+from harm_stream.feeds.identity import Identity
+from harm_stream.model.predictor import Recommender
+from harm_stream.model.settings import Serving
+from harm_stream.stream.kafka.cluster import Cluster, Layout, partition_of
+from harm_stream.stream.kafka.producer import Outgoing
+from harm_stream.stream.state.encoding import StoredPatient
+from harm_stream.stream.state.patients import Patients
+from harm_stream.stream.state.progress import Progress
+from harm_stream.stream.worker.metrics import Metrics
+from harm_stream.stream.worker.processor import Processor
+
+
+class Workers:
+    """Each message is committed before the next, and patients are read back from the table, as after a restart."""
+
+    def __init__(self, snapshot, partitions=3, audited=False, **serving):
+        self.cluster = Cluster("127.0.0.1:9", partitions=partitions, audited=audited)
+        self.tables = [{} for _ in range(partitions)]
+        self.waiting = [deque() for _ in range(partitions)]
+        self.written = defaultdict(list)  # by topic, but for the events
+        self.metrics = Metrics(lag=lambda: 0)
+        self.recommender = Recommender(snapshot, Serving(**serving))
+        self.progress = {number: Progress(version=1, partitions=partitions) for number in range(partitions)}
+        self._ends = [0] * partitions
+        self._clock = 0
+        self.restart()
+
+    def restart(self):
+        partitions = len(self.tables)
+        self._patients = Patients(lambda partition, key: self.tables[partition].get(key), partitions)
+        self._patients.progress = self.progress
+        layout = Layout("", {self.cluster.predictions: 1}, needs={})
+        self._processor = Processor(self.cluster, layout, self._patients, self.recommender, self.metrics, Identity())
+
+    def owner(self, patient_id):
+        return partition_of(patient_id, len(self.tables))
+
+    def produce(self, event, partition=None):
+        """Put an event, or any bytes, on the events topic. It is not read yet."""
+        value = event if isinstance(event, bytes) else json.dumps(event).encode()
+        partition = self.owner(event["patient_id"]) if partition is None else partition
+        return self.append(Outgoing(self.cluster.events, partition, None, value))
+
+    def append(self, outgoing):
+        self._clock += 1
+        offset = self._ends[outgoing.partition]
+        self._ends[outgoing.partition] += 1
+        place = (outgoing.topic, outgoing.partition, offset, self._clock, 0)
+        message = ConsumerRecord(*place, outgoing.key, outgoing.value, None, 0, 0, outgoing.headers)
+        self.waiting[outgoing.partition].append(message)
+        return message
+
+    def read(self, partition):
+        """Process and commit the partition's next message, and return all that it caused."""
+        caused = self._processor.process(self.waiting[partition].popleft())
+        for number, (key, value) in self._patients.flush():
+            self.tables[number].pop(key, None)
+            if value is not None:
+                self.tables[number][key] = value
+        for outgoing in caused:
+            if outgoing.topic == self.cluster.events:
+                self.append(outgoing)
+            else:
+                self.written[outgoing.topic].append(json.loads(outgoing.value))
+        return caused
+
+    def settle(self, choose=min):
+        """Read until nothing waits. `choose` picks the next partition from those that have messages."""
+        while busy := [partition for partition, messages in enumerate(self.waiting) if messages]:
+            self.read(choose(busy))
+
+    def send(self, *events):
+        """Each event is dealt with wholly before the next is produced."""
+        for event in events:
+            self.produce(event)
+            self.settle()
+
+    @property
+    def predictions(self):
+        return self.written[self.cluster.predictions]
+
+    @property
+    def rejects(self):
+        return [reject["cause"] for reject in self.written[self.cluster.rejects]]
+
+    def stored(self, patient_id):
+        """The id's own record, from the table."""
+        return StoredPatient.load(patient_id, self.tables[self.owner(patient_id)].get).record
+
+    def find(self, patient_id):
+        """The record of the patient who has this id."""
+        record = self.stored(patient_id)
+        while record.merged_into is not None:
+            record = self.stored(record.merged_into)
+        return record
