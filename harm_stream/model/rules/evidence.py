@@ -7,8 +7,7 @@ import numpy as np
 from msgspec import Struct
 
 from harm_stream.arrays import FloatArray, IntArray
-from harm_stream.model.parameters import PooledRules
-from harm_stream.model.rules.candidates import ABSENT, NARROW_VOCABULARY, Candidates, Shortlister, every_condition
+from harm_stream.model.rules.candidates import ABSENT, Candidates, every_condition
 from harm_stream.model.rules.priors import rule_priors
 from harm_stream.model.rules.priors.protocol import GroupPrior, OwnCounts
 from harm_stream.model.snapshot import Snapshot
@@ -72,9 +71,7 @@ class RuleBook:
         self._fitted = len(snapshot.conditions)
         self._pair_rows = {pair: row for row, pair in enumerate(snapshot.rules.pairs, 1 + self._fitted)}
         self.priors = rule_priors(snapshot)
-        self._shortlister = None
-        if isinstance(snapshot.rules, PooledRules) and self._fitted > NARROW_VOCABULARY and not exhaustive:
-            self._shortlister = Shortlister(snapshot.rules)
+        self._shortlister = None if exhaustive else self.priors.shortlister()
         self._trait_row = lru_cache(maxsize=4096, typed=True)(self._compute_trait_row)
         self._group = lru_cache(maxsize=min(4096, _GROUP_CACHE_NUMBERS // self._fitted))(self._compute_group)
 

@@ -15,6 +15,9 @@ class DensePriors:
         self._rules = rules
         self._patients = patients
 
+    def shortlister(self) -> None:
+        return None
+
     def group(self, traits: FloatArray) -> GroupPrior:
         log_factor = np.einsum("f,fj->j", np.concatenate([traits, traits**2]), self._rules.by_rhs)
         return GroupPrior(

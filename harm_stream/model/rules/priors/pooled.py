@@ -6,7 +6,7 @@ import numpy as np
 
 from harm_stream.arrays import FloatArray, IntArray, jit
 from harm_stream.model.parameters import PooledRules
-from harm_stream.model.rules.candidates import ABSENT, Candidates, commonest_for_traits
+from harm_stream.model.rules.candidates import ABSENT, NARROW_VOCABULARY, Candidates, Shortlister, commonest_for_traits
 from harm_stream.model.rules.priors.protocol import GroupPrior, OwnCounts, PatientPrior
 
 
@@ -26,6 +26,10 @@ class PooledPriors:
         self._rules = rules
         self._lifts = _Lifts(*(getattr(rules, name) for name in _Lifts._fields))
         self._effect_column = np.minimum(np.arange(len(rules.rate)), rules.effects.shape[1] - 1)
+
+    def shortlister(self) -> Shortlister | None:
+        fitted = len(self._rules.rate) - 1
+        return Shortlister(self._rules) if fitted > NARROW_VOCABULARY else None
 
     def group(self, traits: FloatArray) -> GroupPrior:
         used = np.flatnonzero(traits)

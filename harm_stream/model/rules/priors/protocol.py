@@ -3,7 +3,7 @@
 from typing import NamedTuple, Protocol
 
 from harm_stream.arrays import FloatArray, IntArray
-from harm_stream.model.rules.candidates import Candidates
+from harm_stream.model.rules.candidates import Candidates, Shortlister
 
 
 class GroupPrior(NamedTuple):
@@ -32,6 +32,9 @@ class PatientPrior(NamedTuple):
 
 
 class RulePriors(Protocol):
+    def shortlister(self) -> Shortlister | None:
+        """What picks the candidates, or None if every condition is scored."""
+
     def group(self, traits: FloatArray) -> GroupPrior:
         """`traits` is M without its intercept."""
 
