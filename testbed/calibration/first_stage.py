@@ -5,11 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.stats import betabinom
 
-from harm_offline.rules.pooled.priors import Hyperpriors, Normal
+from harm_offline.rules.mcmc.normal import Normal
+from harm_offline.rules.mcmc.univariate import RandomWalks
+from harm_offline.rules.pooled.priors import Hyperpriors
 from harm_offline.rules.pooled.shared.chain import SharedChain
 from harm_offline.rules.pooled.shared.empty_rules import EmptyRules
 from harm_offline.rules.pooled.shared.model import FEWEST_PATIENTS, SharedModel, Totals
-from harm_offline.rules.pooled.univariate import RandomWalks
 from harm_stream.model.traits import Category, Continuous
 from testbed.calibration.layout import rule_counts, shard_without_reports
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from harm_offline.rules.mcmc.normal import Normal
 from harm_offline.rules.paper import lay_out
 from harm_offline.rules.paper import model as paper
 from harm_offline.rules.paper.chain import sweep
@@ -24,7 +25,7 @@ AT_RISK[0, 1] = False  # a standing condition
 
 MEAN_SD = 0.5
 SCALE = 0.7
-HYPERPRIOR = paper.Hyperprior(mu=paper.Normal(0.0, MEAN_SD), sigma=paper.HalfNormal(SCALE))
+HYPERPRIOR = paper.Hyperprior(mu=Normal(0.0, MEAN_SD), sigma=paper.HalfNormal(SCALE))
 
 
 def draw_truth(rng):

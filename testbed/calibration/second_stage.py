@@ -6,12 +6,13 @@ import numpy as np
 from scipy.special import expit
 
 from harm_offline.cohort.runs import run_numbers
+from harm_offline.rules.mcmc.normal import Normal
+from harm_offline.rules.mcmc.univariate import RandomWalks
 from harm_offline.rules.pooled.lifts.chain import LiftChain
 from harm_offline.rules.pooled.lifts.entries import BINNED, RightHandSides, arrange
 from harm_offline.rules.pooled.lifts.totals import pair_totals
-from harm_offline.rules.pooled.priors import Hyperpriors, Normal
+from harm_offline.rules.pooled.priors import Hyperpriors
 from harm_offline.rules.pooled.shared.estimates import SharedEstimate
-from harm_offline.rules.pooled.univariate import RandomWalks
 from harm_stream.model.traits import Category
 from testbed.calibration.layout import rule_counts, shard_without_reports
 from testbed.calibration.summaries import summary_errors

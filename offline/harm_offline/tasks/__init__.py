@@ -63,7 +63,7 @@ def _call(function: Callable[..., _Value], arguments: tuple[Any, ...]) -> _Value
 def total(executor: Executor, terms: Sequence[Task[_Value]]) -> Task[_Value]:
     """Add results up, field by field. The order is fixed, so even the rounding is the same wherever it runs.
 
-    >>> from harm_offline.rules.pooled.priors import Normal
+    >>> from harm_offline.rules.mcmc.normal import Normal
     >>> with threads(2) as executor:
     ...     total(executor, [executor.submit(Normal, mean, 1) for mean in range(10)]).result()
     Normal(mean=45, sd=10)

@@ -11,26 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from harm_offline.rules.mcmc.normal import Normal
 from harm_offline.rules.paper.design import Design, possible_rules
 from harm_stream.arrays import FloatArray
-
-
-class Normal(NamedTuple):
-    mean: float
-    sd: float
-
-    def log_density(self, values: FloatArray) -> float:
-        """The joint log density of independent values, up to a constant.
-
-        >>> Normal(mean=1.0, sd=1.0).log_density(np.array([1.0, 3.0]))
-        -2.0
-        """
-        squares = np.square(values - self.mean).sum()
-        return float(-squares / (2 * self.sd**2) - values.size * np.log(self.sd))
-
-    def slope(self, value: float) -> float:
-        """The derivative of the log density."""
-        return (self.mean - value) / self.sd**2
 
 
 class HalfNormal(NamedTuple):
@@ -62,7 +45,7 @@ class Hyperprior(NamedTuple):
         """The log density of each μ and each log σ."""
         means = np.array([hyper.mu_beta, hyper.mu_gamma])
         scales = (hyper.sigma_beta, hyper.sigma_gamma, hyper.sigma_tau)
-        return self.mu.log_density(means) + sum(self.sigma.log_density(scale) for scale in scales)
+        return self.mu.joint_log_density(means) + sum(self.sigma.log_density(scale) for scale in scales)
 
 
 class Prior(NamedTuple):
@@ -150,9 +133,9 @@ def log_prior(model: Model, state: State) -> float:
     """The log prior density of the effects, each μ and each log σ, up to a constant."""
     prior = prior_given(state.hyper)
     return (
-        prior.beta.log_density(state.beta)
-        + prior.gamma.log_density(state.gamma)
-        + prior.log_tau.log_density(state.log_tau)
+        prior.beta.joint_log_density(state.beta)
+        + prior.gamma.joint_log_density(state.gamma)
+        + prior.log_tau.joint_log_density(state.log_tau)
         + model.hyperprior.log_density(state.hyper)
     )
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from harm_offline.rules.convergence import LEAST_ESS, estimates, unconverged
+from harm_offline.rules.mcmc.processes import Runner, side_by_side
 from harm_offline.rules.paper.chain import Chain, Plan, summarise_moves
 from harm_offline.rules.paper.design import LabelledDesign
 from harm_offline.rules.paper.model import Hyperparameters, Model, State, build_model, initial_state
@@ -14,7 +15,6 @@ from harm_offline.rules.paper.moves.adaptation import Adaptation
 from harm_offline.rules.paper.posterior_means import Factors
 from harm_offline.rules.paper.predictive_check import Replicator
 from harm_offline.rules.paper.warm_start import resume, resume_point
-from harm_offline.rules.processes import Runner, side_by_side
 from harm_stream.arrays import FloatArray
 from harm_stream.model.diagnostics import Diagnostics
 from harm_stream.model.snapshot import Snapshot

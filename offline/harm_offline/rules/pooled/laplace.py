@@ -9,8 +9,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.random import Generator
 
-from harm_offline.rules.pooled.priors import Normal
-from harm_offline.rules.pooled.univariate import slice_sample
+from harm_offline.rules.mcmc.normal import Normal
+from harm_offline.rules.mcmc.univariate import each_accepts, slice_sample
 from harm_stream.arrays import BoolArray, FloatArray
 
 _LOGISTIC_SCALE = 0.6  # of the logistic distribution that is closest to a standard Normal
@@ -124,10 +124,6 @@ def choose(is_accepted: BoolArray, proposed: Effects, current: Effects) -> Effec
     )
 
 
-def each_accepts(rng: Generator, log_ratio: FloatArray) -> BoolArray:
-    return log_ratio > -rng.standard_exponential(log_ratio.shape)
-
-
 def refresh(rng: Generator, likelihood: Likelihood, prior: EffectPrior, values: FloatArray) -> Effects:
     """Move each effect by the independence sampler (Tierney 1994)."""
     current = evaluate(likelihood, prior, values)
@@ -148,13 +144,6 @@ def transport(likelihood: Likelihood, current: Effects, prior: EffectPrior) -> t
     moved = _at(likelihood, prior, values, approximation)
     log_jacobian = np.log(stretch).sum()
     return moved, float((moved.log_posterior - current.log_posterior).sum() + log_jacobian)
-
-
-def draw_mean(rng: Generator, values: FloatArray, variance: float, prior: Normal) -> float:
-    """The mean of Normal values, from its conjugate posterior."""
-    precision = len(values) / variance + prior.sd**-2
-    mean = (values.sum() / variance + prior.mean / prior.sd**2) / precision
-    return float(rng.normal(mean, 1 / math.sqrt(precision)))
 
 
 def draw_sd(rng: Generator, deviations: FloatArray, current: float, prior: Normal) -> float:

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.random import Generator, SeedSequence
 
 from harm_offline.rules.convergence import LEAST_ESS, estimates, unconverged
-from harm_offline.rules.pooled.univariate import RandomWalks
-from harm_offline.rules.processes import Runner
+from harm_offline.rules.mcmc.processes import Runner
+from harm_offline.rules.mcmc.univariate import RandomWalks
 from harm_stream.arrays import FloatArray
 
 Draws = dict[str, FloatArray]  # each hyperparameter's, shaped (chain, draw)

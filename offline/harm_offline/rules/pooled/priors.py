@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from harm_offline.rules.mcmc.normal import Normal
+
 # A trait such as a treatment leaves most conditions alone and moves a few a long way. So this share of its effects
 # are exceptional, with this much more variance than the rest (a contaminated Normal; Tukey 1960).
 EXCEPTIONAL_SHARE = 0.02
@@ -14,15 +16,6 @@ LEAST_MEAN_SD = 0.02
 
 # The means of the Exponential distributions that make up the heavy tail of a pair's lift.
 TAIL_MEANS = 10.0 ** np.arange(1, 6)
-
-
-class Normal(NamedTuple):
-    mean: float
-    sd: float
-
-    def log_density(self, value: float) -> float:
-        """Up to a constant."""
-        return -0.5 * ((value - self.mean) / self.sd) ** 2
 
 
 class Hyperpriors(NamedTuple):

@@ -8,7 +8,9 @@ from numpy.random import Generator, SeedSequence
 
 from harm_offline.cohort.shard import Shard
 from harm_offline.rules.convergence import estimates
-from harm_offline.rules.on_cluster import OnCluster
+from harm_offline.rules.mcmc.on_cluster import OnCluster
+from harm_offline.rules.mcmc.processes import side_by_side
+from harm_offline.rules.mcmc.univariate import RandomWalks
 from harm_offline.rules.pooled.lifts.chain import LiftChain
 from harm_offline.rules.pooled.lifts.entries import RightHandSides, arrange, entries_per_lhs
 from harm_offline.rules.pooled.lifts.estimates import LiftRecorder, deal_lhs
@@ -21,8 +23,6 @@ from harm_offline.rules.pooled.shared.chain import SharedChain
 from harm_offline.rules.pooled.shared.empty_rules import EmptyRules
 from harm_offline.rules.pooled.shared.estimates import SharedRecorder, estimate, mean_levels
 from harm_offline.rules.pooled.shared.model import SharedModel, shard_totals
-from harm_offline.rules.pooled.univariate import RandomWalks
-from harm_offline.rules.processes import side_by_side
 from harm_offline.tasks import Executor
 from harm_stream.model.diagnostics import Diagnostics, Move
 from harm_stream.reporters import Reporter

@@ -28,11 +28,6 @@ class Transition(NamedTuple):
     divergences: int | None = None  # None for a move that follows no trajectory
 
 
-def accept(rng: np.random.Generator, log_ratio: float) -> bool:
-    """Metropolis's test, which refuses NaN."""
-    return bool(log_ratio > -rng.standard_exponential())
-
-
 class HyperCoordinates(NamedTuple):
     """The hyperparameters as the Hamiltonian move sees them, or a number for each, such as its mass."""
 

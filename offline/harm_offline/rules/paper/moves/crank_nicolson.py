@@ -12,6 +12,7 @@ import math
 
 import numpy as np
 
+from harm_offline.rules.mcmc.univariate import each_accepts
 from harm_offline.rules.paper.design import Design
 from harm_offline.rules.paper.model import Model, State, prior_given
 from harm_offline.rules.paper.moves.adaptation import Transition
@@ -84,7 +85,7 @@ class _Patients:
     ) -> int:
         """Accept or refuse each patient's change by the likelihood ratio, and count those accepted."""
         proposed = self.log_likelihood_after(log_odds_change, log_tau_change)
-        accepted = proposed - self.log_likelihood > -rng.standard_exponential(len(proposed))
+        accepted = each_accepts(rng, proposed - self.log_likelihood)
         self.log_odds = np.where(accepted, self.log_odds + log_odds_change, self.log_odds)
         self.log_tau = np.where(accepted, self.log_tau + log_tau_change, self.log_tau)
         self.log_likelihood = np.where(accepted, proposed, self.log_likelihood)

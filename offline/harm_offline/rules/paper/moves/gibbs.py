@@ -9,8 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from harm_offline.rules.paper.model import HalfNormal, Hyperparameters, Model, Normal, State, prior_given
-from harm_offline.rules.paper.moves.adaptation import Transition, accept
+from harm_offline.rules.mcmc.normal import Normal, draw_mean
+from harm_offline.rules.mcmc.univariate import accepts
+from harm_offline.rules.paper.model import HalfNormal, Hyperparameters, Model, State, prior_given
+from harm_offline.rules.paper.moves.adaptation import Transition
 from harm_stream.arrays import FloatArray
 
 
@@ -65,23 +67,12 @@ def update_hyperparameters(rng: np.random.Generator, model: Model, state: State)
     return state._replace(hyper=hyper), Transition(proposed=3, accepted=sum([beta_moved, gamma_moved, tau_moved]))
 
 
-def draw_mean(rng: np.random.Generator, values: FloatArray, sd: float, prior: Normal) -> float:
-    """Draw the mean of Normal values from its conjugate posterior.
-
-    >>> round(draw_mean(np.random.default_rng(0), np.full(10_000, 3.0), sd=1.0, prior=Normal(0.0, 5.0)), 1)
-    3.0
-    """
-    from_values = _Factor(pull=float(values.sum()) / sd**2, precision=values.size / sd**2)
-    from_prior = _Factor(pull=prior.mean / prior.sd**2, precision=1 / prior.sd**2)
-    return _draw(rng, from_values, from_prior)
-
-
 def _update_scale(rng: np.random.Generator, residuals: FloatArray, sd: float, prior: HalfNormal) -> tuple[float, bool]:
     """Take an independence Metropolis-Hastings step for σ, and say whether it was accepted.
 
     The proposal σ² = Σ residual² / χ² is the posterior under a flat prior on log σ, so the prior ratio alone decides.
     """
     proposal = math.sqrt(float(np.square(residuals).sum()) / rng.chisquare(residuals.size))
-    if proposal > 0 and accept(rng, prior.log_density(proposal) - prior.log_density(sd)):
+    if proposal > 0 and accepts(rng, prior.log_density(proposal) - prior.log_density(sd)):
         return proposal, True
     return sd, False

@@ -14,8 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from harm_offline.rules.mcmc.normal import Normal
 from harm_offline.rules.paper.design import Design
-from harm_offline.rules.paper.model import Model, Normal, State, prior_given
+from harm_offline.rules.paper.model import Model, State, prior_given
 from harm_offline.rules.paper.moves.adaptation import Transition
 from harm_offline.rules.paper.moves.augmentation import SufficientStatistics
 from harm_stream.arrays import FloatArray, jit

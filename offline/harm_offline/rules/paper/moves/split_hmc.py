@@ -13,9 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from harm_offline.rules.mcmc.univariate import accepts
 from harm_offline.rules.paper.likelihood import approximate_gradient, log_likelihood
 from harm_offline.rules.paper.model import Effects, Hyperparameters, Model, Prior, State, log_prior, prior_given
-from harm_offline.rules.paper.moves.adaptation import HyperCoordinates, Transition, Tuning, accept
+from harm_offline.rules.paper.moves.adaptation import HyperCoordinates, Transition, Tuning
 from harm_offline.rules.paper.moves.preconditioner import (
     Preconditioner,
     PriorSlopes,
@@ -135,7 +136,7 @@ def update_all(rng: np.random.Generator, model: Model, state: State, tuning: Tun
     proposal = target.state(position)
     energy_error = _kinetic_energy(momentum, tuning.mass) - target.log_density(proposal) - energy_before
     diverged = not math.isfinite(energy_error) or energy_error > _DIVERGENCE
-    if not diverged and accept(rng, -energy_error):
+    if not diverged and accepts(rng, -energy_error):
         return proposal, Transition(proposed=1, accepted=1, divergences=0)
     return state, Transition(proposed=1, accepted=0, divergences=int(diverged))
 

@@ -11,13 +11,14 @@ from numpy.random import Generator
 from scipy.special import expit, logit
 
 from harm_offline.cohort.runs import run_numbers
+from harm_offline.rules.mcmc.normal import Normal, draw_mean
+from harm_offline.rules.mcmc.univariate import RandomWalks
 from harm_offline.rules.pooled import laplace
 from harm_offline.rules.pooled.laplace import Approximation, EffectPrior, Effects, PoissonLikelihood
 from harm_offline.rules.pooled.lifts import gamma_poisson
 from harm_offline.rules.pooled.lifts.entries import Entries
 from harm_offline.rules.pooled.lifts.gamma_poisson import Conditional, Mixture, RuleStatistics
-from harm_offline.rules.pooled.priors import Hyperpriors, Normal
-from harm_offline.rules.pooled.univariate import RandomWalks
+from harm_offline.rules.pooled.priors import Hyperpriors
 from harm_stream.arrays import FloatArray
 
 _TAIL_STEPS = 3
@@ -120,7 +121,7 @@ class LiftChain:
             current = self._carry("mu_lhs", likelihood, current, Normal(mean, self.sigma_lhs))
         self.log_lhs_lifts = current.values
         priors = self._priors
-        self.mu_lhs = laplace.draw_mean(self._rng, self.log_lhs_lifts, self.sigma_lhs**2, priors.mu_lhs)
+        self.mu_lhs = draw_mean(self._rng, self.log_lhs_lifts, self.sigma_lhs, priors.mu_lhs)
         self.sigma_lhs = laplace.draw_sd(self._rng, self.log_lhs_lifts - self.mu_lhs, self.sigma_lhs, priors.sigma_lhs)
 
     def _carry(self, name: str, likelihood: _LhsLikelihood, current: Effects, proposed: Normal) -> Effects:

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.random import Generator, SeedSequence
 
 from harm_offline.cohort.runs import run_numbers
+from harm_offline.rules.mcmc.univariate import RandomWalks
 from harm_offline.rules.pooled.lifts import gamma_poisson
 from harm_offline.rules.pooled.lifts.chain import LiftChain
 from harm_offline.rules.pooled.lifts.entries import Entries, RightHandSides, arrange
@@ -13,7 +14,6 @@ from harm_offline.rules.pooled.lifts.totals import PairTotals
 from harm_offline.rules.pooled.lockstep import Run, Schedule, generator
 from harm_offline.rules.pooled.priors import Hyperpriors
 from harm_offline.rules.pooled.thinning import PREDICTIVE_DRAWS, Thinned
-from harm_offline.rules.pooled.univariate import RandomWalks
 from harm_stream.arrays import FloatArray, IntArray
 
 _GIVEN_HYPERPARAMETERS = Schedule(settling=4, warmup=0, draws=12, most_draws=12)

@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
+from harm_offline.rules.mcmc.univariate import RandomWalks
 from harm_offline.rules.pooled.shared import patient_levels
 from harm_offline.rules.pooled.shared.augmentation import Rates
 from harm_offline.rules.pooled.shared.condition_effects import ConditionEffects
 from harm_offline.rules.pooled.shared.empty_rules import EmptyRules
 from harm_offline.rules.pooled.shared.model import SharedModel
-from harm_offline.rules.pooled.univariate import RandomWalks
 from harm_stream.arrays import FloatArray
 
 

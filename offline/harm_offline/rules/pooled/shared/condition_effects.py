@@ -6,15 +6,15 @@ It sees only sums over patients, so it is the same however the patients are divi
 import numpy as np
 from numpy.random import Generator
 
+from harm_offline.rules.mcmc.normal import Normal, draw_mean
+from harm_offline.rules.mcmc.univariate import RandomWalks
 from harm_offline.rules.pooled import laplace
 from harm_offline.rules.pooled.laplace import EffectPrior, Likelihood, PoissonLikelihood, SlopeLikelihood
-from harm_offline.rules.pooled.priors import Normal
 from harm_offline.rules.pooled.shared import trait_effects
 from harm_offline.rules.pooled.shared.empty_rules import LEAST_EXPOSURE, PatientSums
 from harm_offline.rules.pooled.shared.model import SharedModel, TraitDesign
 from harm_offline.rules.pooled.shared.trait_effects import TraitState
 from harm_offline.rules.pooled.shared.translation import ShiftPosterior, draw_shift
-from harm_offline.rules.pooled.univariate import RandomWalks
 from harm_stream.arrays import FloatArray
 
 _SIGMA_STEPS = 3
@@ -96,7 +96,7 @@ class ConditionEffects:
                 current = moved
             self.sigma_rhs = laplace.draw_sd(self._rng, current.values - self.mean_log_rate, self.sigma_rhs, hyperprior)
         self.log_rates = current.values
-        self.mean_log_rate = laplace.draw_mean(self._rng, self.log_rates, self.sigma_rhs**2, self._mean_prior())
+        self.mean_log_rate = draw_mean(self._rng, self.log_rates, self.sigma_rhs, self._mean_prior())
 
     def _log_rate_prior(self, sigma: float) -> EffectPrior:
         return EffectPrior(self.mean_log_rate, sigma**2)

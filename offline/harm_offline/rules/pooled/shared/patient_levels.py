@@ -7,8 +7,9 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import gammaln
 
-from harm_offline.rules.pooled.priors import Hyperpriors, Normal
-from harm_offline.rules.pooled.univariate import slice_sample
+from harm_offline.rules.mcmc.normal import Normal
+from harm_offline.rules.mcmc.univariate import slice_sample
+from harm_offline.rules.pooled.priors import Hyperpriors
 from harm_stream.arrays import FloatArray
 
 _LEAST_SIGMA = 1e-3  # below this all levels are alike, and the density would lose its digits

@@ -15,6 +15,7 @@ from numpy.random import SeedSequence
 
 from harm_offline.cohort import Cohort
 from harm_offline.cohort.shard import Shard
+from harm_offline.rules.mcmc.univariate import RandomWalks
 from harm_offline.rules.pooled.lockstep import Schedule, generator
 from harm_offline.rules.pooled.priors import Hyperpriors
 from harm_offline.rules.pooled.shared.augmentation import Rates
@@ -24,7 +25,6 @@ from harm_offline.rules.pooled.shared.empty_rules import EmptyRules, PatientSums
 from harm_offline.rules.pooled.shared.estimates import ConditionSums
 from harm_offline.rules.pooled.shared.model import SharedModel, shard_totals
 from harm_offline.rules.pooled.shared.patient_levels import draw_levels
-from harm_offline.rules.pooled.univariate import RandomWalks
 from harm_offline.tasks import Task, total
 from harm_stream.arrays import FloatArray
 from harm_stream.terminal import Progress

@@ -10,10 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 
+from harm_offline.rules.mcmc.normal import Normal
+from harm_offline.rules.mcmc.univariate import RandomWalks, each_accepts
 from harm_offline.rules.pooled import laplace
 from harm_offline.rules.pooled.laplace import EffectPrior, Effects, Likelihood
-from harm_offline.rules.pooled.priors import EXCEPTIONAL_SHARE, EXCEPTIONAL_VARIANCE, LEAST_MEAN_SD, Normal
-from harm_offline.rules.pooled.univariate import RandomWalks
+from harm_offline.rules.pooled.priors import EXCEPTIONAL_SHARE, EXCEPTIONAL_VARIANCE, LEAST_MEAN_SD
 from harm_stream.arrays import BoolArray, FloatArray
 
 _SWITCH_SHARE = 0.4  # of proposals that also try making an effect exceptional, or ordinary again
@@ -49,7 +50,7 @@ def refresh_effects(rng: Generator, likelihood: Likelihood, state: TraitState) -
     prior = state.prior()
     proposed = laplace.propose(rng, likelihood, prior, likelihood.approximate(prior))
     prior_ratio = _LOG_ODDS_EXCEPTIONAL * (state.is_exceptional.astype(float) - was_exceptional)
-    is_accepted = laplace.each_accepts(rng, proposed.log_weight() - current.log_weight() + prior_ratio)
+    is_accepted = each_accepts(rng, proposed.log_weight() - current.log_weight() + prior_ratio)
     state.is_exceptional = was_exceptional ^ (switches & is_accepted)
     chosen = laplace.choose(is_accepted, proposed, current)
     state.effects = chosen.values
@@ -84,7 +85,7 @@ def draw_means(rng: Generator, likelihood: Likelihood, state: TraitState) -> Non
     moved = state.effects.copy()
     moved[:, -1] += shift
     log_ratio = likelihood.log_likelihood(moved) - likelihood.log_likelihood(state.effects)
-    is_accepted = laplace.each_accepts(rng, log_ratio[:, -1])
+    is_accepted = each_accepts(rng, log_ratio[:, -1])
     state.mean = state.mean + shift * is_accepted
     state.effects = np.where(is_accepted[:, None], moved, state.effects)
 

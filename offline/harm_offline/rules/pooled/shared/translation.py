@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from harm_offline.rules.pooled.univariate import accepts
+from harm_offline.rules.mcmc.univariate import accepts
 from harm_stream.arrays import FloatArray
 
 

@@ -4,7 +4,7 @@ import pickle
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from harm_offline.rules.processes import Chain, Runner
+from harm_offline.rules.mcmc.processes import Chain, Runner
 from harm_offline.tasks import Executor, Task
 
 

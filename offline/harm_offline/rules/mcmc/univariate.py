@@ -5,6 +5,8 @@ from collections.abc import Callable
 
 from numpy.random import Generator
 
+from harm_stream.arrays import BoolArray, FloatArray
+
 _BEST_ACCEPTANCE = 0.33  # about the best for a Bactrian step
 _MOST_STEPS_OUT = 10
 
@@ -12,6 +14,11 @@ _MOST_STEPS_OUT = 10
 def accepts(rng: Generator, log_ratio: float) -> bool:
     """Metropolis's test. A ratio that is not a number is a refusal."""
     return bool(log_ratio > -rng.standard_exponential())
+
+
+def each_accepts(rng: Generator, log_ratio: FloatArray) -> BoolArray:
+    """Metropolis's test of many independent proposals."""
+    return log_ratio > -rng.standard_exponential(log_ratio.shape)
 
 
 def slice_sample(rng: Generator, log_density: Callable[[float], float], current: float, width: float) -> float:
