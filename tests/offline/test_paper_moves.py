@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from harm_offline.rules.paper.chain import Chain, Plan, summarise_moves, sweep
+from harm_offline.rules.mcmc.chain import Run, Schedule, run_alone
+from harm_offline.rules.paper.chain import PaperChain, summarise_moves, sweep
 from harm_offline.rules.paper.design import cell_row, row_lhs
 from harm_offline.rules.paper.likelihood import log_likelihood
 from harm_offline.rules.paper.model import Effects, build_model, initial_state
@@ -19,8 +20,8 @@ def warmed_up(seed):
     """A small cohort with a standing condition and a continuous trait, and a chain's state after warm-up."""
     rng = np.random.default_rng(seed)
     model = build_model(simulate(rng, draw_truth(rng)), HYPERPRIOR)
-    chain = Chain(rng, model, initial_state(rng, model), Adaptation(), Plan(30, 0, 0))
-    list(chain.run(30))
+    chain = PaperChain(rng, model, initial_state(rng, model), Adaptation())
+    run_alone(chain, Schedule(warmup=30, draws=0))
     return rng, model, chain.state, chain.adaptation
 
 
@@ -114,10 +115,11 @@ def test_a_step_far_too_long_is_a_divergence_and_is_refused():
 
 def test_moves_are_counted_after_warm_up_only():
     rng, model, state, _ = warmed_up(0)
-    chain = Chain(rng, model, state, Adaptation(), Plan(warmup=20, draws=1, most=1))
-    list(chain.run(20))
+    chain = PaperChain(rng, model, state, Adaptation())
+    run = Run(chain, Schedule(warmup=20, draws=1))
+    run.advance(20)
     assert summarise_moves([chain]) == []
-    list(chain.run(21))
+    run.advance(21)
     hamiltonian = summarise_moves([chain])[0]
     assert "HMC" in hamiltonian.name
     assert hamiltonian.acceptance in (0, 1)

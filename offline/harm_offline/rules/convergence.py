@@ -1,16 +1,21 @@
 """Whether the chains agree: rank-normalised R-hat, and bulk and tail ESS, from ArviZ; and divergences."""
 
+import math
+
 import numpy as np
 
 from harm_stream.arrays import FloatArray
-from harm_stream.model.diagnostics import Estimate, Move
+from harm_stream.model.diagnostics import Diagnostics, Estimate, Move, PredictiveCheck
 
 WORST_R_HAT = 1.05
 LEAST_ESS = 50
+_TRACE_POINTS = 250
+
+Draws = dict[str, FloatArray]  # each hyperparameter's, shaped (chain, draw)
 
 
-def estimates(draws: dict[str, FloatArray]) -> list[Estimate]:
-    """Summarise each hyperparameter's draws, shaped (chain, draw)."""
+def estimates(draws: Draws) -> list[Estimate]:
+    """Summarise each hyperparameter's draws."""
     from arviz_stats.base import array_stats  # slow to load, and the chains' processes do not need it
 
     values = np.stack(list(draws.values()))
@@ -23,6 +28,14 @@ def estimates(draws: dict[str, FloatArray]) -> list[Estimate]:
             array_stats.ess(values, method="tail", prob=(0.05, 0.95)),
         )
     return [Estimate(name, *row) for name, row in zip(draws, np.transpose(columns).tolist(), strict=True)]
+
+
+def diagnose(draws: Draws, warmup: int, checks: list[PredictiveCheck], moves: list[Move]) -> Diagnostics:
+    """What a snapshot stores of its chains."""
+    traces = np.stack(list(draws.values()))
+    _, chains, count = traces.shape
+    thinned = traces[:, :, :: math.ceil(count / _TRACE_POINTS)].astype(np.float32)
+    return Diagnostics(chains, warmup, count, estimates(draws), checks, thinned, moves)
 
 
 def unconverged(found: list[Estimate], ess: float = LEAST_ESS) -> list[str]:

@@ -8,6 +8,7 @@ import numpy as np
 from harm_offline.cohort import Cohort
 from harm_offline.cohort.shard import Shard
 from harm_offline.rules import paper, paper_fit
+from harm_offline.rules.mcmc.chain import Schedule
 from harm_offline.rules.memory import check_room
 from harm_offline.rules.pooled import sampler as pooled
 from harm_offline.rules.pooled.stages import Plan, Start
@@ -20,7 +21,7 @@ from harm_stream.reporters import Reporter
 
 _LEAST_CHAINS = 2
 _MOST_CHAINS = 8
-_PAPER_PART_PLAN = paper.Plan(warmup=8, draws=12, most=12, thin=3)
+_PAPER_PART = Schedule(warmup=8, draws=12)
 
 
 class Fit(NamedTuple):
@@ -45,9 +46,8 @@ def fit(cohort: Cohort, reporter: Reporter, *, warm: Snapshot | None = None, cha
 
 def _fit_paper(shard: Shard, reporter: Reporter, warm: Snapshot | None, chains: int) -> Fit:
     data = paper_fit.labelled_design(shard)
-    plan = paper.default_plan(warm=warm is not None)
     with reporter.progress("Sampling") as progress:
-        found = paper.sample(data, plan, shard.outline.settings.seed, chains=chains, warm=warm, progress=progress)
+        found = paper.sample(data, shard.outline.settings.seed, chains=chains, warm=warm, progress=progress)
     return Fit(paper_fit.snapshot(shard, found), found.draws)
 
 
@@ -65,7 +65,7 @@ def fit_briefly(cohort: Cohort, warmup: int, draws: int) -> Snapshot:
     """One short chain, with no diagnostics: for fits that are scored and thrown away."""
     check_room(cohort, chains=1)
     if cohort.outline.settings.prior == "paper":
-        return _fit_paper_briefly(cohort.whole(), paper.Plan(warmup, draws, most=draws, thin=2))
+        return _fit_paper_briefly(cohort.whole(), Schedule(warmup, draws), thin=2)
     return cohort.outline.snapshot(pooled.sample_briefly(cohort, warmup, draws), Diagnostics.unchecked(warmup, draws))
 
 
@@ -74,11 +74,11 @@ def refit_part(part: Cohort, whole: Snapshot) -> Snapshot:
     if isinstance(whole.rules, PooledRules):
         rules = pooled.sample_effects(part, whole.rules.hyperparameters)
         return part.outline.snapshot(rules, Diagnostics.unchecked(0, 0))
-    return _fit_paper_briefly(part.whole(), _PAPER_PART_PLAN, whole)
+    return _fit_paper_briefly(part.whole(), _PAPER_PART, thin=3, warm=whole)
 
 
-def _fit_paper_briefly(shard: Shard, plan: paper.Plan, warm: Snapshot | None = None) -> Snapshot:
-    found = paper.sample_briefly(paper_fit.labelled_design(shard), plan, shard.outline.settings.seed, warm)
+def _fit_paper_briefly(shard: Shard, schedule: Schedule, thin: int, warm: Snapshot | None = None) -> Snapshot:
+    found = paper.sample_briefly(paper_fit.labelled_design(shard), schedule, thin, shard.outline.settings.seed, warm)
     return paper_fit.snapshot(shard, found)
 
 

@@ -5,72 +5,56 @@ Each chain has its own random numbers, so the result does not depend on timing, 
 
 import multiprocessing
 import signal
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from importlib import import_module
 from multiprocessing.connection import Connection
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol
 
 from loky.backend import get_context
 
+from harm_offline.rules.mcmc.chain import Run, Trace
 from harm_stream.errors import HarmError
 
-_Draw = TypeVar("_Draw", covariant=True)
 
-
-class Chain(Protocol[_Draw]):
-    def run(self, until: int) -> Iterator[_Draw]:
-        """Sweep until that many are done, warm-up included, and give the hyperparameters after each."""
-
-
-class Runner(ABC):
+class Runner(Protocol):
     """Holds chains and runs them."""
 
-    _sweeps_at_a_time = 20  # between reports of progress
+    sweeps_at_a_time: int  # between reports of progress
 
-    @abstractmethod
-    def hand_over(self, chains: Sequence[Chain[Any]]) -> None: ...
+    def hand_over(self, runs: Sequence[Run[Any]]) -> None: ...
 
-    @abstractmethod
-    def take_back(self) -> list[Any]:
-        """The chains as they now stand. Those that ran elsewhere are copies of what was handed over."""
-
-    @abstractmethod
-    def _run(self, until: int) -> list[list[Any]]:
+    def advance(self, until: int) -> list[Trace]:
         """What each chain gives on its way to this many sweeps."""
 
-    def extend(self, traces: list[list[Any]], sweeps: int, progress: Callable[[int, int], None]) -> None:
-        """Run every chain until its trace, warm-up included, is this long."""
-        while (done := len(traces[0])) < sweeps:
-            until = min(sweeps, done + self._sweeps_at_a_time)
-            for trace, more in zip(traces, self._run(until), strict=True):
-                trace += more
-            progress(until, sweeps)
+    def take_back(self) -> list[Run[Any]]:
+        """The chains as they now stand. Those that ran elsewhere are copies of what was handed over."""
 
 
-class _InProcesses(Runner):
+class _InProcesses:
     """There is a pipe to each other process, and the chains that are left over run in this one."""
+
+    sweeps_at_a_time = 20
 
     def __init__(self, pipes: list[Connection]) -> None:
         self._pipes = pipes
-        self._here: list[Chain[Any]] = []
+        self._here: list[Run[Any]] = []
 
-    def hand_over(self, chains: Sequence[Chain[Any]]) -> None:
-        self._here = list(chains[: len(chains) - len(self._pipes)])
-        for pipe, chain in zip(self._pipes, chains[len(self._here) :], strict=True):
-            pipe.send(chain)
+    def hand_over(self, runs: Sequence[Run[Any]]) -> None:
+        self._here = list(runs[: len(runs) - len(self._pipes)])
+        for pipe, run in zip(self._pipes, runs[len(self._here) :], strict=True):
+            pipe.send(run)
         import_module("arviz_stats.base")  # it takes a second to load, which can pass while the others start
 
-    def take_back(self) -> list[Any]:
+    def take_back(self) -> list[Run[Any]]:
         for pipe in self._pipes:
             pipe.send(None)
         return self._here + [pipe.recv() for pipe in self._pipes]
 
-    def _run(self, until: int) -> list[list[Any]]:
+    def advance(self, until: int) -> list[Trace]:
         for pipe in self._pipes:
             pipe.send(until)
-        found = [list(chain.run(until)) for chain in self._here]
+        found = [run.advance(until) for run in self._here]
         return found + [pipe.recv() for pipe in self._pipes]
 
 
@@ -105,7 +89,7 @@ def _serve(pipe: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent ends this process; if it is gone, so is the pipe
     with suppress(EOFError, OSError):
         while True:
-            chain: Chain[Any] = pipe.recv()
+            run: Run[Any] = pipe.recv()
             while (sweeps := pipe.recv()) is not None:
-                pipe.send(list(chain.run(sweeps)))
-            pipe.send(chain)
+                pipe.send(run.advance(sweeps))
+            pipe.send(run)

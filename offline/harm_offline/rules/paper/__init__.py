@@ -8,17 +8,13 @@
 - what a run leaves: `posterior_means` and `predictive_check`.
 """
 
-from harm_offline.rules.paper.chain import Plan
 from harm_offline.rules.paper.design import Design, LabelledDesign, lay_out
-from harm_offline.rules.paper.sampler import Posterior, Progress, default_plan, needed_bytes, sample, sample_briefly
+from harm_offline.rules.paper.sampler import Posterior, needed_bytes, sample, sample_briefly
 
 __all__ = [
     "Design",
     "LabelledDesign",
-    "Plan",
     "Posterior",
-    "Progress",
-    "default_plan",
     "lay_out",
     "needed_bytes",
     "sample",

@@ -1,12 +1,11 @@
 """One chain: the order of its moves, and what it gathers after warm-up."""
 
 from collections import defaultdict
-from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
-from harm_offline.rules.paper.model import Hyperparameters, Model, State
+from harm_offline.rules.mcmc.chain import Phase
+from harm_offline.rules.paper.model import Model, State
 from harm_offline.rules.paper.moves import augmentation, crank_nicolson, gibbs, iwls, split_hmc
 from harm_offline.rules.paper.moves.adaptation import Adaptation, Transition
 from harm_offline.rules.paper.posterior_means import PosteriorMeans
@@ -14,26 +13,11 @@ from harm_offline.rules.paper.predictive_check import Replicator, Statistics
 from harm_stream.model.diagnostics import Move
 
 _SINGLE_SITE_SHARE = 0.1  # of the sweeps after warm-up
-_REPLICATES = 20  # for each chain
 
 _HAMILTONIAN = "split HMC, for all parameters"
 _PATIENTS = "Crank-Nicolson, for each patient"
 _COEFFICIENTS = "IWLS, for each coefficient"
 _SCALES = "independence, for each sigma"
-
-
-@dataclass(frozen=True)
-class Plan:
-    """Per chain: `warmup` sweeps, then `draws`, and more until the bulk ESS is `ess` or `most` are drawn.
-
-    Chains that have not even converged by then go on, for up to twice as many.
-    """
-
-    warmup: int  # at least 1
-    draws: int
-    most: int
-    ess: float = 0.0
-    thin: int = 1  # the rules' means take in one draw in this many
 
 
 def sweep(
@@ -64,8 +48,8 @@ def sweep(
     return state, transitions
 
 
-class Chain:
-    """A chain that can stop and go on. Given a replicator, it also simulates data for the predictive check."""
+class PaperChain:
+    """A chain, and the sums over its draws. Given a replicator, it also simulates data for the predictive check."""
 
     def __init__(
         self,
@@ -73,9 +57,10 @@ class Chain:
         model: Model,
         state: State,
         adaptation: Adaptation,
-        plan: Plan,
+        thin: int = 1,
         replicator: Replicator | None = None,
     ) -> None:
+        """The rules' means take in one draw in `thin`."""
         self.state = state
         self.adaptation = adaptation
         self.means = PosteriorMeans(model)
@@ -83,31 +68,26 @@ class Chain:
         self.transitions: dict[str, list[Transition]] = defaultdict(list)
         self._rng = rng
         self._model = model
-        self._plan = plan
+        self._thin = thin
         self._replicator = replicator
-        self._sweeps = 0
+        self._draws = 0
 
-    def run(self, until: int) -> Iterator[Hyperparameters]:
-        """Sweep until that many are done, warm-up included, and give the hyperparameters after each."""
-        while self._sweeps < until:
-            adapting = self._sweeps < self._plan.warmup
-            with np.errstate(all="ignore"):  # a wild proposal may overflow, and is then refused
-                self.state, transitions = sweep(self._rng, self._model, self.state, self.adaptation, adapting)
-                if not adapting:
-                    self._keep(self._sweeps - self._plan.warmup, transitions)
-            self._sweeps += 1
-            yield self.state.hyper
+    def hyperparameters(self) -> dict[str, float]:
+        return self.state.hyper._asdict()
 
-    def _keep(self, draw: int, transitions: dict[str, Transition]) -> None:
+    def sweep(self, phase: Phase) -> None:
+        self.state, transitions = sweep(self._rng, self._model, self.state, self.adaptation, adapting=not phase.is_kept)
+        if not phase.is_kept:
+            return
         for name, transition in transitions.items():
             self.transitions[name].append(transition)
-        self.means.add(self.state, with_rules=draw % self._plan.thin == 0)
-        replicate_every = max(1, self._plan.draws // _REPLICATES)
-        if self._replicator and draw < self._plan.draws and draw % replicate_every == 0:
+        self.means.add(self.state, with_rules=self._draws % self._thin == 0)
+        if self._replicator and self._draws in self._replicator.draws:
             self.replicates.append(self._replicator.replicate(self._rng, self.state))
+        self._draws += 1
 
 
-def summarise_moves(chains: list[Chain]) -> list[Move]:
+def summarise_moves(chains: list[PaperChain]) -> list[Move]:
     """The acceptance and divergences of each move after warm-up, over all the chains."""
     moves = []
     for name in (_HAMILTONIAN, _PATIENTS, _COEFFICIENTS, _SCALES):

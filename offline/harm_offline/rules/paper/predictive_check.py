@@ -12,6 +12,7 @@ from harm_stream.model.diagnostics import PredictiveCheck
 
 _CELLS = 200_000
 _LEAST_ROWS = 100
+_REPLICATES = 20  # for each chain
 _NAMES = ("times a rule held", "rules that held for a patient", "rules that held twice or more")
 
 
@@ -26,7 +27,8 @@ class Statistics(NamedTuple):
 class Replicator:
     """A fixed random sample of the rows, with every rhs."""
 
-    def __init__(self, rng: np.random.Generator, model: Model) -> None:
+    def __init__(self, rng: np.random.Generator, model: Model, draws: int) -> None:
+        self.draws = range(0, draws, max(1, draws // _REPLICATES))
         design = model.design
         size = min(len(design.row_n), max(_LEAST_ROWS, _CELLS // design.conditions))
         rows = np.sort(rng.choice(len(design.row_n), size, replace=False))

@@ -11,10 +11,10 @@ from numpy.random import SeedSequence
 
 from harm_offline.cohort import Cohort
 from harm_offline.pruning import least_count_kept
+from harm_offline.rules.mcmc.chain import Schedule, generator
 from harm_offline.rules.pooled.lifts.entries import RightHandSides, entries_per_lhs
 from harm_offline.rules.pooled.lifts.estimates import Batch, Lifts, deal_lhs, draw_batch, estimate_lifts
 from harm_offline.rules.pooled.lifts.totals import PairTotals, shard_pair_totals
-from harm_offline.rules.pooled.lockstep import Schedule, generator
 from harm_offline.rules.pooled.shared.estimates import EffectSummary, estimate, summarise_effects, trait_findings
 from harm_offline.rules.pooled.shared.model import SharedModel
 from harm_offline.rules.pooled.shared.sharded import sample_over_shards
@@ -28,8 +28,8 @@ from harm_stream.reporters import Reporter
 
 COLD = Schedule(settling=5, warmup=45, draws=250, most_draws=2000, ess=100)
 WARM = Schedule(settling=6, warmup=4, draws=100, most_draws=2000)
-_OVER_SHARDS = Schedule(settling=4, warmup=16, draws=50, most_draws=50)
-_OVER_SHARDS_BRIEFLY = Schedule(settling=6, warmup=0, draws=10, most_draws=10)
+_OVER_SHARDS = Schedule(settling=4, warmup=16, draws=50)
+_OVER_SHARDS_BRIEFLY = Schedule(settling=6, warmup=0, draws=10, holds_spreads=True)
 
 MOST_HELD_PAIRS = 3_000_000  # in a snapshot
 
@@ -64,7 +64,7 @@ def sample(cohort: Cohort, plan: Plan, reporter: Reporter) -> Posterior:
 def sample_briefly(cohort: Cohort, warmup: int, draws: int) -> PooledRules:
     """One short chain for each stage, with no diagnostics."""
     seeds = SeedSequence(cohort.outline.settings.seed)
-    plan = Plan(Schedule(COLD.settling, warmup, draws, most_draws=draws), chains=1)
+    plan = Plan(Schedule(warmup, draws, settling=COLD.settling), chains=1)
     stages = Stages(cohort.sample().result(), plan, seeds, Reporter())
     return _all_effects(cohort, stages, seeds, Reporter()).rules
 

@@ -7,7 +7,9 @@ import numpy as np
 from numpy.random import Generator, SeedSequence
 
 from harm_offline.cohort.shard import Shard
-from harm_offline.rules.convergence import estimates
+from harm_offline.rules.convergence import LEAST_ESS, Draws, diagnose
+from harm_offline.rules.mcmc.chain import Schedule, generator
+from harm_offline.rules.mcmc.lockstep import Convergence, Lockstep, run_until_converged
 from harm_offline.rules.mcmc.on_cluster import OnCluster
 from harm_offline.rules.mcmc.processes import side_by_side
 from harm_offline.rules.mcmc.univariate import RandomWalks
@@ -15,7 +17,6 @@ from harm_offline.rules.pooled.lifts.chain import LiftChain
 from harm_offline.rules.pooled.lifts.entries import RightHandSides, arrange, entries_per_lhs
 from harm_offline.rules.pooled.lifts.estimates import LiftRecorder, deal_lhs
 from harm_offline.rules.pooled.lifts.totals import pair_totals
-from harm_offline.rules.pooled.lockstep import Draws, Lockstep, Schedule, Verdict, generator, judge
 from harm_offline.rules.pooled.predictive import WholeDraws, predictive_checks
 from harm_offline.rules.pooled.priors import Hyperpriors
 from harm_offline.rules.pooled.shared.augmentation import Rates
@@ -31,7 +32,6 @@ from harm_stream.terminal import Progress
 # The second stage's chains run on about this many entries at most. Beyond that they take a random batch of the
 # left-hand sides, and the others are drawn afterwards at the hyperparameters' posterior means.
 BATCH_ENTRIES = 60_000
-_TRACE_POINTS = 250
 
 
 class Start(NamedTuple):
@@ -66,8 +66,8 @@ class Stages:
             first = Lockstep(self._shared_recorders(), plan.schedule, runner)
             with reporter.progress("Sampling what rules share") as progress:
                 first.converge(earlier, progress)
-            self.estimate = estimate(self.model, [recorder.conditions for recorder in first.recorders])
-            self._levels = mean_levels(first.recorders)
+            self.estimate = estimate(self.model, [recorder.conditions for recorder in first.chains])
+            self._levels = mean_levels(first.chains)
 
             self.totals = pair_totals(shard, self._counts, self._levels, self.estimate)
             self.sides = RightHandSides(self.estimate, shard.outline.pairs)
@@ -75,11 +75,11 @@ class Stages:
             second = Lockstep(self._lift_recorders(), plan.schedule._replace(draws=first.count), runner)
             with reporter.progress("Sampling the pairs' lifts") as progress:
                 second.converge(earlier, progress)
-                verdict = _converge_together(first, second, earlier, progress)
-        self.shared = first.recorders
-        self.paired = second.recorders
-        self.draws = verdict.draws
-        self.carried_on = verdict.carried_on
+                convergence = _converge_together(first, second, plan.schedule, earlier, progress)
+        self.shared = first.chains
+        self.paired = second.chains
+        self.draws = convergence.draws
+        self.carried_on = convergence.carried_on
 
     def _new_generators(self) -> list[Generator]:
         return [generator(seed) for seed in self._seeds.spawn(self._plan.chains)]
@@ -109,8 +109,6 @@ class Stages:
         return self.shared[0].walks.sizes | self.paired[0].walks.sizes
 
     def diagnostics(self) -> Diagnostics:
-        traces = np.stack(list(self.draws.values()))
-        count = traces.shape[-1]
         draws = WholeDraws(
             shared=[draw.rates for recorder in self.shared for draw in recorder.whole_draws.draws],
             given=Rates(self._levels, self.estimate.base, self.estimate.factor, self.estimate.tau),
@@ -118,27 +116,24 @@ class Stages:
             entries=self.paired[0].entries,
             lifts=[draw for recorder in self.paired for draw in recorder.whole_draws.draws],
         )
-        return Diagnostics(
-            chains=self._plan.chains,
-            warmup=self._plan.schedule.discarded,
-            draws=count,
-            estimates=estimates(self.draws),
-            checks=predictive_checks(self._rng, self._shard, self._counts, draws),
-            traces=traces[:, :, :: -(-count // _TRACE_POINTS)].astype(np.float32),
-            moves=_moves([one.walks for one in self.shared]) + _moves([one.walks for one in self.paired]),
-        )
+        checks = predictive_checks(self._rng, self._shard, self._counts, draws)
+        moves = _moves([one.walks for one in self.shared]) + _moves([one.walks for one in self.paired])
+        return diagnose(self.draws, self._plan.schedule.discarded, checks, moves)
 
 
 def _converge_together(
-    first: Lockstep[SharedRecorder], second: Lockstep[LiftRecorder], earlier: Draws, progress: Progress
-) -> Verdict:
+    first: Lockstep[SharedRecorder],
+    second: Lockstep[LiftRecorder],
+    schedule: Schedule,
+    earlier: Draws,
+    progress: Progress,
+) -> Convergence:
     """Give every hyperparameter as many draws, and go on until they have all converged at once."""
-    while True:
-        first.draw(second.count, progress)
-        verdict = judge(first.draws() | second.draws(), earlier)
-        if verdict.has_converged or not second.may_go_on:
-            return verdict
-        second.draw(second.next_count, progress)
+
+    def draw(count: int) -> Draws:
+        return first.draw(count, progress) | second.draw(count, progress)
+
+    return run_until_converged(draw, schedule._replace(draws=second.count, ess=LEAST_ESS), earlier)
 
 
 def _moves(chains: list[RandomWalks]) -> list[Move]:

@@ -6,17 +6,17 @@ import numpy as np
 from numpy.random import Generator, SeedSequence
 
 from harm_offline.cohort.runs import run_numbers
+from harm_offline.rules.mcmc.chain import Phase, Schedule, generator, run_alone
 from harm_offline.rules.mcmc.univariate import RandomWalks
 from harm_offline.rules.pooled.lifts import gamma_poisson
 from harm_offline.rules.pooled.lifts.chain import LiftChain
 from harm_offline.rules.pooled.lifts.entries import Entries, RightHandSides, arrange
 from harm_offline.rules.pooled.lifts.totals import PairTotals
-from harm_offline.rules.pooled.lockstep import Run, Schedule, generator
 from harm_offline.rules.pooled.priors import Hyperpriors
 from harm_offline.rules.pooled.thinning import PREDICTIVE_DRAWS, Thinned
 from harm_stream.arrays import FloatArray, IntArray
 
-_GIVEN_HYPERPARAMETERS = Schedule(settling=4, warmup=0, draws=12, most_draws=12)
+_GIVEN_HYPERPARAMETERS = Schedule(settling=4, warmup=0, draws=12, holds_spreads=True)
 
 
 class LiftDraw(NamedTuple):
@@ -39,10 +39,11 @@ class LiftRecorder:
         self.misses = np.zeros(len(entries.rhs))
         self.whole_draws = Thinned[LiftDraw](PREDICTIVE_DRAWS)
 
-    def sweep(self, *, spreads: bool, is_kept: bool) -> None:
+    def sweep(self, phase: Phase) -> None:
         chain = self._chain
-        posterior = chain.sweep(spreads=spreads)
-        if not is_kept:
+        self.walks.is_tuning = not phase.is_kept
+        posterior = chain.sweep(spreads=phase.moves_spreads)
+        if not phase.is_kept:
             return
         lhs_lifts = np.exp(chain.log_lhs_lifts)
         self.count += 1
@@ -99,7 +100,7 @@ def draw_batch(totals: PairTotals, sides: RightHandSides, batch: Batch) -> Lifts
     entries = arrange(totals, sides, batch.lhs)
     chain = LiftChain(entries, Hyperpriors(), rng, RandomWalks(rng, {}), batch.hyperparameters)
     recorder = LiftRecorder(chain, entries, sides)
-    Run(recorder, _GIVEN_HYPERPARAMETERS, spreads=False).finish()
+    run_alone(recorder, _GIVEN_HYPERPARAMETERS)
     return estimate_lifts(batch.lhs, sides, [recorder], batch.fewest_patients)
 
 

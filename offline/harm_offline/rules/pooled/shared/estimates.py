@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from harm_offline.rules.convergence import Draws
+from harm_offline.rules.mcmc.chain import Phase
 from harm_offline.rules.pooled.shared.chain import SharedChain, SharedDraw
 from harm_offline.rules.pooled.shared.model import SharedModel
 from harm_offline.rules.pooled.thinning import PREDICTIVE_DRAWS, Thinned
@@ -51,9 +53,10 @@ class SharedRecorder:
         self.levels = np.zeros(len(chain.levels))
         self.whole_draws = Thinned[SharedDraw](PREDICTIVE_DRAWS)
 
-    def sweep(self, *, spreads: bool, is_kept: bool) -> None:
-        draw = self._chain.sweep(spreads=spreads)
-        if is_kept:
+    def sweep(self, phase: Phase) -> None:
+        self.walks.is_tuning = not phase.is_kept
+        draw = self._chain.sweep(spreads=phase.moves_spreads)
+        if phase.is_kept:
             self.conditions.add(draw)
             self.levels += draw.rates.level
             if self.whole_draws.wants_next():
@@ -102,7 +105,7 @@ def summarise_effects(chains: list[ConditionSums]) -> EffectSummary:
     return summary
 
 
-def trait_findings(model: SharedModel, effects: EffectSummary, draws: dict[str, FloatArray]) -> list[TraitFinding]:
+def trait_findings(model: SharedModel, effects: EffectSummary, draws: Draws) -> list[TraitFinding]:
     """Say which traits matter. `draws` are those of the hyperparameters."""
     findings = []
     for trait in model.traits:

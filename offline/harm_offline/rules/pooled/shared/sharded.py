@@ -3,7 +3,7 @@
 In each sweep every shard gets the conditions' parameters, draws its patients' latent variables and levels, and
 returns sums. Its patients' rows and levels stay where they are.
 
-The conditions' spreads need only those sums, so they move too, unless the schedule has no warm-up to tune them in.
+The conditions' spreads need only those sums, so they move too, unless the schedule holds them.
 All patients can show a trait's effects where a sample of them could not.
 """
 
@@ -15,8 +15,8 @@ from numpy.random import SeedSequence
 
 from harm_offline.cohort import Cohort
 from harm_offline.cohort.shard import Shard
+from harm_offline.rules.mcmc.chain import Schedule, generator
 from harm_offline.rules.mcmc.univariate import RandomWalks
-from harm_offline.rules.pooled.lockstep import Schedule, generator
 from harm_offline.rules.pooled.priors import Hyperpriors
 from harm_offline.rules.pooled.shared.augmentation import Rates
 from harm_offline.rules.pooled.shared.chain import SharedDraw
@@ -68,15 +68,15 @@ def sample_over_shards(
     conditions = ConditionEffects(model, rng, walks, hyperparameters)
     kept = ConditionSums(model)
     level_scale: FloatArray = np.ones(model.groups)
-    sweeps = schedule.discarded + schedule.draws
-    for sweep in range(sweeps):
+    for sweep in range(schedule.sweeps):
+        phase = schedule.phase(sweep)
         parameters = _Parameters(
             base=np.exp(conditions.log_rates),
             effects=conditions.effects(),
             tau=math.exp(conditions.log_tau),
             sigma_odds=conditions.sigma_odds,
             level_scale=level_scale,
-            is_kept=sweep >= schedule.discarded,
+            is_kept=phase.is_kept,
         )
         shared = executor.share(parameters)
         states = [
@@ -85,13 +85,12 @@ def sample_over_shards(
         ]
         sums = total(executor, [executor.submit(_sums, state) for state in states])
         factor = model.factor(parameters.effects)
-        if parameters.is_kept:
+        if phase.is_kept:
             kept.add(SharedDraw(Rates(np.zeros(0), parameters.base, factor, parameters.tau), parameters.effects))
-        walks.is_tuning = not parameters.is_kept
-        spreads = schedule.warmup > 0 and sweep >= schedule.settling
+        walks.is_tuning = not phase.is_kept
         with np.errstate(all="ignore"):  # a wild proposal may overflow, and is then refused
-            level_scale = conditions.update(factor, sums.result(), spreads=spreads)
-        progress(sweep + 1, sweeps)
+            level_scale = conditions.update(factor, sums.result(), spreads=phase.moves_spreads)
+        progress(sweep + 1, schedule.sweeps)
     return ShardedDraws(model, kept, [executor.submit(_mean_levels, state, schedule.draws) for state in states])
 
 
