@@ -4,7 +4,6 @@ import sys
 from unittest import mock
 
 import numpy as np
-from numpy.random import SeedSequence
 
 import harm_stream
 from benchmarks.calibration import show_summary_errors
@@ -107,7 +106,7 @@ def _show_change(name, found, expected):
 
 def _measure_summaries(shard, rules):
     """Every fit makes these two approximations, so they are measured against the exact likelihood."""
-    first = stages.Stages(shard, stages.Plan(sampler.WARM, chains=2), SeedSequence(0), Reporter())
+    first = stages.Stages(shard, sampler.WARM, chains=2, reporter=Reporter())
     counts = shard.count_rules()
     used = np.flatnonzero(np.diff(counts.lhs_start))[1:]
     # They are spread evenly on a log scale, from the commonest to the rarest.

@@ -10,8 +10,9 @@ from harm_offline.blend.training import with_blend
 from harm_offline.cohort import Cohort, assemble, pack
 from harm_offline.cohort.trait_coding import Say
 from harm_offline.risk.fitting import risk_model
+from harm_offline.rules.base import Fit
 from harm_offline.rules.convergence import complaint, divergence_complaint
-from harm_offline.rules.fit import Fit, cores, fit, fit_briefly
+from harm_offline.rules.fit import cores, fit, fit_briefly
 from harm_offline.tasks import threads
 from harm_stream.errors import MissingExtraError, UsageError
 from harm_stream.feeds.feed import Feed

@@ -3,9 +3,9 @@
 import numpy as np
 
 from harm_offline.rules.mcmc.normal import Normal
-from harm_offline.rules.paper import lay_out
 from harm_offline.rules.paper import model as paper
 from harm_offline.rules.paper.chain import sweep
+from harm_offline.rules.paper.design import lay_out
 from harm_offline.rules.paper.moves.adaptation import Adaptation
 from harm_stream.records.counts import NONE
 

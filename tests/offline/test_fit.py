@@ -11,7 +11,7 @@ import pytest
 
 import harm_stream
 from harm_offline import pipeline
-from harm_offline.rules.fit import Fit
+from harm_offline.rules.base import Fit
 from harm_stream import Predictor, load_snapshot
 from harm_stream.errors import ExitCode, HarmWarning
 from harm_stream.model.diagnostics import Move

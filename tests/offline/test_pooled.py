@@ -4,7 +4,6 @@ from collections import Counter, defaultdict
 
 import numpy as np
 import pytest
-from numpy.random import SeedSequence
 
 import harm_stream
 from harm_offline import pipeline
@@ -15,7 +14,7 @@ from harm_offline.rules.pooled.lifts.entries import BINNED, RightHandSides, arra
 from harm_offline.rules.pooled.lifts.estimates import estimate_lifts
 from harm_offline.rules.pooled.lifts.totals import shard_pair_totals
 from harm_offline.rules.pooled.shared.estimates import SharedEstimate, mean_levels, summarise_effects
-from harm_offline.rules.pooled.stages import Plan, Stages
+from harm_offline.rules.pooled.stages import Stages
 from harm_offline.rules.pooled.stored_rules import stored_rules
 from harm_offline.simulate.trial import Trial
 from harm_offline.tasks import threads, total
@@ -138,7 +137,7 @@ def test_the_totals_of_several_shards_add_up_to_those_of_one(records):
 
 def test_serving_gives_a_patient_the_level_that_the_sampler_does():
     shard = shard_of(records_of(KnownEffects(patients=300, seed=1).events), Settings(continuous=("weight",)))
-    stages = Stages(shard, Plan(Schedule(settling=5, warmup=40, draws=300), chains=2), SeedSequence(0), Reporter())
+    stages = Stages(shard, Schedule(settling=5, warmup=40, draws=300), chains=2, reporter=Reporter())
     bounds = summarise_effects([recorder.conditions for recorder in stages.shared]).bounds
     lifts = estimate_lifts(stages.sampled_lhs, stages.sides, stages.paired, fewest_patients=1)
     priors = PooledPriors(stored_rules(shard.outline, stages.estimate, bounds, [lifts], stages.posterior_means()))

@@ -8,9 +8,9 @@ import pytest
 from arviz_stats.base import array_stats
 
 import harm_stream
-from harm_offline.rules.paper.model import build_model, initial_state
+from harm_offline.rules.paper.design import design_of
+from harm_offline.rules.paper.model import build_model
 from harm_offline.rules.paper.warm_start import resume, resume_point
-from harm_offline.rules.paper_fit import labelled_design
 from harm_stream.model.snapshot import encode_snapshot
 from testbed.command import REFERENCE, REFERENCE_FILES, harm, lines
 from tests.support.cohorts import records_of, shard_of
@@ -65,10 +65,10 @@ def test_a_released_snapshot_opens_with_no_moves_and_loses_nothing_when_stored_a
 
 def test_a_chain_resumes_where_a_released_one_stopped_and_stores_its_place_alike():
     released = harm_stream.load_snapshot(RELEASED)
-    data = labelled_design(shard_of(records_of(harm_stream.read(*REFERENCE_FILES)), released.settings))
+    shard = shard_of(records_of(harm_stream.read(*REFERENCE_FILES)), released.settings)
     rng = np.random.default_rng(0)
-    state, adaptation = resume(rng, initial_state(rng, build_model(data.design)), data, released, chain=1)
-    stored = resume_point(state, adaptation, data.patient_ids)
+    state, adaptation = resume(rng, build_model(design_of(shard, shard.count_rules())), shard, released, chain=1)
+    stored = resume_point(state, adaptation, shard.patient_ids)
     assert stored.keys() == released.resume[1].keys()
     for name, array in released.resume[1].items():
         np.testing.assert_allclose(stored[name], array, atol=1e-6, strict=True)

@@ -1,1 +1,1 @@
-"""Markov chain Monte Carlo for HARM: a sampler for each prior, and the convergence checks that they share."""
+"""Markov chain Monte Carlo for HARM. `fit` is the way in, and `base` says what each prior's sampler must do."""

@@ -7,18 +7,15 @@ import numpy as np
 import psutil
 
 from harm_offline.cohort import Cohort
-from harm_offline.cohort.outline import Outline
 from harm_offline.cohort.shard import Shard
-from harm_offline.rules import paper
+from harm_offline.rules.base import Sampler
 from harm_stream.errors import RefusedError
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 # What a fit holds at its peak, beyond the records themselves.
 _BYTES_PER_REPORT = 100
-_BYTES_PER_CELL = 100
-_BYTES_PER_PAIR = 100
-_BYTES_PER_CHAIN = 300_000_000  # each has a process
+BYTES_PER_CELL = 100  # while a shard's rules are counted
 
 
 def available_bytes() -> int:
@@ -33,7 +30,7 @@ def available_bytes() -> int:
     return max(0, min(limits))
 
 
-def check_room(cohort: Cohort, chains: int) -> None:
+def check_room(cohort: Cohort, sampler: Sampler, chains: int) -> None:
     """Refuse a fit that would not have room. This asks only for the cohort's size, so it takes no time."""
     outline = cohort.outline
     executor = cohort.executor
@@ -41,18 +38,13 @@ def check_room(cohort: Cohort, chains: int) -> None:
     shards = cohort.shards if executor.shares_memory else [cohort.sample()]
     cells = [task.result() for task in [executor.submit(_most_cells, shard) for shard in shards]]
     reports = outline.reports * len(shards) // len(cohort.shards)
-    if outline.settings.prior == "paper":
-        needed = _BYTES_PER_CELL * sum(cells) + _paper_bytes(outline, chains)
-        advice = "Under the paper's prior, memory grows with the square of the conditions"
-    else:
-        needed = _pooled_bytes(outline, cells, chains)
-        advice = "Memory grows with the reports, and with the pairs of conditions that share an encounter"
-    needed += _BYTES_PER_REPORT * reports
+    needed = sampler.needed_bytes(outline, cells, chains) + _BYTES_PER_REPORT * reports
     available = available_bytes()
     if needed > available:
         raise RefusedError(
             f"fitting {len(outline.conditions):,} conditions needs about {needed / 1e9:,.1f} GB of memory, and "
-            f"{available / 1e9:,.1f} GB is free. {advice}: pass --max-conditions, or use fewer --chains"
+            f"{available / 1e9:,.1f} GB is free. {sampler.MEMORY_ADVICE}: pass --max-conditions, or use fewer "
+            "--chains"
         )
 
 
@@ -66,17 +58,3 @@ def _most_cells(shard: Shard) -> int:
     if shard.outline.settings.pairing == "ordered":
         pairs //= 2
     return int((pairs + standing * (sizes + standing)).sum())
-
-
-def _paper_bytes(outline: Outline, chains: int) -> int:
-    fitted = len(outline.conditions)
-    groups, columns = outline.group_traits.shape
-    strata = min(outline.reports + outline.source.patients, (1 + fitted) * groups)
-    return paper.needed_bytes(fitted, 1 + columns, strata, chains)
-
-
-def _pooled_bytes(outline: Outline, cells: list[int], chains: int) -> int:
-    """Only a few shards are counted at a time, but their totals for the pairs that held are all kept."""
-    held_pairs = min(sum(cells), len(cells) * len(outline.conditions) ** 2)
-    counting = _BYTES_PER_CELL * sum(sorted(cells)[-chains:])
-    return counting + _BYTES_PER_PAIR * held_pairs + _BYTES_PER_CHAIN * chains

@@ -49,7 +49,24 @@ def sweep(
 
 
 class PaperChain:
-    """A chain, and the sums over its draws. Given a replicator, it also simulates data for the predictive check."""
+    """A chain, and the sums over its draws. Given a replicator, it also simulates data for the predictive check.
+
+    Here 20 patients have each had the one condition in 9 of their 10 encounters:
+
+    >>> from harm_offline.rules.mcmc.chain import Schedule, generator, run_alone
+    >>> from harm_offline.rules.paper.design import lay_out
+    >>> from harm_offline.rules.paper.model import build_model, initial_state
+    >>> rows = np.array([(patient, 0, 10) for patient in range(20)])
+    >>> cells = np.array([(row, 0, 9, 10) for row in range(20)])
+    >>> model = build_model(lay_out(np.ones((20, 1)), np.array([(-1, -1)]), 1, rows, cells))
+    >>> rng = generator(0)
+    >>> chain = PaperChain(rng, model, initial_state(rng, model), Adaptation())
+    >>> run_alone(chain, Schedule(warmup=50, draws=100))
+    >>> factors = chain.means.factors()
+    >>> pi = factors.base[0, 0] * factors.scale
+    >>> bool((pi / (pi + factors.tau) > 0.8).all())
+    True
+    """
 
     def __init__(
         self,

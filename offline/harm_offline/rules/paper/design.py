@@ -4,8 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from harm_offline.cohort.rule_counts import RuleCounts
+from harm_offline.cohort.runs import run_items, run_numbers
+from harm_offline.cohort.shard import Shard
 from harm_stream.arrays import FloatArray, IntArray
-from harm_stream.model.traits import Trait
 from harm_stream.records.counts import NONE
 
 
@@ -33,13 +35,22 @@ class Design(NamedTuple):
     cell_n: IntArray
 
 
-class LabelledDesign(NamedTuple):
-    """A design with the names of its patients, conditions and traits, by which a warm start matches them."""
+def design_of(shard: Shard, counts: RuleCounts) -> Design:
+    fitted = len(shard.outline.conditions)
+    row_lhs = run_numbers(counts.lhs_start)
+    rows = np.column_stack([counts.row_patient, row_lhs, counts.row_n])
+    row = run_numbers(counts.row_start)
+    held = np.column_stack([row, counts.cell_rhs, counts.cell_y, counts.row_n[row]])
 
-    design: Design
-    patient_ids: list[str]
-    conditions: list[str]  # their keys
-    traits: list[Trait]
+    # A rule that ends in a standing condition is listed with n = 0, unless it cannot exist at all.
+    item, row = run_items(shard.histories.standing_start, counts.row_patient)
+    rhs = shard.histories.standing[item]
+    exists = (rhs < fitted) & (counts.members[row_lhs[row]] != rhs[:, None]).all(axis=1)
+    zeros = np.zeros_like(rhs)
+    not_at_risk = np.column_stack([row, rhs, zeros, zeros])[exists]
+
+    traits = np.column_stack([np.ones(len(shard.group)), shard.outline.group_traits[shard.group]])
+    return lay_out(traits, counts.members, fitted, rows, np.concatenate([held, not_at_risk]))
 
 
 def lay_out(traits: FloatArray, lhs: IntArray, conditions: int, rows: IntArray, cells: IntArray) -> Design:

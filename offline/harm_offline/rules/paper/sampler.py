@@ -1,111 +1,92 @@
-"""Counts in, the posterior out: chains that run side by side until they have converged."""
+"""The `Sampler` for the paper's prior. Its chains run on every patient, in one machine's memory."""
 
-from typing import NamedTuple
+from numpy.random import Generator, SeedSequence
 
-import numpy as np
-
+from harm_offline.cohort import Cohort
+from harm_offline.cohort.outline import Outline
+from harm_offline.cohort.shard import Shard
+from harm_offline.rules.base import Fit
 from harm_offline.rules.convergence import diagnose
 from harm_offline.rules.mcmc.chain import Schedule, generator, run_alone
 from harm_offline.rules.mcmc.lockstep import Lockstep
 from harm_offline.rules.mcmc.processes import side_by_side
+from harm_offline.rules.memory import BYTES_PER_CELL
 from harm_offline.rules.paper.chain import PaperChain, summarise_moves
-from harm_offline.rules.paper.design import LabelledDesign
+from harm_offline.rules.paper.design import design_of
 from harm_offline.rules.paper.model import Model, State, build_model, initial_state
 from harm_offline.rules.paper.moves.adaptation import Adaptation
-from harm_offline.rules.paper.posterior_means import Factors
 from harm_offline.rules.paper.predictive_check import Replicator
+from harm_offline.rules.paper.stored_rules import snapshot_of
 from harm_offline.rules.paper.warm_start import resume, resume_point
-from harm_stream.arrays import FloatArray
 from harm_stream.model.diagnostics import Diagnostics
 from harm_stream.model.snapshot import Snapshot
-from harm_stream.terminal import Progress
+from harm_stream.reporters import Reporter
 
 _COLD = Schedule(warmup=100, draws=600, most_draws=5000, ess=400, patience=2500)
 _WARM = Schedule(warmup=15, draws=150, most_draws=5000)
 _RESUME_POINTS = 2
 
-
-class Posterior(NamedTuple):
-    factors: Factors  # of the posterior means of π and τ
-    resume: list[dict[str, FloatArray]]  # where chains stopped, for a warm start
-    draws: dict[str, FloatArray]  # each hyperparameter's, shaped (chain, draw)
-    diagnostics: Diagnostics
+MEMORY_ADVICE = "Under the paper's prior, memory grows with the square of the conditions"
 
 
-def needed_bytes(conditions: int, columns: int, strata: int, chains: int) -> int:
-    """An estimate of the sampler's memory, from the number of arrays of each shape that a chain holds at its peak."""
+def needed_bytes(outline: Outline, cells: list[int], chains: int) -> int:
+    """The counts, and the arrays of each shape that a chain holds at its peak."""
+    conditions = len(outline.conditions)
+    groups = len(outline.group_traits)
+    columns: int = 1 + outline.group_traits.shape[1]
+    strata = min(outline.reports + outline.source.patients, (1 + conditions) * groups)
     rules = (1 + conditions) * conditions
     per_chain = 5 * rules + 16 * rules * columns + 6 * strata * conditions
-    return 8 * (chains * per_chain + 3 * rules)
+    return BYTES_PER_CELL * sum(cells) + 8 * (chains * per_chain + 3 * rules)
 
 
-def sample(
-    data: LabelledDesign,
-    seed: int,
-    *,
-    chains: int = 2,
-    warm: Snapshot | None = None,
-    progress: Progress = lambda done, total: None,
-) -> Posterior:
-    """Sample the posterior. `warm` is an earlier fit under the same prior, from which the chains start."""
-    model = build_model(data.design)
+def sample(cohort: Cohort, chains: int, warm: Snapshot | None, reporter: Reporter) -> Fit:
+    shard = cohort.whole()
+    model = build_model(design_of(shard, shard.count_rules()))
     schedule = _WARM if warm else _COLD
-    replicator_seed, *chain_seeds = np.random.SeedSequence(seed).spawn(1 + chains)
-    replicator = Replicator(generator(replicator_seed), model, schedule.draws)
+    check_rng, *chain_rngs = map(generator, SeedSequence(shard.outline.settings.seed).spawn(1 + chains))
+    replicator = Replicator(check_rng, model, schedule.draws)
     started = []
-    for number, chain_seed in enumerate(chain_seeds):
-        rng = generator(chain_seed)
-        state, adaptation = _start(rng, model, data, warm, number)
+    for number, rng in enumerate(chain_rngs):
+        state, adaptation = _start(rng, model, shard, warm, number)
         started.append(PaperChain(rng, model, state, adaptation, thin=4, replicator=replicator))
 
-    with side_by_side(chains) as runner:
+    with reporter.progress("Sampling") as progress, side_by_side(chains) as runner:
         lockstep = Lockstep(started, schedule, runner)
-        draws = lockstep.converge({}, progress).draws
+        draws = lockstep.converge(earlier={}, progress=progress).draws
     ended = lockstep.chains
     checks = replicator.checks([replicate for chain in ended for replicate in chain.replicates])
-    return _posterior(data, ended, draws, diagnose(draws, schedule.discarded, checks, summarise_moves(ended)))
+    diagnostics = diagnose(draws, schedule.discarded, checks, summarise_moves(ended))
+    return Fit(_snapshot(shard, ended, diagnostics), draws)
 
 
-def sample_briefly(
-    data: LabelledDesign, schedule: Schedule, thin: int, seed: int, warm: Snapshot | None = None
-) -> Posterior:
-    """Run one chain in this process for just the planned draws, with no check of convergence.
+def sample_briefly(cohort: Cohort, warmup: int, draws: int) -> Snapshot:
+    return _sample_alone(cohort.whole(), Schedule(warmup, draws), thin=2, warm=None)
 
-    Here 20 patients have each had the one condition in 9 of their 10 encounters:
 
-    >>> from harm_offline.rules.paper import lay_out
-    >>> rows = np.array([(patient, 0, 10) for patient in range(20)])
-    >>> cells = np.array([(row, 0, 9, 10) for row in range(20)])
-    >>> design = lay_out(np.ones((20, 1)), np.array([(-1, -1)]), 1, rows, cells)
-    >>> data = LabelledDesign(design, [f"p{number}" for number in range(20)], ["cough"], traits=[])
-    >>> factors = sample_briefly(data, Schedule(warmup=50, draws=100), thin=1, seed=0).factors
-    >>> pi = factors.base[0, 0] * factors.scale
-    >>> bool((pi / (pi + factors.tau) > 0.8).all())
-    True
-    """
-    model = build_model(data.design)
-    rng = generator(seed)
-    state, adaptation = _start(rng, model, data, warm, chain=0)
+def refit_part(part: Cohort, whole: Snapshot) -> Snapshot:
+    return _sample_alone(part.whole(), Schedule(warmup=8, draws=12), thin=3, warm=whole)
+
+
+def _sample_alone(shard: Shard, schedule: Schedule, thin: int, warm: Snapshot | None) -> Snapshot:
+    model = build_model(design_of(shard, shard.count_rules()))
+    rng = generator(shard.outline.settings.seed)
+    state, adaptation = _start(rng, model, shard, warm, chain=0)
     chain = PaperChain(rng, model, state, adaptation, thin)
     run_alone(chain, schedule)
-    diagnostics = Diagnostics.unchecked(schedule.warmup, schedule.draws)
-    return _posterior(data, [chain], {}, diagnostics)
+    return _snapshot(shard, [chain], Diagnostics.unchecked(schedule.warmup, schedule.draws))
 
 
-def _start(
-    rng: np.random.Generator, model: Model, data: LabelledDesign, warm: Snapshot | None, chain: int
-) -> tuple[State, Adaptation]:
-    cold = initial_state(rng, model)
+def _start(rng: Generator, model: Model, shard: Shard, warm: Snapshot | None, chain: int) -> tuple[State, Adaptation]:
     if warm is None:
-        return cold, Adaptation()
-    return resume(rng, cold, data, warm, chain)
+        return initial_state(rng, model), Adaptation()
+    return resume(rng, model, shard, warm, chain)
 
 
-def _posterior(
-    data: LabelledDesign, chains: list[PaperChain], draws: dict[str, FloatArray], diagnostics: Diagnostics
-) -> Posterior:
+def _snapshot(shard: Shard, chains: list[PaperChain], diagnostics: Diagnostics) -> Snapshot:
     first, *others = chains
     for chain in others:
         first.means.merge(chain.means)
-    points = [resume_point(chain.state, chain.adaptation, data.patient_ids) for chain in chains[:_RESUME_POINTS]]
-    return Posterior(first.means.factors(), points, draws, diagnostics)
+    snapshot = snapshot_of(shard, first.means.factors(), diagnostics)
+    snapshot.resume = [resume_point(one.state, one.adaptation, shard.patient_ids) for one in chains[:_RESUME_POINTS]]
+    return snapshot

@@ -5,8 +5,8 @@ A resume point is part of the snapshot's stored format, so its keys cannot chang
 
 import numpy as np
 
-from harm_offline.rules.paper.design import LabelledDesign
-from harm_offline.rules.paper.model import Hyperparameters, State
+from harm_offline.cohort.shard import Shard
+from harm_offline.rules.paper.model import Hyperparameters, Model, State, initial_state
 from harm_offline.rules.paper.moves.adaptation import Adaptation
 from harm_stream.arrays import FloatArray, IntArray
 from harm_stream.model.parameters import patient_digest
@@ -37,21 +37,21 @@ def resume_point(state: State, adaptation: Adaptation, patient_ids: list[str]) -
 
 
 def resume(
-    rng: np.random.Generator, cold: State, data: LabelledDesign, earlier: Snapshot, chain: int
+    rng: np.random.Generator, model: Model, shard: Shard, earlier: Snapshot, chain: int
 ) -> tuple[State, Adaptation]:
     """Overwrite a cold start with what the earlier fit knew, matching patients, conditions and traits by name."""
+    beta = initial_state(rng, model).beta
     point = earlier.resume[chain % len(earlier.resume)]
     hyper = Hyperparameters(*(point[_HYPER + name].item() for name in Hyperparameters._fields))
 
-    patients = _match_patients(rng, data.patient_ids, earlier)
+    patients = _match_patients(rng, shard.patient_ids, earlier)
     log_odds = point["odds"][patients].astype(np.float64)
     log_tau = point["log_tau"][patients].astype(np.float64)
 
-    rhs = _match_conditions(rng, data.conditions, earlier)
-    matches = (_match_lhs(data.design.lhs, rhs, earlier), _match_columns(data.traits, earlier), rhs)
+    rhs = _match_conditions(rng, shard.outline.conditions, earlier)
+    matches = (_match_lhs(model.design.lhs, rhs, earlier), _match_columns(shard.outline.traits, earlier), rhs)
     here = [np.flatnonzero(match != _NO_MATCH) for match in matches]
     there = [match[match != _NO_MATCH] for match in matches]
-    beta = cold.beta.copy()
     beta[np.ix_(*here)] = point["by_rule"][np.ix_(*there)]
     return State(beta, log_odds + log_tau, log_tau, hyper), Adaptation(point[_STEP_SIZE].item())
 

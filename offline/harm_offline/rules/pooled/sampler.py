@@ -1,4 +1,4 @@
-"""From a cohort to a snapshot's rules.
+"""The pooled prior's `Sampler`.
 
 The chains run on all of a small cohort. For a large one they run on a random sample of its patients, and every
 effect is then drawn over all the shards, starting from the hyperparameters' posterior means.
@@ -10,20 +10,23 @@ import numpy as np
 from numpy.random import SeedSequence
 
 from harm_offline.cohort import Cohort
+from harm_offline.cohort.outline import Outline
 from harm_offline.pruning import least_count_kept
+from harm_offline.rules.base import Fit
 from harm_offline.rules.mcmc.chain import Schedule, generator
+from harm_offline.rules.memory import BYTES_PER_CELL
 from harm_offline.rules.pooled.lifts.entries import RightHandSides, entries_per_lhs
 from harm_offline.rules.pooled.lifts.estimates import Batch, Lifts, deal_lhs, draw_batch, estimate_lifts
 from harm_offline.rules.pooled.lifts.totals import PairTotals, shard_pair_totals
 from harm_offline.rules.pooled.shared.estimates import EffectSummary, estimate, summarise_effects, trait_findings
 from harm_offline.rules.pooled.shared.model import SharedModel
 from harm_offline.rules.pooled.shared.sharded import sample_over_shards
-from harm_offline.rules.pooled.stages import BATCH_ENTRIES, Plan, Stages
+from harm_offline.rules.pooled.stages import BATCH_ENTRIES, Stages, warm_start
 from harm_offline.rules.pooled.stored_rules import stored_rules
 from harm_offline.tasks import Executor, Task, total
-from harm_stream.arrays import FloatArray
 from harm_stream.model.diagnostics import Diagnostics
 from harm_stream.model.parameters import PooledRules
+from harm_stream.model.snapshot import Snapshot
 from harm_stream.reporters import Reporter
 
 COLD = Schedule(settling=5, warmup=45, draws=250, most_draws=2000, ess=100)
@@ -33,12 +36,9 @@ _OVER_SHARDS_BRIEFLY = Schedule(settling=6, warmup=0, draws=10, holds_spreads=Tr
 
 MOST_HELD_PAIRS = 3_000_000  # in a snapshot
 
-
-class Posterior(NamedTuple):
-    rules: PooledRules
-    diagnostics: Diagnostics
-    draws: dict[str, FloatArray]  # each hyperparameter, shaped (chain, draw)
-    step_sizes: dict[str, float]
+MEMORY_ADVICE = "Memory grows with the reports, and with the pairs of conditions that share an encounter"
+_BYTES_PER_PAIR = 100
+_BYTES_PER_CHAIN = 300_000_000  # each has a process
 
 
 class _Effects(NamedTuple):
@@ -50,32 +50,43 @@ class _Effects(NamedTuple):
     fewest_patients: int  # for a pair to be stored
 
 
-def sample(cohort: Cohort, plan: Plan, reporter: Reporter) -> Posterior:
-    seeds = SeedSequence(cohort.outline.settings.seed)
+def needed_bytes(outline: Outline, cells: list[int], chains: int) -> int:
+    """Only a few shards are counted at a time, but their totals for the pairs that held are all kept."""
+    held_pairs = min(sum(cells), len(cells) * len(outline.conditions) ** 2)
+    counting = BYTES_PER_CELL * sum(sorted(cells)[-chains:])
+    return counting + _BYTES_PER_PAIR * held_pairs + _BYTES_PER_CHAIN * chains
+
+
+def sample(cohort: Cohort, chains: int, warm: Snapshot | None, reporter: Reporter) -> Fit:
+    start = warm_start(warm)
+    schedule = WARM if start.hyperparameters else COLD
     cluster = None if cohort.executor.shares_memory else cohort.executor
-    stages = Stages(cohort.sample().result(), plan, seeds, reporter, cluster)
+    stages = Stages(cohort.sample().result(), schedule, chains, reporter, start, cluster)
     diagnostics = stages.diagnostics()
-    effects = _all_effects(cohort, stages, seeds, reporter)
+    effects = _all_effects(cohort, stages, reporter)
     diagnostics.traits = trait_findings(effects.model, effects.summary, stages.draws)
     diagnostics.approximations = _approximations(cohort, stages, effects)
-    return Posterior(effects.rules, diagnostics, stages.draws, stages.step_sizes())
+    snapshot = cohort.outline.snapshot(effects.rules, diagnostics)
+    snapshot.resume = [stages.resume_point()]
+    return Fit(snapshot, stages.draws)
 
 
-def sample_briefly(cohort: Cohort, warmup: int, draws: int) -> PooledRules:
-    """One short chain for each stage, with no diagnostics."""
-    seeds = SeedSequence(cohort.outline.settings.seed)
-    plan = Plan(Schedule(warmup, draws, settling=COLD.settling), chains=1)
-    stages = Stages(cohort.sample().result(), plan, seeds, Reporter())
-    return _all_effects(cohort, stages, seeds, Reporter()).rules
+def sample_briefly(cohort: Cohort, warmup: int, draws: int) -> Snapshot:
+    schedule = Schedule(warmup, draws, settling=COLD.settling)
+    stages = Stages(cohort.sample().result(), schedule, chains=1, reporter=Reporter())
+    effects = _all_effects(cohort, stages, Reporter())
+    return cohort.outline.snapshot(effects.rules, Diagnostics.unchecked(warmup, draws))
 
 
-def sample_effects(cohort: Cohort, hyperparameters: dict[str, float]) -> PooledRules:
-    """Draw every effect afresh in a few sweeps, for a part of a cohort whose hyperparameters are known."""
-    seeds = SeedSequence(cohort.outline.settings.seed)
-    return _over_shards(cohort, hyperparameters, _OVER_SHARDS_BRIEFLY, seeds, Reporter()).rules
+def refit_part(part: Cohort, whole: Snapshot) -> Snapshot:
+    """Draw every effect afresh, at the hyperparameters of the whole."""
+    seeds = SeedSequence(part.outline.settings.seed)
+    effects = _over_shards(part, warm_start(whole).hyperparameters, _OVER_SHARDS_BRIEFLY, seeds, Reporter())
+    return part.outline.snapshot(effects.rules, Diagnostics.unchecked(0, 0))
 
 
-def _all_effects(cohort: Cohort, stages: Stages, seeds: SeedSequence, reporter: Reporter) -> _Effects:
+def _all_effects(cohort: Cohort, stages: Stages, reporter: Reporter) -> _Effects:
+    seeds = stages.seeds
     hyperparameters = stages.posterior_means()
     if cohort.is_large:
         return _over_shards(cohort, hyperparameters, _OVER_SHARDS, seeds, reporter)

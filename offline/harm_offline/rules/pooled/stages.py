@@ -25,7 +25,10 @@ from harm_offline.rules.pooled.shared.empty_rules import EmptyRules
 from harm_offline.rules.pooled.shared.estimates import SharedRecorder, estimate, mean_levels
 from harm_offline.rules.pooled.shared.model import SharedModel, shard_totals
 from harm_offline.tasks import Executor
+from harm_stream.arrays import FloatArray
 from harm_stream.model.diagnostics import Diagnostics, Move
+from harm_stream.model.parameters import PooledRules
+from harm_stream.model.snapshot import Snapshot
 from harm_stream.reporters import Reporter
 from harm_stream.terminal import Progress
 
@@ -42,28 +45,41 @@ class Start(NamedTuple):
     draws: Draws
 
 
-class Plan(NamedTuple):
-    schedule: Schedule
-    chains: int
-    start: Start = Start({}, {}, {})
+_COLD_START = Start({}, {}, {})
+
+
+def warm_start(earlier: Snapshot | None) -> Start:
+    """The hyperparameters of a version 1 snapshot belong to another model, so a fit from one starts cold."""
+    if earlier is None or not isinstance(earlier.rules, PooledRules):
+        return _COLD_START
+    step_sizes = {name: size.item() for point in earlier.resume for name, size in point.items()}
+    names = [estimate.name for estimate in earlier.diagnostics.estimates]  # a brief fit has none
+    draws = dict(zip(names, earlier.diagnostics.traces, strict=False))
+    return Start(earlier.rules.hyperparameters, step_sizes, draws)
 
 
 class Stages:
     """Making one runs the chains, each stage's until they agree."""
 
     def __init__(
-        self, shard: Shard, plan: Plan, seeds: SeedSequence, reporter: Reporter, cluster: Executor | None = None
+        self,
+        shard: Shard,
+        schedule: Schedule,
+        chains: int,
+        reporter: Reporter,
+        start: Start = _COLD_START,
+        cluster: Executor | None = None,
     ) -> None:
         """The chains run on the `cluster`, or else on this machine."""
         self._shard = shard
         self._counts = shard.count_rules()
-        self._plan = plan
-        self._seeds = seeds
-        self._rng = generator(*seeds.spawn(1))
+        self._warmup = schedule.discarded
+        self.seeds = SeedSequence(shard.outline.settings.seed)
+        self._rng = generator(*self.seeds.spawn(1))
         self.model = SharedModel(shard.outline, shard_totals(shard), Hyperpriors())
-        earlier = plan.start.draws
-        with nullcontext(OnCluster(cluster)) if cluster else side_by_side(plan.chains) as runner:
-            first = Lockstep(self._shared_recorders(), plan.schedule, runner)
+        earlier = start.draws
+        with nullcontext(OnCluster(cluster)) if cluster else side_by_side(chains) as runner:
+            first = Lockstep(self._shared_recorders(chains, start), schedule, runner)
             with reporter.progress("Sampling what rules share") as progress:
                 first.converge(earlier, progress)
             self.estimate = estimate(self.model, [recorder.conditions for recorder in first.chains])
@@ -72,41 +88,40 @@ class Stages:
             self.totals = pair_totals(shard, self._counts, self._levels, self.estimate)
             self.sides = RightHandSides(self.estimate, shard.outline.pairs)
             self.sampled_lhs, *self.other_batches = deal_lhs(self._rng, entries_per_lhs(self.totals), BATCH_ENTRIES)
-            second = Lockstep(self._lift_recorders(), plan.schedule._replace(draws=first.count), runner)
+            second = Lockstep(self._lift_recorders(chains, start), schedule._replace(draws=first.count), runner)
             with reporter.progress("Sampling the pairs' lifts") as progress:
                 second.converge(earlier, progress)
-                convergence = _converge_together(first, second, plan.schedule, earlier, progress)
+                convergence = _converge_together(first, second, schedule, earlier, progress)
         self.shared = first.chains
         self.paired = second.chains
         self.draws = convergence.draws
         self.carried_on = convergence.carried_on
 
-    def _new_generators(self) -> list[Generator]:
-        return [generator(seed) for seed in self._seeds.spawn(self._plan.chains)]
+    def _new_generators(self, count: int) -> list[Generator]:
+        return [generator(seed) for seed in self.seeds.spawn(count)]
 
-    def _shared_recorders(self) -> list[SharedRecorder]:
+    def _shared_recorders(self, count: int, start: Start) -> list[SharedRecorder]:
         data = EmptyRules(self.model, self._shard, self._counts)
-        start = self._plan.start
         chains = [
             SharedChain(self.model, data, rng, RandomWalks(rng, start.step_sizes), start.hyperparameters)
-            for rng in self._new_generators()
+            for rng in self._new_generators(count)
         ]
         return [SharedRecorder(chain, self.model) for chain in chains]
 
-    def _lift_recorders(self) -> list[LiftRecorder]:
+    def _lift_recorders(self, count: int, start: Start) -> list[LiftRecorder]:
         entries = arrange(self.totals, self.sides, self.sampled_lhs)
-        start = self._plan.start
         chains = [
             LiftChain(entries, self.model.priors, rng, RandomWalks(rng, start.step_sizes), start.hyperparameters)
-            for rng in self._new_generators()
+            for rng in self._new_generators(count)
         ]
         return [LiftRecorder(chain, entries, self.sides) for chain in chains]
 
     def posterior_means(self) -> dict[str, float]:
         return {name: float(values.mean()) for name, values in self.draws.items()}
 
-    def step_sizes(self) -> dict[str, float]:
-        return self.shared[0].walks.sizes | self.paired[0].walks.sizes
+    def resume_point(self) -> dict[str, FloatArray]:
+        step_sizes = self.shared[0].walks.sizes | self.paired[0].walks.sizes
+        return {name: np.array(size) for name, size in step_sizes.items()}
 
     def diagnostics(self) -> Diagnostics:
         draws = WholeDraws(
@@ -118,7 +133,7 @@ class Stages:
         )
         checks = predictive_checks(self._rng, self._shard, self._counts, draws)
         moves = _moves([one.walks for one in self.shared]) + _moves([one.walks for one in self.paired])
-        return diagnose(self.draws, self._plan.schedule.discarded, checks, moves)
+        return diagnose(self.draws, self._warmup, checks, moves)
 
 
 def _converge_together(

@@ -4,6 +4,7 @@ import numpy as np
 
 from harm_offline.cohort.outline import Outline
 from harm_offline.cohort.runs import run_starts
+from harm_offline.rules.base import with_fallback
 from harm_offline.rules.pooled.lifts.estimates import Lifts
 from harm_offline.rules.pooled.shared.estimates import SharedEstimate
 from harm_stream.arrays import FloatArray
@@ -28,8 +29,8 @@ def stored_rules(
     patients = lifts.held_patients[order]
     patients[patients < FEWEST_PATIENTS_SHOWN] = 0
     return PooledRules(
-        rate=_with_fallback(shared.base),
-        mean_rate=_with_fallback(shared.mean_rates),
+        rate=_stored_rates(shared.base),
+        mean_rate=_stored_rates(shared.mean_rates),
         effects=shared.effects.astype(np.float32),
         effect_bounds=effect_bounds,
         tau=shared.tau,
@@ -45,7 +46,5 @@ def stored_rules(
     )
 
 
-def _with_fallback(by_condition: FloatArray) -> FloatArray:
-    """Add an entry for conditions that were not fitted: the typical one among the rarest tenth."""
-    rarest = by_condition[-max(3, len(by_condition) // 10) :]
-    return np.append(by_condition, np.median(rarest)).clip(1e-20, 1e12).astype(np.float32)
+def _stored_rates(by_condition: FloatArray) -> FloatArray:
+    return with_fallback(by_condition).clip(1e-20, 1e12).astype(np.float32)
