@@ -5,5 +5,5 @@
 - what is sampled: `design`, `model` and `likelihood`;
 - how it is sampled: `moves`;
 - a run: `chain`, `warm_start` and `sampler`;
-- what a run leaves: `posterior_means`, `stored_rules` and `predictive_check`.
+- what a run leaves: `posterior_means` and `stored_rules`.
 """

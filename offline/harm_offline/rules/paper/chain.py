@@ -1,6 +1,7 @@
 """One chain: the order of its moves, and what it gathers after warm-up."""
 
 from collections import defaultdict
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from harm_offline.rules.paper.model import Model, State
 from harm_offline.rules.paper.moves import augmentation, crank_nicolson, gibbs, iwls, split_hmc
 from harm_offline.rules.paper.moves.adaptation import Adaptation, Transition
 from harm_offline.rules.paper.posterior_means import PosteriorMeans
-from harm_offline.rules.paper.predictive_check import Replicator, Statistics
+from harm_offline.rules.predictive_check import RowSample, Statistics
 from harm_stream.model.diagnostics import Move
 
 _SINGLE_SITE_SHARE = 0.1  # of the sweeps after warm-up
@@ -48,8 +49,15 @@ def sweep(
     return state, transitions
 
 
+class Replication(NamedTuple):
+    """Which rows a chain simulates again, and from which of its draws."""
+
+    rows: RowSample
+    draws: range
+
+
 class PaperChain:
-    """A chain, and the sums over its draws. Given a replicator, it also simulates data for the predictive check.
+    """A chain, and the sums over its draws. Given a `Replication`, it also simulates data for the predictive check.
 
     Here 20 patients have each had the one condition in 9 of their 10 encounters:
 
@@ -75,7 +83,7 @@ class PaperChain:
         state: State,
         adaptation: Adaptation,
         thin: int = 1,
-        replicator: Replicator | None = None,
+        replication: Replication | None = None,
     ) -> None:
         """The rules' means take in one draw in `thin`."""
         self.state = state
@@ -86,7 +94,7 @@ class PaperChain:
         self._rng = rng
         self._model = model
         self._thin = thin
-        self._replicator = replicator
+        self._replication = replication
         self._draws = 0
 
     def hyperparameters(self) -> dict[str, float]:
@@ -99,9 +107,15 @@ class PaperChain:
         for name, transition in transitions.items():
             self.transitions[name].append(transition)
         self.means.add(self.state, with_rules=self._draws % self._thin == 0)
-        if self._replicator and self._draws in self._replicator.draws:
-            self.replicates.append(self._replicator.replicate(self._rng, self.state))
+        if self._replication and self._draws in self._replication.draws:
+            self.replicates.append(self._replicate(self._replication.rows))
         self._draws += 1
+
+    def _replicate(self, rows: RowSample) -> Statistics:
+        state = self.state
+        log_rates = np.einsum("rd,rdj->rj", self._model.patient_traits[rows.patient], state.beta[rows.lhs])
+        pi = np.exp(log_rates + state.gamma[rows.patient, None])
+        return rows.replicate(self._rng, pi, tau=np.exp(state.log_tau[rows.patient]))
 
 
 def summarise_moves(chains: list[PaperChain]) -> list[Move]:

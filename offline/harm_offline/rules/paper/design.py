@@ -98,16 +98,12 @@ def _indices(values: IntArray) -> IntArray:
     return np.ascontiguousarray(values, np.int32)
 
 
-def row_stratum(design: Design) -> IntArray:
-    return np.repeat(np.arange(len(design.stratum_lhs)), np.diff(design.stratum_start))
-
-
 def row_lhs(design: Design) -> IntArray:
-    return design.stratum_lhs[row_stratum(design)]
+    return design.stratum_lhs[run_numbers(design.stratum_start)]
 
 
 def cell_row(design: Design) -> IntArray:
-    return np.repeat(np.arange(len(design.row_n)), np.diff(design.row_start))
+    return run_numbers(design.row_start)
 
 
 def possible_rules(design: Design) -> FloatArray:

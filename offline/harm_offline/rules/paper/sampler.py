@@ -1,5 +1,6 @@
 """The `Sampler` for the paper's prior. Its chains run on every patient, in one machine's memory."""
 
+import numpy as np
 from numpy.random import Generator, SeedSequence
 
 from harm_offline.cohort import Cohort
@@ -11,19 +12,20 @@ from harm_offline.rules.mcmc.chain import Schedule, generator, run_alone
 from harm_offline.rules.mcmc.lockstep import Lockstep
 from harm_offline.rules.mcmc.processes import side_by_side
 from harm_offline.rules.memory import BYTES_PER_CELL
-from harm_offline.rules.paper.chain import PaperChain, summarise_moves
+from harm_offline.rules.paper.chain import PaperChain, Replication, summarise_moves
 from harm_offline.rules.paper.design import design_of
 from harm_offline.rules.paper.model import Model, State, build_model, initial_state
 from harm_offline.rules.paper.moves.adaptation import Adaptation
-from harm_offline.rules.paper.predictive_check import Replicator
 from harm_offline.rules.paper.stored_rules import snapshot_of
 from harm_offline.rules.paper.warm_start import resume, resume_point
+from harm_offline.rules.predictive_check import sample_rows
 from harm_stream.model.diagnostics import Diagnostics
 from harm_stream.model.snapshot import Snapshot
 from harm_stream.reporters import Reporter
 
 _COLD = Schedule(warmup=100, draws=600, most_draws=5000, ess=400, patience=2500)
 _WARM = Schedule(warmup=15, draws=150, most_draws=5000)
+_REPLICATES = 20  # for each chain
 _RESUME_POINTS = 2
 
 MEMORY_ADVICE = "Under the paper's prior, memory grows with the square of the conditions"
@@ -42,20 +44,22 @@ def needed_bytes(outline: Outline, cells: list[int], chains: int) -> int:
 
 def sample(cohort: Cohort, chains: int, warm: Snapshot | None, reporter: Reporter) -> Fit:
     shard = cohort.whole()
-    model = build_model(design_of(shard, shard.count_rules()))
+    counts = shard.count_rules()
+    model = build_model(design_of(shard, counts))
     schedule = _WARM if warm else _COLD
     check_rng, *chain_rngs = map(generator, SeedSequence(shard.outline.settings.seed).spawn(1 + chains))
-    replicator = Replicator(check_rng, model, schedule.draws)
+    rows = sample_rows(check_rng, shard, counts, lhs=np.arange(len(counts.members)))
+    replication = Replication(rows, draws=range(0, schedule.draws, schedule.draws // _REPLICATES))
     started = []
     for number, rng in enumerate(chain_rngs):
         state, adaptation = _start(rng, model, shard, warm, number)
-        started.append(PaperChain(rng, model, state, adaptation, thin=4, replicator=replicator))
+        started.append(PaperChain(rng, model, state, adaptation, thin=4, replication=replication))
 
     with reporter.progress("Sampling") as progress, side_by_side(chains) as runner:
         lockstep = Lockstep(started, schedule, runner)
         draws = lockstep.converge(earlier={}, progress=progress).draws
     ended = lockstep.chains
-    checks = replicator.checks([replicate for chain in ended for replicate in chain.replicates])
+    checks = rows.checks([replicate for chain in ended for replicate in chain.replicates])
     diagnostics = diagnose(draws, schedule.discarded, checks, summarise_moves(ended))
     return Fit(_snapshot(shard, ended, diagnostics), draws)
 

@@ -1,4 +1,4 @@
-"""The posterior predictive check: simulate a sample of the rows again from some draws, and compare."""
+"""The pooled prior's π and τ at each of some draws, for the posterior predictive check."""
 
 from typing import NamedTuple
 
@@ -11,12 +11,9 @@ from harm_offline.cohort.shard import Shard
 from harm_offline.rules.pooled.lifts.entries import BINNED, Entries
 from harm_offline.rules.pooled.lifts.estimates import LiftDraw
 from harm_offline.rules.pooled.shared.augmentation import Rates
-from harm_stream.arrays import FloatArray, IntArray, jit
+from harm_offline.rules.predictive_check import sample_rows
+from harm_stream.arrays import FloatArray, IntArray
 from harm_stream.model.diagnostics import PredictiveCheck
-
-_CELLS = 100_000
-_FEWEST_ROWS = 40
-_STATISTICS = ("times a rule held", "rules that held for a patient", "rules that held twice or more")
 
 
 class WholeDraws(NamedTuple):
@@ -29,47 +26,24 @@ class WholeDraws(NamedTuple):
 
 def predictive_checks(rng: Generator, shard: Shard, counts: RuleCounts, draws: WholeDraws) -> list[PredictiveCheck]:
     given = draws.given
-    rows = _Rows(rng, shard, counts, np.append(0, draws.lhs))
-    is_empty = rows.lhs == 0
-    place = np.searchsorted(draws.lhs, rows.lhs[~is_empty])
-    usual = rows.pi(given)[~is_empty]
+    rows = sample_rows(rng, shard, counts, np.append(0, draws.lhs))
+    has_lhs = rows.lhs > 0
+    place = np.searchsorted(draws.lhs, rows.lhs[has_lhs])
+    usual = _empty_rule_pi(shard, rows.patient[has_lhs], given)
     exposure = np.outer(draws.entries.lhs_exposure()[place], given.base / given.base.sum())
     replicates = []
     for shared, lifts in zip(draws.shared, draws.lifts, strict=False):
-        empty = _beta_binomial(rng, rows.n[is_empty], rows.pi(shared)[is_empty], shared.tau)
-        pi = usual * _all_lifts(rng, draws.entries, lifts, place, exposure)
-        paired = _beta_binomial(rng, rows.n[~is_empty], pi, given.tau)
-        replicates.append(_statistics(np.concatenate([empty.ravel(), paired.ravel()])))
-    low, high = np.quantile(replicates, [0.05, 0.95], axis=0).tolist()
-    return [PredictiveCheck(*row) for row in zip(_STATISTICS, _statistics(rows.y), low, high, strict=True)]
+        pi = _empty_rule_pi(shard, rows.patient, shared)
+        pi[has_lhs] = usual * _all_lifts(rng, draws.entries, lifts, place, exposure)
+        replicates.append(rows.replicate(rng, pi, tau=np.where(has_lhs, given.tau, shared.tau)))
+    return rows.checks(replicates)
 
 
-class _Rows:
-    """A random sample of the rows that have one of the given left-hand sides, each with every right-hand side."""
-
-    def __init__(self, rng: Generator, shard: Shard, counts: RuleCounts, lhs: IntArray) -> None:
-        conditions = len(shard.outline.conditions)
-        eligible, owner = run_items(counts.lhs_start, lhs)
-        size = min(len(eligible), max(_FEWEST_ROWS, _CELLS // conditions))
-        chosen = rng.choice(len(eligible), size, replace=False)
-        rows = eligible[chosen]
-        self.lhs = lhs[owner[chosen]]
-        self.n = counts.row_n[rows]
-        self.y = counts.cell_y[run_items(counts.row_start, rows)[0]]
-        self._patient = counts.row_patient[rows]
-        self._group = shard.group[self._patient]
-        self._is_possible = np.ones((size, conditions), bool)
-        item, row = run_items(shard.histories.standing_start, self._patient)
-        barred = np.concatenate([shard.histories.standing[item], counts.members[self.lhs].ravel()])
-        row = np.concatenate([row, np.repeat(np.arange(size), 2)])
-        is_fitted = (barred >= 0) & (barred < conditions)
-        self._is_possible[row[is_fitted], barred[is_fitted]] = False
-
-    def pi(self, rates: Rates) -> FloatArray:
-        """[row, condition]: π of the patient's empty-lhs rule, or 0 where the row's rule cannot hold."""
-        column = np.minimum(np.arange(len(rates.base)), rates.factor.shape[1] - 1)
-        factor = rates.factor[self._group][:, column]
-        return rates.level[self._patient, None] * rates.base * factor * self._is_possible
+def _empty_rule_pi(shard: Shard, patients: IntArray, rates: Rates) -> FloatArray:
+    """[patient, condition]"""
+    column = np.minimum(np.arange(len(rates.base)), rates.factor.shape[1] - 1)
+    factor = rates.factor[shard.group[patients]][:, column]
+    return rates.level[patients, None] * rates.base * factor
 
 
 def _all_lifts(rng: Generator, entries: Entries, draw: LiftDraw, place: IntArray, exposure: FloatArray) -> FloatArray:
@@ -79,20 +53,3 @@ def _all_lifts(rng: Generator, entries: Entries, draw: LiftDraw, place: IntArray
     is_listed = entries.rhs[entry] != BINNED
     lifts[row[is_listed], entries.rhs[entry[is_listed]]] = draw.lifts[entry[is_listed]]
     return lifts
-
-
-@jit
-def _beta_binomial(rng: Generator, n: IntArray, pi: FloatArray, tau: float) -> IntArray:
-    """By Pólya's urn: after y successes in k trials, the next succeeds with chance (π + y) / (π + τ + k)."""
-    y = np.zeros(pi.shape, np.int64)
-    for row in range(len(n)):
-        for condition in range(pi.shape[1]):
-            successes = 0
-            for trial in range(n[row]):
-                successes += rng.random() * (pi[row, condition] + tau + trial) < pi[row, condition] + successes
-            y[row, condition] = successes
-    return y
-
-
-def _statistics(y: IntArray) -> list[int]:
-    return [int(y.sum()), int((y > 0).sum()), int((y > 1).sum())]
