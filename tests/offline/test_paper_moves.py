@@ -50,7 +50,7 @@ def test_the_likelihood_is_beta_binomial_up_to_a_constant():
 @pytest.mark.parametrize("seed", range(4))
 def test_the_gradient_matches_finite_differences_of_the_whole_log_density(seed):
     _, model, state, adaptation = warmed_up(seed)
-    target = split_hmc.Target(model, adaptation.tuning.preconditioner)
+    target = split_hmc.WhitenedPosterior(model, adaptation.tuning.preconditioner)
     position = target.position(state)
     ends = np.cumsum([len(block) for block in position.z])
 
@@ -68,7 +68,7 @@ def test_the_gradient_matches_finite_differences_of_the_whole_log_density(seed):
 
 def test_a_state_comes_back_from_its_position():
     _, model, state, adaptation = warmed_up(0)
-    target = split_hmc.Target(model, adaptation.tuning.preconditioner)
+    target = split_hmc.WhitenedPosterior(model, adaptation.tuning.preconditioner)
     for found, expected in zip(target.state(target.position(state)), state, strict=True):
         assert found == pytest.approx(expected, abs=1e-5)
 

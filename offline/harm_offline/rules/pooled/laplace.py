@@ -88,7 +88,7 @@ class SlopeLikelihood(NamedTuple):
         return Approximation(mode, 1 / np.sqrt(curvature))
 
 
-class Effects(NamedTuple):
+class EvaluatedEffects(NamedTuple):
     """Effects under one prior, with what a move would otherwise compute again."""
 
     values: FloatArray
@@ -102,36 +102,36 @@ class Effects(NamedTuple):
         return np.asarray(self.log_posterior - log_proposal)
 
 
-def evaluate(likelihood: Likelihood, prior: EffectPrior, values: FloatArray) -> Effects:
+def evaluate(likelihood: Likelihood, prior: EffectPrior, values: FloatArray) -> EvaluatedEffects:
     return _at(likelihood, prior, values, likelihood.approximate(prior))
 
 
-def propose(rng: Generator, likelihood: Likelihood, prior: EffectPrior, around: Approximation) -> Effects:
+def propose(rng: Generator, likelihood: Likelihood, prior: EffectPrior, around: Approximation) -> EvaluatedEffects:
     """Fresh effects from the approximation. It is given logistic tails, so that no effect can stick far out."""
     values = around.mode + around.scale * rng.logistic(0.0, _LOGISTIC_SCALE, around.mode.shape)
     return _at(likelihood, prior, values, around)
 
 
-def choose(is_accepted: BoolArray, proposed: Effects, current: Effects) -> Effects:
+def choose(is_accepted: BoolArray, proposed: EvaluatedEffects, current: EvaluatedEffects) -> EvaluatedEffects:
     approximation = Approximation(
         mode=np.where(is_accepted, proposed.approximation.mode, current.approximation.mode),
         scale=np.where(is_accepted, proposed.approximation.scale, current.approximation.scale),
     )
-    return Effects(
+    return EvaluatedEffects(
         values=np.where(is_accepted, proposed.values, current.values),
         approximation=approximation,
         log_posterior=np.where(is_accepted, proposed.log_posterior, current.log_posterior),
     )
 
 
-def refresh(rng: Generator, likelihood: Likelihood, prior: EffectPrior, values: FloatArray) -> Effects:
+def refresh(rng: Generator, likelihood: Likelihood, prior: EffectPrior, values: FloatArray) -> EvaluatedEffects:
     """Move each effect by the independence sampler (Tierney 1994)."""
     current = evaluate(likelihood, prior, values)
     proposed = propose(rng, likelihood, prior, current.approximation)
     return choose(each_accepts(rng, proposed.log_weight() - current.log_weight()), proposed, current)
 
 
-def transport(likelihood: Likelihood, current: Effects, prior: EffectPrior) -> tuple[Effects, float]:
+def transport(likelihood: Likelihood, current: EvaluatedEffects, prior: EffectPrior) -> tuple[EvaluatedEffects, float]:
     """Carry the effects over to another prior. Returns them, and their part of the log acceptance ratio.
 
     Each keeps its place in its own approximate posterior. So an effect that the data say little about follows
@@ -157,5 +157,7 @@ def draw_sd(rng: Generator, deviations: FloatArray, current: float, prior: Norma
     return math.exp(slice_sample(rng, log_density, math.log(current), width=2 / math.sqrt(1 + len(deviations))))
 
 
-def _at(likelihood: Likelihood, prior: EffectPrior, values: FloatArray, approximation: Approximation) -> Effects:
-    return Effects(values, approximation, likelihood.log_likelihood(values) + prior.log_density(values))
+def _at(
+    likelihood: Likelihood, prior: EffectPrior, values: FloatArray, approximation: Approximation
+) -> EvaluatedEffects:
+    return EvaluatedEffects(values, approximation, likelihood.log_likelihood(values) + prior.log_density(values))

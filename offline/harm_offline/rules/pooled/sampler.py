@@ -16,7 +16,7 @@ from harm_offline.rules.base import Fit
 from harm_offline.rules.mcmc.chain import Schedule, generator
 from harm_offline.rules.memory import BYTES_PER_CELL
 from harm_offline.rules.pooled.lifts.entries import RightHandSides, entries_per_lhs
-from harm_offline.rules.pooled.lifts.estimates import Batch, Lifts, deal_lhs, draw_batch, estimate_lifts
+from harm_offline.rules.pooled.lifts.estimates import LhsBatch, Lifts, deal_lhs, draw_batch, estimate_lifts
 from harm_offline.rules.pooled.lifts.totals import PairTotals, shard_pair_totals
 from harm_offline.rules.pooled.shared.estimates import EffectSummary, estimate, summarise_effects, trait_findings
 from harm_offline.rules.pooled.shared.model import SharedModel
@@ -94,7 +94,7 @@ def _all_effects(cohort: Cohort, stages: Stages, reporter: Reporter) -> _Effects
     fewest = _fewest_patients(stages.totals)
     lifts = [estimate_lifts(stages.sampled_lhs, stages.sides, stages.paired, fewest)]
     if stages.other_batches:
-        batches = [Batch(lhs, hyperparameters, fewest, *seeds.spawn(1)) for lhs in stages.other_batches]
+        batches = [LhsBatch(lhs, hyperparameters, fewest, *seeds.spawn(1)) for lhs in stages.other_batches]
         lifts += _draw_batches(executor, executor.share(stages.totals), executor.share(stages.sides), batches, reporter)
     summary = summarise_effects([recorder.conditions for recorder in stages.shared])
     rules = stored_rules(cohort.outline, stages.estimate, summary.bounds, lifts, hyperparameters)
@@ -116,14 +116,18 @@ def _over_shards(
 
     fewest = executor.submit(_fewest_patients, totals).result()
     dealt = deal_lhs(generator(*seeds.spawn(1)), executor.submit(entries_per_lhs, totals).result(), BATCH_ENTRIES)
-    batches = [Batch(lhs, hyperparameters, fewest, *seeds.spawn(1)) for lhs in dealt]
+    batches = [LhsBatch(lhs, hyperparameters, fewest, *seeds.spawn(1)) for lhs in dealt]
     lifts = _draw_batches(executor, totals, sides, batches, reporter)
     rules = stored_rules(cohort.outline, given, summary.bounds, lifts, hyperparameters)
     return _Effects(rules, draws.model, summary, fewest)
 
 
 def _draw_batches(
-    executor: Executor, totals: Task[PairTotals], sides: Task[RightHandSides], batches: list[Batch], reporter: Reporter
+    executor: Executor,
+    totals: Task[PairTotals],
+    sides: Task[RightHandSides],
+    batches: list[LhsBatch],
+    reporter: Reporter,
 ) -> list[Lifts]:
     tasks = [executor.submit(draw_batch, totals, sides, batch) for batch in batches]
     lifts = []

@@ -42,7 +42,7 @@ class Point(NamedTuple):
     hyper: FloatArray  # in the order of `HyperCoordinates`
 
 
-class Target:
+class WhitenedPosterior:
     """The posterior in the move's coordinates."""
 
     def __init__(self, model: Model, preconditioner: Preconditioner) -> None:
@@ -121,7 +121,7 @@ class Target:
 
 def update_all(rng: np.random.Generator, model: Model, state: State, tuning: Tuning) -> tuple[State, Transition]:
     """Follow one trajectory from the state, and accept its end by the change in energy."""
-    target = Target(model, tuning.preconditioner)
+    target = WhitenedPosterior(model, tuning.preconditioner)
     position = target.position(state)
     momentum = Point(
         z=Effects(*(rng.standard_normal(len(block), np.float32) for block in position.z)),
@@ -141,7 +141,9 @@ def update_all(rng: np.random.Generator, model: Model, state: State, tuning: Tun
     return state, Transition(proposed=1, accepted=0, divergences=int(diverged))
 
 
-def _integrate(target: Target, position: Point, momentum: Point, mass: FloatArray, step: float, steps: int) -> None:
+def _integrate(
+    target: WhitenedPosterior, position: Point, momentum: Point, mass: FloatArray, step: float, steps: int
+) -> None:
     """Move the position and the momentum in place: half a kick, then drifts and kicks in turn, then half a kick."""
     kick = step / 2
     for _ in range(steps):

@@ -14,7 +14,7 @@ from harm_offline.cohort.runs import run_numbers
 from harm_offline.rules.mcmc.normal import Normal, draw_mean
 from harm_offline.rules.mcmc.univariate import RandomWalks
 from harm_offline.rules.pooled import laplace
-from harm_offline.rules.pooled.laplace import Approximation, EffectPrior, Effects, PoissonLikelihood
+from harm_offline.rules.pooled.laplace import Approximation, EffectPrior, EvaluatedEffects, PoissonLikelihood
 from harm_offline.rules.pooled.lifts import gamma_poisson
 from harm_offline.rules.pooled.lifts.entries import Entries
 from harm_offline.rules.pooled.lifts.gamma_poisson import Conditional, Mixture, RuleStatistics
@@ -112,7 +112,7 @@ class LiftChain:
     def _lhs_prior(self) -> EffectPrior:
         return EffectPrior(self.mu_lhs, self.sigma_lhs**2)
 
-    def _move_lhs_prior(self, likelihood: _LhsLikelihood, current: Effects) -> None:
+    def _move_lhs_prior(self, likelihood: _LhsLikelihood, current: EvaluatedEffects) -> None:
         """Move `sigma_lhs` and `mu_lhs` with the log b carried along, and then draw both given them."""
         for _ in range(self._carrying_steps):
             sigma = abs(self.sigma_lhs + self.walks.step("sigma_lhs"))
@@ -124,7 +124,9 @@ class LiftChain:
         self.mu_lhs = draw_mean(self._rng, self.log_lhs_lifts, self.sigma_lhs, priors.mu_lhs)
         self.sigma_lhs = laplace.draw_sd(self._rng, self.log_lhs_lifts - self.mu_lhs, self.sigma_lhs, priors.sigma_lhs)
 
-    def _carry(self, name: str, likelihood: _LhsLikelihood, current: Effects, proposed: Normal) -> Effects:
+    def _carry(
+        self, name: str, likelihood: _LhsLikelihood, current: EvaluatedEffects, proposed: Normal
+    ) -> EvaluatedEffects:
         """Try another prior for the log b. Returns them as they then stand."""
         priors = self._priors
         moved, log_ratio = laplace.transport(likelihood, current, EffectPrior(proposed.mean, proposed.sd**2))

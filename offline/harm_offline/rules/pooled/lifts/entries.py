@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from harm_offline.cohort.runs import run_numbers, run_starts
-from harm_offline.rules.pooled.lifts.totals import Moments, PairTotals, scaled
+from harm_offline.rules.pooled.lifts.totals import PairTotals, PowerSums, scaled
 from harm_offline.rules.pooled.shared.estimates import SharedEstimate
 from harm_stream.arrays import FloatArray, IntArray, jit
 from harm_stream.records.counts import NONE
@@ -26,16 +26,16 @@ class TwoPoints(NamedTuple):
     values: FloatArray  # [entry, (high, low)]
 
 
-def two_points(moments: Moments[FloatArray]) -> TwoPoints:
+def two_points(sums: PowerSums[FloatArray]) -> TwoPoints:
     """The two values lie about equally far from the mean on a log scale. It is exact for up to two numbers.
 
-    >>> found = two_points(Moments(np.array([2.0]), np.array([1.0 + 5.0]), np.array([1.0 + 25.0])))
+    >>> found = two_points(PowerSums(np.array([2.0]), np.array([1.0 + 5.0]), np.array([1.0 + 25.0])))
     >>> found.counts.tolist(), found.values.tolist()
     ([[1, 1]], [[5.0, 1.0]])
     """
-    count = np.rint(moments.size)
-    mean = np.maximum(moments.total, _LEAST_EXPOSURE) / np.maximum(count, 1)
-    relative_variance = np.maximum(moments.squares / np.maximum(count, 1) / mean**2 - 1, 0)
+    count = np.rint(sums.size)
+    mean = np.maximum(sums.total, _LEAST_EXPOSURE) / np.maximum(count, 1)
+    relative_variance = np.maximum(sums.squares / np.maximum(count, 1) / mean**2 - 1, 0)
     ratio = 1 + relative_variance / 2 + np.sqrt(relative_variance + relative_variance**2 / 4)
     high = np.clip(np.floor(count / (1 + ratio)), np.minimum(count, 1), None)
     low = count - high
@@ -98,14 +98,14 @@ def arrange(totals: PairTotals, sides: RightHandSides, lhs: IntArray) -> Entries
     keys = np.unique(np.concatenate([held, commonest, impossible]))
     row, rhs = np.divmod(keys, width)
 
-    by_group = Moments(*(table[lhs] for table in totals.trials))
-    everyone = Moments(
+    by_group = PowerSums(*(table[lhs] for table in totals.trials))
+    everyone = PowerSums(
         size=by_group.size.sum(axis=1)[row],
         total=_sum_over_groups(_Sparse.of(by_group.total), sides.factor, row, sides.column[rhs]),
         squares=_sum_over_groups(_Sparse.of(by_group.squares), sides.squared_factor, row, sides.column[rhs]),
     )
-    standing = Moments(*(table[lhs] for table in totals.standing))
-    trials = Moments(
+    standing = PowerSums(*(table[lhs] for table in totals.standing))
+    trials = PowerSums(
         *(whole - _at(table, keys) for whole, table in zip(scaled(everyone, sides.base[rhs]), standing, strict=True))
     )
 
@@ -135,8 +135,8 @@ def arrange(totals: PairTotals, sides: RightHandSides, lhs: IntArray) -> Entries
         pairs=pairs[order],
         patients=with_bins(_at(totals.patients[lhs], keys)).astype(np.int32),
         exposure=np.maximum(exposure[order], _LEAST_EXPOSURE),
-        trials=two_points(Moments(*map(with_bins, trials))),
-        repeats=two_points(Moments(*(with_bins(_at(table[lhs], keys)) for table in totals.repeats))),
+        trials=two_points(PowerSums(*map(with_bins, trials))),
+        repeats=two_points(PowerSums(*(with_bins(_at(table[lhs], keys)) for table in totals.repeats))),
     )
 
 

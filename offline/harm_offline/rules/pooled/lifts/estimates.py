@@ -86,7 +86,7 @@ def estimate_lifts(lhs: IntArray, sides: RightHandSides, recorders: list[LiftRec
     )
 
 
-class Batch(NamedTuple):
+class LhsBatch(NamedTuple):
     """Given the hyperparameters, left-hand sides are independent, so a batch of them can have a chain of its own."""
 
     lhs: IntArray
@@ -95,7 +95,7 @@ class Batch(NamedTuple):
     seed: SeedSequence
 
 
-def draw_batch(totals: PairTotals, sides: RightHandSides, batch: Batch) -> Lifts:
+def draw_batch(totals: PairTotals, sides: RightHandSides, batch: LhsBatch) -> Lifts:
     rng = generator(batch.seed)
     entries = arrange(totals, sides, batch.lhs)
     chain = LiftChain(entries, Hyperpriors(), rng, RandomWalks(rng, {}), batch.hyperparameters)

@@ -24,7 +24,7 @@ from harm_stream.arrays import FloatArray, IntArray
 _Table = TypeVar("_Table")
 
 
-class Moments(NamedTuple, Generic[_Table]):
+class PowerSums(NamedTuple, Generic[_Table]):
     """How many numbers there are, their sum, and the sum of their squares."""
 
     size: _Table
@@ -32,17 +32,17 @@ class Moments(NamedTuple, Generic[_Table]):
     squares: _Table
 
 
-def scaled(moments: Moments[FloatArray], factor: FloatArray) -> Moments[FloatArray]:
-    return Moments(moments.size, moments.total * factor, moments.squares * factor**2)
+def scaled(sums: PowerSums[FloatArray], factor: FloatArray) -> PowerSums[FloatArray]:
+    return PowerSums(sums.size, sums.total * factor, sums.squares * factor**2)
 
 
 class PairTotals(NamedTuple):
     """Each table has a row for each left-hand side, and the empty one's is blank. Shards' totals add up."""
 
     patients: sparse.csr_array  # [lhs, rhs]: h
-    repeats: Moments[sparse.csr_array]  # [lhs, rhs]: of m / k
-    trials: Moments[sparse.csr_array]  # [lhs, group]: of θ / (τ + k)
-    standing: Moments[sparse.csr_array]  # [lhs, rhs]: of m / (τ + k), where the rhs is standing and has no trials
+    repeats: PowerSums[sparse.csr_array]  # [lhs, rhs]: of m / k
+    trials: PowerSums[sparse.csr_array]  # [lhs, group]: of θ / (τ + k)
+    standing: PowerSums[sparse.csr_array]  # [lhs, rhs]: of m / (τ + k), where the rhs is standing and has no trials
 
 
 def shard_pair_totals(shard: Shard, levels: FloatArray, given: SharedEstimate) -> PairTotals:
@@ -58,8 +58,8 @@ def pair_totals(shard: Shard, counts: RuleCounts, levels: FloatArray, given: Sha
     def group_rate(row: IntArray, rhs: IntArray) -> FloatArray:
         return np.asarray(given.base[rhs] * given.factor[row_group[row], np.minimum(rhs, given.factor.shape[1] - 1)])
 
-    def trial_moments(row: IntArray) -> Moments[FloatArray]:
-        return scaled(_running_moments(counts.row_n[row], offset=given.tau), row_level[row])
+    def trial_sums(row: IntArray) -> PowerSums[FloatArray]:
+        return scaled(_running_sums(counts.row_n[row], offset=given.tau), row_level[row])
 
     first_row = counts.lhs_start[1]
     cells = slice(counts.row_start[first_row], None)
@@ -70,33 +70,33 @@ def pair_totals(shard: Shard, counts: RuleCounts, levels: FloatArray, given: Sha
     is_repeated = counts.cell_y[cells] > 1
     row = row[is_repeated]
     rhs = rhs[is_repeated]
-    moments = _running_moments(counts.cell_y[cells][is_repeated] - 1, offset=1.0)
-    repeats = _tabulate(scaled(moments, row_level[row] * group_rate(row, rhs)), row_lhs[row], rhs, by_rule)
+    sums = _running_sums(counts.cell_y[cells][is_repeated] - 1, offset=1.0)
+    repeats = _tabulate(scaled(sums, row_level[row] * group_rate(row, rhs)), row_lhs[row], rhs, by_rule)
 
     row = np.arange(first_row, len(row_lhs), dtype=np.int32)
-    trials = _tabulate(trial_moments(row), row_lhs[row], row_group[row], (by_rule[0], len(given.factor)))
+    trials = _tabulate(trial_sums(row), row_lhs[row], row_group[row], (by_rule[0], len(given.factor)))
 
     item, asker = run_items(shard.histories.standing_start, counts.row_patient[row])
     rhs = shard.histories.standing[item]
     row = row[asker[rhs < len(given.base)]]
     rhs = rhs[rhs < len(given.base)]
-    standing = _tabulate(scaled(trial_moments(row), group_rate(row, rhs)), row_lhs[row], rhs, by_rule)
+    standing = _tabulate(scaled(trial_sums(row), group_rate(row, rhs)), row_lhs[row], rhs, by_rule)
     return PairTotals(patients, repeats, trials, standing)
 
 
-def _running_moments(lengths: IntArray, offset: float) -> Moments[FloatArray]:
-    """For each length n, the moments of 1 / (offset + k) over k < n.
+def _running_sums(lengths: IntArray, offset: float) -> PowerSums[FloatArray]:
+    """For each length n, the power sums of 1 / (offset + k) over k < n.
 
-    >>> [part.tolist() for part in _running_moments(np.array([2]), offset=1.0)]
+    >>> [part.tolist() for part in _running_sums(np.array([2]), offset=1.0)]
     [[2.0], [1.5], [1.25]]
     """
     terms = 1 / (offset + np.arange(lengths.max(initial=0)))
     total = np.append(0.0, np.cumsum(terms))
     squares = np.append(0.0, np.cumsum(terms**2))
-    return Moments(lengths.astype(np.float64), total[lengths], squares[lengths])
+    return PowerSums(lengths.astype(np.float64), total[lengths], squares[lengths])
 
 
 def _tabulate(
-    moments: Moments[FloatArray], rows: IntArray, columns: IntArray, shape: tuple[int, int]
-) -> Moments[sparse.csr_array]:
-    return Moments(*(sparse.csr_array((part, (rows, columns)), shape=shape) for part in moments))
+    sums: PowerSums[FloatArray], rows: IntArray, columns: IntArray, shape: tuple[int, int]
+) -> PowerSums[sparse.csr_array]:
+    return PowerSums(*(sparse.csr_array((part, (rows, columns)), shape=shape) for part in sums))

@@ -25,7 +25,7 @@ from harm_stream.arrays import FloatArray, IntArray, jit
 _COMMON_ODDS = 0.5
 
 
-class Patients(NamedTuple):
+class PatientTrials(NamedTuple):
     """What the draws need to know of each patient."""
 
     n: IntArray
@@ -52,7 +52,7 @@ class Rates(NamedTuple):
     tau: float
 
 
-class LatentCounts(NamedTuple):
+class LatentCountSums(NamedTuple):
     """The power of π in the likelihood, summed three ways."""
 
     by_patient: FloatArray
@@ -87,7 +87,7 @@ class _Squares(NamedTuple):
 
 
 @jit
-def draw_further_tables(rng: Generator, patients: Patients, repeats: Cells, rates: Rates) -> Cells:
+def draw_further_tables(rng: Generator, patients: PatientTrials, repeats: Cells, rates: Rates) -> Cells:
     """The tables after each cell's first, given its y. A report after m others opens one with chance π / (π + m)."""
     last_column = rates.factor.shape[1] - 1
     tables = np.zeros_like(repeats.number)
@@ -102,7 +102,7 @@ def draw_further_tables(rng: Generator, patients: Patients, repeats: Cells, rate
 
 
 @jit
-def add_counts(cells: Cells, group: IntArray, design: FloatArray, counts: LatentCounts) -> None:
+def add_counts(cells: Cells, group: IntArray, design: FloatArray, counts: LatentCountSums) -> None:
     for cell, count in enumerate(cells.number):
         if count:
             patient = cells.patient[cell]
@@ -114,7 +114,7 @@ def add_counts(cells: Cells, group: IntArray, design: FloatArray, counts: Latent
                 counts.by_trait[column, trait] += count * design[group[patient], trait]
 
 
-def draw_collisions(rng: Generator, patients: Patients, rates: Rates) -> Collisions:
+def draw_collisions(rng: Generator, patients: PatientTrials, rates: Rates) -> Collisions:
     own_columns = rates.factor.shape[1] - 1
     squares = _Squares(
         by_column=np.zeros(own_columns + 1),
@@ -125,7 +125,7 @@ def draw_collisions(rng: Generator, patients: Patients, rates: Rates) -> Collisi
 
 
 @jit
-def _draw_collisions(rng: Generator, patients: Patients, rates: Rates, squares: _Squares) -> Collisions:
+def _draw_collisions(rng: Generator, patients: PatientTrials, rates: Rates, squares: _Squares) -> Collisions:
     """A trial collides when a Poisson process of rate x − log(1 + x) has a point in it.
 
     That rate is below x² / 2, which is a product of a patient's, a condition's and a trial's term. So points are
@@ -203,7 +203,7 @@ def _draw_place(rng: Generator, running_sum: FloatArray, size: int) -> int:
 
 
 @jit
-def _is_at_risk(patients: Patients, patient: int, condition: int) -> bool:
+def _is_at_risk(patients: PatientTrials, patient: int, condition: int) -> bool:
     for at in range(patients.standing_start[patient], patients.standing_start[patient + 1]):
         if patients.standing[at] == condition:
             return False

@@ -12,8 +12,8 @@ from harm_offline.cohort.shard import Shard
 from harm_offline.rules.pooled.shared.augmentation import (
     Cells,
     Collisions,
-    LatentCounts,
-    Patients,
+    LatentCountSums,
+    PatientTrials,
     Rates,
     add_counts,
     draw_collisions,
@@ -29,7 +29,7 @@ LEAST_EXPOSURE = 1e-12  # taking standing conditions out of a sum can leave a ro
 class Latent(NamedTuple):
     """One draw of the latent variables, and what the later steps of a sweep need of the rates it was drawn at."""
 
-    counts: LatentCounts
+    counts: LatentCountSums
     collisions: Collisions
     collision_rate: FloatArray  # [collision]: its stretch, times π / θ
     total_rate: FloatArray  # [patient]: Σ_j π / θ
@@ -57,10 +57,10 @@ class EmptyRules:
         y = counts.cell_y[: len(patient)]
         n = counts.row_n[: histories.patients].copy()
         by_group = np.argsort(shard.group, kind="stable")
-        self.patients = Patients(n, shard.group, by_group, histories.standing, histories.standing_start)
+        self.patients = PatientTrials(n, shard.group, by_group, histories.standing, histories.standing_start)
         self._trials = np.arange(n.max(initial=1))
 
-        self._first_tables = LatentCounts(
+        self._first_tables = LatentCountSums(
             by_patient=np.zeros(len(n)),
             by_condition=np.zeros(model.conditions),
             by_trait=np.zeros((model.columns, model.design.shape[1])),
@@ -79,7 +79,7 @@ class EmptyRules:
     def draw_latent(self, rng: Generator, rates: Rates) -> Latent:
         """Draw the table counts and the collisions, given every π and τ."""
         model = self._model
-        counts = LatentCounts(*(total.copy() for total in self._first_tables))
+        counts = LatentCountSums(*(total.copy() for total in self._first_tables))
         self._add(draw_further_tables(rng, self.patients, self._repeats, rates), counts)
         collisions = draw_collisions(rng, self.patients, rates)
         self._add(Cells(collisions.patient, collisions.condition, collisions.power), counts)
@@ -124,7 +124,7 @@ class EmptyRules:
     def _by_group(self, by_patient: FloatArray) -> FloatArray:
         return np.asarray(np.bincount(self.patients.group, by_patient, self._model.groups), np.float64)
 
-    def _add(self, cells: Cells, counts: LatentCounts) -> None:
+    def _add(self, cells: Cells, counts: LatentCountSums) -> None:
         add_counts(cells, self.patients.group, self._model.design, counts)
 
     def _standing_trials(self) -> Collisions:

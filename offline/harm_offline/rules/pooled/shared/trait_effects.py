@@ -13,7 +13,7 @@ from numpy.random import Generator
 from harm_offline.rules.mcmc.normal import Normal
 from harm_offline.rules.mcmc.univariate import RandomWalks, each_accepts
 from harm_offline.rules.pooled import laplace
-from harm_offline.rules.pooled.laplace import EffectPrior, Effects, Likelihood
+from harm_offline.rules.pooled.laplace import EffectPrior, EvaluatedEffects, Likelihood
 from harm_offline.rules.pooled.priors import EXCEPTIONAL_SHARE, EXCEPTIONAL_VARIANCE, LEAST_MEAN_SD
 from harm_stream.arrays import BoolArray, FloatArray
 
@@ -41,7 +41,7 @@ def mean_variance(sigma: float) -> float:
     return sigma**2 + LEAST_MEAN_SD**2
 
 
-def refresh_effects(rng: Generator, likelihood: Likelihood, state: TraitState) -> Effects:
+def refresh_effects(rng: Generator, likelihood: Likelihood, state: TraitState) -> EvaluatedEffects:
     """Move each effect, together with whether it is exceptional."""
     current = laplace.evaluate(likelihood, state.prior(), state.effects)
     was_exceptional = state.is_exceptional
@@ -58,8 +58,13 @@ def refresh_effects(rng: Generator, likelihood: Likelihood, state: TraitState) -
 
 
 def move_sigma(
-    walks: RandomWalks, name: str, likelihood: Likelihood, current: Effects, state: TraitState, hyperprior: Normal
-) -> Effects:
+    walks: RandomWalks,
+    name: str,
+    likelihood: Likelihood,
+    current: EvaluatedEffects,
+    state: TraitState,
+    hyperprior: Normal,
+) -> EvaluatedEffects:
     """A random-walk step of σ that carries the effects along. It is reflected at zero."""
 
     def log_hyperprior(sigma: float) -> float:
