@@ -9,7 +9,7 @@ from msgspec import Struct
 
 from harm_offline.evaluation.results import Results
 from harm_offline.report import groups
-from harm_offline.report.differences import Comparison, ConditionRatios, Differences
+from harm_offline.report.differences import ConditionRatios, Contrast, Differences
 from harm_offline.report.fit_section import FitSection, describe_fit
 from harm_offline.report.groups import Grouping, GroupSummary, Histogram, Level
 from harm_offline.report.mining import MinedRule, RuleKey, mine
@@ -52,7 +52,7 @@ class _Cohort(Struct):
 class _Trait(Struct):
     name: str
     levels: list[Level]
-    comparison: Comparison
+    comparison: Contrast
 
 
 class _PlottedRule(MinedRule):

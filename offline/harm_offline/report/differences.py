@@ -19,7 +19,7 @@ class Ratio(NamedTuple):
     high: float
 
 
-class Comparison(Struct):
+class Contrast(Struct):
     """What one trait's ratios compare."""
 
     names: list[str]  # one for each ratio
@@ -70,15 +70,15 @@ def _first_columns(traits: list[Trait]) -> dict[str, int]:
     return first_column
 
 
-def _compare(trait: Trait, grouping: Grouping) -> tuple[Comparison, list[int]]:
+def _compare(trait: Trait, grouping: Grouping) -> tuple[Contrast, list[int]]:
     """Say what may be compared, and which of the trait's own columns hold it."""
     if not isinstance(trait, Category):
-        return Comparison([f"each {trait.sd:.3g} more, which is one SD"], reference=None), [0]
+        return Contrast([f"each {trait.sd:.3g} more, which is one SD"], reference=None), [0]
     shown = [level.name for level in grouping.levels]
     if trait.reference not in shown:
-        return Comparison([], reference=None), []
+        return Contrast([], reference=None), []
     names = [name for name in shown if name in trait.levels]
-    return Comparison(names, trait.reference), [trait.levels.index(name) for name in names]
+    return Contrast(names, trait.reference), [trait.levels.index(name) for name in names]
 
 
 def _ratio(rules: PooledRules, column: int, rhs: int) -> Ratio:

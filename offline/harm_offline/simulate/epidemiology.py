@@ -8,7 +8,7 @@ import numpy as np
 from harm_stream.arrays import FloatArray, IntArray
 
 
-class Group(NamedTuple):
+class Demographics(NamedTuple):
     """The traits that some patients share."""
 
     sex: str
@@ -19,7 +19,7 @@ class Group(NamedTuple):
 _SEXES = ["female", "male"]
 _AGES = range(5, 95, 10)  # the middle of each decade of life
 _RACE_SHARES = {"white": 0.55, "black": 0.16, "hispanic": 0.16, "asian": 0.08, "other": 0.05}
-GROUPS = [Group(*traits) for traits in product(_SEXES, _AGES, _RACE_SHARES)]
+GROUPS = [Demographics(*traits) for traits in product(_SEXES, _AGES, _RACE_SHARES)]
 
 _REFERENCE_AGE = 45
 _CHRONIC_SHARE = 0.35  # of the vocabulary

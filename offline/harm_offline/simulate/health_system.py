@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from harm_offline.simulate.epidemiology import GROUPS, Epidemiology, Group, draw_epidemiology
+from harm_offline.simulate.epidemiology import GROUPS, Demographics, Epidemiology, draw_epidemiology
 from harm_offline.simulate.vocabulary import NUGGET_PATIENTS, nugget_names, ordinary_names
 from harm_stream.arrays import FloatArray, IntArray
 from harm_stream.errors import UsageError
@@ -25,7 +25,7 @@ _CHRONIC = 2.7  # the mean number of chronic conditions that a patient has
 _PRESENT_AT_START = 0.6  # the chance that a chronic condition began before the first encounter
 
 
-class Block(NamedTuple):
+class PatientBlock(NamedTuple):
     """Some patients and all their conditions, as the columns of two native tables. Rows are in the order of time."""
 
     patients: dict[str, list[Any]]  # patient_id, sex, age and race
@@ -84,7 +84,7 @@ class HealthSystem:
         """List the nuggets, as (lhs, rhs). Each is seen once in each of eight patients, and always followed."""
         return nugget_names(self.conditions, self.nuggets)
 
-    def blocks(self) -> Iterator[Block]:
+    def blocks(self) -> Iterator[PatientBlock]:
         """Yield the patients a few thousand at a time, so that memory does not follow their number."""
         rng = np.random.default_rng(self.seed)
         ordinary = ordinary_names(self.conditions, self.nuggets)
@@ -105,7 +105,7 @@ class HealthSystem:
             patients = zip(*block.patients.values(), strict=True)
             histories = groupby(zip(*block.conditions.values(), strict=True), key=itemgetter(0))
             for (patient_id, *traits), (_, rows) in zip(patients, histories, strict=True):
-                yield Patient(patient_id=patient_id, traits=Group(*traits)._asdict())
+                yield Patient(patient_id=patient_id, traits=Demographics(*traits)._asdict())
                 for _, encounter_id, code, time in rows:
                     yield Condition(patient_id=patient_id, encounter_id=encounter_id, code=code, time=time)
 
@@ -202,13 +202,13 @@ def _draw_days(rng: np.random.Generator, people: _People) -> list[str]:
     return days
 
 
-def _as_columns(people: _People, reports: _Reports, names: np.ndarray, days: list[str]) -> Block:
+def _as_columns(people: _People, reports: _Reports, names: np.ndarray, days: list[str]) -> PatientBlock:
     patient_ids = [f"p{number + 1:07}" for number in people.numbers]
     encounter_ids: list[str] = []
     for patient_id, count in zip(patient_ids, people.encounters.tolist(), strict=True):
         encounter_ids.extend(f"{patient_id}-{encounter + 1}" for encounter in range(count))
     groups = [GROUPS[group] for group in people.group]
-    return Block(
+    return PatientBlock(
         patients={
             "patient_id": patient_ids,
             "sex": [group.sex for group in groups],
