@@ -17,7 +17,7 @@ class Fit(NamedTuple):
     draws: Draws
 
 
-class Sampler(Protocol):
+class RuleSampler(Protocol):
     MEMORY_ADVICE: str  # what a user is told that its memory grows with
 
     def needed_bytes(self, outline: Outline, cells: list[int], chains: int) -> int:

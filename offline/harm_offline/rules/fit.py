@@ -3,7 +3,7 @@
 import os
 
 from harm_offline.cohort import Cohort
-from harm_offline.rules.base import Fit, Sampler
+from harm_offline.rules.base import Fit, RuleSampler
 from harm_offline.rules.memory import check_room
 from harm_offline.rules.paper import sampler as paper
 from harm_offline.rules.pooled import sampler as pooled
@@ -11,7 +11,7 @@ from harm_stream.errors import UsageError
 from harm_stream.model.snapshot import Snapshot
 from harm_stream.reporters import Reporter
 
-_SAMPLERS: dict[str, Sampler] = {"pooled": pooled, "paper": paper}
+_SAMPLERS: dict[str, RuleSampler] = {"pooled": pooled, "paper": paper}
 _LEAST_CHAINS = 2
 _MOST_CHAINS = 8
 
@@ -38,7 +38,7 @@ def refit_part(part: Cohort, whole: Snapshot) -> Snapshot:
     return _sampler(part).refit_part(part, whole)
 
 
-def _sampler(cohort: Cohort) -> Sampler:
+def _sampler(cohort: Cohort) -> RuleSampler:
     return _SAMPLERS[cohort.outline.settings.prior]
 
 

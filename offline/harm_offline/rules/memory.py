@@ -8,7 +8,7 @@ import psutil
 
 from harm_offline.cohort import Cohort
 from harm_offline.cohort.shard import Shard
-from harm_offline.rules.base import Sampler
+from harm_offline.rules.base import RuleSampler
 from harm_stream.errors import RefusedError
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
@@ -30,7 +30,7 @@ def available_bytes() -> int:
     return max(0, min(limits))
 
 
-def check_room(cohort: Cohort, sampler: Sampler, chains: int) -> None:
+def check_room(cohort: Cohort, sampler: RuleSampler, chains: int) -> None:
     """Refuse a fit that would not have room. This asks only for the cohort's size, so it takes no time."""
     outline = cohort.outline
     executor = cohort.executor

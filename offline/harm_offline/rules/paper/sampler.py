@@ -1,4 +1,4 @@
-"""The `Sampler` for the paper's prior. Its chains run on every patient, in one machine's memory."""
+"""The `RuleSampler` for the paper's prior. Its chains run on every patient, in one machine's memory."""
 
 import numpy as np
 from numpy.random import Generator, SeedSequence

@@ -1,4 +1,4 @@
-"""The pooled prior's `Sampler`.
+"""The pooled prior's `RuleSampler`.
 
 The chains run on all of a small cohort. For a large one they run on a random sample of its patients, and every
 effect is then drawn over all the shards, starting from the hyperparameters' posterior means.
