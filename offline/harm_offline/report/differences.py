@@ -3,8 +3,10 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
 from msgspec import Struct
 
+from harm_offline.cohort.runs import run_starts
 from harm_offline.report.groups import Grouping
 from harm_stream.model.parameters import PooledRules
 from harm_stream.model.snapshot import Snapshot
@@ -39,7 +41,8 @@ class Differences:
     def __init__(self, snapshot: Snapshot, groupings: list[Grouping]) -> None:
         self._rules = snapshot.rules
         traits = {trait.name: trait for trait in snapshot.traits}
-        first_column = _first_columns(snapshot.traits)
+        widths = np.array([len(trait.columns) for trait in snapshot.traits])
+        first_column = dict(zip(traits, run_starts(widths).tolist(), strict=False))
         self.comparisons = []
         self._columns = []  # of M, for each grouping
         for grouping in groupings:
@@ -59,15 +62,6 @@ class Differences:
         for columns in self._columns:
             by_trait.append([_ratio(rules, column, rhs) for column in columns])
         return by_trait
-
-
-def _first_columns(traits: list[Trait]) -> dict[str, int]:
-    first_column = {}
-    taken = 0
-    for trait in traits:
-        first_column[trait.name] = taken
-        taken += len(trait.columns)
-    return first_column
 
 
 def _compare(trait: Trait, grouping: Grouping) -> tuple[Contrast, list[int]]:

@@ -3,6 +3,7 @@
 import math
 
 from msgspec import Struct
+from msgspec.structs import astuple
 
 from harm_offline.report.groups import Grouping
 from harm_offline.rules.convergence import unconverged
@@ -84,17 +85,9 @@ def _names_a_hidden_level(parameter: str, shown_levels: set[str]) -> bool:
 
 
 def _finite_figures(estimate: Estimate) -> _Estimate:
-    def finite(value: float) -> float | None:
-        return value if math.isfinite(value) else None
-
-    return _Estimate(
-        name=estimate.name,
-        mean=finite(estimate.mean),
-        sd=finite(estimate.sd),
-        r_hat=finite(estimate.r_hat),
-        ess_bulk=finite(estimate.ess_bulk),
-        ess_tail=finite(estimate.ess_tail),
-    )
+    name, *figures = astuple(estimate)
+    finite = [figure if math.isfinite(figure) else None for figure in figures]
+    return _Estimate(name, *finite)
 
 
 def _five_digits(values: FloatArray) -> list[float]:
