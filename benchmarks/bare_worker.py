@@ -6,7 +6,7 @@ from aiokafka import ConsumerRecord
 
 from harm_stream.feeds.identity import Identity
 from harm_stream.stream.kafka.cluster import Cluster, Layout
-from harm_stream.stream.state.patients import Patients
+from harm_stream.stream.state.patients import PatientStore
 from harm_stream.stream.state.progress import Progress
 from harm_stream.stream.worker.agent import GC_THRESHOLDS
 from harm_stream.stream.worker.metrics import Metrics
@@ -19,7 +19,7 @@ class BareWorker:
         gc.set_threshold(*GC_THRESHOLDS)
         cluster = Cluster("127.0.0.1:1")
         self.table = {}
-        self.patients = Patients(lambda _, key: self.table.get(key), 1)
+        self.patients = PatientStore(lambda _, key: self.table.get(key), 1)
         self._progress = Progress(version=1, partitions=1, next_offset=1)
         layout = Layout("", {cluster.predictions: 1}, needs={})
         self._processor = Processor(cluster, layout, self.patients, recommender, Metrics(lambda: 0), Identity())

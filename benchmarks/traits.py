@@ -12,7 +12,7 @@ import numpy as np
 
 import harm_stream
 from benchmarks.harness import show
-from harm_offline.report.contents import Request, contents
+from harm_offline.report.contents import ReportOptions, contents
 from harm_stream.api.keywords import MIN_PATIENTS
 from harm_stream.api.reading import read_population
 from harm_stream.feeds.feed import Feed
@@ -83,7 +83,7 @@ def _served_ratios(snapshot, trait, level, against):
 def _reported_intervals(snapshot, files):
     """The coin's ratio and interval, once for each condition that has one in the report."""
     records = read_population(Feed(files), Reporter()).records()
-    data = contents(snapshot, records, Request(results=[], rules=[], min_patients=MIN_PATIENTS), Reporter())
+    data = contents(snapshot, records, ReportOptions(results=[], rules=[], min_patients=MIN_PATIENTS), Reporter())
     coin = [trait["name"] for trait in data["traits"]].index("coin")
     return [ratio for condition in data["ratios"] for ratio in condition["by_trait"][coin]]
 

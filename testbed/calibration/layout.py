@@ -5,7 +5,7 @@ The model draws each rule's y by itself, so no list of encounters need give thes
 
 import numpy as np
 
-from harm_offline.cohort.histories import Histories
+from harm_offline.cohort.counted import CountedEncounters
 from harm_offline.cohort.outline import Outline
 from harm_offline.cohort.rule_counts import RuleCounts
 from harm_offline.cohort.runs import run_starts
@@ -32,7 +32,7 @@ def shard_without_reports(traits, design, is_standing):
         group_traits=group_traits,
         pairs=[],
     )
-    histories = Histories(
+    counted = CountedEncounters(
         reports=np.zeros(0, np.int32),
         encounter_start=np.zeros(1, np.int64),
         patient_start=np.zeros(patients + 1, np.int64),
@@ -41,7 +41,7 @@ def shard_without_reports(traits, design, is_standing):
         standing_start=run_starts(is_standing.sum(axis=1)),
     )
     patient_ids = [f"p{patient:03}" for patient in range(patients)]
-    return Shard(outline, patient_ids, np.zeros(patients, np.int32), histories, group.astype(np.int32))
+    return Shard(outline, patient_ids, np.zeros(patients, np.int32), counted, group.astype(np.int32))
 
 
 def rule_counts(n, y):

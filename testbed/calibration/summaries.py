@@ -56,8 +56,8 @@ def _exact_log_likelihoods(shard, counts, levels, given, lhs):
     usual_pi = levels[patient, None] * given.base * factor
 
     n = counts.row_n[rows, None] * ~np.isin(conditions, counts.members[lhs])
-    item, row = run_items(shard.histories.standing_start, patient)
-    n[row, shard.histories.standing[item]] = 0
+    item, row = run_items(shard.counted.standing_start, patient)
+    n[row, shard.counted.standing[item]] = 0
     y = np.zeros_like(n)
     cell, row = run_items(counts.row_start, rows)
     y[row, counts.cell_rhs[cell]] = counts.cell_y[cell]

@@ -47,7 +47,7 @@ def from_count_tables(cohort, records, members, ordered):
 def test_the_counts_are_those_of_the_count_tables(feed, ordered, window, cap):
     cohort = cohort_of(records_of(feed), repeat_window=window, max_conditions=cap)
     fitted = len(cohort.outline.conditions)
-    counts = count_rules(cohort.histories, fitted, list(combinations(range(fitted), 2)), ordered=ordered)
+    counts = count_rules(cohort.counted, fitted, list(combinations(range(fitted), 2)), ordered=ordered)
     rows = list(zip(counts.row_patient, run_numbers(counts.lhs_start), strict=True))
     cells = [(*rows[row], rhs) for row, rhs in zip(run_numbers(counts.row_start), counts.cell_rhs, strict=True)]
     found = dict(zip(rows, counts.row_n, strict=True)), dict(zip(cells, counts.cell_y, strict=True))
@@ -64,7 +64,7 @@ def test_the_earliest_part_of_a_cohort_is_the_cohort_of_the_earliest_records(fee
     assert part.outline.keys == expected.outline.keys
     assert part.outline.source.encounters == expected.outline.source.encounters
     assert part.patient_ids == expected.patient_ids
-    assert [column.tolist() for column in part.histories] == [column.tolist() for column in expected.histories]
+    assert [column.tolist() for column in part.counted] == [column.tolist() for column in expected.counted]
 
 
 def test_pairs_on_the_left_are_those_that_five_patients_have_together_standing_or_not():

@@ -142,7 +142,7 @@ def test_serving_gives_a_patient_the_level_that_the_sampler_does():
     lifts = estimate_lifts(stages.sampled_lhs, stages.sides, stages.paired, fewest_patients=1)
     priors = PooledPriors(stored_rules(shard.outline, stages.estimate, bounds, [lifts], stages.posterior_means()))
     counts = shard.count_rules()
-    standing = np.split(shard.histories.standing, shard.histories.standing_start[1:-1])
+    standing = np.split(shard.counted.standing, shard.counted.standing_start[1:-1])
     served = []
     for patient, patient_id in enumerate(shard.patient_ids):
         cells = slice(counts.row_start[patient], counts.row_start[patient + 1])

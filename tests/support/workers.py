@@ -11,7 +11,7 @@ from harm_stream.model.settings import Serving
 from harm_stream.stream.kafka.cluster import Cluster, Layout, partition_of
 from harm_stream.stream.kafka.producer import Outgoing
 from harm_stream.stream.state.encoding import StoredPatient
-from harm_stream.stream.state.patients import Patients
+from harm_stream.stream.state.patients import PatientStore
 from harm_stream.stream.state.progress import Progress
 from harm_stream.stream.worker.metrics import Metrics
 from harm_stream.stream.worker.processor import Processor
@@ -34,7 +34,7 @@ class Workers:
 
     def restart(self):
         partitions = len(self.tables)
-        self._patients = Patients(lambda partition, key: self.tables[partition].get(key), partitions)
+        self._patients = PatientStore(lambda partition, key: self.tables[partition].get(key), partitions)
         self._patients.progress = self.progress
         layout = Layout("", {self.cluster.predictions: 1}, needs={})
         self._processor = Processor(self.cluster, layout, self._patients, self.recommender, self.metrics, Identity())

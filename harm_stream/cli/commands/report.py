@@ -32,7 +32,7 @@ def report(
         A rule to include however weak, as `'nausea -> vomiting'`. The page opens on the first two.
     """
     from harm_offline.evaluation.results import load_results
-    from harm_offline.report.contents import Request, contents
+    from harm_offline.report.contents import ReportOptions, contents
     from harm_stream.api.reading import read_population
     from harm_stream.pages import page
 
@@ -42,6 +42,6 @@ def report(
     evaluated = [load_results(path) for path in results]
     reporter = TerminalReporter()
     records = read_population(feed, reporter).records()
-    data = contents(fitted, records, Request(evaluated, list(rule), min_patients), reporter)
+    data = contents(fitted, records, ReportOptions(evaluated, list(rule), min_patients), reporter)
     with output(out) as stream:
         stream.write(page("report", data).encode())

@@ -26,7 +26,7 @@ _BLOCKS = 4
 _BLOCK_SIZES = (1.0, 0.7, 0.7, 0.5)
 
 
-class Source(IntEnum):
+class CueKind(IntEnum):
     """Each gives the blend one feature."""
 
     POSITION = 0
@@ -35,7 +35,7 @@ class Source(IntEnum):
     TRAITS = 3
 
 
-SOURCES = len(Source)
+SOURCES = len(CueKind)
 
 
 class Cues(NamedTuple):
@@ -58,14 +58,14 @@ def _room_for_cues(lists: int, trait_columns: int) -> Cues:
 def _list_cues(fitted: int, traits: FloatArray, reported: IntArray, history: History, cues: Cues, count: int) -> int:
     """Write the cues for the next condition after the first `count`, and return the new count."""
     position = len(reported)
-    count = _put(cues, count, _BLOCKS * fitted + min(position, POSITIONS - 1), 1.0, Source.POSITION.value)
+    count = _put(cues, count, _BLOCKS * fitted + min(position, POSITIONS - 1), 1.0, CueKind.POSITION.value)
     first = history.starts[0]
     end = history.starts[-1]
     previous = history.reports[history.starts[max(len(history.starts) - 2, 0)] : end]
     recent = history.reports[max(first, end - _RECENT_REPORTS) : end]
     blocks = (reported[-_RECENT_REPORTS:], reported[-1:], recent, previous[position : position + 1])
     for block in (_IN_ENCOUNTER, _REPORTED_LAST, _REPORTED_RECENTLY, _HERE_LAST_TIME):
-        source = Source.ENCOUNTER.value if block <= _REPORTED_LAST else Source.HISTORY.value
+        source = CueKind.ENCOUNTER.value if block <= _REPORTED_LAST else CueKind.HISTORY.value
         for column in blocks[block]:
             if 0 <= column < fitted:
                 size = _BLOCK_SIZES[block] / math.sqrt(len(blocks[block]))
@@ -73,7 +73,7 @@ def _list_cues(fitted: int, traits: FloatArray, reported: IntArray, history: His
     for column, value in enumerate(traits):
         if value:
             size = min(max(value, -_LARGEST_TRAIT), _LARGEST_TRAIT)
-            count = _put(cues, count, _BLOCKS * fitted + POSITIONS + column, size, Source.TRAITS.value)
+            count = _put(cues, count, _BLOCKS * fitted + POSITIONS + column, size, CueKind.TRAITS.value)
     return count
 
 

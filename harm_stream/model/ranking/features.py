@@ -11,7 +11,7 @@ import numpy as np
 
 from harm_stream.arrays import FloatArray, IntArray, jit
 from harm_stream.model.parameters import Tables
-from harm_stream.model.ranking.affinity import POSITIONS, Source, Vectors, affinities
+from harm_stream.model.ranking.affinity import POSITIONS, CueKind, Vectors, affinities
 from harm_stream.model.rules.candidates import ABSENT, Candidates
 from harm_stream.model.rules.evidence import Evidence
 from harm_stream.records.counts import History
@@ -207,10 +207,10 @@ def _add_lifts(lifts: _PairLifts, start: IntArray, sources: IntArray, place_of: 
 def _add_affinities(found: FloatArray, values: FloatArray) -> None:
     """Only the commonest conditions have any, and those are the first candidates."""
     for place in range(found.shape[1]):
-        values[Feature.POSITION_AFFINITY.value, place] = found[Source.POSITION.value, place]
-        values[Feature.ENCOUNTER_AFFINITY.value, place] = found[Source.ENCOUNTER.value, place]
-        values[Feature.HISTORY_AFFINITY.value, place] = found[Source.HISTORY.value, place]
-        values[Feature.TRAIT_AFFINITY.value, place] = found[Source.TRAITS.value, place]
+        values[Feature.POSITION_AFFINITY.value, place] = found[CueKind.POSITION.value, place]
+        values[Feature.ENCOUNTER_AFFINITY.value, place] = found[CueKind.ENCOUNTER.value, place]
+        values[Feature.HISTORY_AFFINITY.value, place] = found[CueKind.HISTORY.value, place]
+        values[Feature.TRAIT_AFFINITY.value, place] = found[CueKind.TRAITS.value, place]
 
 
 @jit

@@ -76,7 +76,7 @@ def _place_of_level(trait: Trait, traits: Traits) -> int | None:
     return levels.index(stated) if stated in levels else None
 
 
-class Tables(NamedTuple):
+class RiskTables(NamedTuple):
     """What is true of each outcome, and of each rule. A left side is an outcome or, after those, a trait's level."""
 
     curves: np.ndarray  # [outcome, basis function]: the log rate of first onset by age, sex and time observed
@@ -99,7 +99,7 @@ class Weights(NamedTuple):
 
 class RiskModel(Struct, kw_only=True):
     coding: Coding
-    tables: Tables
+    tables: RiskTables
     weights: Weights
     longest_days: int  # the longest horizon that the data support
     longest_observed: int  # days, to which a patient's time under observation is held

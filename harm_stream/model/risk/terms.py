@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from harm_stream.arrays import FloatArray, IntArray, jit
-from harm_stream.model.risk.parameters import DEATH, DYING, FIRST_ONSET, RECURRENCE, RULE_OUTCOMES, UNKNOWN, Tables
+from harm_stream.model.risk.parameters import DEATH, DYING, FIRST_ONSET, RECURRENCE, RULE_OUTCOMES, UNKNOWN, RiskTables
 from harm_stream.records.rows import UNDATED, Rows
 
 _Days = TypeVar("_Days", float, FloatArray)
@@ -202,13 +202,13 @@ def _history(landmark: Landmark, outcome_count: int) -> Past:
 
 
 @jit
-def _add_lifts(tables: Tables, left_side: int, weight: float, sums: FloatArray) -> None:
+def _add_lifts(tables: RiskTables, left_side: int, weight: float, sums: FloatArray) -> None:
     for rule in range(tables.rule_start[left_side], tables.rule_start[left_side + 1]):
         sums[tables.rule_outcome[rule]] += weight * tables.rule_lift[rule]
 
 
 @jit
-def _profile(tables: Tables, landmark: Landmark) -> Profile:
+def _profile(tables: RiskTables, landmark: Landmark) -> Profile:
     history = _history(landmark, len(tables.overall))
     width = min(len(tables.overall), RULE_OUTCOMES)
     trait_lifts = np.zeros(width, np.float32)
@@ -257,7 +257,7 @@ def _profile(tables: Tables, landmark: Landmark) -> Profile:
 
 
 @jit
-def _outcome_terms(tables: Tables, profile: Profile, outcomes: IntArray) -> FloatArray:
+def _outcome_terms(tables: RiskTables, profile: Profile, outcomes: IntArray) -> FloatArray:
     """[outcome, term of OutcomeTerms]."""
     found = np.zeros((len(outcomes), _FIRST_OWN_TERM - _FIRST_OUTCOME_TERM), np.float32)
     per_condition = 1.0 / np.sqrt(1.0 + len(profile.recency))
@@ -289,7 +289,7 @@ def _outcome_terms(tables: Tables, profile: Profile, outcomes: IntArray) -> Floa
 
 
 @jit
-def _terms(tables: Tables, profile: Profile, day: int, outcomes: IntArray) -> FloatArray:
+def _terms(tables: RiskTables, profile: Profile, day: int, outcomes: IntArray) -> FloatArray:
     """[outcome, term]."""
     history = profile.history
     outcome_terms = _outcome_terms(tables, profile, outcomes)
@@ -321,7 +321,7 @@ def _terms(tables: Tables, profile: Profile, day: int, outcomes: IntArray) -> Fl
 
 
 @jit
-def terms_at(tables: Tables, landmarks: Landmarks, row_start: IntArray, outcomes: IntArray) -> FloatArray:
+def terms_at(tables: RiskTables, landmarks: Landmarks, row_start: IntArray, outcomes: IntArray) -> FloatArray:
     """The terms of some outcomes at each of many landmarks. `row_start` says where each landmark's outcomes start."""
     terms = np.zeros((len(outcomes), _TERM_COUNT), np.float32)
     days, numbers, is_standing = landmarks.rows
@@ -347,7 +347,7 @@ def terms_at(tables: Tables, landmarks: Landmarks, row_start: IntArray, outcomes
 
 
 @jit
-def _likeliest_onsets(tables: Tables, profile: Profile, weights: FloatArray, count: int) -> IntArray:
+def _likeliest_onsets(tables: RiskTables, profile: Profile, weights: FloatArray, count: int) -> IntArray:
     """The first onsets that have the highest hazard under these weights, among the outcomes that have rules."""
     best = np.zeros(count, np.int32)
     log_hazards = np.full(count, -np.inf)
@@ -376,7 +376,7 @@ def _insert(items: IntArray, values: FloatArray, item: int, value: float) -> Non
 
 @jit
 def _contributing_factors(
-    tables: Tables, profile: Profile, outcomes: IntArray, hazards: IntArray, weights: FloatArray
+    tables: RiskTables, profile: Profile, outcomes: IntArray, hazards: IntArray, weights: FloatArray
 ) -> tuple[IntArray, FloatArray]:
     """[outcome, factor]: the patient's conditions whose rules add most to each log hazard, and what they add."""
     had = profile.history.outcomes
@@ -403,7 +403,7 @@ def _contributing_factors(
 
 @jit
 def describe(
-    tables: Tables, landmark: Landmark, weights: FloatArray, wanted: IntArray, likeliest: int
+    tables: RiskTables, landmark: Landmark, weights: FloatArray, wanted: IntArray, likeliest: int
 ) -> tuple[IntArray, IntArray, FloatArray, IntArray, FloatArray]:
     """Outcomes, which hazard each has, their terms, their contributing factors and those effects. Death is first.
 

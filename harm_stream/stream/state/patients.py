@@ -22,7 +22,7 @@ class PartitionWrite(NamedTuple):
     write: Write
 
 
-class Patients:
+class PatientStore:
     """Hands out patients to be changed, and collects the writes that store them."""
 
     def __init__(self, read: Callable[[int, bytes], bytes | None], partitions: int) -> None:

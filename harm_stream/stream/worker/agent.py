@@ -29,7 +29,7 @@ from harm_stream.stream.preflight.partition_status import read_statuses
 from harm_stream.stream.preflight.resumption import resumption
 from harm_stream.stream.snapshots import Registry
 from harm_stream.stream.state.encoding import StoredPatient, Write
-from harm_stream.stream.state.patients import Patients
+from harm_stream.stream.state.patients import PatientStore
 from harm_stream.stream.worker.commits import Committer, OrderedWrites, Transactions, Work
 from harm_stream.stream.worker.faust_internals.app import WorkerApp
 from harm_stream.stream.worker.faust_internals.consumer import EventBatch
@@ -81,7 +81,7 @@ class Worker:
             broker_request_timeout=max(40.0, session_timeout),
             broker_rebalance_timeout=30.0,
         )
-        self._patients = Patients(self._app.local_table.read, partitions)
+        self._patients = PatientStore(self._app.local_table.read, partitions)
         self._watch = Watch(cluster, layout, self)
         self._consumer = self._app.batch_consumer
         self._consumer.is_waited_for = lambda: bool(self._watch.lag() or self._watch.outage)

@@ -22,7 +22,7 @@ from harm_stream.stream.rejects import rejects_for
 from harm_stream.stream.risk_assessment import risk_assessment, subject_of
 from harm_stream.stream.state.encoding import Offered, StoredPatient
 from harm_stream.stream.state.erasures import note_erasure
-from harm_stream.stream.state.patients import Patients
+from harm_stream.stream.state.patients import PatientStore
 from harm_stream.stream.state.progress import Progress
 from harm_stream.stream.worker.arrival import Arrival
 from harm_stream.stream.worker.metrics import Metrics
@@ -40,7 +40,7 @@ class Processor:
         self,
         cluster: Cluster,
         layout: Layout,
-        patients: Patients,
+        patients: PatientStore,
         recommender: Recommender,
         metrics: Metrics,
         identity: Identity,

@@ -52,18 +52,18 @@ def fit_vectors(shard: Shard, rng: Generator) -> Vectors:
 
 def _first_reports(shard: Shard, width: int, rng: Generator) -> _Examples:
     """Those of all patients or, if there are more than the steps could use, of a random sample."""
-    histories = shard.histories
-    encounter = histories.report_encounter()
-    patient = histories.encounter_patient()[encounter]
-    is_sampled = rng.random(histories.patients) < 2 * _MOST_STEPS / len(histories.reports)
-    eligible = np.flatnonzero((histories.reports < width) & is_sampled[patient])
-    _, first = np.unique(patient[eligible].astype(np.int64) * width + histories.reports[eligible], return_index=True)
+    counted = shard.counted
+    encounter = counted.report_encounter()
+    patient = counted.encounter_patient()[encounter]
+    is_sampled = rng.random(counted.patients) < 2 * _MOST_STEPS / len(counted.reports)
+    eligible = np.flatnonzero((counted.reports < width) & is_sampled[patient])
+    _, first = np.unique(patient[eligible].astype(np.int64) * width + counted.reports[eligible], return_index=True)
     report = eligible[np.sort(first)]
     patient = patient[report]
-    moments = Moments(report, encounter[report], histories.patient_start[patient], shard.group[patient])
-    whole = History(histories.reports, histories.encounter_start)
+    moments = Moments(report, encounter[report], counted.patient_start[patient], shard.group[patient])
+    whole = History(counted.reports, counted.encounter_start)
     cues, cue_start = cues_at(moments, whole, shard.outline.group_traits, len(shard.outline.conditions))
-    return _Examples(histories.reports[report], np.searchsorted(patient, patient), cue_start, cues)
+    return _Examples(counted.reports[report], np.searchsorted(patient, patient), cue_start, cues)
 
 
 @jit

@@ -55,13 +55,13 @@ def count_tables(cohort: Cohort, rng: Generator) -> Task[Tables]:
 
 
 def _count(shard: Shard) -> _Counts:
-    histories = shard.histories
+    counted = shard.counted
     width = len(shard.outline.conditions)
-    encounter = histories.report_encounter()
-    position = np.arange(len(encounter)) - histories.encounter_start[encounter]
-    patient = histories.encounter_patient()
-    everything = _Reports(histories.reports, position, encounter, shard.group[patient][encounter])
-    reports = _Reports(*(column[histories.reports < width] for column in everything))
+    encounter = counted.report_encounter()
+    position = np.arange(len(encounter)) - counted.encounter_start[encounter]
+    patient = counted.encounter_patient()
+    everything = _Reports(counted.reports, position, encounter, shard.group[patient][encounter])
+    reports = _Reports(*(column[counted.reports < width] for column in everything))
 
     ones = np.ones(len(reports.column))
     by_position = np.zeros((POSITIONS, width))

@@ -13,8 +13,8 @@ import numpy as np
 from scipy import sparse
 
 from harm_offline.cohort import parts
+from harm_offline.cohort.counted import count_encounters
 from harm_offline.cohort.end_of_data import end_of_data
-from harm_offline.cohort.histories import counted
 from harm_offline.cohort.outline import Census, Outline, combine, commonest_first, fitted_conditions, take_census
 from harm_offline.cohort.parts import Part
 from harm_offline.cohort.rule_counts import commonest_pairs, count_pair_patients
@@ -166,7 +166,7 @@ def _trait_rows(part: Part, traits: list[Trait]) -> set[tuple[float, ...]]:
 
 
 def _pair_patients(part: Part, keys: list[str], fitted: int) -> sparse.csr_array:
-    return count_pair_patients(counted(part.table, keys), fitted)
+    return count_pair_patients(count_encounters(part.table, keys), fitted)
 
 
 def group_patients(records: list[Record], traits: list[Trait]) -> tuple[FloatArray, IntArray]:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from hashlib import sha256
 from typing import NamedTuple
 
+from harm_offline.cohort.counted import count_encounters, patients_with
 from harm_offline.cohort.end_of_data import EndOfData
-from harm_offline.cohort.histories import counted, patients_with
 from harm_offline.cohort.parts import Part
 from harm_offline.cohort.rule_counts import Pairs
 from harm_offline.cohort.trait_coding import TraitCounts, count_traits
@@ -35,12 +35,12 @@ class Census(NamedTuple):
 
 def take_census(part: Part, settings: Settings) -> Census:
     table = part.table
-    histories = counted(table)
-    counts = patients_with(histories, len(table.keys)).tolist()
+    counted = count_encounters(table)
+    counts = patients_with(counted, len(table.keys)).tolist()
     return Census(
-        patients=histories.patients,
+        patients=counted.patients,
         encounters=int(table.patients.encounters.sum()),
-        reports=len(histories.reports),
+        reports=len(counted.reports),
         patients_with=+Counter(dict(zip(table.keys, counts, strict=True))),
         displays=part.displays,
         traits=count_traits(table.with_encounters().traits, settings),

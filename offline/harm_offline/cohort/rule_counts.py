@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from harm_offline.cohort.histories import Histories
+from harm_offline.cohort.counted import CountedEncounters
 from harm_offline.cohort.runs import run_items, run_numbers, run_starts
 from harm_stream.arrays import BoolArray, IntArray, jit
 from harm_stream.records.counts import NONE
@@ -41,16 +41,16 @@ class _Occasions(NamedTuple):
     after: IntArray  # the first report that follows the left-hand side
 
 
-def count_rules(histories: Histories, fitted: int, pairs: Pairs, *, ordered: bool) -> RuleCounts:
+def count_rules(counted: CountedEncounters, fitted: int, pairs: Pairs, *, ordered: bool) -> RuleCounts:
     """Count the rules among the first `fitted` conditions, with `pairs` as further left-hand sides."""
     singles = [(condition, NONE) for condition in range(fitted)]
     members = np.array([(NONE, NONE), *singles, *pairs], np.int32)
-    occasions = _all_occasions(histories, fitted, pairs)
-    patient = histories.encounter_patient()[occasions.encounter]
-    opens_row = np.diff(occasions.lhs.astype(np.int64) * histories.patients + patient, prepend=-1) > 0
+    occasions = _all_occasions(counted, fitted, pairs)
+    patient = counted.encounter_patient()[occasions.encounter]
+    opens_row = np.diff(occasions.lhs.astype(np.int64) * counted.patients + patient, prepend=-1) > 0
     occasion_start = np.append(np.flatnonzero(opens_row), len(opens_row))
-    first = occasions.after if ordered else histories.encounter_start[occasions.encounter]
-    end = histories.encounter_start[occasions.encounter + 1]
+    first = occasions.after if ordered else counted.encounter_start[occasions.encounter]
+    end = counted.encounter_start[occasions.encounter + 1]
     most_cells = int((end - first).sum())
     counts = RuleCounts(
         members=members,
@@ -61,19 +61,19 @@ def count_rules(histories: Histories, fitted: int, pairs: Pairs, *, ordered: boo
         cell_rhs=np.empty(most_cells, np.int32),
         cell_y=np.empty(most_cells, np.int32),
     )
-    cells = _fill_cells(histories, fitted, occasion_start, first, end, counts)
+    cells = _fill_cells(counted, fitted, occasion_start, first, end, counts)
     return counts._replace(cell_rhs=counts.cell_rhs[:cells].copy(), cell_y=counts.cell_y[:cells].copy())
 
 
-def count_pair_patients(histories: Histories, fitted: int) -> sparse.csr_array:
+def count_pair_patients(counted: CountedEncounters, fitted: int) -> sparse.csr_array:
     """How many patients have each pair of conditions in one encounter, counting standing ones as in all."""
-    together = count_rules(histories, fitted, [], ordered=False)
+    together = count_rules(counted, fitted, [], ordered=False)
     row = run_numbers(together.row_start)
     lhs = run_numbers(together.lhs_start)[row] - 1
     # A rule never ends in a standing condition, so those are added to each of their patient's rows.
-    item, standing_row = run_items(histories.standing_start, together.row_patient)
+    item, standing_row = run_items(counted.standing_start, together.row_patient)
     first = np.concatenate([lhs, run_numbers(together.lhs_start)[standing_row] - 1])
-    second = np.concatenate([together.cell_rhs, histories.standing[item]])
+    second = np.concatenate([together.cell_rhs, counted.standing[item]])
     is_pair = (first >= 0) & (first < second) & (second < fitted)
     ones = np.ones(is_pair.sum(), np.int32)
     return sparse.csr_array((ones, (first[is_pair], second[is_pair])), shape=(fitted, fitted))
@@ -87,11 +87,11 @@ def commonest_pairs(pair_patients: sparse.csr_array) -> Pairs:
     return list(zip(patients.row[commonest].tolist(), patients.col[commonest].tolist(), strict=True))
 
 
-def _all_occasions(histories: Histories, fitted: int, pairs: Pairs) -> _Occasions:
+def _all_occasions(counted: CountedEncounters, fitted: int, pairs: Pairs) -> _Occasions:
     """Sorted by left-hand side, and then by encounter."""
-    encounters = np.arange(len(histories.place), dtype=np.int32)
-    empty = _Occasions(np.zeros_like(encounters), encounters, histories.encounter_start[:-1])
-    singles = _single_occasions(histories, fitted)
+    encounters = np.arange(len(counted.place), dtype=np.int32)
+    empty = _Occasions(np.zeros_like(encounters), encounters, counted.encounter_start[:-1])
+    singles = _single_occasions(counted, fitted)
     start = run_starts(np.bincount(singles.lhs, minlength=1 + fitted))
     parts = [empty, singles]
     for lhs, pair in enumerate(pairs, 1 + fitted):
@@ -104,31 +104,36 @@ def _all_occasions(histories: Histories, fitted: int, pairs: Pairs) -> _Occasion
     return _Occasions(*(np.concatenate(column) for column in zip(*parts, strict=True)))
 
 
-def _single_occasions(histories: Histories, fitted: int) -> _Occasions:
+def _single_occasions(counted: CountedEncounters, fitted: int) -> _Occasions:
     """A standing condition is there from the start of every encounter, whether or not it is reported again."""
-    report = np.flatnonzero(~_is_standing(histories))
-    item, standing_encounter = run_items(histories.standing_start, histories.encounter_patient())
-    condition = np.concatenate([histories.reports[report], histories.standing[item]])
-    encounter = np.concatenate([histories.report_encounter()[report], standing_encounter])
-    after = np.concatenate([report + 1, histories.encounter_start[standing_encounter]])
-    order = np.argsort(condition.astype(np.int64) * len(histories.place) + encounter)
+    report = np.flatnonzero(~_is_standing(counted))
+    item, standing_encounter = run_items(counted.standing_start, counted.encounter_patient())
+    condition = np.concatenate([counted.reports[report], counted.standing[item]])
+    encounter = np.concatenate([counted.report_encounter()[report], standing_encounter])
+    after = np.concatenate([report + 1, counted.encounter_start[standing_encounter]])
+    order = np.argsort(condition.astype(np.int64) * len(counted.place) + encounter)
     order = order[condition[order] < fitted]
     return _Occasions(1 + condition[order], encounter[order], after[order])
 
 
-def _is_standing(histories: Histories) -> BoolArray:
+def _is_standing(counted: CountedEncounters) -> BoolArray:
     """For each report, whether its condition is a standing one of its patient's."""
 
     def cell(patient: IntArray, condition: IntArray) -> IntArray:
         return (patient.astype(np.int64) << 32) + condition
 
-    standing = cell(run_numbers(histories.standing_start), histories.standing)
-    return np.isin(cell(histories.report_patient(), histories.reports), standing)
+    standing = cell(run_numbers(counted.standing_start), counted.standing)
+    return np.isin(cell(counted.report_patient(), counted.reports), standing)
 
 
 @jit
 def _fill_cells(
-    histories: Histories, fitted: int, occasion_start: IntArray, first: IntArray, end: IntArray, counts: RuleCounts
+    counted: CountedEncounters,
+    fitted: int,
+    occasion_start: IntArray,
+    first: IntArray,
+    end: IntArray,
+    counts: RuleCounts,
 ) -> int:
     """Write each row's cells, from the reports `first` to `end` of its occasions. Returns how many there are."""
     cell_of = np.full(fitted, -1, np.int64)  # the latest cell with each right-hand side
@@ -137,11 +142,11 @@ def _fill_cells(
     for lhs in range(len(counts.members)):
         for row in range(counts.lhs_start[lhs], counts.lhs_start[lhs + 1]):
             patient = counts.row_patient[row]
-            standing = histories.standing[histories.standing_start[patient] : histories.standing_start[patient + 1]]
+            standing = counted.standing[counted.standing_start[patient] : counted.standing_start[patient + 1]]
             _bar(standing, row, barred_in)
             _bar(counts.members[lhs], row, barred_in)
             for occasion in range(occasion_start[row], occasion_start[row + 1]):
-                for rhs in histories.reports[first[occasion] : end[occasion]]:
+                for rhs in counted.reports[first[occasion] : end[occasion]]:
                     if rhs >= fitted or barred_in[rhs] == row:
                         continue
                     if cell_of[rhs] < counts.row_start[row]:

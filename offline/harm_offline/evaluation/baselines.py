@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from harm_offline.cohort.counted import count_encounters, patients_with
 from harm_offline.cohort.event_table import pack
-from harm_offline.cohort.histories import counted, patients_with
 from harm_offline.cohort.outline import commonest_first
 from harm_offline.evaluation.answers import Answer, ranks
 from harm_offline.evaluation.holdout import Question
@@ -49,11 +49,11 @@ class Baselines:
 
     def __init__(self, records: list[Record], repeat_window: int, *, pooled: bool) -> None:
         table = pack(records, repeat_window=repeat_window)
-        patients = patients_with(counted(table), len(table.keys)).tolist()
+        patients = patients_with(count_encounters(table), len(table.keys)).tolist()
         keys = commonest_first(Counter(dict(zip(table.keys, patients, strict=True))))
         columns = {key: column for column, key in enumerate(keys)}
         self._counting = Counting(columns, ordered=False, repeat_window=repeat_window)
-        self._pooled = PooledBaselines(counted(table, keys), known=len(keys)) if pooled else None
+        self._pooled = PooledBaselines(count_encounters(table, keys), known=len(keys)) if pooled else None
 
     def answer(self, question: Question) -> dict[str, Answer]:
         """Say what each baseline makes of the condition that came."""

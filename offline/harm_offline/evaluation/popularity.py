@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from harm_offline.cohort.histories import Histories
+from harm_offline.cohort.counted import CountedEncounters
 from harm_offline.evaluation.answers import TOP, Answer
 from harm_stream.arrays import BoolArray, FloatArray, IntArray, jit
 from harm_stream.records.counts import NONE
@@ -44,15 +44,15 @@ class _Leaders(NamedTuple):
 class PooledBaselines:
     """Trained on some histories, whose conditions have the columns below `known`."""
 
-    def __init__(self, histories: Histories, known: int) -> None:
-        reports = np.bincount(histories.reports, minlength=known)
+    def __init__(self, counted: CountedEncounters, known: int) -> None:
+        reports = np.bincount(counted.reports, minlength=known)
         most_popular_first = np.argsort(-reports, kind="stable")
         self._reports = reports[most_popular_first]
         self._number = np.argsort(most_popular_first)
-        self._transitions = _count_transitions(histories, self._number)
+        self._transitions = _count_transitions(counted, self._number)
         self._followers = cache(self._find_followers)
         self._no_leaders = _leaders(np.zeros(0, np.int64), np.zeros(0, np.int64))
-        self._all_reports = len(histories.reports)
+        self._all_reports = len(counted.reports)
         # The share of reports that are of a condition seen once estimates the chance of an unseen one (Good 1953).
         seen_once = int((reports == 1).sum())
         self._coverage = 1 - (seen_once + 1) / (self._all_reports + 2)
@@ -81,12 +81,12 @@ class PooledBaselines:
         return Answer(rank, first_time_rank, probability, self._coverage * top_shares)
 
 
-def _count_transitions(histories: Histories, number: IntArray) -> sparse.csr_array:
+def _count_transitions(counted: CountedEncounters, number: IntArray) -> sparse.csr_array:
     """Count how often each condition came straight after each column. Row 0 is for the first of an encounter."""
-    row = 1 + np.roll(histories.reports, 1)
-    row[histories.encounter_start[:-1]] = 0
+    row = 1 + np.roll(counted.reports, 1)
+    row[counted.encounter_start[:-1]] = 0
     ones = np.ones(len(row), np.int64)
-    return sparse.csr_array((ones, (row, number[histories.reports])), shape=(1 + len(number), len(number)))
+    return sparse.csr_array((ones, (row, number[counted.reports])), shape=(1 + len(number), len(number)))
 
 
 @jit

@@ -80,7 +80,7 @@ class _Contents(Struct):
     risks: list[RiskSection]
 
 
-class Request(NamedTuple):
+class ReportOptions(NamedTuple):
     """What the reader asked for."""
 
     results: list[Results]  # to plot
@@ -88,7 +88,7 @@ class Request(NamedTuple):
     min_patients: int
 
 
-def contents(snapshot: Snapshot, everyone: list[Record], request: Request, reporter: Reporter) -> dict[str, Any]:
+def contents(snapshot: Snapshot, everyone: list[Record], request: ReportOptions, reporter: Reporter) -> dict[str, Any]:
     """Gather the page's data, ready to be written as JSON."""
     min_patients = request.min_patients
     records = [record for record in everyone if record.latest() is not None]

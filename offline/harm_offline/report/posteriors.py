@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from harm_offline.cohort import group_patients
+from harm_offline.cohort.counted import CountedEncounters, count_encounters
 from harm_offline.cohort.event_table import pack
-from harm_offline.cohort.histories import Histories, counted
 from harm_offline.cohort.rule_counts import count_rules
 from harm_stream.arrays import BoolArray, FloatArray, IntArray
 from harm_stream.model.rules.priors import rule_priors
@@ -40,11 +40,11 @@ class Posteriors:
 
     def __init__(self, snapshot: Snapshot, records: list[Record]) -> None:
         fitted = len(snapshot.conditions)
-        histories = _histories(snapshot, records)
-        counts = count_rules(histories, fitted, snapshot.rules.pairs, ordered=snapshot.counting.ordered)
+        counted = _counted_encounters(snapshot, records)
+        counts = count_rules(counted, fitted, snapshot.rules.pairs, ordered=snapshot.counting.ordered)
         self._counts = counts
         self._y = sparse.csr_array((counts.cell_y, counts.cell_rhs, counts.row_start), (len(counts.row_n), fitted))
-        self._standing = _standing_table(histories, fitted)
+        self._standing = _standing_table(counted, fitted)
         self._priors = rule_priors(snapshot)
         self._group_traits, self._group = group_patients(records, snapshot.traits)
         self._level, self._tau = self._patient_priors(records)
@@ -109,15 +109,15 @@ class Posteriors:
         )
 
 
-def _histories(snapshot: Snapshot, records: list[Record]) -> Histories:
+def _counted_encounters(snapshot: Snapshot, records: list[Record]) -> CountedEncounters:
     """Conditions that were not fitted get numbers after those that were."""
     table = pack(records, repeat_window=snapshot.settings.repeat_window)
-    return counted(table, list(dict.fromkeys([*snapshot.conditions, *table.keys])))
+    return count_encounters(table, list(dict.fromkeys([*snapshot.conditions, *table.keys])))
 
 
-def _standing_table(histories: Histories, fitted: int) -> sparse.csr_array:
+def _standing_table(counted: CountedEncounters, fitted: int) -> sparse.csr_array:
     """[patient, fitted condition]: whether it is standing."""
-    width = max(fitted, 1 + histories.standing.max(initial=0))
-    marks = np.ones(len(histories.standing), bool)
-    table = sparse.csr_array((marks, histories.standing, histories.standing_start), (histories.patients, width))
+    width = max(fitted, 1 + counted.standing.max(initial=0))
+    marks = np.ones(len(counted.standing), bool)
+    table = sparse.csr_array((marks, counted.standing, counted.standing_start), (counted.patients, width))
     return table[:, :fitted]

@@ -28,7 +28,7 @@ from harm_offline.risk.weights import LONGEST_DAYS, Span, fit_weights, interval_
 from harm_offline.tasks import Executor, Task, total
 from harm_stream.arrays import BoolArray, FloatArray
 from harm_stream.errors import RefusedError
-from harm_stream.model.risk.parameters import RiskModel, Tables
+from harm_stream.model.risk.parameters import RiskModel, RiskTables
 from harm_stream.model.vocabulary import Vocabulary
 from harm_stream.records.times import date_of
 from harm_stream.reporters import Reporter
@@ -156,7 +156,7 @@ class _Counter:
         tasks = [self._executor.submit(_onset_sums, piece, self._shared_design, without) for piece in self._pieces]
         return total(self._executor, tasks).result()
 
-    def tables(self, sums: OnsetSums, curves: Curves, without: _Fold) -> Tables:
+    def tables(self, sums: OnsetSums, curves: Curves, without: _Fold) -> RiskTables:
         executor = self._executor
         rates = executor.share(stratum_rates(sums, curves))
         tasks = [executor.submit(_rule_sums, piece, self._shared_design, without, rates) for piece in self._pieces]

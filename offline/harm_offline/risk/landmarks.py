@@ -14,7 +14,7 @@ from numpy.random import Generator
 from harm_offline.cohort.runs import run_items, run_starts
 from harm_offline.risk.panel import Panel
 from harm_stream.arrays import BoolArray, FloatArray, IntArray
-from harm_stream.model.risk.parameters import DEATH, DYING, FIRST_ONSET, RECURRENCE, Tables
+from harm_stream.model.risk.parameters import DEATH, DYING, FIRST_ONSET, RECURRENCE, RiskTables
 from harm_stream.model.risk.terms import terms_at
 
 _CASES_PER_LANDMARK = 1.5  # of each hazard, on average. Any more are thinned.
@@ -62,7 +62,7 @@ class Sampler:
         self._intervals = np.searchsorted(edges, self._days_left)
         self._landmarks = panel.landmarks(self._patient, self._day, longest_observed)
 
-    def examples(self, tables: Tables, onsets: FloatArray) -> dict[int, Examples]:
+    def examples(self, tables: RiskTables, onsets: FloatArray) -> dict[int, Examples]:
         """`onsets` counts each outcome's among the patients whom the tables were made from."""
         panel = self._panel
         series, landmark = run_items(panel.series_start, self._patient)
@@ -112,7 +112,7 @@ class Sampler:
         ends: IntArray = np.minimum(self._edges[interval + 1], self._days_left[landmark])
         return ends
 
-    def _examples(self, tables: Tables, cases: _Draws, controls: _Draws) -> Examples:
+    def _examples(self, tables: RiskTables, cases: _Draws, controls: _Draws) -> Examples:
         kept_share = min(1.0, _CASES_PER_LANDMARK * max(len(self._day), 1) / max(len(cases.lag), 1))
         kept = np.flatnonzero(self._rng.random(len(cases.lag)) < kept_share)
         landmark = np.concatenate([cases.landmark[kept], controls.landmark])

@@ -10,7 +10,7 @@ from scipy import sparse
 from harm_offline.risk.curves import Curves, overall_log_rates
 from harm_offline.risk.person_time import STRATA, OnsetSums, RuleSums, stratum_bases
 from harm_stream.arrays import FloatArray
-from harm_stream.model.risk.parameters import RULE_OUTCOMES, Tables
+from harm_stream.model.risk.parameters import RULE_OUTCOMES, RiskTables
 from harm_stream.model.risk.terms import BASIS_SIZE
 
 # Each prior weighs as much as this many expected cases.
@@ -33,7 +33,7 @@ def stratum_rates(sums: OnsetSums, curves: Curves) -> FloatArray:
     return rates
 
 
-def make_tables(sums: OnsetSums, curves: Curves, rules: RuleSums) -> Tables:
+def make_tables(sums: OnsetSums, curves: Curves, rules: RuleSums) -> RiskTables:
     observed = rules.onsets.toarray()
     onsets = sums.onsets.sum(axis=0)[:RULE_OUTCOMES]
     expected = np.maximum(rules.days @ stratum_rates(sums, curves) - rules.not_at_risk.toarray(), 0)
@@ -42,7 +42,7 @@ def make_tables(sums: OnsetSums, curves: Curves, rules: RuleSums) -> Tables:
     lifts = _strongest(np.log(_ratio_to_the_rest(observed, expected, onsets, _RULE_PRIOR, comorbidity[:, None])))
     usual_rates = sums.recurrences.sum(axis=0) / (sums.gap_days.sum(axis=0) + 1)
     recurrence = _shrunk_ratio(sums.recurrences, usual_rates * sums.gap_days, _RECURRENCE_PRIOR)
-    return Tables(
+    return RiskTables(
         curves=curves.coefficients.astype(np.float32),
         usual_lifts=_usual_lifts(sums, rules, lifts).astype(np.float32),
         overall=overall_log_rates(sums).astype(np.float32),

@@ -50,10 +50,10 @@ def check_room(cohort: Cohort, sampler: RuleSampler, chains: int) -> None:
 
 def _most_cells(shard: Shard) -> int:
     """How many times two fitted conditions share an encounter. No more rules than that have held for a patient."""
-    histories = shard.histories
-    is_fitted = histories.reports < len(shard.outline.conditions)
-    sizes = np.bincount(histories.report_encounter()[is_fitted], minlength=len(histories.place))
-    standing = np.diff(histories.standing_start)[histories.encounter_patient()]
+    counted = shard.counted
+    is_fitted = counted.reports < len(shard.outline.conditions)
+    sizes = np.bincount(counted.report_encounter()[is_fitted], minlength=len(counted.place))
+    standing = np.diff(counted.standing_start)[counted.encounter_patient()]
     pairs = sizes * (sizes - 1)
     if shard.outline.settings.pairing == "ordered":
         pairs //= 2

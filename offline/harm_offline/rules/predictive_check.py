@@ -56,8 +56,8 @@ def sample_rows(rng: Generator, shard: Shard, counts: RuleCounts, lhs: IntArray)
     row_lhs = lhs[owner[chosen]]
     patient = counts.row_patient[rows]
 
-    item, row = run_items(shard.histories.standing_start, patient)
-    barred = np.concatenate([shard.histories.standing[item], counts.members[row_lhs].ravel()])
+    item, row = run_items(shard.counted.standing_start, patient)
+    barred = np.concatenate([shard.counted.standing[item], counts.members[row_lhs].ravel()])
     row = np.concatenate([row, np.repeat(np.arange(size), 2)])
     is_fitted = (barred >= 0) & (barred < conditions)
     is_possible = np.ones((size, conditions), bool)

@@ -103,8 +103,8 @@ class HealthSystem:
         """Yield each patient, followed by their encounters in order."""
         for block in self.blocks():
             patients = zip(*block.patients.values(), strict=True)
-            histories = groupby(zip(*block.conditions.values(), strict=True), key=itemgetter(0))
-            for (patient_id, *traits), (_, rows) in zip(patients, histories, strict=True):
+            counted = groupby(zip(*block.conditions.values(), strict=True), key=itemgetter(0))
+            for (patient_id, *traits), (_, rows) in zip(patients, counted, strict=True):
                 yield Patient(patient_id=patient_id, traits=Demographics(*traits)._asdict())
                 for _, encounter_id, code, time in rows:
                     yield Condition(patient_id=patient_id, encounter_id=encounter_id, code=code, time=time)

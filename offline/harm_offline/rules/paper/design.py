@@ -43,8 +43,8 @@ def design_of(shard: Shard, counts: RuleCounts) -> Design:
     held = np.column_stack([row, counts.cell_rhs, counts.cell_y, counts.row_n[row]])
 
     # A rule that ends in a standing condition is listed with n = 0, unless it cannot exist at all.
-    item, row = run_items(shard.histories.standing_start, counts.row_patient)
-    rhs = shard.histories.standing[item]
+    item, row = run_items(shard.counted.standing_start, counts.row_patient)
+    rhs = shard.counted.standing[item]
     exists = (rhs < fitted) & (counts.members[row_lhs[row]] != rhs[:, None]).all(axis=1)
     zeros = np.zeros_like(rhs)
     not_at_risk = np.column_stack([row, rhs, zeros, zeros])[exists]

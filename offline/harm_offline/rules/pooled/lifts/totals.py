@@ -76,8 +76,8 @@ def pair_totals(shard: Shard, counts: RuleCounts, levels: FloatArray, given: Sha
     row = np.arange(first_row, len(row_lhs), dtype=np.int32)
     trials = _tabulate(trial_sums(row), row_lhs[row], row_group[row], (by_rule[0], len(given.factor)))
 
-    item, asker = run_items(shard.histories.standing_start, counts.row_patient[row])
-    rhs = shard.histories.standing[item]
+    item, asker = run_items(shard.counted.standing_start, counts.row_patient[row])
+    rhs = shard.counted.standing[item]
     row = row[asker[rhs < len(given.base)]]
     rhs = rhs[rhs < len(given.base)]
     standing = _tabulate(scaled(trial_sums(row), group_rate(row, rhs)), row_lhs[row], rhs, by_rule)

@@ -51,13 +51,13 @@ class EmptyRules:
 
     def __init__(self, model: SharedModel, shard: Shard, counts: RuleCounts) -> None:
         self._model = model
-        histories = shard.histories
-        patient = run_numbers(counts.row_start[: histories.patients + 1])
+        counted = shard.counted
+        patient = run_numbers(counts.row_start[: counted.patients + 1])
         condition = counts.cell_rhs[: len(patient)]
         y = counts.cell_y[: len(patient)]
-        n = counts.row_n[: histories.patients].copy()
+        n = counts.row_n[: counted.patients].copy()
         by_group = np.argsort(shard.group, kind="stable")
-        self.patients = PatientTrials(n, shard.group, by_group, histories.standing, histories.standing_start)
+        self.patients = PatientTrials(n, shard.group, by_group, counted.standing, counted.standing_start)
         self._trials = np.arange(n.max(initial=1))
 
         self._first_tables = LatentCountSums(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from harm_offline.cohort.histories import patients_with
+from harm_offline.cohort.counted import patients_with
 from harm_offline.cohort.outline import Outline
 from harm_offline.cohort.shard import Shard
 from harm_offline.rules.pooled.priors import Hyperpriors
@@ -31,9 +31,9 @@ def shard_totals(shard: Shard) -> Totals:
     fitted = len(outline.conditions)
     return Totals(
         group_sizes=np.bincount(shard.group, minlength=len(outline.group_traits)),
-        encounters=len(shard.histories.place),
-        reports=np.bincount(shard.histories.reports, minlength=fitted)[:fitted],
-        patients_with=patients_with(shard.histories, len(outline.keys))[:fitted],
+        encounters=len(shard.counted.place),
+        reports=np.bincount(shard.counted.reports, minlength=fitted)[:fitted],
+        patients_with=patients_with(shard.counted, len(outline.keys))[:fitted],
     )
 
 

@@ -9,7 +9,7 @@ from harm_offline.cohort.runs import run_numbers, run_starts
 from harm_stream.arrays import IntArray
 
 
-class Histories(NamedTuple):
+class CountedEncounters(NamedTuple):
     """Reports in order, in runs that are encounters, in runs that are patients. Conditions are numbered."""
 
     reports: IntArray  # [report]: its condition
@@ -33,7 +33,7 @@ class Histories(NamedTuple):
         return self.encounter_patient()[self.report_encounter()]
 
 
-def counted(table: EventTable, keys: list[str] | None = None) -> Histories:
+def count_encounters(table: EventTable, keys: list[str] | None = None) -> CountedEncounters:
     """What the rules count, of the table's patients who have an encounter with a condition.
 
     A condition is numbered by its place in `keys`, or else as the table numbers it.
@@ -49,7 +49,7 @@ def counted(table: EventTable, keys: list[str] | None = None) -> Histories:
     # A key that is missing belongs to rows that are not counted, so its number is never used.
     columns = {key: column for column, key in enumerate(keys or table.keys)}
     condition = np.array([columns.get(key, 0) for key in table.keys], np.int32)
-    return Histories(
+    return CountedEncounters(
         reports=condition[rows.code[reports]],
         encounter_start=np.append(np.flatnonzero(is_first), len(reports)),
         patient_start=run_starts(np.bincount(patient[reports[is_first]], minlength=patients)),
@@ -59,10 +59,10 @@ def counted(table: EventTable, keys: list[str] | None = None) -> Histories:
     )
 
 
-def patients_with(histories: Histories, conditions: int) -> IntArray:
+def patients_with(counted: CountedEncounters, conditions: int) -> IntArray:
     """How many patients have each condition, reported or standing."""
-    patient = np.concatenate([histories.report_patient(), run_numbers(histories.standing_start)])
-    condition = np.concatenate([histories.reports, histories.standing])
+    patient = np.concatenate([counted.report_patient(), run_numbers(counted.standing_start)])
+    condition = np.concatenate([counted.reports, counted.standing])
     cells = np.sort(patient.astype(np.int64) * conditions + condition)
     is_first = np.diff(cells, prepend=-1) > 0
     return np.bincount(cells[is_first] % conditions, minlength=conditions)
