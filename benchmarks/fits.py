@@ -1,4 +1,4 @@
-"""Default fits of three real cohorts and a simulated trial, and a replay of events, each beside the latest release's."""
+"""Default fits of three real cohorts and a simulated trial, and a replay, each beside the latest release's."""
 
 from benchmarks.harness import TRIAL, cost, diagnostics_of, show
 from testbed.command import REFERENCE_FILES, SAMPLES, harm
