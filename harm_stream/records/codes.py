@@ -33,6 +33,15 @@ _OTHER_NAMES = {
     ICPC_2: ["2.16.840.1.113883.6.139", "IC2", "ICPC-2"],
     LOINC: ["2.16.840.1.113883.6.1", "LN", "LOINC"],
 }
+_USUAL_NAMES = {
+    SNOMED: "SNOMED CT",
+    ICD_9_CM: "ICD-9-CM",
+    ICD_10: "ICD-10",
+    ICD_10_CM: "ICD-10-CM",
+    MEDDRA: "MedDRA",
+    ICPC_2: "ICPC-2",
+    LOINC: "LOINC",
+}
 _BARE_OID = re.compile(r"[0-2](\.\d+){3,}")  # four or more numbers, with dots between
 _IGNORED_IN_NAMES = re.compile(r"^urn:oid:|^https?://|/$|[-_ ]")  # a scheme, a final slash, and word breaks
 
@@ -62,6 +71,15 @@ def system_uri(system: str) -> str:
     if _BARE_OID.fullmatch(system):
         return f"urn:oid:{system}"
     return system
+
+
+def system_name(system: str | None) -> str:
+    """What people call a system.
+
+    >>> system_name(SNOMED), system_name("local"), system_name(None)
+    ('SNOMED CT', 'local', 'no system')
+    """
+    return _USUAL_NAMES.get(system, system) if system else "no system"
 
 
 @lru_cache(maxsize=65_536)  # above the number of codes that a large hospital uses

@@ -1,9 +1,11 @@
 """A patient's encounters, in order of arrival and in order of time, with the tables that are derived from them."""
 
-from collections.abc import Iterable
-from itertools import count
+from collections import Counter
+from collections.abc import Callable, Iterable
+from itertools import chain, count
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from harm_stream.records.counts import Counting, CountTable
 from harm_stream.records.events import Report
@@ -11,6 +13,13 @@ from harm_stream.records.rows import UNDATED, Numbers, RowWriter
 from harm_stream.records.times import are_in_order, day_of, is_known_on, moment
 
 _MANY_ENCOUNTERS = 16  # from here on, it is quicker to count them all at once
+
+Recode = Callable[[Report], Report | None]  # gives a report under another code, or None to leave it out
+
+
+def is_earlier(time: str | None, other: str | None) -> bool:
+    """By the day. What has no date was always known."""
+    return (day_of(time) or UNDATED) < (day_of(other) or UNDATED)
 
 
 class Encounter(Struct, array_like=True, gc=False):
@@ -29,11 +38,32 @@ class Encounter(Struct, array_like=True, gc=False):
         is_dated_later = reports and not is_known_on(day, self.time)
         return Encounter(self.name, reports[0].time if is_dated_later else self.time, reports)
 
+    def recoded(self, recode: Recode) -> "Encounter":
+        """Reports that come to share a code are kept once: in the place of the first, on the earliest day."""
+        reports: dict[str, Report] = {}
+        for report in filter(None, map(recode, self.reports)):
+            key = report.key
+            first = reports.setdefault(key, report)
+            if first is not report and is_earlier(report.time or self.time, first.time or self.time):
+                reports[key] = replace(first, time=report.time)
+        return Encounter(self.name, self.time, list(reports.values()))
+
 
 class Encounters:
     """An encounter that is emptied keeps its place, so a feed sent twice ends in the same order."""
 
-    __slots__ = ("_arrival", "_counts", "_last_day", "_latest_instant", "_rows", "by_arrival", "changed", "timeline")
+    __slots__ = (
+        "_arrival",
+        "_codes",
+        "_counts",
+        "_last_day",
+        "_latest_instant",
+        "_recoded",
+        "_rows",
+        "by_arrival",
+        "changed",
+        "timeline",
+    )
 
     def __init__(self, encounters: Iterable[Encounter] = ()) -> None:
         self.by_arrival: list[Encounter] = []  # an order that never shifts
@@ -41,10 +71,12 @@ class Encounters:
         self.changed: set[int] = set()  # indices into `by_arrival`, for whoever stores the record
         self._arrival: dict[str, int] = {}  # each encounter's index in `by_arrival`, by its name
         self._latest_instant = float("-inf")
-        # These three are derived when they are first asked for, and then kept up to date.
+        # These are derived when they are first asked for, and then kept up to date.
         self._last_day: int | None = None  # no report is dated later
         self._counts: CountTable | None = None
         self._rows: RowWriter | None = None
+        self._codes: Counter[str] | None = None
+        self._recoded: tuple[Recode, Encounters] | None = None
         self._place_all(list(encounters))
 
     def get(self, name: str) -> Encounter | None:
@@ -57,8 +89,13 @@ class Encounters:
             self._place(Encounter(name, time or None, []))
         index = self._arrival[name]
         encounter = self.by_arrival[index]
+        if self._codes is not None:
+            _recount(self._codes, encounter.reports, reports)
         encounter.reports = reports
         self.changed.add(index)
+        if self._recoded is not None:
+            recode, recoded = self._recoded
+            recoded.write(name, time, encounter.recoded(recode).reports)
         if self._last_day is not None:
             self._last_day = max([self._last_day, *encounter.days()])
         if self._counts is not None:
@@ -74,6 +111,19 @@ class Encounters:
             return self
         known = (encounter.as_of(day) for encounter in self.by_arrival)
         return Encounters(encounter for encounter in known if encounter.reports)
+
+    def codes(self) -> Counter[str]:
+        """How many reports there are of each code, by its key."""
+        if self._codes is None:
+            reports = chain.from_iterable([encounter.reports for encounter in self.by_arrival])
+            self._codes = Counter([report.key if report.system else report.code for report in reports])
+        return self._codes
+
+    def recoded(self, recode: Recode) -> "Encounters":
+        """The same encounters under other codes. Each later change to these is made to those too."""
+        if self._recoded is None or self._recoded[0] != recode:
+            self._recoded = recode, Encounters(encounter.recoded(recode) for encounter in self.by_arrival)
+        return self._recoded[1]
 
     def counts(self, counting: Counting) -> CountTable:
         """The count table, brought up to date from the earliest encounter that changed."""
@@ -141,3 +191,13 @@ class Encounters:
                 break
             first = place
         return first
+
+
+def _recount(codes: Counter[str], before: list[Report], after: list[Report]) -> None:
+    unchanged = len(before) if after[: len(before)] == before else 0  # nearly every change only adds a report
+    for report in after[unchanged:]:
+        codes[report.key] += 1
+    for report in before[unchanged:]:
+        codes[report.key] -= 1
+        if not codes[report.key]:
+            del codes[report.key]

@@ -211,6 +211,14 @@ class Erase(_Event, kw_only=True):
 Change = Patient | Condition | Observed | Death | Retract | Replace | Cancel  # of one patient's record
 Event = Change | Merge | Erase
 
+
+def reported_keys(event: Event) -> list[str]:
+    """The keys of the conditions that an event reports."""
+    if isinstance(event, Condition):
+        return [condition_key(event.system, event.code)]
+    return [report.key for report in event.conditions] if isinstance(event, Replace) else []
+
+
 _EVENT_BY_TYPE = {kind.__struct_config__.tag: kind for kind in get_args(Event)}
 _decoder = msgspec.json.Decoder(Event)
 encode_event = msgspec.json.Encoder().encode

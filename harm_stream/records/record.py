@@ -1,7 +1,7 @@
 """One patient's record, what each event does to it, and what it held on an earlier day."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from hashlib import blake2b
 
 import msgspec
@@ -12,7 +12,7 @@ from msgspec.structs import replace
 from harm_stream.errors import InputError
 from harm_stream.records import limits
 from harm_stream.records.counts import Counting, CountTable
-from harm_stream.records.encounters import Encounter, Encounters
+from harm_stream.records.encounters import Encounter, Encounters, Recode, is_earlier
 from harm_stream.records.events import (
     Cancel,
     Change,
@@ -27,8 +27,8 @@ from harm_stream.records.events import (
     condition_key,
 )
 from harm_stream.records.follow_up import NO_FOLLOW_UP
-from harm_stream.records.rows import UNDATED, Numbers, Rows
-from harm_stream.records.times import DAYS_PER_YEAR, day_of, is_known_on, moment
+from harm_stream.records.rows import Numbers, Rows
+from harm_stream.records.times import DAYS_PER_YEAR, is_known_on, moment
 from harm_stream.records.traits import NO_TRAITS, name_in, number
 
 _LEAP_DAY = 1 / DAYS_PER_YEAR  # allowed, so that an age goes up on the very anniversary of its day
@@ -45,6 +45,7 @@ class Standing(Struct, array_like=True, gc=False):
 class Record:
     """Traits, standing conditions, encounters and follow-up. An event that is refused changes nothing.
 
+    >>> from harm_stream.records.times import day_of
     >>> record = Record("p1")
     >>> record.apply(Condition(patient_id="p1", code="cough", time="2024-03-01"))
     >>> record.apply(Condition(patient_id="p1", code="fever", time="2024-01"))
@@ -140,6 +141,20 @@ class Record:
             setattr(other, name, getattr(self, name))
         other.visits = visits
         return other
+
+    def codes(self) -> Mapping[str, int]:
+        """How many reports there are of each code, by its key. A standing condition is one report."""
+        codes = self.visits.codes()
+        return {**codes, **{key: codes[key] + 1 for key in self.standing}} if self.standing else codes
+
+    def recoded(self, recode: Recode) -> "Record":
+        """The record under other codes, to be read and not changed."""
+        recoded = self._with(self.visits.recoded(recode))
+        recoded.standing = {}
+        for entry in self.standing.values():
+            if report := recode(entry.report):
+                recoded.standing = _with_standing(recoded.standing, entry.encounter, report)
+        return recoded
 
     def counts(self, counting: Counting) -> CountTable:
         return self.visits.counts(counting)
@@ -241,23 +256,15 @@ class Record:
     def _add(self, name: str, time: str | None, report: Report) -> None:
         """A condition that the record holds already is kept once, with the earlier of its two days."""
         if report.standing:
-            self._add_standing(name, report)
+            self.standing = _within_limits(_with_standing(self.standing, name, report))
             return
         reports = self.reports_in(name)
         for place, other in enumerate(reports):
             if other.code == report.code and other.system == report.system:
-                if report.time and other.time and _is_earlier(report, other):
+                if report.time and other.time and is_earlier(report.time, other.time):
                     self._write(name, time, [*reports[:place], replace(other, time=report.time), *reports[place + 1 :]])
                 return
         self._write(name, time, [*reports, report])
-
-    def _add_standing(self, name: str, report: Report) -> None:
-        held = self.standing.get(report.key)
-        if held is None:
-            self.standing = _within_limits(self.standing | {report.key: Standing(name, report)})
-        elif _is_earlier(report, held.report):
-            backdated = Standing(held.encounter, replace(held.report, time=report.time))
-            self.standing = self.standing | {report.key: backdated}
 
     def _retract(self, event: Retract) -> None:
         key = condition_key(event.system, event.code)
@@ -290,8 +297,13 @@ class Record:
         self.visits.write(name, time, reports)
 
 
-def _is_earlier(report: Report, other: Report) -> bool:
-    return (day_of(report.time) or UNDATED) < (day_of(other.time) or UNDATED)
+def _with_standing(standing: dict[str, Standing], name: str, report: Report) -> dict[str, Standing]:
+    held = standing.get(report.key)
+    if held is None:
+        return standing | {report.key: Standing(name, report)}
+    if is_earlier(report.time, held.report.time):
+        return standing | {report.key: Standing(held.encounter, replace(held.report, time=report.time))}
+    return standing
 
 
 def _digest(event_id: str) -> int:
