@@ -1,5 +1,6 @@
 """Ranking by scoring every condition, which is what ranking from candidates must agree with."""
 
+from harm_stream.model.matching.matcher import Matched
 from harm_stream.model.ranking.registry import RANKERS, choose_ranker
 from harm_stream.model.ranking.top import Lister
 from harm_stream.model.rules.evidence import RuleBook
@@ -25,7 +26,7 @@ class ExhaustiveRanking:
 
     def _rank(self, record, opens):
         evidence = self._rules.evidence(record, opens)
-        return self._lister.recommend(record, evidence, self._scorer(evidence))
+        return self._lister.recommend(Matched(record), evidence, self._scorer(evidence))
 
 
 def same_codes(prediction, lists):

@@ -7,9 +7,10 @@ from typing import Any, Literal
 
 from harm_stream.errors import InputError
 from harm_stream.feeds.identity import Identity
-from harm_stream.feeds.naming.code_map import CodeMap
+from harm_stream.feeds.naming.grouping import grouped
 from harm_stream.feeds.naming.names import Names
 from harm_stream.feeds.tabular.mapping import Mapping
+from harm_stream.model.matching.settings import Matching
 from harm_stream.records.codes import system_uri
 from harm_stream.records.events import Event, make_event
 
@@ -25,7 +26,8 @@ class Choices:
     """What the user said about how to read their input."""
 
     mappings: tuple[Mapping, ...] = ()  # the user's first
-    code_map: CodeMap | None = None
+    matching: Matching = field(default_factory=Matching)
+    keeps_codes: bool = False  # whether events keep their codes, since a snapshot will apply the code map
     names: Names = field(default_factory=Names)
     other_diagnoses: OtherDiagnoses = "fallback"
     encoding: str | None = None
@@ -37,8 +39,8 @@ class Choices:
     as_of: str | None = None  # a date after which nothing may decide the day of an age
 
     def grouped_and_named(self, event: Event) -> Event:
-        if self.code_map:
-            event = self.code_map.apply(event)
+        if self.matching.maps and not self.keeps_codes:
+            event = grouped(event, self.matching)
         return self.names.apply(event) if self.names else event
 
     def system(self, name: str | None) -> str | None:

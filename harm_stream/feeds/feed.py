@@ -17,7 +17,7 @@ from harm_stream.feeds.joining.stage import Stage
 from harm_stream.feeds.tabular.mapping import shipped_mappings
 from harm_stream.feeds.walk import Elsewhere, OnFailure, Walk
 from harm_stream.files import STANDARD_STREAM
-from harm_stream.records.events import Event, make_event
+from harm_stream.records.events import Event, make_event, reported_keys
 from harm_stream.reporters import Reporter
 
 _Result = TypeVar("_Result")
@@ -38,6 +38,7 @@ class Tally(NamedTuple):
     read: Counter[str]  # by kind of event
     skipped: Counter[str]  # by reason
     warnings: list[str]
+    codes: Counter[str]  # reports, by the key of their code
 
 
 class Feed:
@@ -50,6 +51,7 @@ class Feed:
         self._inputs = list(inputs)
         self._context = Context(choices or Choices(shipped_mappings()))
         self._read: Counter[str] = Counter()
+        self.codes: Counter[str] = Counter()  # the reports so far, by the key of their code
         self._elsewhere: Elsewhere | None = None
         self._was_read_elsewhere = False
         self.on_failure: OnFailure | None = (
@@ -81,6 +83,8 @@ class Feed:
         try:
             for place, event in self._read_inputs():
                 self._read[type(event).__name__.lower()] += 1
+                for key in reported_keys(event):
+                    self.codes[key] += 1
                 yield place, self.choices.grouped_and_named(event)
         except sqlite3.OperationalError as error:
             raise OSError(f"the temporary folder cannot hold this input while it is joined: {error}") from None
@@ -96,13 +100,14 @@ class Feed:
                 raise error.at(place) from None
 
     def tally(self) -> Tally:
-        return Tally(self._read, self._context.skipped, self._context.warnings)
+        return Tally(self._read, self._context.skipped, self._context.warnings, self.codes)
 
     def add(self, tally: Tally) -> None:
         """Count what was read elsewhere."""
         self._read.update(tally.read)
         self._context.skipped.update(tally.skipped)
         self._context.warnings += tally.warnings
+        self.codes.update(tally.codes)
 
     def summary(self) -> str:
         """The warnings, and then what was read and skipped, as a command prints them."""

@@ -1,18 +1,31 @@
 """The messages of `harm.predictions`."""
 
+from collections.abc import Iterable
 from typing import Literal
 
 import msgspec
 from msgspec import Struct
 
-from harm_stream.records.events import condition_key
+from harm_stream.records.events import condition_key, system_and_code
+
+
+class Code(Struct, frozen=True, gc=False):
+    """One of the patient's codes, as the feed sent it."""
+
+    code: str
+    system: str | None
+
+
+def codes_of(keys: Iterable[str]) -> list[Code]:
+    return [Code(code, system) for system, code in map(system_and_code, keys)]
 
 
 class Rule(Struct, omit_defaults=True, gc=False):
     """One patient's belief about one rule lhs → rhs: Beta(y + π, n − y + τ).
 
     `mean` is (y + π) / (n + π + τ), and `interval` is the central 90%. A rule is an association, not a
-    cause. `lhs` holds codes; their systems and names stand beside it where any has one.
+    cause. `lhs` holds codes; their systems and names stand beside it where any has one. So do the patient's own codes
+    for each, in `lhs_sent_as`, where any was matched from another code.
     """
 
     lhs: list[str]
@@ -24,6 +37,7 @@ class Rule(Struct, omit_defaults=True, gc=False):
     interval: tuple[float, float]
     lhs_systems: list[str | None] | None = None
     lhs_displays: list[str | None] | None = None
+    lhs_sent_as: list[list[Code]] | None = None
 
 
 class Term(Struct, gc=False):
@@ -45,13 +59,15 @@ class Association(Struct, omit_defaults=True, gc=False):
     times: float
     lhs_systems: list[str | None] | None = None
     lhs_displays: list[str | None] | None = None
+    lhs_sent_as: list[list[Code]] | None = None
 
 
 class Recommendation(Struct, omit_defaults=True, kw_only=True, gc=False):
     """A condition the patient may report. `score` ranks; it is not a diagnosis or a risk by a date.
 
     From the blend, it is the probability that this is the next condition reported, and `terms` are what raised
-    it most. A `recurring` condition is in one of the patient's earlier encounters.
+    it most. A `recurring` condition is in one of the patient's earlier encounters. `sent_as` holds the patient's
+    own codes for it, if any of them is another code.
     """
 
     code: str
@@ -62,6 +78,7 @@ class Recommendation(Struct, omit_defaults=True, kw_only=True, gc=False):
     rule: Rule
     terms: list[Term] = []
     raised_by: Association | None = None
+    sent_as: list[Code] = []
 
     @property
     def key(self) -> str:
@@ -75,6 +92,7 @@ class Raiser(Struct, omit_defaults=True, kw_only=True, gc=False):
     system: str | None = None
     display: str | None = None
     times: float
+    sent_as: list[Code] = []
 
 
 class Risk(Struct, omit_defaults=True, kw_only=True, gc=False):
@@ -93,20 +111,28 @@ class Risk(Struct, omit_defaults=True, kw_only=True, gc=False):
     recurring: bool
     raised_by: list[Raiser] = []
     curve: list[tuple[int, float, float]] = []
+    sent_as: list[Code] = []
 
 
-class Risks(Struct, kw_only=True, gc=False):
-    """Risks in the `days` after the date `as_of`: first onsets, highest first, and then recurrences."""
+class Risks(Struct, omit_defaults=True, kw_only=True, gc=False):
+    """Risks in the `days` after the date `as_of`: first onsets, highest first, and then recurrences.
+
+    `unknown_codes` and `unknown_share` are as in a prediction, but of what was known on that date.
+    """
 
     as_of: str
     days: int
     conditions: list[Risk]
+    unknown_codes: list[Code] = []
+    unknown_share: float = 0.0
 
 
 class Prediction(Struct, omit_defaults=True, kw_only=True, gc=False):
     """What else may be reported in the latest encounter, and what first at the next one.
 
-    Both lists are empty for a patient who is `deceased`. `risks` are as of the event's own time.
+    Both lists are empty for a patient who is `deceased`. `risks` are as of the event's own time. `unknown_codes` are
+    the patient's codes that match no fitted condition, and `unknown_share` is the share of their reports that have
+    one. The model does not know what those mean, so it may take an old condition for a new one.
     """
 
     version: Literal[1]
@@ -118,6 +144,8 @@ class Prediction(Struct, omit_defaults=True, kw_only=True, gc=False):
     next_encounter: list[Recommendation]
     deceased: bool = False
     risks: Risks | None = None
+    unknown_codes: list[Code] = []
+    unknown_share: float = 0.0
 
     def to_json(self) -> bytes:
         return _encode(self)

@@ -1,10 +1,12 @@
 """Predictions from a snapshot: for one record, and for a feed of events."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
-from harm_stream.errors import RefusedError, UsageError
-from harm_stream.model.prediction import Prediction, Recommendation, Risks
+from harm_stream.errors import HarmWarning, RefusedError, UsageError
+from harm_stream.model.matching.matcher import Matched
+from harm_stream.model.prediction import Prediction, Recommendation, Risks, codes_of
 from harm_stream.model.ranking.registry import RANKERS, choose_ranker
 from harm_stream.model.ranking.top import Lister
 from harm_stream.model.risk.as_of import day_of_event, latest_day
@@ -13,6 +15,7 @@ from harm_stream.model.rules.candidates import LONGEST_LIST
 from harm_stream.model.rules.evidence import RuleBook
 from harm_stream.model.settings import Estimator, Ranker, Serving
 from harm_stream.model.snapshot import Snapshot
+from harm_stream.records.codes import system_name
 from harm_stream.records.events import Event, make_event
 from harm_stream.records.population import Population
 from harm_stream.records.record import Record
@@ -61,9 +64,12 @@ class Recommender:
         )
         if prediction.deceased:
             return prediction
-        prediction.next_encounter = self.rank(record, opens=True)
+        matched = self.snapshot.matcher.read(record)
+        prediction.unknown_codes = codes_of(matched.unknown)
+        prediction.unknown_share = matched.unknown_share
+        prediction.next_encounter = self.rank(matched, opens=True)
         has_encounter = record.latest() is not None
-        prediction.this_encounter = self.rank(record, opens=False) if has_encounter else prediction.next_encounter
+        prediction.this_encounter = self.rank(matched, opens=False) if has_encounter else prediction.next_encounter
         if self.serving.risk_days and not self.risk_refusal:
             prediction.risks = self.risks(record, day, self.serving.risk_days)
         return prediction
@@ -77,17 +83,18 @@ class Recommender:
             record, day or model.last_day, days, top=top, first_time=self.serving.first_time, curve=curve
         )
 
-    def rank(self, record: Record, opens: bool) -> list[Recommendation]:
+    def rank(self, matched: Matched, opens: bool) -> list[Recommendation]:
         """The list for a condition that opens the next encounter, or else for one that joins the latest."""
-        evidence = self._rules.evidence(record, opens)
+        evidence = self._rules.evidence(matched.record, opens)
         scored = self._scorer(evidence)
-        return self._lister.recommend(record, evidence, scored)
+        return self._lister.recommend(matched, evidence, scored)
 
 
 class Predictor:
     """Keeps every patient's record in memory, and answers each event with a prediction.
 
-    The options mean what the flags of `harm-stream predict` do.
+    The options mean what the flags of `harm-stream predict` do. A `HarmWarning` names each code system that the
+    snapshot can match no code of, when it first comes.
     """
 
     def __init__(
@@ -106,15 +113,29 @@ class Predictor:
             raise self._recommender.risk_refusal
         self._population = Population()
         self._events_fed = 0
+        self._systems_met = set(snapshot.matcher.systems)
 
     def feed(self, event: Mapping[str, Any] | Event) -> Prediction:
         """Apply one event, given as its JSON message would parse. Raises `InputError` for a bad one."""
         checked = make_event(event) if isinstance(event, Mapping) else event
         record = self._population.apply(checked)
         self._events_fed += 1
-        return self._recommender.answer(checked, record, prediction_id=str(self._events_fed))
+        prediction = self._recommender.answer(checked, record, prediction_id=str(self._events_fed))
+        for unknown in prediction.unknown_codes:
+            if unknown.system not in self._systems_met:
+                self._systems_met.add(unknown.system)
+                warnings.warn(_foreign_system_warning(unknown.system), HarmWarning, stacklevel=2)
+        return prediction
 
     def predict(self, patient_id: str) -> Prediction:
         """Return the patient's current prediction, and change nothing. Its risks are as of their latest date."""
         record = self._population.find(patient_id)
         return self._recommender.predict(record, prediction_id="current", day=latest_day(record))
+
+
+def _foreign_system_warning(system: str | None) -> str:
+    codes = f"codes of {system_name(system)!r}" if system else "codes that have no system"
+    return (
+        f"The snapshot cannot match {codes}, so patients who have them look healthier than they are. Each prediction "
+        "lists them in `unknown_codes`."
+    )

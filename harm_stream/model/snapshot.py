@@ -11,6 +11,8 @@ from msgspec import Struct
 
 from harm_stream.errors import SnapshotError
 from harm_stream.model.diagnostics import Diagnostics
+from harm_stream.model.matching.matcher import Matcher
+from harm_stream.model.matching.settings import Matching
 from harm_stream.model.parameters import Blend, DenseRules, Patients, PooledRules, find_digest
 from harm_stream.model.risk.parameters import RiskModel
 from harm_stream.model.settings import Settings
@@ -21,7 +23,7 @@ from harm_stream.records.counts import Counting
 from harm_stream.records.events import condition_key, system_and_code
 
 FORMAT = "harm-stream snapshot"
-VERSION = 2
+VERSION = 3
 
 
 class Source(Struct):
@@ -32,6 +34,7 @@ class Source(Struct):
     patients: int
     encounters: int
     conditions: int  # distinct, fitted or not
+    unknown_share: float | None = None  # of a like cohort's reports, that can be expected to match no fitted condition
 
 
 class Watermark(Struct):
@@ -71,6 +74,7 @@ class Snapshot(Struct, dict=True, eq=False, kw_only=True):
     arrivals: Arrivals | None = None
     reach: Watermark = msgspec.field(default_factory=Watermark)
     resume: list[dict[str, np.ndarray]] = []  # where chains stopped or how they were tuned, for a warm start
+    matching: Matching = msgspec.field(default_factory=Matching)
 
     @cached_property
     def id(self) -> str:
@@ -82,14 +86,18 @@ class Snapshot(Struct, dict=True, eq=False, kw_only=True):
         return Vocabulary(self.conditions)
 
     @cached_property
+    def matcher(self) -> Matcher:
+        return Matcher(self.conditions, self.matching)
+
+    @cached_property
     def counting(self) -> Counting:
         return Counting(self.vocabulary.predictors, self.settings.pairing == "ordered", self.settings.repeat_window)
 
-    def with_displays(self, displays: list[str | None]) -> "Snapshot":
-        """The same model under the same id, with other names for its conditions."""
-        renamed = msgspec.structs.replace(self, displays=displays)
-        renamed.__dict__["id"] = self.id
-        return renamed
+    def adapted(self, displays: list[str | None], matching: Matching) -> "Snapshot":
+        """The same model under the same id, with other names for its conditions, and other ways to match them."""
+        adapted = msgspec.structs.replace(self, displays=displays, matching=matching)
+        adapted.__dict__["id"] = self.id
+        return adapted
 
     def display_of(self, key: str) -> str | None:
         column = self.vocabulary.predictors.get(key)
@@ -125,7 +133,8 @@ def _unpack_array(_: type, fields: Any) -> np.ndarray:
 _encoder = msgspec.msgpack.Encoder(enc_hook=_pack_array)
 _decoders: dict[int, msgspec.msgpack.Decoder[Any]] = {
     1: msgspec.msgpack.Decoder(_Version1, dec_hook=_unpack_array),
-    2: msgspec.msgpack.Decoder(Snapshot, dec_hook=_unpack_array),
+    2: msgspec.msgpack.Decoder(Snapshot, dec_hook=_unpack_array),  # it has no `matching`
+    3: msgspec.msgpack.Decoder(Snapshot, dec_hook=_unpack_array),
 }
 
 

@@ -1,7 +1,8 @@
-"""What each code means to one snapshot.
+"""What each condition means to one snapshot.
 
-A *code* is what a feed sent, and a record keeps it as it came. A *predictor* is a column of the rules and the blend.
-An *outcome* is a column of the risk model. A code has at most one predictor, and may count towards several outcomes.
+A *code* is what a feed sent, and a record keeps it as it came. The snapshot's matcher gives it its *condition*. A
+*predictor* is a column of the rules and the blend. An *outcome* is a column of the risk model. A condition has at most
+one predictor, and may count towards several outcomes.
 """
 
 from harm_stream.model.risk.parameters import DEATH, UNKNOWN

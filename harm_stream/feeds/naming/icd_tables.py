@@ -11,8 +11,10 @@ from typing import NamedTuple
 
 from harm_stream.errors import MissingExtraError
 from harm_stream.feeds.naming.icd_9_headings import heading_titles
+from harm_stream.records.codes import ICD_9_CM, ICD_10_CM
 
 _CATEGORY_LENGTH = 3
+_MAPPINGS_FROM = {ICD_9_CM: "icd9toicd10cmgem.csv", ICD_10_CM: "icd10cmtoicd9gem.csv"}
 _CCS_HEADING = re.compile(r"(?P<number>\d+)\s+(?P<name>\S.*)")
 
 
@@ -51,6 +53,15 @@ def billable_titles() -> dict[str, str]:
     """CMS's long titles for ICD-9-CM. Its table has only the codes that can be billed."""
     table = _data("icd9dx2015.csv", encoding="utf-8")
     return {row["dgns_cd"]: row["longdesc"] for row in csv.DictReader(table.splitlines())}
+
+
+def equivalence_mappings(source: str) -> dict[str, list[str]]:
+    """CMS's General Equivalence Mappings: for each billable code of one revision, the codes that it leads to."""
+    targets = defaultdict(list)
+    _, *rows = csv.reader(_data(_MAPPINGS_FROM[source]).splitlines())
+    for code, target, *_ in rows:
+        targets[code].append(target)
+    return targets
 
 
 def _members(codes: list[str]) -> dict[str, list[str]]:

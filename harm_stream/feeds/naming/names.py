@@ -1,17 +1,14 @@
 """Names for codes. A name is only ever shown, and never changes which condition a code is."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
 from msgspec.structs import replace
 
 from harm_stream.feeds.naming import icd_tables
 from harm_stream.records import limits
 from harm_stream.records.codes import ICD_9_CM, ICD_10_CM, identify
-from harm_stream.records.events import Condition, Event, Replace, Report, system_and_code
-
-if TYPE_CHECKING:
-    from harm_stream.model.snapshot import Snapshot
+from harm_stream.records.events import Condition, Event, Replace, Report
 
 _Named = TypeVar("_Named", bound=Condition | Report)
 
@@ -37,6 +34,10 @@ class Names:
         """With no system, it names that code in any."""
         self._own[identify(system, code) if system else (None, code)] = name[: limits.NAME_LENGTH]
 
+    def for_fitted(self, bare_system: str | None) -> "Names":
+        """The same names for a snapshot's conditions, whose bare codes need not be in the system of the feed's."""
+        return Names(self.official, bare_system, self._own)
+
     def of(self, system: str | None, code: str, stated: str | None) -> str | None:
         spelled = code
         if system := system or self.bare_system:
@@ -58,13 +59,6 @@ class Names:
 
     def _named(self, coded: _Named) -> _Named:
         return replace(coded, display=self.of(coded.system, coded.code, coded.display))
-
-    def given_to(self, snapshot: "Snapshot") -> "Snapshot":
-        """The snapshot with these names, so that one that was fitted without them need not be fitted again."""
-        if not self:
-            return snapshot
-        stated = zip(snapshot.conditions, snapshot.displays, strict=True)
-        return snapshot.with_displays([self.of(*system_and_code(key), display) for key, display in stated])
 
 
 def _has_whole_category(code: str) -> bool:

@@ -9,8 +9,9 @@ from msgspec import Struct
 from scipy.special.cython_special import betaincinv
 
 from harm_stream.arrays import FloatArray, IntArray, jit
+from harm_stream.model.matching.matcher import Matched
 from harm_stream.model.parameters import PooledRules
-from harm_stream.model.prediction import Association, Recommendation, Rule, Term
+from harm_stream.model.prediction import Association, Code, Recommendation, Rule, Term
 from harm_stream.model.ranking.blend import TERMS
 from harm_stream.model.ranking.scores import NOT_OFFERED, Scored
 from harm_stream.model.rules.evidence import Evidence
@@ -59,6 +60,15 @@ class _Listed(Struct, gc=False):
     b: float
 
 
+class _Lhs(NamedTuple):
+    """A left-hand side, as a message gives it. Each but the first is None if it would say nothing."""
+
+    codes: list[str]
+    systems: list[str | None] | None = None
+    displays: list[str | None] | None = None
+    sent_as: list[list[Code]] | None = None
+
+
 class Lister:
     """Makes the lists under one snapshot."""
 
@@ -74,7 +84,7 @@ class Lister:
             usual_odds = rules.mean_rate / rules.tau
             self._held = _HeldPairs(rules.held_start, rules.held_rhs, rules.held_lift, rules.held_patients, usual_odds)
 
-    def recommend(self, record: Record, evidence: Evidence, scored: Scored) -> list[Recommendation]:
+    def recommend(self, matched: Matched, evidence: Evidence, scored: Scored) -> list[Recommendation]:
         """The top conditions, each with the rule that supports it most."""
         posteriors = _Posteriors(evidence.y, evidence.n, evidence.pi, evidence.tau)
         top = min(self._serving.top, len(scored.order))
@@ -83,24 +93,27 @@ class Lister:
         columns = [evidence.candidates.columns.item(one.place) for one in chosen]
         ranked = []
         for one, column, strongest, association in zip(
-            chosen, columns, terms, self._associations(evidence, columns), strict=True
+            chosen, columns, terms, self._associations(matched, evidence, columns), strict=True
         ):
-            system, code, display = self._name(record, evidence, column)
-            codes, systems, displays = self._lhs_names(evidence.lhs[one.rule])
+            system, code, display = self._name(matched.record, evidence, column)
+            lhs = self._lhs(matched, evidence.lhs[one.rule])
+            interval = _central_90(one.a, one.b)
             recommendation = Recommendation(
                 code=code,
                 system=system,
                 display=display,
                 score=one.score,
                 recurring=one.is_recurring,
-                rule=Rule(codes, one.y, one.n, one.pi, one.tau, one.mean, _central_90(one.a, one.b), systems, displays),
+                rule=Rule(lhs.codes, one.y, one.n, one.pi, one.tau, one.mean, interval, *lhs[1:]),
                 terms=[Term(TERMS[term], weight) for term, weight in strongest],
                 raised_by=association,
             )
+            if matched.own_codes:
+                recommendation.sent_as = matched.sent_as(recommendation.key)
             ranked.append(recommendation)
         return ranked
 
-    def _associations(self, evidence: Evidence, columns: list[int]) -> list[Association | None]:
+    def _associations(self, matched: Matched, evidence: Evidence, columns: list[int]) -> list[Association | None]:
         if self._held is None or len(evidence.lhs) == 1:
             return [None] * len(columns)
         associations: list[Association | None] = []
@@ -108,17 +121,22 @@ class Lister:
             if times < _LEAST_TIMES:
                 associations.append(None)
                 continue
-            codes, systems, displays = self._lhs_names(evidence.lhs[rule])
-            associations.append(Association(codes, patients or None, float(f"{times:.3g}"), systems, displays))
+            lhs = self._lhs(matched, evidence.lhs[rule])
+            associations.append(Association(lhs.codes, patients or None, float(f"{times:.3g}"), *lhs[1:]))
         return associations
 
-    def _lhs_names(self, lhs: tuple[Report, ...]) -> tuple[list[str], list[str | None] | None, list[str | None] | None]:
-        """The codes, and the systems and display names if there are any."""
+    def _lhs(self, matched: Matched, lhs: tuple[Report, ...]) -> _Lhs:
         if not lhs:
-            return [], None, None
+            return _Lhs([])
         systems = [report.system for report in lhs]
         displays = [report.display or self._snapshot.display_of(report.key) for report in lhs]
-        return [report.code for report in lhs], systems if any(systems) else None, displays if any(displays) else None
+        sent_as = [matched.sent_as(report.key) for report in lhs] if matched.own_codes else []
+        return _Lhs(
+            [report.code for report in lhs],
+            systems if any(systems) else None,
+            displays if any(displays) else None,
+            sent_as if any(sent_as) else None,
+        )
 
     def _name(self, record: Record, evidence: Evidence, column: int) -> tuple[str | None, str, str | None]:
         """A condition's system, code and display name. One that was not fitted is named as it was last reported."""

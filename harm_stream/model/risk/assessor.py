@@ -8,7 +8,8 @@ import numpy as np
 
 from harm_stream.arrays import BoolArray, FloatArray, IntArray
 from harm_stream.errors import RefusedError
-from harm_stream.model.prediction import Raiser, Risk, Risks
+from harm_stream.model.matching.matcher import Matched
+from harm_stream.model.prediction import Raiser, Risk, Risks, codes_of
 from harm_stream.model.risk import terms
 from harm_stream.model.risk.incidence import cumulative_incidence
 from harm_stream.model.risk.parameters import (
@@ -44,6 +45,7 @@ class _Name(NamedTuple):
     system: str | None
     code: str
     display: str | None
+    key: str
 
 
 def check_horizon(snapshot: Snapshot, days: int) -> RiskModel:
@@ -68,7 +70,7 @@ class Assessor:
         self._snapshot = snapshot
         edges = self.model.weights.edges
         self._names = {
-            snapshot.vocabulary.outcome_of(condition): _Name(*system_and_code(key), snapshot.displays[condition])
+            snapshot.vocabulary.outcome_of(condition): _Name(*system_and_code(key), snapshot.displays[condition], key)
             for condition, key in enumerate(snapshot.conditions)
         }
         self._every_outcome = np.array(list(self._names), np.int32)
@@ -88,9 +90,12 @@ class Assessor:
         known = record.as_of(day)
         if known.follow_up.died is not None:
             return risks
+        matched = self._snapshot.matcher.read(known)
+        risks.unknown_codes = codes_of(matched.unknown)
+        risks.unknown_share = matched.unknown_share
         horizons = _curve_days(days) if curve else [days]
         wanted = self._every_outcome if top is None else _THE_LIKELIEST
-        found = self.estimates(self.landmark(known, day), horizons, wanted, likeliest=top or 0)
+        found = self.estimates(self.landmark(matched.record, day), horizons, wanted, likeliest=top or 0)
         rows = _highest(found, top, first_time)
 
         outcomes = found.outcomes.tolist()
@@ -100,7 +105,7 @@ class Assessor:
         factors = found.factors.tolist()
         effects = found.effects.tolist()
         for row in rows:
-            system, code, display = self._names[outcomes[row]]
+            system, code, display, key = self._names[outcomes[row]]
             risk = Risk(
                 code=code,
                 system=system,
@@ -108,7 +113,8 @@ class Assessor:
                 risk=personal[row][-1],
                 typical=typical[row][-1],
                 recurring=recurring[row],
-                raised_by=self._named(factors[row], effects[row]),
+                raised_by=self._named(matched, factors[row], effects[row]),
+                sent_as=matched.sent_as(key),
             )
             if curve:
                 risk.curve = list(zip(horizons, personal[row], typical[row], strict=True))
@@ -131,7 +137,7 @@ class Assessor:
         )
 
     def landmark(self, known: Record, day: int) -> Landmark:
-        """The patient in the model's own numbers. `known` is their record as of the day."""
+        """The patient in the model's own numbers. `known` is their record as of the day, with its codes matched."""
         model = self.model
         entry_day = known.follow_up.start or known.first_day() or day
         age = known.age_on(day)
@@ -144,13 +150,14 @@ class Assessor:
             rows=known.rows(self._snapshot.vocabulary.outcomes),
         )
 
-    def _named(self, factors: list[int], effects: list[float]) -> list[Raiser]:
+    def _named(self, matched: Matched, factors: list[int], effects: list[float]) -> list[Raiser]:
         named = []
         for outcome, effect in zip(factors, effects, strict=True):
             if outcome == UNKNOWN:
                 break
-            system, code, display = self._names[outcome]
-            named.append(Raiser(code=code, system=system, display=display, times=round(100 * math.exp(effect)) / 100))
+            system, code, display, key = self._names[outcome]
+            times = round(100 * math.exp(effect)) / 100
+            named.append(Raiser(code=code, system=system, display=display, times=times, sent_as=matched.sent_as(key)))
         return named
 
 

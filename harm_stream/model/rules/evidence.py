@@ -81,7 +81,8 @@ class RuleBook:
     def evidence(self, record: Record, opens: bool, also: str | None = None) -> Evidence:
         """For a condition that opens the next encounter, or else one that joins the latest.
 
-        `also` is the key of a condition to make a candidate, so that it can be scored.
+        The record's codes must have been matched. `also` is the key of a condition to make a candidate, so that it
+        can be scored.
         """
         table = record.counts(self._snapshot.counting)
         latest = None if opens else record.latest()

@@ -1,0 +1,70 @@
+"""Works out, for a snapshot, which fitted condition each code of ICD's other revision is.
+
+The source is CMS's General Equivalence Mappings between ICD-9-CM and ICD-10-CM, which the `names` extra brings. Only
+the result is stored, so whatever serves the snapshot needs no extra.
+"""
+
+from collections import defaultdict
+from functools import cache
+
+from harm_stream.feeds.naming import icd_tables
+from harm_stream.model.matching.icd import icd_code
+from harm_stream.model.matching.matcher import Matcher
+from harm_stream.model.matching.settings import LEADS_TO_NONE, LEADS_TO_SEVERAL, Equivalents
+from harm_stream.records.codes import ICD_9_CM, ICD_10, ICD_10_CM
+
+_CATEGORY_LENGTH = 3
+
+
+def equivalents_for(matcher: Matcher) -> Equivalents:
+    """Raises `MissingExtraError` if the snapshot has ICD codes, and the mappings are not installed."""
+    fitted = {code.system for code in matcher.icd_conditions}
+    for code_map in matcher.matching.maps:
+        fitted.update(system or matcher.matching.bare_system or "" for system in code_map.entries)
+    equivalents = {}
+    if ICD_9_CM in fitted:
+        equivalents[ICD_10_CM] = _equivalents(matcher, ICD_10_CM, ICD_9_CM)
+    if fitted & {ICD_10, ICD_10_CM}:
+        equivalents[ICD_9_CM] = _equivalents(matcher, ICD_9_CM, ICD_10_CM)
+    return equivalents
+
+
+def _equivalents(matcher: Matcher, source: str, target: str) -> dict[str, int]:
+    numbers = {key: number for number, key in enumerate(matcher.conditions)}
+
+    @cache
+    def condition_of(undotted: str) -> int | None:
+        code = icd_code(undotted, target)
+        key = matcher.nearest_fitted(code) if code else None
+        return numbers[key] if key else None
+
+    def conditions_of(codes: list[str]) -> frozenset[int]:
+        return frozenset(number for number in map(condition_of, codes) if number is not None)
+
+    # The two directions are not mirror images. The other one is asked where this one leads to nothing that is fitted.
+    led_from = defaultdict(list)
+    for code, targets in icd_tables.equivalence_mappings(target).items():
+        for one in targets:
+            led_from[one].append(code)
+
+    # What each billable code leads to. It counts towards its ancestors too, which the mappings leave out.
+    led_to: defaultdict[str, set[frozenset[int]]] = defaultdict(set)
+    for code, targets in icd_tables.equivalence_mappings(source).items():
+        conditions = conditions_of(targets) or conditions_of(led_from[code])
+        category_length = _CATEGORY_LENGTH + (source == ICD_9_CM and code.startswith("E"))
+        for length in range(category_length, len(code) + 1):
+            led_to[code[:length]].add(conditions)
+    verdicts = {code: _verdict(members) for code, members in led_to.items()}
+    return {code: one for code, one in sorted(verdicts.items()) if one != verdicts.get(code[:-1], LEADS_TO_NONE)}
+
+
+def _verdict(members: set[frozenset[int]]) -> int:
+    """The one condition that all the members of a heading lead to. A billable code is its own only member.
+
+    >>> _verdict({frozenset({7}), frozenset({7, 9})}), _verdict({frozenset({7, 9})}) == LEADS_TO_SEVERAL
+    (7, True)
+    """
+    common = frozenset.intersection(*members)
+    if len(common) == 1:
+        return min(common)
+    return LEADS_TO_SEVERAL if any(members) else LEADS_TO_NONE
