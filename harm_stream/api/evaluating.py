@@ -9,16 +9,20 @@ import msgspec
 from harm_offline.cohort.end_of_data import end_of_data
 from harm_offline.cohort.event_table import pack
 from harm_offline.evaluation import cohort_protocol, paper_protocol, risk_protocol
+from harm_offline.evaluation.holdout import Split
 from harm_offline.evaluation.results import CohortResults, Figure, PaperResults, Results, RiskResults
-from harm_offline.pipeline import fit_records
+from harm_offline.pipeline import fit_feed
+from harm_offline.recoding import for_first_fit
 from harm_stream.api import keywords
 from harm_stream.api.display import as_html, as_text
 from harm_stream.api.keywords import Protocol
-from harm_stream.api.reading import Source, open_feed, read_population, reading_choices
+from harm_stream.api.reading import Source, matched_records, open_feed, read_population, reading_choices
 from harm_stream.api.shared_keywords import ModelKeywords, PathLike, spelled_out
 from harm_stream.api.summaries import results_summary
 from harm_stream.errors import RefusedError, UsageError
+from harm_stream.feeds.naming.adapting import adapted
 from harm_stream.files import output
+from harm_stream.model.matching.unmatched import Unmatched
 from harm_stream.model.settings import Settings
 from harm_stream.model.snapshot import Snapshot
 from harm_stream.records.events import Event
@@ -122,11 +126,12 @@ def evaluate(
     choices = reading_choices(given)
     feed = open_feed(sources, choices)
     test_feed = open_feed(test_sources, choices, "test source") if test_sources else None
-    fitted = choices.names.given_to(keywords.snapshot("snapshot", snapshot)) if has_snapshot else None
+    fitted = adapted(keywords.snapshot("snapshot", snapshot), choices) if has_snapshot else None
     training = read_population(feed, reporter)
     records = training.records()
 
     if protocol == "paper":
+        records = for_first_fit(choices.matching, feed.codes).apply(records)
         with reporter.progress("Runs") as progress:
             experiment = paper_protocol.experiment(records, settings, runs or _RUNS, reporter.left_out, progress)
         return Evaluation._of(experiment)
@@ -139,12 +144,14 @@ def evaluate(
         records = [split.past for split in splits]
     cohort_protocol.check_split(splits)
     if fitted is None:
-        fitted = fit_records(records, settings, feed.names, reporter).snapshot
+        fitted = fit_feed(feed, records, settings, reporter).snapshot
+    splits = [Split(*matched_records(fitted, list(split))) for split in splits]
     everything = [split.whole for split in splits]
     risks = _score_risks(fitted, everything, risk_days, reporter, is_asked_for=bool(settings.risk or risk_days))
     with reporter.progress("Predicting") as progress:
         results = cohort_protocol.evaluate(fitted, splits, how, progress)
     results.risks = risks
+    Unmatched(fitted, (test_feed or feed).codes).tell(reporter)
     return Evaluation._of(results)
 
 

@@ -5,7 +5,7 @@ from typing import Any, Unpack
 import msgspec
 import numpy as np
 
-from harm_offline.pipeline import fit_on_cluster, fit_records
+from harm_offline.pipeline import fit_feed, fit_on_cluster
 from harm_stream.api import keywords
 from harm_stream.api.display import as_html, as_text
 from harm_stream.api.keywords import FEWEST_CHAINS, MOST_CHAINS
@@ -110,7 +110,7 @@ def fit(
     earlier = None if warm is None else keywords.snapshot("warm", warm)
     if scheduler in (None, ""):
         records = read_population(feed, reporter).records()
-        result = fit_records(records, settings, feed.names, reporter, warm=earlier, chains=chains)
+        result = fit_feed(feed, records, settings, reporter, warm=earlier, chains=chains)
     else:
         address = keywords.text("scheduler", scheduler)
         result = fit_on_cluster(feed, settings, address, reporter, warm=earlier, chains=chains)

@@ -10,8 +10,10 @@ from harm_offline.report.posteriors import Posteriors
 from harm_stream.api import keywords
 from harm_stream.api.display import Block, Grid, as_html, as_text
 from harm_stream.api.keywords import MIN_PATIENTS
-from harm_stream.api.reading import Source, open_feed, read_population, reading_choices
+from harm_stream.api.reading import Source, matched_records, open_feed, read_population, reading_choices
 from harm_stream.api.shared_keywords import PathLike, ReadingKeywords, spelled_out
+from harm_stream.feeds.naming.adapting import adapted
+from harm_stream.model.matching.unmatched import Unmatched
 from harm_stream.model.snapshot import Snapshot
 from harm_stream.records.record import Record
 from harm_stream.reporters import Reporter
@@ -70,13 +72,13 @@ def rules(
     count = keywords.optional_count("count", count)
     min_patients = keywords.whole_number("min_patients", min_patients, 1)
     reporter = keywords.reporter(given["verbose"])
-    fitted = keywords.snapshot("snapshot", snapshot)
     choices = reading_choices(given)
+    fitted = adapted(keywords.snapshot("snapshot", snapshot), choices)
     feed = open_feed(sources, choices)
 
-    mined = _mine_records(
-        feed.choices.names.given_to(fitted), read_population(feed, reporter).records(), min_patients, reporter
-    )
+    records = matched_records(fitted, read_population(feed, reporter).records())
+    mined = _mine_records(fitted, records, min_patients, reporter)
+    Unmatched(fitted, feed.codes).tell(reporter)
     found = [rule for rule in mined if rule.lhs and _mentions(rule, search)]
     if only_nuggets:
         found = [rule for rule in found if rule.nugget]

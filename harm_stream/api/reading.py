@@ -12,6 +12,7 @@ from harm_stream.feeds.containers.frames import NamedFrame, is_frame
 from harm_stream.feeds.context import Choices, DateOrder, OtherDiagnoses
 from harm_stream.feeds.feed import Feed, GivenEvents, Input
 from harm_stream.feeds.loading import load_choices
+from harm_stream.model.snapshot import Snapshot
 from harm_stream.records.events import Event
 from harm_stream.records.population import Population
 from harm_stream.records.record import Record
@@ -51,10 +52,11 @@ def read(
         A TOML file that names your own columns and code systems.
     code_map
         A file with the columns code and group, which merges similar conditions. "ccs" and "ccsr" are built in.
+        A snapshot keeps the map that it was fitted under, and applies it after any that is passed with it.
     names
         A file with the columns code and name, or "icd" for ICD's own titles, or a list of these.
     bare_codes
-        "ICD-9-CM" or "ICD-10-CM": name and group the codes that have no system as that system's.
+        "ICD-9-CM" or "ICD-10-CM": the system of codes that have none, by which they are named, grouped and matched.
     other_diagnoses
         When to take the diagnoses in claims, reasons and contained resources: "always", "never", or as a "fallback"
         for patients who have no Condition.
@@ -73,7 +75,7 @@ def read(
     """
     reporter = keywords.reporter(given["verbose"])
     choices = reading_choices(given)
-    choices = replace(choices, follow_up=keywords.true_or_false("follow_up", follow_up))
+    choices = replace(choices, follow_up=keywords.true_or_false("follow_up", follow_up), keeps_codes=False)
     return _events(open_feed(sources, choices), reporter)
 
 
@@ -84,9 +86,9 @@ def _events(feed: Feed, reporter: Reporter) -> Iterator[Event]:
 
 
 def reading_choices(given: ReadingKeywords) -> Choices:
-    """The keywords about reading, checked and bundled."""
+    """The keywords about reading, checked and bundled. Events keep their codes, for a snapshot to match."""
     date_order = given["date_order"]
-    return load_choices(
+    choices = load_choices(
         mapping=keywords.optional(keywords.path, "mapping", given["mapping"]),
         code_map=keywords.optional(keywords.path, "code_map", given["code_map"]),
         names=keywords.paths("names", given["names"]),
@@ -98,6 +100,7 @@ def reading_choices(given: ReadingKeywords) -> Choices:
         id_authority=keywords.names("id_authority", given["id_authority"]),
         qualify_ids=keywords.true_or_false("qualify_ids", given["qualify_ids"]),
     )
+    return replace(choices, keeps_codes=True)
 
 
 def open_feed(sources: Sequence[object], choices: Choices, label: str = "source") -> Feed:
@@ -134,6 +137,10 @@ def read_population(feed: Feed, reporter: Reporter, earlier: Population | None =
             "day, sort the rows by date, or give the ages after them"
         )
     return population
+
+
+def matched_records(snapshot: Snapshot, records: list[Record]) -> list[Record]:
+    return [snapshot.matcher.read(record).record for record in records]
 
 
 def _has_unsure_age(record: Record) -> bool:

@@ -1,15 +1,20 @@
 """`risk`, and what it returns."""
 
+from collections import Counter
 from collections.abc import Iterator
 from datetime import date
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
+
+import msgspec
 
 from harm_stream.api import keywords
 from harm_stream.api.display import Block, Grid, as_html, as_text
 from harm_stream.api.reading import Source, open_feed, read_population, reading_choices
 from harm_stream.api.shared_keywords import PathLike, ReadingKeywords, spelled_out
 from harm_stream.feeds.feed import Feed
-from harm_stream.model.prediction import Risk
+from harm_stream.feeds.naming.adapting import adapted
+from harm_stream.model.matching.unmatched import Unmatched
+from harm_stream.model.prediction import Risk, Risks
 from harm_stream.model.reasons import RISK_CAUTION
 from harm_stream.model.risk.assessor import Assessor, check_horizon
 from harm_stream.model.risk.wording import factors_in_brief, percent
@@ -20,6 +25,11 @@ from harm_stream.reporters import Reporter
 
 COLUMNS = ("patient_id", "code", "risk", "typical", "recurring", "system", "display", "raised_by")
 _TABLE_ROWS = 25
+
+
+class CohortRisks(NamedTuple):
+    by_patient: Iterator[tuple[str, Risks]]  # for each living patient, in the order of their ids
+    has_unknown_codes: bool
 
 
 class RiskList(list[dict[str, Any]]):
@@ -64,6 +74,8 @@ def risk(
     Each record has `patient_id`, `code`, `risk`, the `typical` risk for that age and sex, whether the condition would
     be `recurring`, its `system` and `display`, and the conditions that it is `raised_by`. A risk is not a diagnosis.
 
+    If any patient has codes that the snapshot cannot match, each record also has its patient's `unknown_codes`.
+
     Parameters
     ----------
     sources
@@ -95,9 +107,11 @@ def risk(
         top=None if keywords.true_or_false("all", all) else keywords.whole_number("top", top, 1),
         first_time=keywords.true_or_false("first_time", first_time),
     )
-    return RiskList(
-        dict(zip(COLUMNS, _row(patient_id, one), strict=True)) for patient_id, risks in found for one in risks
-    )
+    records = RiskList()
+    for patient_id, risks in found.by_patient:
+        unknown = {"unknown_codes": msgspec.to_builtins(risks.unknown_codes)} if found.has_unknown_codes else {}
+        records += (dict(zip(COLUMNS, _row(patient_id, one), strict=True), **unknown) for one in risks.conditions)
+    return records
 
 
 def _row(patient_id: str, risk: Risk) -> tuple[object, ...]:
@@ -108,10 +122,11 @@ def _row(patient_id: str, risk: Risk) -> tuple[object, ...]:
 
 def assess_cohort(
     feed: Feed, snapshot: Snapshot, reporter: Reporter, *, day: int, days: int, top: int | None, first_time: bool
-) -> Iterator[tuple[str, list[Risk]]]:
-    """Each living patient's id and risks, in the order of the ids. Any refusal comes before the first is asked for."""
+) -> CohortRisks:
+    """Any refusal comes before the first patient's risks are asked for."""
     check_horizon(snapshot, days)
-    assessor = Assessor(feed.choices.names.given_to(snapshot))
+    snapshot = adapted(snapshot, feed.choices)
+    assessor = Assessor(snapshot)
     everyone = read_population(feed.as_of(date_of(day)), reporter).records()
     in_order = sorted(everyone, key=lambda record: record.patient_id)
     known = [then for record in in_order if not (then := record.as_of(day)).is_empty]
@@ -128,13 +143,19 @@ def assess_cohort(
     if undated := sum(_has_undated_reports(record) for record in living):
         reporter.warn(f"{undated:,} patients have conditions with no date, which are taken to be before that day")
 
-    def assessed() -> Iterator[tuple[str, list[Risk]]]:
+    codes: Counter[str] = Counter()
+    for record in living:
+        codes.update(record.codes())
+    unmatched = Unmatched(snapshot, codes)
+
+    def assessed() -> Iterator[tuple[str, Risks]]:
         with reporter.progress("Assessing") as progress:
             for done, record in enumerate(living, 1):
-                yield record.patient_id, assessor.assess(record, day, days, top=top, first_time=first_time).conditions
+                yield record.patient_id, assessor.assess(record, day, days, top=top, first_time=first_time)
                 progress(done, len(living))
+        unmatched.tell(reporter)
 
-    return assessed()
+    return CohortRisks(assessed(), bool(unmatched.codes))
 
 
 def _has_undated_reports(record: Record) -> bool:

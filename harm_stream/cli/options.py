@@ -16,7 +16,6 @@ if TYPE_CHECKING:
     from harm_stream.feeds.context import Choices
     from harm_stream.feeds.feed import Feed
     from harm_stream.feeds.identity import Identity
-    from harm_stream.feeds.naming.names import Names
 
 Count = Annotated[int, Parameter(validator=Number(gte=1))]
 Port = Annotated[int, Parameter(validator=Number(gte=0, lte=65_535))]
@@ -120,12 +119,14 @@ class NamingOptions:
     names: Annotated[tuple[Path, ...], Parameter(env_var="HARM_NAMES", show_default=False)] = ()
     """A table with the columns code and name, or `icd` for ICD's own titles. Repeat the flag for more."""
     bare_codes: Annotated[str | None, Parameter(env_var="HARM_BARE_CODES")] = None
-    """ICD-9-CM or ICD-10-CM: name and group the codes that have no system as that system's."""
+    """ICD-9-CM or ICD-10-CM: the system of codes that have none, by which they are named, grouped and matched."""
+    code_map: Annotated[Path | None, Parameter(env_var="HARM_CODE_MAP")] = None
+    """A table with the columns code and group, which merges similar conditions. `ccs` and `ccsr` are built in."""
 
-    def loaded(self) -> "Names":
+    def loaded(self) -> "Choices":
         from harm_stream.feeds.loading import load_choices
 
-        return load_choices(names=self.names, bare_codes=self.bare_codes).names
+        return load_choices(names=self.names, bare_codes=self.bare_codes, code_map=self.code_map)
 
 
 @Parameter(name="*", group="Reading")
@@ -133,8 +134,6 @@ class NamingOptions:
 class ReadingOptions(IdentityOptions, NamingOptions):
     mapping: Annotated[Path | None, Parameter(env_var="HARM_MAPPING")] = None
     """A TOML file that names your own columns and code systems."""
-    code_map: Annotated[Path | None, Parameter(env_var="HARM_CODE_MAP")] = None
-    """A table with the columns code and group, which merges similar conditions. `ccs` and `ccsr` are built in."""
     other_diagnoses: Annotated[Literal["fallback", "always", "never"], Parameter(env_var="HARM_OTHER_DIAGNOSES")] = (
         "fallback"
     )
@@ -151,10 +150,13 @@ class ReadingOptions(IdentityOptions, NamingOptions):
 
         return replace(load_choices(**vars(self)), follow_up=follow_up, authorities=authorities)
 
-    def feed(self, files: Sequence[Path], follow_up: bool = True, *, authorities: bool = False) -> "Feed":
+    def feed(
+        self, files: Sequence[Path], follow_up: bool = True, *, authorities: bool = False, keeps_codes: bool = False
+    ) -> "Feed":
         from harm_stream.feeds.feed import Feed
 
-        return Feed(or_standard_input(files), self.choices(follow_up, authorities=authorities))
+        choices = replace(self.choices(follow_up, authorities=authorities), keeps_codes=keeps_codes)
+        return Feed(or_standard_input(files), choices)
 
 
 def or_standard_input(files: Sequence[Path]) -> Sequence[Path]:

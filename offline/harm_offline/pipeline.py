@@ -9,6 +9,7 @@ from msgspec.structs import replace
 from harm_offline.blend.training import with_blend
 from harm_offline.cohort import Cohort, assemble, pack
 from harm_offline.cohort.trait_coding import Say
+from harm_offline.recoding import for_first_fit, with_matching
 from harm_offline.risk.fitting import risk_model
 from harm_offline.rules.base import Fit
 from harm_offline.rules.convergence import complaint, divergence_complaint
@@ -16,6 +17,7 @@ from harm_offline.rules.fit import cores, fit, fit_briefly
 from harm_offline.tasks import threads
 from harm_stream.errors import MissingExtraError, UsageError
 from harm_stream.feeds.feed import Feed
+from harm_stream.feeds.naming.adapting import displays_under
 from harm_stream.model.settings import Settings
 from harm_stream.model.snapshot import Snapshot
 from harm_stream.model.traits import Trait
@@ -41,6 +43,27 @@ def fit_records(
         return fit_cohort(cohort, reporter, warm=warm, chains=chains)
 
 
+def fit_feed(
+    feed: Feed,
+    records: list[Record],
+    settings: Settings,
+    reporter: Reporter,
+    *,
+    warm: Snapshot | None = None,
+    chains: int | None = None,
+) -> Fit:
+    """Fit records that were read from the feed, under its code map."""
+    records = for_first_fit(feed.choices.matching, feed.codes).apply(records)
+    return _as_read(feed, fit_records(records, settings, feed.names, reporter, warm=warm, chains=chains), reporter)
+
+
+def _as_read(feed: Feed, fitted: Fit, reporter: Reporter) -> Fit:
+    """The snapshot keeps the feed's code map, its bare codes' system and its names."""
+    snapshot = with_matching(fitted.snapshot, feed.choices.matching, reporter.step)
+    displays = displays_under(feed.choices.names, snapshot.conditions, snapshot.displays)
+    return Fit(replace(snapshot, displays=displays), fitted.draws)
+
+
 def fit_on_cluster(
     feed: Feed,
     settings: Settings,
@@ -50,14 +73,14 @@ def fit_on_cluster(
     warm: Snapshot | None = None,
     chains: int | None = None,
 ) -> Fit:
-    """Fit what a feed holds, on the Dask cluster at this address. The result is that of `fit_records`."""
+    """Fit what a feed holds, on the Dask cluster at this address. The result is that of `fit_feed`."""
     with cluster_executor(scheduler, settings) as executor:
         from harm_offline.cohort.streaming import stream_out
 
         packed = stream_out(executor, feed, settings, reporter)
         cohort = assemble(executor, packed, settings, feed.names, reporter.left_out)
         del packed  # so that the workers need not keep them
-        return fit_cohort(cohort, reporter, warm=warm, chains=chains)
+        return _as_read(feed, fit_cohort(cohort, reporter, warm=warm, chains=chains), reporter)
 
 
 def cluster_executor(scheduler: str, settings: Settings) -> "AbstractContextManager[DaskExecutor]":

@@ -33,15 +33,18 @@ def report(
     """
     from harm_offline.evaluation.results import load_results
     from harm_offline.report.contents import ReportOptions, contents
-    from harm_stream.api.reading import read_population
+    from harm_stream.api.reading import matched_records, read_population
+    from harm_stream.feeds.naming.adapting import adapted
+    from harm_stream.model.matching.unmatched import Unmatched
     from harm_stream.pages import page
 
     check_writable(out, (*files, snapshot, *results))
-    feed = reading.feed(files)
-    fitted = feed.choices.names.given_to(load_snapshot(snapshot))
+    feed = reading.feed(files, keeps_codes=True)
+    fitted = adapted(load_snapshot(snapshot), feed.choices)
     evaluated = [load_results(path) for path in results]
     reporter = TerminalReporter()
-    records = read_population(feed, reporter).records()
+    records = matched_records(fitted, read_population(feed, reporter).records())
     data = contents(fitted, records, ReportOptions(evaluated, list(rule), min_patients), reporter)
     with output(out) as stream:
         stream.write(page("report", data).encode())
+    Unmatched(fitted, feed.codes).tell(reporter)

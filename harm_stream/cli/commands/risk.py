@@ -1,10 +1,14 @@
 from functools import lru_cache
+from typing import TYPE_CHECKING
 
 from harm_stream.api import keywords
 from harm_stream.cli.options import READING, Count, Files, Out, ReadingOptions, SnapshotFile
 from harm_stream.files import as_csv, check_writable, load_snapshot, not_a_formula, output
 from harm_stream.reporters import TerminalReporter
 from harm_stream.terminal import say
+
+if TYPE_CHECKING:
+    from harm_stream.model.prediction import Code
 
 
 def risk(
@@ -41,7 +45,7 @@ def risk(
 
     check_writable(out, (*files, snapshot))
     found = assess_cohort(
-        reading.feed(files),
+        reading.feed(files, keeps_codes=True),
         load_snapshot(snapshot),
         TerminalReporter(),
         day=keywords.day("--at", at),
@@ -50,9 +54,11 @@ def risk(
         first_time=first_time,
     )
     as_text = lru_cache(maxsize=65_536)(not_a_formula)  # each condition's names come again for every patient
+    say(RISK_CAUTION)
     with output(out) as stream:
-        stream.write(as_csv([COLUMNS]))
-        for patient_id, risks in found:
+        stream.write(as_csv([(*COLUMNS, "unknown_codes") if found.has_unknown_codes else COLUMNS]))
+        for patient_id, risks in found.by_patient:
+            unknown = [not_a_formula(_listed(risks.unknown_codes))] if found.has_unknown_codes else []
             rows = (
                 (
                     as_text(patient_id),
@@ -63,8 +69,13 @@ def risk(
                     one.system and as_text(one.system),
                     one.display and as_text(one.display),
                     not_a_formula(factors_in_brief(one)) if one.raised_by else None,
+                    *unknown,
                 )
-                for one in risks
+                for one in risks.conditions
             )
             stream.write(as_csv(rows))
-    say(RISK_CAUTION)
+
+
+def _listed(codes: "list[Code]") -> str:
+    """As FHIR writes a code with its system in a search: `system|code`."""
+    return "; ".join(f"{one.system}|{one.code}" if one.system else one.code for one in codes)

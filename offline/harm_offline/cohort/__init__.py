@@ -15,7 +15,15 @@ from scipy import sparse
 from harm_offline.cohort import parts
 from harm_offline.cohort.counted import count_encounters
 from harm_offline.cohort.end_of_data import end_of_data
-from harm_offline.cohort.outline import Census, Outline, combine, commonest_first, fitted_conditions, take_census
+from harm_offline.cohort.outline import (
+    Census,
+    Outline,
+    combine,
+    commonest_first,
+    expected_unknown_share,
+    fitted_conditions,
+    take_census,
+)
 from harm_offline.cohort.parts import Part
 from harm_offline.cohort.rule_counts import commonest_pairs, count_pair_patients
 from harm_offline.cohort.shard import Shard, make_shard
@@ -126,9 +134,10 @@ def _summarise(
         shared_keys = executor.share(keys)
         counts = [executor.submit(_pair_patients, part, shared_keys, len(conditions)) for part in joined]
         pairs = executor.submit(commonest_pairs, total(executor, counts)).result()
+    unknown_share = expected_unknown_share(census.patients_with, conditions)
     outline = Outline(
         settings=settings,
-        source=Source(names, census.digest.hex()[:16], census.patients, census.encounters, len(keys)),
+        source=Source(names, census.digest.hex()[:16], census.patients, census.encounters, len(keys), unknown_share),
         reports=census.reports,
         end=end,
         keys=keys,

@@ -71,6 +71,18 @@ def fitted_conditions(keys: list[str], settings: Settings) -> list[str]:
     return keys[: settings.max_conditions or default]
 
 
+def expected_unknown_share(patients: Counter[str], fitted: list[str]) -> float:
+    """The share of other patients' conditions that will not be fitted ones.
+
+    That of conditions never seen is estimated by the share of those that only one patient had (Good 1953).
+
+    >>> expected_unknown_share(Counter(cough=6, gout=1, rash=3), ["cough", "gout"])
+    0.4
+    """
+    known = sum(patients[key] for key in fitted if patients[key] > 1)
+    return (patients.total() - known) / patients.total()
+
+
 @dataclass(frozen=True)
 class Outline:
     """It holds nothing about any one patient. Patients with the same traits form a group."""

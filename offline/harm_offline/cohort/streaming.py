@@ -17,6 +17,7 @@ import msgspec
 from msgspec import Struct
 
 from harm_offline.cohort.parts import PARTS, Part, make_part, part_of
+from harm_offline.recoding import Recoding, for_first_fit
 from harm_offline.tasks import Task
 from harm_offline.tasks.dask_cluster import DaskExecutor
 from harm_stream.errors import InputError
@@ -138,8 +139,11 @@ def stream_out(executor: DaskExecutor, feed: Feed, settings: Settings, reporter:
     shared_ids = executor.share(merged_ids)
     tied = [executor.submit(_entries_of, shared_ids, *blocks) for blocks in sender.blocks] if merged_ids else []
     merged = executor.submit(_replay_merged, *tied)
+    recoding = executor.share(for_first_fit(feed.choices.matching, feed.codes))
     return [
-        executor.submit(_replay_part, settings, shared_ids, executor.submit(_records_of, merged, part), *blocks)
+        executor.submit(
+            _replay_part, settings, recoding, shared_ids, executor.submit(_records_of, merged, part), *blocks
+        )
         for part, blocks in enumerate(sender.blocks)
     ]
 
@@ -200,6 +204,8 @@ def _records_of(records: list[Record], part: int) -> list[Record]:
     return [record for record in records if part_of(record.patient_id) == part]
 
 
-def _replay_part(settings: Settings, merged_ids: set[str], merged: list[Record], *lists_of_blocks: list[bytes]) -> Part:
+def _replay_part(
+    settings: Settings, recoding: Recoding, merged_ids: set[str], merged: list[Record], *lists_of_blocks: list[bytes]
+) -> Part:
     own = _replay(entry for entry in _entries(lists_of_blocks) if entry.event.patient_id not in merged_ids)
-    return make_part(own + merged, settings)
+    return make_part(recoding.apply(own + merged), settings)
