@@ -1,10 +1,11 @@
 from harm_stream.cli.deployment import KAFKA, KafkaOptions
+from harm_stream.cli.options import NAMING, NamingOptions
 from harm_stream.errors import BrokerError
 from harm_stream.terminal import printable
 
 
-def doctor(*, risk_assessments: bool = False, kafka: KafkaOptions = KAFKA) -> None:
-    """Check the topics, the permissions and the stored table, and print what to change. It changes nothing itself.
+def doctor(*, risk_assessments: bool = False, naming: NamingOptions = NAMING, kafka: KafkaOptions = KAFKA) -> None:
+    """Check the topics, permissions, stored table and patients' codes, and print what to change. It changes nothing.
 
     Example: `harm-stream doctor --broker 127.0.0.1:9092`
 
@@ -20,7 +21,7 @@ def doctor(*, risk_assessments: bool = False, kafka: KafkaOptions = KAFKA) -> No
 
     cluster = kafka.cluster()
     optional = [cluster.risk_assessments] if risk_assessments else []
-    findings = asyncio.run(examine(cluster, cluster.worker_needs(*optional)))
+    findings = asyncio.run(examine(cluster, cluster.worker_needs(*optional), naming.loaded()))
     for finding in findings:
         print(printable(f"{finding.severity.name.lower()}: {finding}."))
     if faults := sum(finding.severity > Severity.WARNING for finding in findings):

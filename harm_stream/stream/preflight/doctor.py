@@ -1,8 +1,13 @@
 """Every check at once, with nothing changed: for `doctor`, and for a worker as it starts."""
 
+from collections import Counter
+
 from aiokafka.errors import KafkaConnectionError
 
 from harm_stream.errors import BrokerError, LastingBrokerError
+from harm_stream.feeds.context import Choices
+from harm_stream.feeds.naming.adapting import adapted
+from harm_stream.model.matching.unmatched import Unmatched
 from harm_stream.stream.kafka.admin import Admin
 from harm_stream.stream.kafka.cluster import Cluster, Needs
 from harm_stream.stream.kafka.producer import Producer
@@ -11,6 +16,7 @@ from harm_stream.stream.preflight.findings import CheckFinding, Severity
 from harm_stream.stream.preflight.partition_status import read_statuses
 from harm_stream.stream.preflight.resumption import resumption
 from harm_stream.stream.preflight.settings import check_topics
+from harm_stream.stream.snapshots import open_registry
 from harm_stream.stream.state.changelog import partition_ends, read_partition
 
 _TRANSACTION_LOG = "__transaction_state"
@@ -61,15 +67,32 @@ async def _can_keep_transactions(cluster: Cluster) -> bool:
     return _TRANSACTION_LOG in overview.topics or max([len(overview.brokers), *replicas]) >= USUAL_REPLICAS
 
 
-async def examine(cluster: Cluster, needs: Needs) -> list[CheckFinding]:
-    """All that a worker checks, and besides whether it can have transactions, and whether any patient is damaged."""
+async def examine(cluster: Cluster, needs: Needs, naming: Choices) -> list[CheckFinding]:
+    """All that a worker checks, and besides: damaged patients, codes that cannot be matched, and transactions."""
     async with cluster.admin() as admin:
         findings = await preflight_checks(cluster, admin, needs, reread=False)
     if all(finding.severity in (Severity.WARNING, Severity.LOSS) for finding in findings):
+        codes: Counter[str] = Counter()
         for partition, end in enumerate(await partition_ends(cluster)):
-            for offset in (await read_partition(cluster, partition, end)).damaged:
+            stored = await read_partition(cluster, partition, end)
+            for record in stored.records:
+                codes.update(record.codes())
+            for offset in stored.damaged:
                 problem = f"the patient at {cluster.changelog}, partition {partition}, offset {offset}, is damaged"
                 findings.append(CheckFinding(Severity.LOSS, problem, "Erase them, and send their events again"))
+        findings += await _check_codes(cluster, codes, naming)
     if why := await why_no_transactions(cluster):
         findings.append(CheckFinding(Severity.WARNING, f"workers cannot use transactions, since {why}"))
     return sorted(findings, reverse=True)
+
+
+async def _check_codes(cluster: Cluster, codes: Counter[str], naming: Choices) -> list[CheckFinding]:
+    """Whether the served snapshot can match the stored patients' codes."""
+    if not codes:
+        return []
+    async with open_registry(cluster) as registry:
+        served = await registry.newest_readable()
+    if served is None:
+        return []
+    unmatched = Unmatched(adapted(served.snapshot, naming), codes)
+    return [CheckFinding(Severity.WARNING, unmatched.problem(), unmatched.remedy())] if unmatched.is_worrying else []

@@ -13,8 +13,9 @@ from pathlib import Path
 from aiokafka import TopicPartition
 
 from harm_stream.errors import BrokerError
+from harm_stream.feeds.context import Choices
 from harm_stream.feeds.identity import Identity
-from harm_stream.feeds.naming.names import Names
+from harm_stream.feeds.naming.adapting import adapted
 from harm_stream.model.predictor import Recommender
 from harm_stream.model.settings import Serving
 from harm_stream.model.snapshot import Snapshot
@@ -53,7 +54,7 @@ class WorkerSettings:
     identity: Identity
     transactions: bool = True  # wherever the broker has them
     reread_events: bool = False
-    names: Names = field(default_factory=Names)
+    naming: Choices = field(default_factory=Choices)  # the names, code map and bare codes that were passed
 
 
 class Worker:
@@ -237,8 +238,9 @@ class Worker:
 
     def _warmed_up(self, snapshot: Snapshot) -> Recommender:
         """Compile or load the kernels now, so that no event waits for them."""
-        recommender = Recommender(self._settings.names.given_to(snapshot), self._settings.serving)
+        recommender = Recommender(adapted(snapshot, self._settings.naming), self._settings.serving)
         recommender.predict(Record(""), "")
+        _ = recommender.snapshot.matcher.systems  # which builds its tables
         if snapshot.risk:
             recommender.risks(Record(""), day=None, days=1)
         return recommender

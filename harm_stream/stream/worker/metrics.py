@@ -37,6 +37,12 @@ class Metrics:
         self._events = Counter("harm_events", "Messages read from the events topic.", registry=self.registry)
         self.predictions = Counter("harm_predictions", "Predictions written.", registry=self.registry)
         self.rejects = Counter("harm_rejects", "Messages rejected.", registry=self.registry)
+        self._reports = Counter("harm_reports", "Conditions that events reported.", registry=self.registry)
+        self._unknown_reports = Counter(
+            "harm_unknown_reports", "Those whose codes the snapshot could not match.", registry=self.registry
+        )
+        self._new_reports = 0  # these two are added to the counters once for each batch, which costs less
+        self._new_unknown_reports = 0
         self._latency = Histogram(
             "harm_latency_seconds",
             "From an event's Kafka timestamp until Kafka had its answer.",
@@ -58,6 +64,14 @@ class Metrics:
             self._latency.observe(max(seconds, 0))  # a producer's clock may be ahead
         self._events.inc(len(timestamps_ms))
         self._events_answered += len(timestamps_ms)
+        self._reports.inc(self._new_reports)
+        self._unknown_reports.inc(self._new_unknown_reports)
+        self._new_reports = self._new_unknown_reports = 0
+
+    def reported(self, is_matched: bool) -> None:
+        """Note a condition that an event reported."""
+        self._new_reports += 1
+        self._new_unknown_reports += not is_matched
 
     def serving(self, snapshot_id: str, published: float) -> None:
         """Note the snapshot that is served from now on."""

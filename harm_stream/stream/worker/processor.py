@@ -12,7 +12,7 @@ from harm_stream.feeds.identity import Identity
 from harm_stream.model.prediction import Prediction
 from harm_stream.model.predictor import Recommender
 from harm_stream.records import merging
-from harm_stream.records.events import Condition, Erase, Event, decode_event, encode_event
+from harm_stream.records.events import Condition, Erase, Event, decode_event, encode_event, reported_keys
 from harm_stream.records.merging import Delivery, Step
 from harm_stream.stream.audit import AuditEntry
 from harm_stream.stream.kafka.cluster import Cluster, Layout, partition_of
@@ -118,8 +118,11 @@ class Processor:
         step = merging.step(record, delivery)
         reports = record.reports_in(event.encounter)
         if step.answers and len(reports) > reports_before:
-            offered_keys = patient.offered.this_encounter if reports_before else patient.offered.next_encounter
-            self._metrics.scored(hit=reports[-1].key in offered_keys)
+            match = self.recommender.snapshot.matcher.match
+            *earlier, added = [match(report.key).key for report in reports]
+            if added not in earlier:  # a second code for one condition is nothing new, and no list offers it
+                offered_keys = patient.offered.this_encounter if earlier else patient.offered.next_encounter
+                self._metrics.scored(hit=added in offered_keys)
         return step
 
     def _was_erased_since(self, arrival: Arrival, event: Event) -> bool:
@@ -151,6 +154,8 @@ class Processor:
     def _predict(self, arrival: Arrival, event: Event, patient: StoredPatient) -> list[Outgoing]:
         if arrival.was_answered:
             return []
+        for key in reported_keys(event):
+            self._metrics.reported(self.recommender.snapshot.matcher.match(key).is_fitted)
         prediction = self.recommender.answer(event, patient.record, arrival.origin)
         patient.offered = _offered_by(prediction)
         answers = [self._answer(self._cluster.predictions, prediction.patient_id, prediction.to_json())]
