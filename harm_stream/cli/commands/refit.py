@@ -7,7 +7,7 @@ from cyclopts import Parameter
 
 from harm_stream.cli.deployment import KAFKA, KEEP, KafkaOptions, Keep, LogFormat
 from harm_stream.cli.logs import start_logging
-from harm_stream.cli.options import MODEL, ModelOptions, Scheduler
+from harm_stream.cli.options import MODEL, NAMING, ModelOptions, NamingOptions, Scheduler
 from harm_stream.errors import BrokerError, DaskError, RefusedError, UsageError
 
 log = logging.getLogger(__name__)
@@ -21,13 +21,15 @@ def refit(
     every: Annotated[str | None, Parameter(env_var="HARM_EVERY")] = None,
     keep: Keep = KEEP,
     scheduler: Scheduler = None,
+    force: bool = False,
     log_format: LogFormat = "text",
     model: ModelOptions = MODEL,
+    naming: NamingOptions = NAMING,
     kafka: KafkaOptions = KAFKA,
 ) -> None:
     """Fit the cohort that the workers hold. Publish it if it converged and is not clearly worse.
 
-    Model flags that are not given keep the served snapshot's values.
+    Model flags that are not given keep the served snapshot's values. Its conditions and its code map are kept too.
 
     Example: `harm-stream refit --every 1h --broker 127.0.0.1:9092`
 
@@ -35,16 +37,20 @@ def refit(
     ----------
     every
         Keep running, and start a refit this often: 90s, 30m, 1h or 1d.
+    force
+        Go on though many codes are unmatched or follow-up is missing, and learn the codes of any system as they are.
     """
+    from harm_offline.refit.job import RefitOptions
     from harm_offline.refit.job import refit as refit_once
 
     period = _seconds(every) if every else None
     cluster = kafka.cluster()
+    options = RefitOptions(model.given(), naming.loaded(), keep, scheduler, force)
     start_logging(log_format)
     while True:
         started = time.monotonic()
         try:
-            snapshot = refit_once(cluster, model.given(), keep, scheduler, log.info)
+            snapshot = refit_once(cluster, options, log.info)
             log.info("Published snapshot %s.", snapshot.id)
             print(snapshot.id, flush=True)
         except (RefusedError, BrokerError, DaskError) as error:

@@ -11,6 +11,7 @@ from harm_offline.evaluation import holdout
 from harm_offline.evaluation.holdout import Question, Split
 from harm_offline.rules.convergence import complaint
 from harm_stream.errors import RefusedError
+from harm_stream.model.matching.matcher import Matched
 from harm_stream.model.predictor import Recommender
 from harm_stream.model.settings import Serving
 from harm_stream.model.snapshot import Arrivals, Snapshot, Watermark
@@ -91,10 +92,11 @@ def judge(candidate: Snapshot, served: Snapshot | None, held_out: list[Split]) -
 
 
 def hit_rates(snapshot: Snapshot, held_out: list[Split]) -> list[float]:
-    """Each patient's top-3 hit rate."""
+    """Each patient's top-3 hit rate. The records hold the refit's conditions, which include the served snapshot's."""
     recommender = Recommender(snapshot, Serving())
 
     def is_listed(question: Question) -> bool:
-        return any(entry.key == question.key for entry in recommender.rank(question.record, question.opens))
+        listed = recommender.rank(Matched(question.record), question.opens)
+        return any(entry.key == question.key for entry in listed)
 
     return [fmean(map(is_listed, holdout.replay(split))) for split in held_out]

@@ -1,28 +1,36 @@
 """Fit the cohort that the workers hold, and publish the result if it deserves it."""
 
 import asyncio
+from dataclasses import dataclass
 from typing import NamedTuple
 
-import msgspec
+from msgspec.structs import replace
 
 from harm_offline.cohort import assemble, parts
 from harm_offline.cohort.parts import Part
 from harm_offline.cohort.trait_coding import Say
 from harm_offline.evaluation.holdout import Cut, Split
 from harm_offline.pipeline import cluster_executor, fit_cohort
+from harm_offline.recoding import for_refit, with_matching
 from harm_offline.refit import risk_gate
+from harm_offline.refit.feed_gate import FeedCounts, check_feed, count_feed
 from harm_offline.refit.gate import FEWEST_PATIENTS, Seen, judge, set_aside
+from harm_offline.refit.naming import displays_of
 from harm_offline.rules.convergence import divergence_complaint
 from harm_offline.rules.fit import cores
 from harm_offline.tasks import threads, total
 from harm_stream.errors import RefusedError
+from harm_stream.feeds.context import Choices
+from harm_stream.feeds.naming.adapting import adapted
+from harm_stream.model.matching.matcher import Matcher
+from harm_stream.model.matching.settings import Matching
 from harm_stream.model.settings import Settings
 from harm_stream.model.snapshot import Snapshot, Watermark, encode_snapshot
 from harm_stream.records.record import Record
 from harm_stream.reporters import Reporter
 from harm_stream.stream.audit import audited
 from harm_stream.stream.kafka.cluster import Cluster
-from harm_stream.stream.snapshots import open_registry
+from harm_stream.stream.snapshots import Published, open_registry
 from harm_stream.stream.state.changelog import StoredPartition, partition_ends, read_partition
 
 
@@ -39,25 +47,29 @@ class _LogReporter(Reporter):
         self._say(sentence)
 
 
-def refit(cluster: Cluster, changes: dict[str, object], keep: int, scheduler: str | None, say: Say) -> Snapshot:
-    """Fit under the served snapshot's settings but for `changes`. Raises `RefusedError` with the reason."""
-    served = asyncio.run(_served(cluster))
-    settings = msgspec.structs.replace(served.settings if served else Settings(), **changes)
-    seen = Seen(served.id, served.reach, served.arrivals) if served else None
-    risks_until = served.risk.last_day if served and served.risk and settings.risk is not False else None
-    with cluster_executor(scheduler, settings) if scheduler else threads(cores()) as executor:
+class RefitOptions(NamedTuple):
+    changes: dict[str, object]  # to the served snapshot's settings
+    naming: Choices  # the names, code map and bare codes that were passed
+    keep: int  # snapshots
+    scheduler: str | None
+    force: bool  # whether to go on though the feed has changed, and learn codes of any system
+
+
+def refit(cluster: Cluster, options: RefitOptions, say: Say) -> Snapshot:
+    """Fit under the served snapshot's settings and vocabulary. Raises `RefusedError` with the reason."""
+    served = _served(cluster, options.naming)
+    settings = replace(served.settings if served else Settings(), **options.changes)
+    matching = served.matching if served else options.naming.matching
+    with cluster_executor(options.scheduler, settings) if options.scheduler else threads(cores()) as executor:
         # Every read stops at these ends, so one that is run again for a dead worker finds the same patients.
         ends = asyncio.run(partition_ends(cluster))
-        job = executor.share(_Job(cluster, ends, settings, seen, risks_until))
+        job = executor.share(_Job.of(cluster, ends, settings, served, matching, options.force))
         read = [executor.submit(_read, job, partition) for partition in range(len(ends))]
-        set_aside_tasks = [executor.submit(_held_out, one) for one in read]
-        held_out = [split for task in set_aside_tasks for split in task.result()]
-        followed_tasks = [executor.submit(_followed, one) for one in read]
-        followed = [record for task in followed_tasks for record in task.result()]
-        if damaged := total(executor, [executor.submit(_damaged, one) for one in read]).result():
-            say(f"{damaged:,} damaged patients are left out. `harm-stream doctor` lists them.")
-        if len(held_out) < FEWEST_PATIENTS:
-            held_out = []
+        tally = total(executor, [executor.submit(_tally, one) for one in read]).result()
+        if served and not options.force:
+            check_feed(served, tally.feed, fits_risks=settings.risk is not False)
+        tally.tell(say)
+        held_out = tally.held_out if len(tally.held_out) >= FEWEST_PATIENTS else []
         cuts = executor.share({whole.patient_id: Cut.after(whole, len(past.encounters)) for past, whole in held_out})
         packed = [executor.submit(_training_part, one, cuts) for one in read]
         del read  # the workers need keep only the parts
@@ -65,19 +77,21 @@ def refit(cluster: Cluster, changes: dict[str, object], keep: int, scheduler: st
         del packed
         warm = served if served and served.settings.is_same_model(settings) else None
         candidate = fit_cohort(cohort, _LogReporter(say), warm=warm).snapshot
-    # What was held out counts as seen, so the next refit learns from it and does not hold it out again.
-    offsets = dict(enumerate(ends))
-    candidate = msgspec.structs.replace(candidate, reach=Watermark(cohort.outline.end.day, cluster.changelog, offsets))
-    if served:  # events may come with no names, though the first fit was given them
-        stated = zip(candidate.conditions, candidate.displays, strict=True)
-        displays = [display or served.display_of(key) for key, display in stated]
-        candidate = msgspec.structs.replace(candidate, displays=displays)
+    candidate = with_matching(candidate, matching, say, served)
+    unknown_share = (candidate.source.unknown_share or 0) + tally.unlearned / tally.feed.codes.total()
+    candidate = replace(
+        candidate,
+        source=replace(candidate.source, unknown_share=unknown_share),
+        displays=displays_of(candidate, served, options.naming.names),
+        # What was held out counts as seen, so the next refit learns from it and does not hold it out again.
+        reach=Watermark(cohort.outline.end.day, cluster.changelog, dict(enumerate(ends))),
+    )
     if problem := divergence_complaint(candidate.diagnostics.moves):
         say(f"{problem}.")
     say(judge(candidate, served, held_out))
-    if verdict := risk_gate.judge_risks(candidate, served, followed):
+    if verdict := risk_gate.judge_risks(candidate, served, tally.followed):
         say(verdict)
-    asyncio.run(_publish(cluster, candidate, served, keep))
+    asyncio.run(_publish(cluster, candidate, served, options.keep))
     return candidate
 
 
@@ -88,30 +102,74 @@ class _Job(NamedTuple):
     ends: list[int]
     settings: Settings
     seen: Seen | None
-    risks_until: int | None = None  # the last day of the data behind the served risks
+    risks_until: int | None  # the last day of the data behind the served risks
+    conditions: list[str]  # those that are served
+    matching: Matching
+    learns_any_system: bool
+
+    @classmethod
+    def of(
+        cls,
+        cluster: Cluster,
+        ends: list[int],
+        settings: Settings,
+        served: Snapshot | None,
+        matching: Matching,
+        force: bool,
+    ) -> "_Job":
+        if served is None:
+            return cls(cluster, ends, settings, None, None, [], matching, learns_any_system=True)
+        seen = Seen(served.id, served.reach, served.arrivals)
+        risks_until = served.risk.last_day if served.risk and settings.risk is not False else None
+        return cls(cluster, ends, settings, seen, risks_until, served.conditions, matching, force)
+
+
+@dataclass
+class _Tally:
+    """What the gates and the log need of some partitions."""
+
+    feed: FeedCounts
+    held_out: list[Split]
+    followed: list[Record]  # whose later follow-up is kept from the risk model
+    damaged: int  # patients who could not be read
+    unlearned: int  # reports that are left out, since their codes may be served conditions' in another system
+
+    def __add__(self, other: "_Tally") -> "_Tally":
+        return _Tally(**{name: value + getattr(other, name) for name, value in vars(self).items()})
+
+    def tell(self, say: Say) -> None:
+        if self.damaged:
+            say(f"{self.damaged:,} damaged patients are left out. `harm-stream doctor` lists them.")
+        if self.unlearned:
+            say(
+                f"{self.unlearned:,} reports are left out, since their codes may be fitted conditions' in another "
+                "system. `harm-stream doctor` lists the commonest, and a --code-map can give them conditions."
+            )
 
 
 class _Read(NamedTuple):
     part: Part
-    held_out: list[Split]
-    followed: list[Record]  # whose later follow-up is kept from the risk model
-    damaged: int  # patients who could not be read
+    tally: _Tally
 
 
 def _read(job: _Job, partition: int) -> _Read:
     stored = asyncio.run(read_partition(job.cluster, partition, job.ends[partition]))
+    assume = bool(job.settings.risk)
+    feed = count_feed(stored.records, job.seen.reach.last_day if job.seen else None, assume)
+    recoding = for_refit(Matcher(job.conditions, job.matching), feed.codes, learns_any_system=job.learns_any_system)
+    unlearned = sum(feed.codes[key] for key, match in recoding.changes.items() if match is None)
+    everyone = recoding.apply(stored.records)
     held_out = []
     if job.seen:
         changed = _changed_since(job.seen.reach, job.cluster, partition, stored)
-        held_out = set_aside(stored.records, job.seen, changed, len(job.ends))
+        held_out = set_aside(everyone, job.seen, changed, len(job.ends))
     followed = []
-    records = {record.patient_id: record for record in stored.records}
+    records = {record.patient_id: record for record in everyone}
     if job.risks_until is not None:
-        assume = bool(job.settings.risk)
-        followed = risk_gate.set_aside(stored.records, job.risks_until, assume, len(job.ends))
+        followed = risk_gate.set_aside(everyone, job.risks_until, assume, len(job.ends))
         records |= {one.patient_id: risk_gate.followed_until(one, job.risks_until, assume) for one in followed}
     part = parts.make_part(records.values(), job.settings, len(job.ends))
-    return _Read(part, held_out, followed, len(stored.damaged))
+    return _Read(part, _Tally(feed, held_out, followed, len(stored.damaged), unlearned))
 
 
 def _changed_since(reach: Watermark, cluster: Cluster, partition: int, stored: StoredPartition) -> set[str]:
@@ -122,29 +180,23 @@ def _changed_since(reach: Watermark, cluster: Cluster, partition: int, stored: S
     return {patient_id for patient_id, offset in stored.written_at.items() if offset >= earlier_end}
 
 
-def _held_out(read: _Read) -> list[Split]:
-    return read.held_out
-
-
-def _damaged(read: _Read) -> int:
-    return read.damaged
-
-
-def _followed(read: _Read) -> list[Record]:
-    return read.followed
+def _tally(read: _Read) -> _Tally:
+    return read.tally
 
 
 def _training_part(read: _Read, cuts: dict[str, Cut]) -> Part:
     return parts.earliest(read.part, cuts)
 
 
-async def _served(cluster: Cluster) -> Snapshot | None:
-    async with open_registry(cluster, to_write=True) as registry:  # so that a refusal comes before the fit
-        found = await registry.newest_readable()
-    if found is None:
-        return None
-    _, snapshot = found
-    return snapshot
+def _served(cluster: Cluster, naming: Choices) -> Snapshot | None:
+    """The served snapshot, with what was passed about codes."""
+
+    async def newest() -> Published | None:
+        async with open_registry(cluster, to_write=True) as registry:  # so that a refusal comes before the fit
+            return await registry.newest_readable()
+
+    found = asyncio.run(newest())
+    return adapted(found.snapshot, naming) if found else None
 
 
 async def _publish(cluster: Cluster, candidate: Snapshot, judged_against: Snapshot | None, keep: int) -> None:
