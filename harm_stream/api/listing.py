@@ -12,6 +12,7 @@ from harm_stream.api.display import Block, Grid, as_html, as_text
 from harm_stream.api.keywords import MIN_PATIENTS
 from harm_stream.api.reading import Source, matched_records, open_feed, read_population, reading_choices
 from harm_stream.api.shared_keywords import PathLike, ReadingKeywords, spelled_out
+from harm_stream.feeds.feed import Feed
 from harm_stream.feeds.naming.adapting import adapted
 from harm_stream.model.matching.unmatched import Unmatched
 from harm_stream.model.snapshot import Snapshot
@@ -76,13 +77,20 @@ def rules(
     fitted = adapted(keywords.snapshot("snapshot", snapshot), choices)
     feed = open_feed(sources, choices)
 
-    records = matched_records(fitted, read_population(feed, reporter).records())
-    mined = _mine_records(fitted, records, min_patients, reporter)
+    found = find_rules(feed, fitted, reporter, only_nuggets=only_nuggets, search=search, min_patients=min_patients)
     Unmatched(fitted, feed.codes).tell(reporter)
+    return RuleList(found[:count])
+
+
+def find_rules(
+    feed: Feed, snapshot: Snapshot, reporter: Reporter, *, only_nuggets: bool, search: str, min_patients: int
+) -> list[RuleRecord]:
+    records = matched_records(snapshot, read_population(feed, reporter).records())
+    mined = _mine_records(snapshot, records, min_patients, reporter)
     found = [rule for rule in mined if rule.lhs and _mentions(rule, search)]
     if only_nuggets:
         found = [rule for rule in found if rule.nugget]
-    return RuleList(msgspec.to_builtins(found[:count]))
+    return list(msgspec.to_builtins(found))
 
 
 def _mine_records(snapshot: Snapshot, records: list[Record], min_patients: int, reporter: Reporter) -> list[MinedRule]:

@@ -9,9 +9,9 @@ from harm_stream.cli.options import (
     Out,
     ReadingOptions,
     SnapshotFile,
-    or_standard_input,
 )
-from harm_stream.files import as_csv, check_writable, not_a_formula, output
+from harm_stream.files import as_csv, check_writable, load_snapshot, not_a_formula, output
+from harm_stream.reporters import TerminalReporter
 from harm_stream.terminal import say
 
 if TYPE_CHECKING:
@@ -51,16 +51,15 @@ def rules(
 
     from harm_stream.api import listing
     from harm_stream.api.display import as_text
+    from harm_stream.feeds.naming.adapting import adapted
+    from harm_stream.model.matching.unmatched import Unmatched
 
     check_writable(out, (*files, snapshot))
-    found = listing.rules(
-        *or_standard_input(files),
-        snapshot=snapshot,
-        only_nuggets=only_nuggets,
-        search=search,
-        min_patients=min_patients,
-        verbose=True,
-        **vars(reading),
+    feed = reading.feed(files, keeps_codes=True)
+    fitted = adapted(load_snapshot(snapshot), feed.choices)
+    reporter = TerminalReporter()
+    found = listing.find_rules(
+        feed, fitted, reporter, only_nuggets=only_nuggets, search=search, min_patients=min_patients
     )
     if format == "table":
         listed = found[: count or listing.TABLE_ROWS]
@@ -74,6 +73,7 @@ def rules(
     with output(out) as stream:
         stream.write(data)
     say(f"Listed {len(listed):,} of {len(found):,} rules that held for {min_patients} or more. Rules are not causes.")
+    Unmatched(fitted, feed.codes).tell(reporter)
 
 
 def _csv(listed: list["RuleRecord"]) -> bytes:
