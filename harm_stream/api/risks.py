@@ -1,7 +1,7 @@
 """`risk`, and what it returns."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from datetime import date
 from typing import Any, NamedTuple, Unpack
 
@@ -13,6 +13,8 @@ from harm_stream.api.reading import Source, open_feed, read_population, reading_
 from harm_stream.api.shared_keywords import PathLike, ReadingKeywords, spelled_out
 from harm_stream.feeds.feed import Feed
 from harm_stream.feeds.naming.adapting import adapted
+from harm_stream.model.facts import is_mostly_unmatched
+from harm_stream.model.labels import label
 from harm_stream.model.matching.unmatched import Unmatched
 from harm_stream.model.prediction import Risk, Risks
 from harm_stream.model.reasons import RISK_CAUTION
@@ -35,6 +37,10 @@ class CohortRisks(NamedTuple):
 class RiskList(list[dict[str, Any]]):
     """One record for each patient and condition, which a data frame takes as they are."""
 
+    def __init__(self, records: Iterable[dict[str, Any]] = ()) -> None:
+        super().__init__(records)
+        self._mostly_unmatched: set[str] = set()  # patients' ids
+
     def __repr__(self) -> str:
         return as_text(self._summary())
 
@@ -42,20 +48,27 @@ class RiskList(list[dict[str, Any]]):
         return as_html(self._summary())
 
     def _summary(self) -> list[Block]:
-        rows = [_shown(record) for record in self[:_TABLE_ROWS]]
+        rows = [self._shown(record) for record in self[:_TABLE_ROWS]]
         grid = Grid(("patient", "condition", "risk", "typical", "", "raised by"), rows)
-        return [grid, f"Showing {len(rows):,} of {len(self):,} risks. {RISK_CAUTION}"]
+        blocks: list[Block] = [grid, f"Showing {len(rows):,} of {len(self):,} risks. {RISK_CAUTION}"]
+        if not self._mostly_unmatched:
+            return blocks
+        warning = (
+            f"For {len(self._mostly_unmatched):,} of these patients, most of the history is in codes that the model "
+            "cannot match. They may look healthier than they are. See `unknown_codes`."
+        )
+        return [warning, *blocks]
 
-
-def _shown(record: dict[str, Any]) -> list[str]:
-    return [
-        record["patient_id"],
-        record["display"] or record["code"],
-        percent(record["risk"]),
-        percent(record["typical"]),
-        "recurring" if record["recurring"] else "first time",
-        record["raised_by"],
-    ]
+    def _shown(self, record: dict[str, Any]) -> list[str]:
+        onset = "unmatched history" if record["patient_id"] in self._mostly_unmatched else "first time"
+        return [
+            record["patient_id"],
+            label(record["code"], record["display"]),
+            percent(record["risk"]),
+            percent(record["typical"]),
+            "recurring" if record["recurring"] else onset,
+            record["raised_by"],
+        ]
 
 
 @spelled_out
@@ -109,6 +122,8 @@ def risk(
     )
     records = RiskList()
     for patient_id, risks in found.by_patient:
+        if is_mostly_unmatched(risks):
+            records._mostly_unmatched.add(patient_id)
         unknown = {"unknown_codes": msgspec.to_builtins(risks.unknown_codes)} if found.has_unknown_codes else {}
         records += (dict(zip(COLUMNS, _row(patient_id, one), strict=True), **unknown) for one in risks.conditions)
     return records

@@ -1,7 +1,12 @@
 """A recommendation's reasons, in plain words."""
 
+from typing import NamedTuple
+
+from harm_stream.model.facts import Facts
+from harm_stream.model.labels import in_brief, label, label_of
 from harm_stream.model.parameters import FEWEST_PATIENTS_SHOWN
 from harm_stream.model.prediction import Association, Recommendation, Rule
+from harm_stream.records.events import condition_key
 
 CAUTION = (
     "Scores rank what a patient may report next. They are not diagnoses or the chance of disease by a date, and "
@@ -11,6 +16,7 @@ RISK_CAUTION = (
     "A risk is the chance that a condition is recorded, if the patient stays under observation. It is not a "
     "diagnosis, and the conditions that raise it are not its causes."
 )
+MOSTLY_UNMATCHED = "Most of this patient's history is in codes that the model cannot match."
 _TERMS = {
     "base_rate": "how common it is",
     "traits": "this patient's traits",
@@ -23,79 +29,149 @@ _TERMS = {
 _TERMS_ABOUT_RULES = {"rules", "this_encounter"}  # alone, they would leave the reader asking which rule
 
 
-def term_words(entry: Recommendation) -> list[str]:
+class _LhsMember(NamedTuple):
+    """One condition of a left-hand side."""
+
+    key: str
+    label: str
+
+
+def unmatched_notice(facts: Facts) -> str | None:
+    """Say how much of the patient's history the model cannot read, if there is any.
+
+    >>> unmatched_notice(Facts(unmatched_systems=("SNOMED CT",)))
+    "Some of this patient's history is in codes that the model cannot match. Their systems: SNOMED CT."
+    """
+    if not facts.unmatched_systems:
+        return None
+    systems = f"Their systems: {in_brief(facts.unmatched_systems)}."
+    if not facts.is_mostly_unmatched:
+        return f"Some of this patient's history is in codes that the model cannot match. {systems}"
+    harm = "The patient may look healthier than they are, and may already have a condition that is listed here."
+    return f"{MOSTLY_UNMATCHED} {systems} {harm}"
+
+
+def history_words(entry: Recommendation, facts: Facts) -> str | None:
+    """Say whether the patient has had the condition, if that can be told."""
+    if entry.recurring:
+        return "recurring"
+    return None if facts.is_mostly_unmatched else "first time"
+
+
+def term_words(entry: Recommendation, facts: Facts) -> list[str]:
     """Name each kind of evidence that raised the score."""
-    return [_TERMS.get(term.name, term.name) for term in entry.terms]
+    return [_TERMS.get(name, name) for name in _true_terms(entry, facts)]
 
 
-def rule_words(rule: Rule, ordered: bool) -> str:
-    """Say in a sentence how often the rule has held for this patient. `ordered` is the snapshot's pairing.
+def rule_words(rule: Rule, facts: Facts) -> str:
+    """Say in a sentence how often the rule has held for this patient.
 
     >>> rule = Rule(["428"], y=2, n=3, pi=0.4, tau=2.1, mean=0.44, interval=(0.1, 0.8), lhs_displays=["heart failure"])
-    >>> rule_words(rule, ordered=True)
-    "Followed heart failure in 2 of this patient's 3 visits with it."
+    >>> rule_words(rule, Facts(visits=6).within_latest())
+    "Followed heart failure (428) in 2 of this patient's 3 earlier visits with it."
     """
-    lhs = _lhs_words(rule)
+    # A standing condition is reported at no visit, so the counts take no notice of it.
+    members = [member for member in _members(rule) if member.key not in facts.standing]
+    lhs = _joined(members)
     if rule.y == 0:
-        preposition = "after" if ordered else "with"
-        where = f" {preposition} {lhs}" if lhs else ""
-        return f"Not yet reported{where} by this patient, so the estimate comes from others."
+        if facts.is_mostly_unmatched:
+            return "The estimate comes from other patients."
+        if not lhs:
+            return "Not yet reported by this patient, so the estimate comes from others."
+        preposition = "after" if facts.settings.pairing == "ordered" else "with"
+        return (
+            f"Not yet reported {preposition} {lhs} by this patient{_repeats(facts)}, so the estimate comes from others."
+        )
 
-    visits = f"{rule.y} of this patient's {rule.n} visits" if rule.n > 1 else "this patient's one visit"
+    visit = "earlier visit" if facts.in_latest else "visit"
+    visits = f"{rule.y} of this patient's {rule.n} {visit}s" if rule.n > 1 else f"this patient's one {visit}"
     if not lhs:
-        return f"Reported in {visits}."
-    pronoun = "it" if len(rule.lhs) == 1 else "both"
-    return f"{_verb(ordered)} {lhs} in {visits} with {pronoun}."
+        return f"Reported in {visits}{_repeats(facts)}."
+    pronoun = "it" if len(members) == 1 else "both"
+    return f"{_verb(facts)} {lhs} in {visits} with {pronoun}{_repeats(facts)}."
 
 
 def rule_name(entry: Recommendation) -> str:
     """Write the recommendation's rule as "lhs → rhs"."""
-    lhs = _lhs_words(entry.rule) or "any encounter"
-    return f"{lhs} → {entry.display or entry.code}"
+    lhs = _joined(_members(entry.rule)) or "any encounter"
+    return f"{lhs} → {label_of(entry)}"
 
 
-def association_words(association: Association, ordered: bool) -> str:
+def association_words(association: Association, facts: Facts) -> str:
     """Say in a sentence what the whole cohort shows of a rule.
 
-    >>> association_words(Association(["hypertension"], patients=41, times=3.24), ordered=True)
+    >>> association_words(Association(["hypertension"], patients=41, times=3.24), Facts())
     'Followed hypertension for 41 patients, 3.2 times as often as usual.'
-    >>> association_words(Association(["cough", "rash"], patients=None, times=1250.0), ordered=False)
-    'Came with cough and rash for fewer than 5 patients, 1,250 times as often as usual.'
+    >>> association_words(Association(["cough", "rash"], patients=None, times=1250.0), Facts())
+    'Followed cough and rash for fewer than 5 patients, 1,250 times as often as usual.'
     """
     patients = f"fewer than {FEWEST_PATIENTS_SHOWN}" if association.patients is None else f"{association.patients:,}"
     decimals = 1 if association.times < 10 else 0
     times = f"{association.times:,.{decimals}f}"
-    return f"{_verb(ordered)} {_lhs_words(association)} for {patients} patients, {times} times as often as usual."
+    lhs = _joined(_members(association))
+    return f"{_verb(facts)} {lhs} for {patients} patients, {times} times as often as usual."
 
 
-def reason(entry: Recommendation, ordered: bool) -> str:
+def reason(entry: Recommendation, facts: Facts) -> str:
     """Explain a recommendation by the patient's own rule, by the cohort's, and by what raised its score."""
-    sentences = [rule_words(entry.rule, ordered)]
+    sentences = [rule_words(entry.rule, facts)]
     if entry.raised_by is not None:
-        sentences.append(association_words(entry.raised_by, ordered))
-    if entry.terms:
-        sentences.append(f"Raised by: {'; '.join(term_words(entry))}.")
+        sentences.append(association_words(entry.raised_by, facts))
+    if terms := term_words(entry, facts):
+        sentences.append(f"Raised by: {'; '.join(terms)}.")
     return " ".join(sentences)
 
 
-def main_reason(entry: Recommendation, ordered: bool) -> str:
+def main_reason(entry: Recommendation, facts: Facts) -> str:
     """Give one sentence: what the patient's own record shows, or else the cohort's, or else the strongest term."""
     if entry.rule.y:
-        return rule_words(entry.rule, ordered)
+        return rule_words(entry.rule, facts)
     if entry.raised_by is not None:
-        return association_words(entry.raised_by, ordered)
-    if entry.terms and entry.terms[0].name not in _TERMS_ABOUT_RULES:
-        return f"Raised by {term_words(entry)[0]}."
-    return rule_words(entry.rule, ordered)
+        return association_words(entry.raised_by, facts)
+    terms = _true_terms(entry, facts)
+    if terms and terms[0] not in _TERMS_ABOUT_RULES:
+        return f"Raised by {term_words(entry, facts)[0]}."
+    return rule_words(entry.rule, facts)
 
 
-def _verb(ordered: bool) -> str:
+def _true_terms(entry: Recommendation, facts: Facts) -> list[str]:
+    """The names of those terms that speak of something that the patient has.
+
+    A term is measured against the other conditions', so the lack of a thing can raise a score too.
+    """
+    is_true = {
+        "base_rate": entry.key in facts.fitted,
+        "traits": facts.has_traits,
+        "this_encounter": facts.in_latest,
+        "earlier_encounters": facts.visits > (1 if facts.in_latest else 0),
+        "own_history": entry.recurring,
+        "recency": entry.recurring,
+    }
+    return [term.name for term in entry.terms if is_true.get(term.name, True)]
+
+
+def _repeats(facts: Facts) -> str:
+    """The clause that says what the snapshot's repeat window leaves out of a count."""
+    days = facts.settings.repeat_window
+    if not days:
+        return ""
+    return f", not counting repeats within {'a day' if days == 1 else f'{days:,} days'}"
+
+
+def _verb(facts: Facts) -> str:
     """Neither word claims a cause."""
-    return "Followed" if ordered else "Came with"
+    return "Followed" if facts.settings.pairing == "ordered" else "Came with"
 
 
-def _lhs_words(rule: Rule | Association) -> str:
-    if not rule.lhs_displays:
-        return " and ".join(rule.lhs)
-    names = [display or code for display, code in zip(rule.lhs_displays, rule.lhs, strict=True)]
-    return " and ".join(names)
+def _members(rule: Rule | Association) -> list[_LhsMember]:
+    members = []
+    for place, code in enumerate(rule.lhs):
+        system = rule.lhs_systems[place] if rule.lhs_systems else None
+        display = rule.lhs_displays[place] if rule.lhs_displays else None
+        sent_as = rule.lhs_sent_as[place] if rule.lhs_sent_as else []
+        members.append(_LhsMember(condition_key(system, code), label(code, display, sent_as)))
+    return members
+
+
+def _joined(members: list[_LhsMember]) -> str:
+    return " and ".join(member.label for member in members)

@@ -2,14 +2,14 @@ let wanted = null; // the patient and the token, which is kept nowhere but here
 let shown = "";
 let lastCount = null;
 
-const nameOf = (condition) => condition.display || condition.code;
+const listed = (reports) => reports.map((report) => report.words).join("; ");
 
 function entryItem(entry, reasons) {
   const [low, high] = entry.rule.interval;
   const estimate = `a mean of ${share(entry.rule.mean)}, with a 90% interval of ${share(low)} to ${share(high)}`;
-  const tag = el("span", { class: "tag" }, entry.recurring ? "recurring" : "first time");
+  const tag = reasons.history && el("span", { class: "tag" }, reasons.history);
   return el("li", {},
-    el("div", { class: "entry" }, el("span", {}, el("strong", {}, nameOf(entry)), " ", tag), el("span", {}, `score ${share(entry.score)}`)),
+    el("div", { class: "entry" }, el("span", {}, el("strong", {}, reasons.label), " ", tag), el("span", {}, `score ${share(entry.score)}`)),
     el("div", {}, reasons.rule),
     Boolean(reasons.raised_by) && el("div", {}, reasons.raised_by),
     el("div", { class: "soft" }, `For this patient, the rule “${reasons.rule_name}” has ${estimate}.`),
@@ -18,16 +18,17 @@ function entryItem(entry, reasons) {
 
 function riskItem(risk, words) {
   return el("li", {},
-    el("div", { class: "entry" }, el("strong", {}, nameOf(risk)), el("span", {}, `risk ${words.percent}`)),
+    el("div", { class: "entry" }, el("strong", {}, words.label), el("span", {}, `risk ${words.percent}`)),
     el("div", {}, words.reasons),
     riskChart(risk.curve, "Risk by days ahead. Blue is this patient, and orange is typical."));
 }
 
-function showRisks(panel) {
+function showRisks(panel, mostlyUnmatched) {
   byId("risks").hidden = !panel;
   if (!panel) return;
   fill("risk-heading", panel.heading);
   fill("risk-caution", panel.caution);
+  fill("onsets-heading", mostlyUnmatched ? "With no matched report so far" : "For the first time");
   for (const [list, recurring] of [["first-onsets", false], ["recurrences", true]]) {
     const items = panel.risks.conditions.map((risk, at) => risk.recurring === recurring && riskItem(risk, panel.words[at]));
     fill(list, items.some(Boolean) ? items : el("li", { class: "soft" }, "None."));
@@ -37,16 +38,20 @@ function showRisks(panel) {
 function showChart(chart) {
   const traits = Object.entries(chart.traits).map(([name, value]) => `${name} ${value}`).join(", ") || "No traits";
   fill("who", `Patient ${chart.prediction.patient_id}`);
-  fill("about", traits, chart.standing.length > 0 && `. Came with: ${chart.standing.map(nameOf).join(", ")}`);
+  fill("unmatched", chart.unmatched_notice);
+  byId("unmatched").hidden = !chart.unmatched_notice;
+  byId("unmatched").className = chart.mostly_unmatched ? "warning" : "soft";
+  fill("about", traits, chart.standing.length > 0 && `. Came with: ${listed(chart.standing)}`);
   if (chart.prediction.deceased) byId("about").append(". This patient has died, so nothing is predicted.");
   byId("scores").hidden = Boolean(chart.prediction.deceased);
-  showRisks(chart.risks);
+  byId("latest").hidden = chart.encounters.length === 0;
+  showRisks(chart.risks, chart.mostly_unmatched);
   for (const list of ["this_encounter", "next_encounter"]) {
     fill(list, chart.prediction[list].map((entry, at) => entryItem(entry, chart.reasons[list][at])));
   }
   fill("encounters", chart.encounters.map((one) => el("li", {},
     el("div", { class: "soft" }, [...new Set([one.time?.slice(0, 10), one.id])].filter(Boolean).join(" · ") || "Undated"),
-    one.conditions.map(nameOf).join(", "))));
+    listed(one.conditions))));
   fill("older", chart.older_encounters ? `${whole(chart.older_encounters)} older ones are not shown.` : "");
 }
 

@@ -5,16 +5,27 @@ from datetime import date
 from typing import Annotated, NamedTuple
 
 from msgspec import Meta, Struct
-from msgspec.structs import replace
 
 from harm_stream.errors import UsageError
 from harm_stream.feeds.identity import Identity
+from harm_stream.model.facts import Facts
+from harm_stream.model.labels import label, label_of
+from harm_stream.model.matching.matcher import Way
 from harm_stream.model.prediction import Prediction, Recommendation, Risks
 from harm_stream.model.predictor import Recommender
-from harm_stream.model.reasons import RISK_CAUTION, association_words, rule_name, rule_words, term_words
+from harm_stream.model.reasons import (
+    RISK_CAUTION,
+    association_words,
+    history_words,
+    rule_name,
+    rule_words,
+    term_words,
+    unmatched_notice,
+)
 from harm_stream.model.risk import wording
 from harm_stream.model.risk.as_of import day_of_request
-from harm_stream.records.events import Report, Traits
+from harm_stream.model.snapshot import Snapshot
+from harm_stream.records.events import Report, Traits, system_and_code
 from harm_stream.records.record import Record
 from harm_stream.serve.cds.cards import cards
 from harm_stream.stream.risk_assessment import risk_assessment, subject_of
@@ -23,24 +34,45 @@ _SHOWN_ENCOUNTERS = 100
 _USUAL_DAYS = 365  # of a chart's risks
 
 
+class FittedCondition(Struct):
+    """What the model takes a report for."""
+
+    code: str
+    system: str | None
+    display: str | None
+
+
+class ChartReport(Report, kw_only=True):
+    """A condition as it was reported. `matched_to` is null if it is unmatched, and `words` say it all in a line."""
+
+    matched_to: FittedCondition | None
+    words: str
+
+
 class ChartEncounter(Struct):
     id: str
     time: str | None
-    conditions: list[Report]
+    conditions: list[ChartReport]
 
 
 class Reasons(Struct):
-    """One recommendation's `rule`, `terms` and `raised_by` in words. `rule_name` is the rule as "lhs → rhs"."""
+    """One recommendation's `rule`, `terms` and `raised_by` in words. `rule_name` is the rule as "lhs → rhs".
+
+    `label` is the condition's name and code. `history` is "recurring" or "first time", or null if that cannot be told.
+    """
 
     rule: str
     terms: list[str]
     rule_name: str
     raised_by: str | None
+    label: str
+    history: str | None
 
 
 class RiskWords(Struct):
     percent: str
     reasons: str
+    label: str
 
 
 class RiskPanel(Struct):
@@ -56,12 +88,14 @@ class Chart(Struct):
     """A patient's record and prediction, with each recommendation's reasons in words."""
 
     traits: Traits
-    standing: list[Report]
+    standing: list[ChartReport]
     encounters: list[ChartEncounter]  # latest first
     older_encounters: int
     prediction: Prediction
     reasons: dict[str, list[Reasons]]  # by list
     risks: RiskPanel | None  # if the snapshot has a risk model, and the patient lives
+    unmatched_notice: str | None  # if any of the patient's codes is unmatched
+    mostly_unmatched: bool
 
 
 class Query(Struct, frozen=True):
@@ -86,11 +120,6 @@ class Subject(NamedTuple):
         return cls(record.as_of(query.at.toordinal()) if query.at else record, recommender, query, identity)
 
     @property
-    def ordered(self) -> bool:
-        """Whether the snapshot's rules count the order within an encounter."""
-        return self.recommender.snapshot.counting.ordered
-
-    @property
     def day(self) -> int:
         """The one that risks start from."""
         if self.query.at:
@@ -103,6 +132,9 @@ class Subject(NamedTuple):
     def risks(self, days: int) -> Risks:
         return self.recommender.risks(self.record, self.day, days, curve=True, every=self.query.all)
 
+    def facts(self, prediction: Prediction, risks: Risks | None = None) -> Facts:
+        return Facts.of(self.record, self.recommender.snapshot, prediction, risks)
+
 
 class View(NamedTuple):
     render: Callable[[Subject], object]  # the body, to be encoded as JSON
@@ -111,39 +143,63 @@ class View(NamedTuple):
 
 def _chart(subject: Subject) -> Chart:
     record = subject.record
+    snapshot = subject.recommender.snapshot
     prediction = subject.prediction()
+    risks = None if prediction.deceased else _chart_risks(subject)
+    facts = subject.facts(prediction, risks)
     day = (subject.query.at or date.today()).toordinal()
     latest_first = record.with_reports()[::-1]
     shown = latest_first[:_SHOWN_ENCOUNTERS]
     return Chart(
         traits=record.traits_shown_on(min(day, record.follow_up.died or day)),
-        standing=_named([entry.report for entry in record.standing.values()], subject),
+        standing=[_chart_report(entry.report, snapshot) for entry in record.standing.values()],
         encounters=[
-            ChartEncounter(encounter.name, encounter.time, _named(encounter.reports, subject)) for encounter in shown
+            ChartEncounter(encounter.name, encounter.time, [_chart_report(one, snapshot) for one in encounter.reports])
+            for encounter in shown
         ],
         older_encounters=len(latest_first) - len(shown),
         prediction=prediction,
         reasons={
-            "this_encounter": [_reasons(entry, subject.ordered) for entry in prediction.this_encounter],
-            "next_encounter": [_reasons(entry, subject.ordered) for entry in prediction.next_encounter],
+            "this_encounter": [_reasons(entry, facts.within_latest()) for entry in prediction.this_encounter],
+            "next_encounter": [_reasons(entry, facts) for entry in prediction.next_encounter],
         },
-        risks=None if prediction.deceased else _risk_panel(subject),
+        risks=_risk_panel(risks, facts) if risks else None,
+        unmatched_notice=unmatched_notice(facts),
+        mostly_unmatched=facts.is_mostly_unmatched,
     )
 
 
-def _named(reports: list[Report], subject: Subject) -> list[Report]:
-    """A condition that came with no name takes the snapshot's."""
-    snapshot = subject.recommender.snapshot
-    return [replace(report, display=report.display or snapshot.display_of(report.key)) for report in reports]
+def _chart_report(report: Report, snapshot: Snapshot) -> ChartReport:
+    """A report that came with no name takes the snapshot's name for its own code, and never that of a coarser one."""
+    match = snapshot.matcher.match(report.key)
+    is_itself = match.way is Way.ITSELF or match.key == report.key
+    display = report.display or snapshot.display_of(match.key if is_itself else report.key)
+    words = label(report.code, display)
+    matched_to = None
+    if match.is_fitted:
+        system, code = system_and_code(match.key)
+        matched_to = FittedCondition(code, system, snapshot.display_of(match.key))
+        if not is_itself:
+            words += f", matched to {label(code, matched_to.display)}"
+    else:
+        words += ", unmatched"
+    return ChartReport(
+        report.code, report.system, display, report.time, report.standing, matched_to=matched_to, words=words
+    )
 
 
-def _risk_panel(subject: Subject) -> RiskPanel | None:
+def _chart_risks(subject: Subject) -> Risks | None:
     model = subject.recommender.snapshot.risk
     if model is None:
         return None
     usual_days = min(subject.recommender.serving.risk_days or _USUAL_DAYS, model.longest_days)
-    risks = subject.risks(subject.query.days or usual_days)
-    words = [RiskWords(wording.percent(risk.risk), wording.explain(risk)) for risk in risks.conditions]
+    return subject.risks(subject.query.days or usual_days)
+
+
+def _risk_panel(risks: Risks, facts: Facts) -> RiskPanel:
+    words = [
+        RiskWords(wording.percent(risk.risk), wording.explain(risk, facts), label_of(risk)) for risk in risks.conditions
+    ]
     return RiskPanel(wording.heading(risks), RISK_CAUTION, risks, words)
 
 
@@ -154,24 +210,27 @@ def _risks(subject: Subject) -> Risks:
     return subject.risks(days)
 
 
-def _reasons(entry: Recommendation, ordered: bool) -> Reasons:
+def _reasons(entry: Recommendation, facts: Facts) -> Reasons:
     return Reasons(
-        rule=rule_words(entry.rule, ordered),
-        terms=term_words(entry),
+        rule=rule_words(entry.rule, facts),
+        terms=term_words(entry, facts),
         rule_name=rule_name(entry),
-        raised_by=None if entry.raised_by is None else association_words(entry.raised_by, ordered),
+        raised_by=None if entry.raised_by is None else association_words(entry.raised_by, facts),
+        label=label_of(entry),
+        history=history_words(entry, facts),
     )
 
 
 def _risk_assessment(subject: Subject) -> object:
-    return risk_assessment(subject.prediction(), subject_of(subject.record, subject.identity), subject.ordered)
+    prediction = subject.prediction()
+    return risk_assessment(prediction, subject_of(subject.record, subject.identity), subject.facts(prediction))
 
 
 def _cards(subject: Subject) -> object:
     prediction = subject.prediction()
     if prediction.risks:
         prediction.risks = subject.risks(prediction.risks.days)  # with their curves
-    return cards(prediction, subject.ordered)
+    return cards(prediction, subject.facts(prediction))
 
 
 VIEWS = {

@@ -8,8 +8,10 @@ import re
 from typing import Any
 
 from harm_stream.feeds.identity import Identity
+from harm_stream.model.facts import Facts
+from harm_stream.model.labels import own_codes
 from harm_stream.model.prediction import Prediction, Recommendation, Risk, Risks
-from harm_stream.model.reasons import CAUTION, RISK_CAUTION
+from harm_stream.model.reasons import CAUTION, MOSTLY_UNMATCHED, RISK_CAUTION, unmatched_notice
 from harm_stream.model.risk import wording
 from harm_stream.records.authorities import joined
 from harm_stream.records.record import Record
@@ -20,22 +22,19 @@ _OID = re.compile(r"[0-2](\.\d+)+")
 _URI = re.compile(r"[a-z][a-z\d+.-]*:\S+")
 
 
-def risk_assessment(prediction: Prediction, subject: dict[str, Any], ordered: bool) -> dict[str, Any]:
-    """Build the resource. `ordered` says whether the snapshot's rules count the order within an encounter."""
+def risk_assessment(prediction: Prediction, subject: dict[str, Any], facts: Facts) -> dict[str, Any]:
     resource: dict[str, Any] = {"resourceType": "RiskAssessment"}
     if prediction.id != "current":  # one that was asked for over HTTP answers no event, so it has no id of its own
         resource["identifier"] = [{"value": prediction.id}]
     resource["status"] = "final"
     resource["method"] = {"text": f"harm-stream, snapshot {prediction.snapshot}"}
     resource["subject"] = subject
-    outcomes = _outcomes(prediction, ordered)
+    outcomes = _outcomes(prediction, facts)
     if prediction.risks:
-        outcomes += _risk_outcomes(prediction.risks)
+        outcomes += _risk_outcomes(prediction.risks, facts)
     if outcomes:  # FHIR allows no empty array
         resource["prediction"] = outcomes
-    resource["note"] = [{"text": CAUTION}]
-    if prediction.risks:
-        resource["note"].append({"text": RISK_CAUTION})
+    resource["note"] = [{"text": note} for note in _notes(prediction, facts)]
     return resource
 
 
@@ -56,27 +55,47 @@ def subject_of(record: Record, identity: Identity) -> dict[str, Any]:
     return {"type": "Patient", "identifier": identifier}
 
 
-def _outcomes(prediction: Prediction, ordered: bool) -> list[dict[str, Any]]:
+def _notes(prediction: Prediction, facts: Facts) -> list[str]:
+    cautions = [CAUTION, RISK_CAUTION] if prediction.risks else [CAUTION]
+    notice = unmatched_notice(facts)
+    if notice is None:
+        return cautions
+    return [notice, *cautions] if facts.is_mostly_unmatched else [*cautions, notice]
+
+
+def _outcomes(prediction: Prediction, facts: Facts) -> list[dict[str, Any]]:
     outcomes = []
-    for heading, recommendations in headed_lists(prediction):
+    for heading, recommendations, list_facts in headed_lists(prediction, facts):
         for rank, recommendation in enumerate(recommendations, start=1):
-            rationale = f"{heading}: rank {rank}. {explain(recommendation, ordered)}"
+            words = f"{heading}: rank {rank}. {explain(recommendation, list_facts)}"
+            rationale = _rationale(recommendation, words, facts)
             outcomes.append({"outcome": _codeable_concept(recommendation), "rationale": rationale})
     return outcomes
 
 
-def _risk_outcomes(risks: Risks) -> list[dict[str, Any]]:
+def _risk_outcomes(risks: Risks, facts: Facts) -> list[dict[str, Any]]:
     """R4 defines `probabilityDecimal` as a percentage, from 0 to 100."""
     period = {"start": wording.date_after(risks, days=1), "end": wording.date_after(risks, risks.days)}
-    return [
-        {
-            "outcome": _codeable_concept(risk),
-            "probabilityDecimal": round(100 * risk.risk, 6),
-            "whenPeriod": period,
-            "rationale": f"{wording.heading(risks)}: {wording.percent(risk.risk)}. {wording.explain(risk)}",
-        }
-        for risk in risks.conditions
-    ]
+    outcomes = []
+    for risk in risks.conditions:
+        words = f"{wording.heading(risks)}: {wording.percent(risk.risk)}. {wording.explain(risk, facts)}"
+        outcomes.append(
+            {
+                "outcome": _codeable_concept(risk),
+                "probabilityDecimal": round(100 * risk.risk, 6),
+                "whenPeriod": period,
+                "rationale": _rationale(risk, words, facts),
+            }
+        )
+    return outcomes
+
+
+def _rationale(condition: Recommendation | Risk, words: str, facts: Facts) -> str:
+    """An EHR may show one outcome without the resource's notes, so each carries the warning."""
+    sentences = [MOSTLY_UNMATCHED, words] if facts.is_mostly_unmatched else [words]
+    if own := own_codes(condition.code, condition.sent_as):
+        sentences.append(f"It was sent as {own}.")
+    return " ".join(sentences)
 
 
 def _codeable_concept(condition: Recommendation | Risk) -> dict[str, Any]:

@@ -88,7 +88,7 @@ def test_the_demo_with_no_files_shows_names_and_risks_of_patients_who_are_said_t
     assert len(streamed) == 3
     for shown in (first_look, *streamed):
         assert "Risk of being recorded in the 365 days after" in shown
-        assert not re.search(r"\b[A-Z]\d\d\b", shown)  # no code stands in for a name
+        assert not re.search(r"(?<!\()\b[A-Z]\d\d\b", shown)  # a code stands beside a name, and never in its place
     assert "made up" in done.stderr
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from harm_stream import Predictor
+from harm_stream.model.facts import Facts
 from harm_stream.model.prediction import Recommendation, Rule, Term
 from harm_stream.model.reasons import main_reason, reason
 from harm_stream.model.snapshot import decode_snapshot, encode_snapshot
@@ -96,15 +97,15 @@ def test_a_snapshot_stores_each_count_of_five_or_more_and_no_smaller_one(fitted)
 
 @pytest.mark.parametrize(("size", "patients"), [(4, "fewer than 5"), (5, "5")])
 def test_the_words_follow_the_pairing_and_hide_a_small_count(fitted, size, patients):
-    ordered = fitted.settings.pairing == "ordered"
-    verb = "Followed" if ordered else "Came with"
+    facts = Facts(fitted.settings, visits=1).within_latest()
+    verb = "Followed" if fitted.settings.pairing == "ordered" else "Came with"
     entry = offered_after(fitted, f"rare{size}")[f"after{size}"]
-    sentence = main_reason(entry, ordered)
+    sentence = main_reason(entry, facts)
     assert re.fullmatch(rf"{verb} rare{size} for {patients} patients, [\d.,]+ times as often as usual\.", sentence)
-    assert sentence in reason(entry, ordered)
+    assert sentence in reason(entry, facts)
 
 
 def test_with_no_counts_of_the_cohort_the_main_reason_still_names_the_rule():
     rule = Rule(["cough"], y=0, n=0, pi=0.4, tau=2.0, mean=0.17, interval=(0.0, 0.6))
     entry = Recommendation(code="bronchitis", score=0.2, recurring=False, rule=rule, terms=[Term("rules", 1.5)])
-    assert main_reason(entry, ordered=True).startswith("Not yet reported after cough")
+    assert main_reason(entry, Facts()).startswith("Not yet reported after cough")

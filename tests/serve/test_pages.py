@@ -41,12 +41,13 @@ def test_the_live_page_works_by_keyboard_with_the_token_and_follows_a_new_event(
     assert not browser.find_element("id", "chart").is_displayed()
     ActionChains(browser).send_keys(Keys.TAB, TOKEN, Keys.ENTER).perform()
     wait_for(lambda: HOSTILE[0] in text_of(browser, "encounters"), "the chart")
-    assert f"Followed {HOSTILE[0]} in 3 of this patient's 3 visits" in text_of(browser, "this_encounter")
+    assert f"Followed {HOSTILE[0]} in 3 of this patient's 3 earlier visits" in text_of(browser, "this_encounter")
     assert "90% interval" in text_of(browser, "next_encounter")
 
     deployment.send([condition("ward 7/b", "later", "nausea")])
     wait_for(
-        lambda: "Followed nausea in 2 of this patient's 3 visits" in text_of(browser, "this_encounter"), "the change"
+        lambda: "Followed nausea in 2 of this patient's 3 earlier visits" in text_of(browser, "this_encounter"),
+        "the change",
     )
     assert re.search(COHORT_EVIDENCE, text_of(browser, "this_encounter"))
     assert "the rule “nausea → vomiting” has a mean of" in text_of(browser, "this_encounter")
@@ -84,7 +85,7 @@ def test_risk_assessments_are_valid_r4_and_state_no_probability_or_date(served):
     for resource in resources:
         assert RiskAssessment(resource, strict=True).as_json() == resource
         assert {key for outcome in resource["prediction"] for key in outcome} == {"outcome", "rationale"}
-        assert "not diagnoses" in resource["note"][0]["text"]
+        assert any("not diagnoses" in note["text"] for note in resource["note"])
     assert resources[-1]["subject"] == {"reference": "Patient/a"}
 
 
@@ -103,7 +104,8 @@ def test_cds_hooks_discovery_and_cards_whose_markdown_holds_only_text(served):
     assert call("a", token=None).status == 401
     assert call(7).status == 400
     assert call("nobody") == (200, '{"cards":[]}')
-    cards = json.loads(call("a").body)["cards"]
+    warning, *cards = json.loads(call("a").body)["cards"]
+    assert warning["indicator"] == "warning"  # the snapshot knows neither of the hostile codes
     assert len(cards) == 2
     for card in cards:
         assert len(card["summary"]) < 140

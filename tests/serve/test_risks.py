@@ -104,6 +104,30 @@ def test_the_live_page_draws_a_curve_for_each_risk_and_none_for_the_dead(served,
     assert not browser.find_element("id", "risks").is_displayed()
 
 
+def test_the_live_page_warns_first_of_an_unmatched_history_and_gives_no_list_for_a_visit_that_never_was(
+    served, browser
+):
+    deployment, (url, _), _ = served
+    foreign = [
+        condition("foreign", None, code, system="SNOMED", time="2020-01-01") for code in ("38341003", "44054006")
+    ]
+    deployment.send([*foreign, condition("foreign", None, "cough", time="2020-01-01")])
+    browser.get(f"{url}/#patient=foreign")
+    wait_for(lambda: "cough" in text_of(browser, "encounters"), "the chart")
+    heading, warning, *_ = filter(None, text_of(browser, "chart").splitlines())
+    assert heading == "Patient foreign"
+    assert warning.startswith("Most of this patient's history") and "SNOMED CT" in warning
+    assert "first time" not in text_of(browser, "chart")
+    assert "38341003, unmatched; 44054006, unmatched; cough" in text_of(browser, "encounters")
+    assert_inert_and_fits_a_phone(browser)
+
+    browser.get(f"{url}/#patient=open")
+    browser.refresh()
+    wait_for(lambda: "first time" in text_of(browser, "next_encounter"), "the other patient")
+    assert "latest encounter" not in text_of(browser, "chart")
+    assert not browser.find_element("id", "unmatched").is_displayed()
+
+
 def test_a_refit_fits_risks_and_compares_them_on_the_time_since(deployment, hazards, tmp_path):
     events = [event for event in hazards.events if int(event["patient_id"][1:]) < 1200]
     earlier = write_events(tmp_path / "earlier", [event for event in events if event.get("time", "") < "2019"])

@@ -50,7 +50,7 @@ def _show(seed: int) -> None:
     recommender = Recommender(snapshot, Serving(risk_days=RISK_DAYS))
     prediction = recommender.predict(split.past, "first look", day=latest_day(split.past))
     print("\nA first look at a simulated patient, from a rough fit with no blend. The full fit follows.")
-    show_patient(split, prediction, snapshot.counting.ordered)
+    show_patient(split, prediction, snapshot)
     print()
 
 

@@ -5,10 +5,13 @@ from itertools import islice
 
 from harm_offline.evaluation import holdout
 from harm_offline.evaluation.holdout import Question, Split
-from harm_stream.model.prediction import Prediction, Recommendation, Risks
-from harm_stream.model.reasons import CAUTION, RISK_CAUTION, main_reason
+from harm_stream.model.facts import Facts
+from harm_stream.model.labels import label
+from harm_stream.model.prediction import Prediction, Recommendation, Risk, Risks
+from harm_stream.model.reasons import CAUTION, RISK_CAUTION, main_reason, unmatched_notice
 from harm_stream.model.risk import wording
 from harm_stream.model.risk.as_of import latest_day
+from harm_stream.model.snapshot import Snapshot
 from harm_stream.records.encounters import Encounter
 from harm_stream.records.events import Condition, Event
 from harm_stream.terminal import printable, table
@@ -41,50 +44,53 @@ def most_to_show(splits: list[Split], count: int) -> list[Split]:
     return sorted(splits, key=lack)[:count]
 
 
-def show_patient(split: Split, prediction: Prediction, ordered: bool) -> None:
+def show_patient(split: Split, prediction: Prediction, snapshot: Snapshot) -> None:
     record = split.whole
+    facts = Facts.of(record, snapshot, prediction)
     encounters = record.with_reports()
     traits_then = record.traits_shown_on(latest_day(record))
     traits = ", ".join(f"{name} {value}" for name, value in traits_then.items()) or "no traits"
     print(printable(f"\nPatient {record.patient_id} ({traits}), {len(encounters)} encounters"))
+    if notice := unmatched_notice(facts):
+        print(printable(notice))
     print(printable(f"Latest encounter: {_latest_reports(encounters)}"))
-    rows = [
-        *_rows("  also now", prediction.this_encounter, ordered),
-        *_rows("  next time", prediction.next_encounter, ordered),
-    ]
+    rows = _rows("  also now", prediction.this_encounter, facts.within_latest()) if encounters else []
+    rows += _rows("  next time", prediction.next_encounter, facts)
     print(table(("", "condition", "score", "why"), rows, left=4))
     if prediction.risks:
-        _show_risks(prediction.risks)
+        _show_risks(prediction.risks, facts)
 
 
-def _show_risks(risks: Risks) -> None:
+def _show_risks(risks: Risks, facts: Facts) -> None:
+    heading = "" if facts.is_mostly_unmatched else "  first onset"
     rows: list[list[str]] = []
     for risk in risks.conditions:
         if not risk.recurring:
-            name = (risk.display or risk.code)[:_NAME_WIDTH]
-            typical = f"Typical: {wording.percent(risk.typical)}."
-            raised = f" Raised by {wording.factors_in_brief(risk)}." if risk.raised_by else ""
-            rows.append(["" if rows else "  first onset", name, wording.percent(risk.risk), typical + raised])
+            why = f"Typical: {wording.percent(risk.typical)}. {wording.raised_by_words(risk)}"
+            rows.append(["" if rows else heading, _short_label(risk), wording.percent(risk.risk), why])
     print(f"{wording.heading(risks)}:")
     print(table(("", "condition", "risk", "why"), rows, left=4))
 
 
 def _latest_reports(encounters: list[Encounter]) -> str:
     reports = encounters[-1].reports if encounters else []
-    names = [report.display or report.code for report in reports[:_REPORTS_SHOWN]]
+    names = [label(report.code, report.display) for report in reports[:_REPORTS_SHOWN]]
     if len(reports) > len(names):
         names.append("…")
     return ", ".join(names) or "none"
 
 
-def _rows(label: str, ranked: list[Recommendation], ordered: bool) -> list[list[str]]:
-    """Only the first row bears the label."""
-    rows = []
-    for position, entry in enumerate(ranked):
-        name = entry.display or entry.code
-        why = main_reason(entry, ordered)
-        rows.append([label if position == 0 else "", name[:_NAME_WIDTH], f"{entry.score:.2f}", why])
+def _rows(heading: str, ranked: list[Recommendation], facts: Facts) -> list[list[str]]:
+    """Only the first row bears the heading."""
+    rows: list[list[str]] = []
+    for entry in ranked:
+        rows.append(["" if rows else heading, _short_label(entry), f"{entry.score:.2f}", main_reason(entry, facts)])
     return rows
+
+
+def _short_label(condition: Recommendation | Risk) -> str:
+    """A long name is cut, and its code is kept."""
+    return label(condition.code, (condition.display or "")[:_NAME_WIDTH], condition.sent_as)
 
 
 def _hits(split: Split, predictions: list[Prediction]) -> list[bool]:

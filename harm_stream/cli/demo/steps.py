@@ -78,7 +78,7 @@ def run_demo(feed: Feed | None, settings: Settings, *, serve: bool) -> None:
 
         shown = most_to_show(splits, _PATIENTS_SHOWN)
         for split in shown:
-            show_patient(split, predictions[split.past.patient_id][-1], snapshot.counting.ordered)
+            show_patient(split, predictions[split.past.patient_id][-1], snapshot)
         show_hit_rates(splits, predictions)
         if serve:
             _keep_streaming(cluster, worker, splits, shown)

@@ -2,7 +2,9 @@
 
 from datetime import date
 
-from harm_stream.model.prediction import Risk, Risks
+from harm_stream.model.facts import Facts
+from harm_stream.model.labels import label_of, own_codes
+from harm_stream.model.prediction import Raiser, Risk, Risks
 from harm_stream.records.times import date_of, moment
 
 
@@ -28,11 +30,29 @@ def heading(risks: Risks) -> str:
 
 
 def factors_in_brief(risk: Risk) -> str:
-    return "; ".join([f"{factor.display or factor.code} (×{factor.times:.2f})" for factor in risk.raised_by])
+    """The `raised_by` column of a table. Programs read it, so a name has no code beside it."""
+    return "; ".join([f"{_name_in_brief(factor)} (×{factor.times:.2f})" for factor in risk.raised_by])
 
 
-def explain(risk: Risk) -> str:
+def _name_in_brief(factor: Raiser) -> str:
+    name = factor.display or factor.code
+    own = factor.sent_as and own_codes(factor.code, factor.sent_as)
+    return f"{name}, sent as {own}" if own else name
+
+
+def raised_by_words(risk: Risk) -> str:
+    """The sentence that names what raises a risk. It is blank if nothing does."""
+    factors = "; ".join(f"{label_of(factor)} ×{factor.times:.2f}" for factor in risk.raised_by)
+    return f"Raised by {factors}." if factors else ""
+
+
+def explain(risk: Risk, facts: Facts) -> str:
     """The typical risk beside this one, and what raises it."""
-    peers = "who have had it" if risk.recurring else "who have not had it"
-    typical = f"Typical for this age and sex, among those {peers}: {percent(risk.typical)}."
-    return f"{typical} Raised by {factors_in_brief(risk)}." if risk.raised_by else typical
+    likeness = f" for this {' and '.join(facts.typical_for)}" if facts.typical_for else ""
+    if risk.recurring:
+        peers = "among those who have had it"
+    elif facts.is_mostly_unmatched:
+        peers = "with no matched report of it"
+    else:
+        peers = "among those who have not had it"
+    return f"Typical{likeness}, {peers}: {percent(risk.typical)}. {raised_by_words(risk)}".rstrip()

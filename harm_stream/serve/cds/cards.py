@@ -3,8 +3,10 @@
 import re
 from typing import Any
 
+from harm_stream.model.facts import Facts
+from harm_stream.model.labels import in_brief, label_of
 from harm_stream.model.prediction import Prediction, Recommendation, Risk, Risks
-from harm_stream.model.reasons import CAUTION, RISK_CAUTION
+from harm_stream.model.reasons import CAUTION, MOSTLY_UNMATCHED, RISK_CAUTION, unmatched_notice
 from harm_stream.model.risk import wording
 from harm_stream.stream.wording import explain, headed_lists
 
@@ -15,56 +17,62 @@ _CURVE_STEP = 3  # a card shows every third point of a risk's curve
 _MARKDOWN_MARK = re.compile(r"[!-&(-+/:<-@\[-`{-~]|(?<=www)\.")
 
 
-def cards(prediction: Prediction, ordered: bool) -> dict[str, Any]:
-    """Answer a call with one card for each list that is not empty, and one for any risks."""
+def cards(prediction: Prediction, facts: Facts) -> dict[str, Any]:
+    """Answer a call with one card for each list that is not empty, and one for any risks.
+
+    A warning comes first if most of the patient's history is unmatched. An EHR may show a card apart from the others,
+    so each one also starts by saying what is unmatched.
+    """
     found = []
-    for heading, recommendations in headed_lists(prediction):
+    notice = _escape_markdown(unmatched_notice(facts) or "")
+    if facts.is_mostly_unmatched:
+        summary = f"{MOSTLY_UNMATCHED} Their systems: {in_brief(facts.unmatched_systems)}."
+        found.append(_card(summary, [notice], indicator="warning"))
+    for heading, recommendations, list_facts in headed_lists(prediction, facts):
         if recommendations:
-            names = [_name(recommendation) for recommendation in recommendations]
-            found.append(_card(heading, names, _detail(recommendations, ordered)))
+            names = "; ".join(map(label_of, recommendations))
+            found.append(_card(f"{heading}: {names}", [notice, _ranked(recommendations, list_facts), CAUTION]))
     risks = prediction.risks
     if risks and risks.conditions:
-        names = [f"{_name(risk)} {wording.percent(risk.risk)}" for risk in risks.conditions]
-        found.append(_card(wording.heading(risks), names, _risk_detail(risks)))
+        names = "; ".join(f"{label_of(risk)} {wording.percent(risk.risk)}" for risk in risks.conditions)
+        lines = "\n".join(_risk_line(risk, facts) for risk in risks.conditions)
+        found.append(_card(f"{wording.heading(risks)}: {names}", [notice, lines, _risk_table(risks), RISK_CAUTION]))
     return {"cards": found}
 
 
-def _card(heading: str, names: list[str], detail: str) -> dict[str, Any]:
-    summary = _on_one_line(f"{heading}: {'; '.join(names)}")
+def _card(summary: str, paragraphs: list[str], indicator: str = "info") -> dict[str, Any]:
+    summary = _on_one_line(summary)
     if len(summary) > _SUMMARY_LENGTH:
         summary = summary[: _SUMMARY_LENGTH - 1] + "…"
-    return {"summary": summary, "detail": detail, "indicator": "info", "source": {"label": "harm-stream"}}
+    detail = "\n\n".join(filter(None, paragraphs))
+    return {"summary": summary, "detail": detail, "indicator": indicator, "source": {"label": "harm-stream"}}
 
 
-def _risk_detail(risks: Risks) -> str:
-    """Each risk in words, and then how each grows, as a table in GitHub's Markdown, which CDS Hooks names."""
-    lines = []
-    for risk in risks.conditions:
-        history = "again" if risk.recurring else "for the first time"
-        explanation = _escape_markdown(f"{history}: {wording.percent(risk.risk)}. {wording.explain(risk)}")
-        lines.append(f"- **{_escape_markdown(_name(risk))}** {explanation}")
+def _risk_line(risk: Risk, facts: Facts) -> str:
+    onset = "" if facts.is_mostly_unmatched else " for the first time"
+    history = " again" if risk.recurring else onset
+    explanation = _escape_markdown(f": {wording.percent(risk.risk)}. {wording.explain(risk, facts)}")
+    return f"- **{_escape_markdown(label_of(risk))}**{history}{explanation}"
 
+
+def _risk_table(risks: Risks) -> str:
+    """How each risk grows, as a table in GitHub's Markdown, which CDS Hooks names."""
     shown = slice(None, None, -_CURVE_STEP)  # from the end, so that the whole horizon is among them
     horizons = [f"{days:,} days" for days, _, _ in reversed(risks.conditions[0].curve[shown])]
     rows = [["Risk within", *horizons], ["---"] * (1 + len(horizons))]
     for risk in risks.conditions:
         chances = [wording.percent(chance) for _, chance, _ in reversed(risk.curve[shown])]
-        rows.append([_escape_markdown(_name(risk)), *chances])
-    table = [f"| {' | '.join(row)} |" for row in rows]
-    return "\n".join([*lines, "", *table, "", RISK_CAUTION])
+        rows.append([_escape_markdown(label_of(risk)), *chances])
+    return "\n".join(f"| {' | '.join(row)} |" for row in rows)
 
 
-def _detail(recommendations: list[Recommendation], ordered: bool) -> str:
+def _ranked(recommendations: list[Recommendation], facts: Facts) -> str:
     lines = []
     for rank, recommendation in enumerate(recommendations, start=1):
-        name = _escape_markdown(_name(recommendation))
-        explanation = _escape_markdown(explain(recommendation, ordered))
+        name = _escape_markdown(label_of(recommendation))
+        explanation = _escape_markdown(explain(recommendation, facts))
         lines.append(f"{rank}. **{name}**. {explanation}")
-    return "\n".join([*lines, "", CAUTION])
-
-
-def _name(condition: Recommendation | Risk) -> str:
-    return condition.display or condition.code
+    return "\n".join(lines)
 
 
 def _on_one_line(text: str) -> str:

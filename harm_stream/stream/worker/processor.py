@@ -9,6 +9,7 @@ from aiokafka import ConsumerRecord
 
 from harm_stream.errors import InputError
 from harm_stream.feeds.identity import Identity
+from harm_stream.model.facts import Facts
 from harm_stream.model.prediction import Prediction
 from harm_stream.model.predictor import Recommender
 from harm_stream.records import merging
@@ -161,7 +162,8 @@ class Processor:
         answers = [self._answer(self._cluster.predictions, prediction.patient_id, prediction.to_json())]
         if self._writes_assessments:
             subject = subject_of(patient.record, self._identity)
-            assessment = risk_assessment(prediction, subject, self.recommender.snapshot.counting.ordered)
+            facts = Facts.of(patient.record, self.recommender.snapshot, prediction)
+            assessment = risk_assessment(prediction, subject, facts)
             value = msgspec.json.encode(assessment)
             answers.append(self._answer(self._cluster.risk_assessments, prediction.patient_id, value))
         return answers
