@@ -12,6 +12,7 @@ from testbed import known_hazards
 from testbed.command import REFERENCE_FILES, ROOT, harm, write_events
 from testbed.deployment import Deployment
 from testbed.kafka import Kafka, kafka_is_installed
+from tests.support import icd_clinic
 from tests.support.browser import chromium
 from tests.support.cohorts import quick_snapshot, random_visits
 from tests.support.product import unavailable
@@ -77,6 +78,12 @@ def snapshot(snapshot_file):
 def risk_snapshot():
     """A stored fit of a simulated clinic, with a blend and a risk model."""
     return load_snapshot(ROOT / "tests" / "data" / "golden" / "2" / "risk" / "snapshot")
+
+
+@pytest.fixture(scope="session")
+def icd_snapshot():
+    """A stored fit of the same clinic, in ICD-9-CM's categories."""
+    return load_snapshot(icd_clinic.SNAPSHOT)
 
 
 @pytest.fixture(scope="session")

@@ -22,6 +22,8 @@ from testbed.command import REFERENCE_FILES, ROOT, condition, harm, lines, witho
 from testbed.deployment import request, url_of
 from testbed.kafka import wait_for
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*look healthier")  # some of the codes are unknown on purpose
+
 GOLDEN = ROOT / "tests" / "data" / "golden"
 EVENTS = GOLDEN / "1" / "events.jsonl"  # the predictions of every version answer these
 
@@ -122,6 +124,8 @@ def test_its_risk_model_gives_its_risks_from_a_file(folder):
     golden = list(csv.DictReader((stored / "risks.csv").read_text().splitlines()))
     for row in golden:
         row.update(risk=float(row["risk"]), typical=float(row["typical"]), recurring=row["recurring"] == "true")
+        row["system"] = row["system"] or None
+        row.pop("unknown_codes", None)  # which Python gives as a list
     assert_holds(found, golden)
 
 
