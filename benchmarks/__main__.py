@@ -22,6 +22,7 @@ TIMED = (
     "population",
     "history",
     "width",
+    "matching",
     "risk",
     "reading",
 )

@@ -35,9 +35,9 @@ class Case(NamedTuple):
     future: list[dict]
 
 
-def prepare(folder, codes):
+def prepare(folder, codes, size=PATIENTS):
     """Simulate a health system, and fit all but the last part of each history."""
-    blocks = list(HealthSystem(PATIENTS, 9 * PATIENTS, codes).blocks())
+    blocks = list(HealthSystem(size, 9 * size, codes).blocks())
     patients = pl.concat(pl.DataFrame(block.patients) for block in blocks)
     conditions = pl.concat(pl.DataFrame(block.conditions) for block in blocks)
     encounter = pl.col("time").rank("dense").over("patient_id")
