@@ -33,6 +33,7 @@ nav:
   - Data in and out:
       - feeds.md
       - tables.md
+      - codes.md
       - messages.md
       - Reports, pages and cards: views.md
       - python.md
