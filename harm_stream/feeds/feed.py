@@ -131,8 +131,9 @@ class Feed:
             return
         formats = ", ".join(dict.fromkeys(context.formats.values()))
         found = "".join(f" {warning[0].upper()}{warning[1:]}." for warning in context.warnings[:_WARNINGS_IN_ERROR])
+        places = [str(given) if _is_file_path(given) else _name(given) for given in self._inputs]
         raise InputError(
-            f"{', '.join(self.names)}: this was read as {formats}, and gives no events. "
+            f"{', '.join(places)}: this was read as {formats}, and gives no events. "
             f"{account(self._read, context.skipped).removeprefix('Read no events.').strip()}{found} "
             "Give the files that hold the diagnoses too. `harm-stream inspect` shows how each file is read"
         )
@@ -147,6 +148,10 @@ class Feed:
                     yield from walk.read(given)
             yield from stage.drain(self._context)
             self._was_read_elsewhere = walk.left_any_elsewhere
+
+
+def _is_file_path(given: Input) -> bool:
+    return isinstance(given, Path) and given != STANDARD_STREAM
 
 
 def _name(given: Input) -> str:
