@@ -1,5 +1,6 @@
 """`evaluate`, and what it returns."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from datetime import date
 from typing import Any, Unpack, get_args
@@ -151,7 +152,10 @@ def evaluate(
     with reporter.progress("Predicting") as progress:
         results = cohort_protocol.evaluate(fitted, splits, how, progress)
     results.risks = risks
-    Unmatched(fitted, (test_feed or feed).codes).tell(reporter)
+    test_codes = test_feed.codes if test_feed else Counter()
+    # A fit matches nearly all of its own data, which would hide what it makes of the test files.
+    codes = test_codes if test_feed and not has_snapshot else feed.codes + test_codes
+    Unmatched(fitted, codes).tell(reporter)
     return Evaluation._of(results)
 
 
