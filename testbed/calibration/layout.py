@@ -6,6 +6,7 @@ The model draws each rule's y by itself, so no list of encounters need give thes
 import numpy as np
 
 from harm_offline.cohort.counted import CountedEncounters
+from harm_offline.cohort.end_of_data import EndOfData
 from harm_offline.cohort.outline import Outline
 from harm_offline.cohort.rule_counts import RuleCounts
 from harm_offline.cohort.runs import run_starts
@@ -24,7 +25,7 @@ def shard_without_reports(traits, design, is_standing):
         settings=Settings(),
         source=Source([], "", patients, 0, conditions),
         reports=0,
-        last_day=None,
+        end=EndOfData(day=None, set_aside=0),
         keys=keys,
         conditions=keys,
         displays=[None] * conditions,

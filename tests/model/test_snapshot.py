@@ -25,5 +25,5 @@ def test_any_flipped_or_missing_byte_is_refused(snapshot_file, data):
 
 
 def test_a_newer_snapshot_says_to_upgrade(snapshot_file):
-    with pytest.raises(SnapshotError, match=r"version 3.*Upgrade"):
-        decode_snapshot(msgpack.packb(msgpack.unpackb(snapshot_file.read_bytes()) | {"version": 3}))
+    with pytest.raises(SnapshotError, match=r"version 99.*Upgrade"):
+        decode_snapshot(msgpack.packb(msgpack.unpackb(snapshot_file.read_bytes()) | {"version": 99}))

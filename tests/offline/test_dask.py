@@ -15,6 +15,7 @@ import harm_stream
 from harm_offline.refit.job import _Job, _read
 from harm_offline.tasks.dask_cluster import connect
 from harm_stream.errors import ExitCode, UsageError
+from harm_stream.model.matching.settings import Matching
 from harm_stream.model.settings import Settings
 from harm_stream.stream.kafka.cluster import Cluster
 from harm_stream.stream.kafka.security import Security, TlsFiles
@@ -155,9 +156,8 @@ def test_a_refit_on_two_workers_ranks_as_the_local_one(cluster, deployment, even
 def test_kafkas_password_stays_out_of_dasks_logs_and_task_names_when_a_task_fails(cluster):
     security = Security(TlsFiles(ca=cluster.folder / "missing.pem"), username="harm", password="very-secret")
     with connect(cluster.address) as workers:
-        task = workers.submit(
-            _read, _Job(Cluster(f"127.0.0.1:{spare_port()}", security=security), [0], Settings(), None), 0
-        )
+        kafka = Cluster(f"127.0.0.1:{spare_port()}", security=security)
+        task = workers.submit(_read, _Job(kafka, [0], Settings(), None, None, [], Matching(), False), 0)
         with pytest.raises(UsageError, match="cannot load --kafka-ca"):
             task.result()
         with closing(Client(cluster.address, set_as_default=False)) as client:

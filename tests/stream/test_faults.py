@@ -98,8 +98,8 @@ async def test_a_broker_that_dies_during_a_transaction_fails_it_and_does_not_can
         producer = Producer(Cluster(broker.address), deadline=3, transactional_id="dying")
         admin = AdminClient({"bootstrap.servers": broker.address})
         admin.create_topics([NewTopic("answers", 1)])["answers"].result()
-        producer = await producer.open()
-        await producer.partitions_for("answers")
+        client = await producer.open()
+        await client.partitions_for("answers")
         broker.kill()
         with pytest.raises(BrokerError):
             await producer.commit([Outgoing("answers", 0, b"key", b"value")])
