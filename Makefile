@@ -1,14 +1,18 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-three-brokers lint docs wheel schemas bench kafka compose
+.PHONY: demo test test-all test-three-brokers lint docs wheel schemas bench kafka compose
 
 demo: .venv/has-all
 	$(BIN)/harm-stream demo
 
 test: .venv/has-dev
+	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
+
+# Both tiers. TESTS="-m slow" leaves out those that `make test` has run.
+test-all: .venv/has-dev
 	@$(MAKE) --no-print-directory kafka || echo "Apache Kafka is not available, so the tests use the embedded broker."
-	$(BIN)/pytest -n 3 --dist loadfile
+	$(BIN)/pytest -n 3 --dist loadfile $(TESTS)
 
 # Too slow for CI: hung and missing brokers, and a soak of SOAK_FAULTS faults, which is 300 by default.
 test-three-brokers: .venv/has-dev kafka

@@ -25,8 +25,21 @@ hypothesis.settings.load_profile("seeded")
 hypothesis.configuration.set_hypothesis_home_dir(ROOT / ".cache" / "hypothesis")
 
 
-def pytest_terminal_summary(terminalreporter):
-    if not kafka_is_installed():
+# A test that asks for one of these waits for Java, a browser or a full fit.
+_SLOW_FIXTURES = {"kafka", "deployment", "browser", "trial", "followed"}
+
+
+@pytest.hookimpl(tryfirst=True)  # before `-m` reads the marks
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if _SLOW_FIXTURES.intersection(getattr(item, "fixturenames", ())):
+            item.add_marker(pytest.mark.slow)
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    if config.getoption("markexpr") == "not slow":
+        terminalreporter.write_line("This was the quick tier. `make test-all` runs the slow tests too.")
+    elif not kafka_is_installed():
         terminalreporter.write_line("Apache Kafka needs Java and Maven. The stream tests used the embedded broker.")
 
 
@@ -106,6 +119,12 @@ def broker_address(request):
 @pytest.fixture
 def deployment(broker_address, tmp_path):
     with Deployment(broker_address, tmp_path) as deployed:
+        yield deployed
+
+
+@pytest.fixture
+def embedded_deployment(tmp_path):
+    with embedded_broker() as (address, _), Deployment(address, tmp_path) as deployed:
         yield deployed
 
 

@@ -67,6 +67,7 @@ def run_python(folder, script):
 
 
 @pytest.mark.parametrize("library", ["pandas", "polars"])
+@pytest.mark.slow
 def test_a_script_with_no_main_guard_ranks_exactly_as_the_command_does(cohort, library):
     done = run_python(cohort, UNGUARDED_SCRIPT.format(library=library))
     assert done.stdout == "started\n"
@@ -151,6 +152,7 @@ def test_an_evaluation_saves_what_the_command_writes_and_fits_in_a_frame(cohort,
     assert len(pl.DataFrame(evaluation)) == len(evaluation)
 
 
+@pytest.mark.slow
 def test_the_papers_protocol_runs_in_a_script_with_no_main_guard(cohort):
     script = (
         "import harm_stream, pandas\n"

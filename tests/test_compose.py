@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 import yaml
 
 from testbed.command import REFERENCE_FILES, ROOT
@@ -14,6 +15,8 @@ from testbed.deployment import request, wait_for_log
 from testbed.kafka import wait_for
 from testbed.ports import spare_port
 from tests.support.product import unavailable
+
+pytestmark = pytest.mark.slow
 
 COMPOSE = ROOT / "docker-compose.yml"
 SERVICES = yaml.safe_load(COMPOSE.read_text())["services"]

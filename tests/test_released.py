@@ -9,6 +9,8 @@ from testbed.command import REFERENCE_FILES, ROOT, harm, lines
 from testbed.released import LATEST, RELEASES, has_release, unpack_release
 from tests.test_golden import GOLDEN, assert_holds, without_terms
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module", params=RELEASES.values())
 def release(request, tmp_path_factory):

@@ -15,6 +15,8 @@ from testbed.command import ROOT
 from testbed.ports import spare_port
 from tests.support.product import unavailable
 
+pytestmark = pytest.mark.slow
+
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PORT = re.compile(r"\b(9092|9093|6066|6067|8080|2575)\b")
 

@@ -82,6 +82,7 @@ def test_simulate_is_seeded_and_has_the_size_asked_a_long_tail_and_nuggets():
     assert [after["code"] for before, after in pairwise(reports) if before["code"] == lhs] == [rhs] * 8
 
 
+@pytest.mark.slow
 def test_the_demo_with_no_files_shows_names_and_risks_of_patients_who_are_said_to_be_simulated(compiled):
     done = harm("demo")
     first_look, *streamed = done.stdout.split("\nPatient ")[1:]
@@ -92,6 +93,7 @@ def test_the_demo_with_no_files_shows_names_and_risks_of_patients_who_are_said_t
     assert "made up" in done.stderr
 
 
+@pytest.mark.slow
 def test_demo_shows_reasons_and_a_baseline_and_leaves_nothing_behind(tmp_path):
     shown = harm("demo", *REFERENCE_FILES, env={"TMPDIR": str(tmp_path)}).stdout
     assert "of this patient's" in shown

@@ -9,6 +9,8 @@ from testbed.calibration import EXPERIMENTS, LEVEL, p_values, ranks, second_stag
 from testbed.known_effects import KnownEffects
 from testbed.large_cohort import treated_as_large
 
+pytestmark = pytest.mark.slow
+
 THIN = {"paper": 8, "first stage": 4, "second stage": 12}
 
 

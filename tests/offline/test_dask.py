@@ -25,6 +25,8 @@ from testbed.faults import stored
 from testbed.kafka import wait_for
 from testbed.ports import spare_port
 
+pytestmark = pytest.mark.slow
+
 # The command, but that a few thousand reports make a large cohort with several shards, and blocks are small.
 IN_SMALL_SHARDS = [
     sys.executable,

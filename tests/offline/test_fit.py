@@ -111,6 +111,7 @@ def chains_of(process):
     return [child for child in process.children() if "--process-name" in child.cmdline()]
 
 
+@pytest.mark.slow
 def test_a_script_with_no_main_guard_is_run_once_and_warns_of_nothing(tmp_path):
     arguments = ["fit", *REFERENCE_FILES, "--prior", "paper", "--out", tmp_path / "s"]
     script = tmp_path / "script.py"

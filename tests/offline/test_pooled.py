@@ -171,10 +171,12 @@ def sharded():
     return fit_in_shards(cores=1)
 
 
+@pytest.mark.slow
 def test_a_fit_in_shards_is_the_same_with_one_thread_and_with_three(sharded):
     assert encode_snapshot(fit_in_shards(cores=3).snapshot) == encode_snapshot(sharded.snapshot)
 
 
+@pytest.mark.slow
 def test_a_fit_in_shards_finds_the_planted_nuggets(sharded):
     predictor = Predictor(sharded.snapshot)
     for lhs, rhs in TRIAL.planted():
@@ -182,6 +184,7 @@ def test_a_fit_in_shards_finds_the_planted_nuggets(sharded):
         assert rhs in [entry.code for entry in prediction.this_encounter]
 
 
+@pytest.mark.slow
 def test_a_fit_in_shards_prints_its_approximation(sharded):
     printed = " ".join(repr(sharded).split())
     assert "Approximation: The hyperparameters and the checks come from a random" in printed

@@ -201,6 +201,7 @@ def test_what_cannot_be_known_is_refused(few, fitted, snapshot, tmp_path):
         risks_of(few, snapshot=fitted, at="2020")
 
 
+@pytest.mark.slow
 def test_with_no_observed_events_it_says_what_it_assumed_and_a_mistyped_year_adds_no_time(few):
     unobserved = [event for event in few if event["type"] != "observed"]
     unobserved.append(condition("p1", None, "cough", time="2091-01-01"))

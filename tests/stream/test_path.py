@@ -9,7 +9,9 @@ from testbed.command import REFERENCE_FILES, by_patient, condition, harm, lines
 from testbed.deployment import wait_for_log
 
 
-def test_an_outside_client_gets_the_predictions_that_predict_gives(deployment, snapshot_file):
+@pytest.mark.parametrize("broker", ["embedded_deployment", pytest.param("deployment", marks=pytest.mark.slow)])
+def test_an_outside_client_gets_the_predictions_that_predict_gives(broker, request, snapshot_file):
+    deployment = request.getfixturevalue(broker)
     events = harm("convert", *REFERENCE_FILES).stdout.splitlines()
     deployment.harm("publish", snapshot_file)
     deployment.produce((json.loads(event)["patient_id"], event) for event in events)
