@@ -9,6 +9,7 @@ from harm_stream.stream.kafka.cluster import Cluster, Layout
 from harm_stream.stream.state.patients import PatientStore
 from harm_stream.stream.state.progress import Progress
 from harm_stream.stream.worker.agent import GC_THRESHOLDS
+from harm_stream.stream.worker.answers import Answers
 from harm_stream.stream.worker.metrics import Metrics
 from harm_stream.stream.worker.processor import Processor
 
@@ -22,7 +23,9 @@ class BareWorker:
         self.patients = PatientStore(lambda _, key: self.table.get(key), 1)
         self._progress = Progress(version=1, partitions=1, next_offset=1)
         layout = Layout("", {cluster.predictions: 1}, needs={})
-        self._processor = Processor(cluster, layout, self.patients, recommender, Metrics(lambda: 0), Identity())
+        self._processor = Processor(
+            self.patients, Answers(cluster, layout, recommender, Metrics(lambda: 0), Identity())
+        )
 
     def process(self, value):
         self.patients.progress[0] = self._progress

@@ -29,6 +29,7 @@ async def textbook(snapshot_file, data_dir):
     from harm_stream.model.predictor import Recommender
     from harm_stream.model.settings import Serving
     from harm_stream.records.events import decode_event
+    from harm_stream.records.merging import Delivery, step
     from harm_stream.records.record import Record
     from harm_stream.stream.state.encoding import StoredPatient
 
@@ -47,8 +48,8 @@ async def textbook(snapshot_file, data_dir):
             event = decode_event(value)
             if key not in cache:
                 cache[key] = StoredPatient.load(event.patient_id, table.get)
-            cache[key].record.apply(event)
-            for name, stored in cache[key].save():
+            step(cache[key].master, Delivery(event))
+            for name, stored in cache[key].save(table.get):
                 table[name] = stored or b""
             await predictions.send(key=key, value=recommender.predict(cache[key].record, "").to_json())
 

@@ -18,7 +18,7 @@ class ExhaustiveRanking:
         self._population = Population()
 
     def apply(self, event):
-        return self._population.apply(make_event(event) if isinstance(event, dict) else event)
+        return self._population.apply(make_event(event) if isinstance(event, dict) else event).record
 
     def lists(self, record):
         """Return the lists for this encounter and for the next."""

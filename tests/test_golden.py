@@ -14,10 +14,10 @@ from harm_stream.model.settings import Serving
 from harm_stream.model.snapshot import VERSION, decode_snapshot, encode_snapshot
 from harm_stream.records.events import decode_event
 from harm_stream.stream.audit import AuditEntry
+from harm_stream.stream.kafka.headers import RELAY, relay_in
 from harm_stream.stream.rejects import Reject
 from harm_stream.stream.snapshots import CatalogueEntry
 from harm_stream.stream.state.encoding import StoredPatient
-from harm_stream.stream.worker.relay import HEADER, relay_in
 from testbed.command import REFERENCE_FILES, ROOT, condition, harm, lines, without_id
 from testbed.deployment import request, url_of
 from testbed.kafka import wait_for
@@ -154,7 +154,7 @@ def test_its_other_messages_open_whole(folder):
     found = {
         "reject": msgspec.json.decode(json.dumps(golden["reject"]), type=Reject),
         "catalogue": msgspec.json.decode(json.dumps(golden["catalogue"]), type=CatalogueEntry),
-        "relay": relay_in([(HEADER, json.dumps(golden["relay"]).encode())]),
+        "relay": relay_in([(RELAY, json.dumps(golden["relay"]).encode())]),
     }
     assert_holds(json.loads(msgspec.json.encode(found)), golden)
 

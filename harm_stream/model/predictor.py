@@ -118,7 +118,7 @@ class Predictor:
     def feed(self, event: Mapping[str, Any] | Event) -> Prediction:
         """Apply one event, given as its JSON message would parse. Raises `InputError` for a bad one."""
         checked = make_event(event) if isinstance(event, Mapping) else event
-        record = self._population.apply(checked)
+        record = self._population.apply(checked).record
         self._events_fed += 1
         prediction = self._recommender.answer(checked, record, prediction_id=str(self._events_fed))
         for unknown in prediction.unknown_codes:

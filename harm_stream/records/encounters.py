@@ -26,8 +26,13 @@ class Encounter(Struct, array_like=True, gc=False):
     """One visit, and the conditions reported at it, in the order reported. A report with no time takes the visit's."""
 
     name: str
-    time: str | None  # as first seen
-    reports: list[Report]  # never changed in place, since copies of a record share it
+    time: str | None
+    reports: list[Report]  # one for each code. It is never changed in place, since copies of a record share it.
+    repeats: list[Report] | None = None  # all of its rows, if several source ids have reported one code
+
+    @property
+    def rows(self) -> list[Report]:
+        return self.repeats or self.reports
 
     def days(self) -> list[int]:
         """The day of each report that has one."""
@@ -39,14 +44,18 @@ class Encounter(Struct, array_like=True, gc=False):
         return Encounter(self.name, reports[0].time if is_dated_later else self.time, reports)
 
     def recoded(self, recode: Recode) -> "Encounter":
-        """Reports that come to share a code are kept once: in the place of the first, on the earliest day."""
-        reports: dict[str, Report] = {}
-        for report in filter(None, map(recode, self.reports)):
-            key = report.key
-            first = reports.setdefault(key, report)
-            if first is not report and is_earlier(report.time or self.time, first.time or self.time):
-                reports[key] = replace(first, time=report.time)
-        return Encounter(self.name, self.time, list(reports.values()))
+        return Encounter(self.name, self.time, distinct(filter(None, map(recode, self.reports)), self.time))
+
+
+def distinct(rows: Iterable[Report], visit_time: str | None) -> list[Report]:
+    """Rows that share a code are kept once: in the place of the first, on the earliest day."""
+    reports: dict[str, Report] = {}
+    for row in rows:
+        key = row.key
+        first = reports.setdefault(key, row)
+        if first is not row and is_earlier(row.time or visit_time, first.time or visit_time):
+            reports[key] = replace(first, time=row.time)
+    return list(reports.values())
 
 
 class Encounters:
@@ -60,15 +69,20 @@ class Encounters:
         "_latest_instant",
         "_recoded",
         "_rows",
+        "_sources",
         "by_arrival",
         "changed",
         "timeline",
     )
 
     def __init__(self, encounters: Iterable[Encounter] = ()) -> None:
+        self.changed: set[int] = set()  # indices into `by_arrival`, for whoever stores the record
+        self._arrange(list(encounters))
+
+    def _arrange(self, encounters: list[Encounter]) -> None:
+        """Start afresh with these."""
         self.by_arrival: list[Encounter] = []  # an order that never shifts
         self.timeline: list[Encounter] = []
-        self.changed: set[int] = set()  # indices into `by_arrival`, for whoever stores the record
         self._arrival: dict[str, int] = {}  # each encounter's index in `by_arrival`, by its name
         self._latest_instant = float("-inf")
         # These are derived when they are first asked for, and then kept up to date.
@@ -77,21 +91,34 @@ class Encounters:
         self._rows: RowWriter | None = None
         self._codes: Counter[str] | None = None
         self._recoded: tuple[Recode, Encounters] | None = None
-        self._place_all(list(encounters))
+        self._sources: dict[str, str] | None = None  # the name of the encounter that holds each source id
+        self._place_all(encounters)
 
     def get(self, name: str) -> Encounter | None:
         index = self._arrival.get(name)
         return None if index is None else self.by_arrival[index]
 
-    def write(self, name: str, time: str | None, reports: list[Report]) -> None:
-        """Change an encounter's conditions. An encounter that is new takes the time."""
+    def holding(self, source_id: str) -> str | None:
+        """The name of the encounter that has a row with this source id."""
+        if self._sources is None:
+            self._sources = {row.source_id: one.name for one in self.by_arrival for row in one.rows if row.source_id}
+        return self._sources.get(source_id)
+
+    def write(self, name: str, time: str | None, reports: list[Report], repeats: list[Report] | None = None) -> None:
+        """Change an encounter's conditions. If it is given another time than it has, it moves."""
         if name not in self._arrival:
             self._place(Encounter(name, time or None, []))
         index = self._arrival[name]
         encounter = self.by_arrival[index]
+        if time and time != encounter.time:
+            encounter.time = time
+            self._arrange(self.by_arrival)
         if self._codes is not None:
             _recount(self._codes, encounter.reports, reports)
+        if self._sources is not None:
+            _reindex(self._sources, encounter, repeats or reports)
         encounter.reports = reports
+        encounter.repeats = repeats
         self.changed.add(index)
         if self._recoded is not None:
             recode, recoded = self._recoded
@@ -201,3 +228,10 @@ def _recount(codes: Counter[str], before: list[Report], after: list[Report]) -> 
         codes[report.key] -= 1
         if not codes[report.key]:
             del codes[report.key]
+
+
+def _reindex(sources: dict[str, str], encounter: Encounter, rows: list[Report]) -> None:
+    for row in encounter.rows:
+        if row.source_id and sources.get(row.source_id) == encounter.name:
+            del sources[row.source_id]
+    sources.update({row.source_id: encounter.name for row in rows if row.source_id})

@@ -62,21 +62,11 @@ class Report(Struct, omit_defaults=True, gc=False):
     display: str | None = None
     time: str | None = None
     standing: bool = False
+    source_id: OptionalName = None
 
     @property
     def key(self) -> str:
         return condition_key(self.system, self.code)
-
-    def as_event(self, patient_id: str, encounter: str, encounter_time: str | None = None) -> "Condition":
-        return Condition(
-            patient_id=patient_id,
-            encounter_id=encounter or None,
-            time=self.time or encounter_time,
-            code=self.code,
-            system=self.system,
-            display=self.display,
-            standing=self.standing,
-        )
 
 
 class _Event(Struct, tag_field="type", tag=str.lower, omit_defaults=True, kw_only=True, gc=False):
@@ -121,33 +111,48 @@ class Patient(_Event, kw_only=True):
 
 
 class Condition(_EncounterEvent, kw_only=True):
-    """The patient reported a condition. A standing one is one that the patient came with."""
+    """The patient reported a condition. A standing one is one that the patient came with.
+
+    `source_id` is the sender's own id for it. The event takes the place of the patient's earlier one with that id.
+    """
 
     code: Name
     system: OptionalName = None
     display: str | None = None
     standing: bool = False
+    source_id: OptionalName = None
 
     def __post_init__(self) -> None:
         _normalise(self)
 
     def report(self) -> Report:
-        return Report(self.code, self.system, self.display, self.time, self.standing)
+        return Report(self.code, self.system, self.display, self.time, self.standing, self.source_id or None)
 
 
 class Retract(_EncounterEvent, kw_only=True):
-    """Takes one condition out of an encounter, or out of the standing conditions."""
+    """Takes out the condition that has this `source_id`, or this code in an encounter or among the standing ones.
 
-    code: Name
+    If it has both, the code reaches only a condition that came with no source id.
+    """
+
+    code: Name | None = None
     system: OptionalName = None
+    source_id: OptionalName = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.system, self.code = _identified(self.system, self.code)
+        if self.code:
+            self.system, self.code = _identified(self.system, self.code)
+        elif not self.source_id:
+            raise ValueError("a retract needs a `code` or a `source_id`")
+
+    @property
+    def key(self) -> str | None:
+        return condition_key(self.system, self.code) if self.code else None
 
 
 class Replace(_EncounterEvent, kw_only=True):
-    """States the whole of an encounter's conditions."""
+    """States the whole of an encounter's conditions. If it has a date, the encounter moves to it."""
 
     conditions: Annotated[list[Report], Meta(max_length=limits.CONDITIONS_PER_ENCOUNTER)]
 
@@ -198,18 +203,28 @@ class Death(_Event, kw_only=True):
         moment(self.time)
 
 
+class Alive(_Event, kw_only=True):
+    """Takes back a death."""
+
+
 class Merge(_Event, kw_only=True):
     """Moves the patient's record into another's. Later events for the old id follow it."""
 
     into: Name
 
 
+class Unmerge(_Event, kw_only=True):
+    """Gives a merged id back all that was sent under it, before the merge and since."""
+
+    survivor: Name = msgspec.field(name="from")
+
+
 class Erase(_Event, kw_only=True):
-    """Forgets the patient."""
+    """Forgets the patient, under all of their ids."""
 
 
-Change = Patient | Condition | Observed | Death | Retract | Replace | Cancel  # of one patient's record
-Event = Change | Merge | Erase
+Change = Patient | Condition | Observed | Death | Alive | Retract | Replace | Cancel  # of one patient's record
+Event = Change | Merge | Unmerge | Erase
 
 
 def reported_keys(event: Event) -> list[str]:

@@ -1,27 +1,38 @@
-"""The state machine for merges and erasures. Files, `Predictor` and the worker all drive it.
+"""The state machine for merges, unmerges and erasures. Files, `Predictor` and the worker all drive it.
 
-An id's state is its record, which either holds a patient or names the survivor that it was merged into. A step reads
-one delivery for one id, changes only that id's record, and says what must go on to other ids. It reads no clock and
+An id's state is its master record, which either holds a patient or names the id that it was merged into. A step reads
+one delivery for one id, changes only that id's state, and says what must go on to other ids. It reads no clock and
 does no I/O. The driver carries the deliveries: `Population` in memory, and the worker through Kafka.
+
+A merged id passes everything on. The survivor alone says who is merged into them, and sends back whatever comes
+through an id that they no longer list.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Literal, NamedTuple
 
 from msgspec.structs import replace
 
 from harm_stream.errors import InputError
-from harm_stream.records import limits
+from harm_stream.records import earlier_merges, limits
 from harm_stream.records.authorities import check_same
-from harm_stream.records.events import Erase, Event, Merge
-from harm_stream.records.record import Record
+from harm_stream.records.corrections import finds_nothing
+from harm_stream.records.events import Change, Erase, Event, Merge, Unmerge
+from harm_stream.records.master import Master
 
 Role = Literal[
     "event",  # as a producer sent it
+    "handover",  # a merged patient, on their way to the survivor
+    "release",  # a merged id is free again. It gets its patient back, unless they were erased.
+    # The worker puts the events of several ids in order with these two, which never reach `step`.
+    "notice",
+    "probe",
+    # Releases 0.1 and 0.2 wrote these.
     "part",  # a piece of a merged record
     "merged",  # the end of that record
-    "forget",  # drop this merged-away id, because its survivor was erased
+    "forget",  # a merged id is free again, because its survivor was erased
 ]
+EARLIER_ROLES = ("part", "merged", "forget")
 
 
 class Delivery(NamedTuple):
@@ -29,88 +40,184 @@ class Delivery(NamedTuple):
 
     event: Event
     role: Role = "event"
-    trail: Sequence[str] = ()  # the merged-away ids that it has passed through
+    trail: Sequence[str] = ()  # the merged ids that it has passed through
+    is_returned: bool = False  # by a survivor who no longer lists this id
+    patient: Master | None = None  # with "handover" and "release"
+    senior: tuple[int, str] | None = None  # with "handover", the least `_seniority` of the ids in its trail
     aliases: Sequence[str] = ()  # with "merged", the ids that the survivor takes over
+
+    @property
+    def sent_under(self) -> str:
+        """The id that the event first named."""
+        return self.trail[0] if self.trail else self.event.patient_id
+
+    def to(self, patient_id: str, trail: Sequence[str], *, is_returned: bool = False) -> "Delivery":
+        event = replace(self.event, patient_id=patient_id, id_authority=None)
+        return self._replace(event=event, trail=trail, is_returned=is_returned)
 
 
 class Step(NamedTuple):
     """What the driver must do once a delivery has been read."""
 
     onward: Sequence[Delivery] = ()  # carry these, in order
-    erases: bool = False  # remove the record
-    answers: bool = False  # the event has ended here, so answer it from this record
+    erases: bool = False  # the id now holds nothing, and nothing of what it held may be kept
+    answers: bool = False  # the event has ended here, so answer it from this id's record
+    found_nothing: bool = False  # it was a correction of something that the patient does not have
+    freed_from: str | None = None  # the id that this one was merged into until now
+    refusal: InputError | None = None  # reject the event, once `onward` has been carried
 
 
-_NOTHING = Step()
 _ANSWER = Step(answers=True)
 
 
-def step(record: Record, delivery: Delivery) -> Step:
-    """Read a delivery for the record's id. Raises `InputError` if the event is refused.
+def step(master: Master, delivery: Delivery) -> Step:
+    """Read a delivery for the master record's id. Raises `InputError` if the event is refused, and nothing changes.
 
-    >>> old = Record("p2")
+    >>> old = Master("p2")
     >>> _ = step(old, Delivery(Merge(patient_id="p2", into="p1")))
     >>> step(old, Delivery(Erase(patient_id="p2"))).onward[0].event.patient_id
     'p1'
     """
-    event = delivery.event
-    if delivery.role == "forget":
-        return Step(erases=record.merged_into is not None)
-    if event.id_authority is not None:
-        check_same(record.authority, event.id_authority)
-        record.authority = record.authority or event.id_authority
-    if record.merged_into is not None and not _ends_a_circle(record.patient_id, delivery.trail):
-        readdressed = replace(event, patient_id=record.merged_into, id_authority=None)
-        return Step([delivery._replace(event=readdressed, trail=[*delivery.trail, record.patient_id])])
+    if delivery.role in ("release", "forget") or _ends_a_circle(master, delivery):
+        return _free(master, delivery)
+    authority = delivery.event.id_authority
+    if authority is not None:
+        check_same(master.own.authority, authority)
+    elsewhere = redirect(master, delivery)
+    done = Step([elsewhere]) if elsewhere else _read(master, delivery)
+    if authority is not None and not (done.erases or done.found_nothing):
+        master.name_authority(authority)
+    return done
 
-    record.merged_into = None  # an id that ends a circle of merges is a patient again
+
+def redirect(master: Master, delivery: Delivery) -> Delivery | None:
+    """The delivery as it must go on, if it is not for the patient whom this id holds."""
+    is_earlier = delivery.role in EARLIER_ROLES
+    if delivery.is_returned or (is_earlier and earlier_merges.ends_a_circle(master.patient_id, delivery.trail)):
+        master.merged_into = None  # nobody holds this id, though no release has said so
+    if master.merged_into is not None:
+        passed_on = delivery.to(master.merged_into, [*delivery.trail, master.patient_id])
+        return passed_on._replace(senior=min(delivery.senior, _seniority(master))) if delivery.senior else passed_on
+    unlisted = None if is_earlier else last_unlisted(master, delivery)
+    if unlisted is None:
+        return None
+    return delivery.to(unlisted, delivery.trail[: delivery.trail.index(unlisted)], is_returned=True)
+
+
+def last_unlisted(master: Master, delivery: Delivery) -> str | None:
+    """The latest id that the delivery came through, of those that are not this patient's."""
+    arriving = delivery.patient or ()
+    return next((one for one in reversed(delivery.trail) if one not in master and one not in arriving), None)
+
+
+def erased_on_the_way(delivery: Delivery) -> list[Delivery]:
+    """The deliveries that free the ids of a merged patient, whose survivor was erased before they arrived."""
+    patient = delivery.patient
+    return _erased([patient.patient_id, *patient.links] if patient else delivery.aliases)
+
+
+def given_back(patient: Master, event: Event) -> Delivery:
+    return Delivery(event, "release", patient=patient).to(patient.patient_id, trail=())
+
+
+def _read(master: Master, delivery: Delivery) -> Step:
+    event = delivery.event
     if isinstance(event, Erase):
-        return Step(forget(record.aliases), erases=True, answers=True)
+        return Step(_erased(master.clear().links), erases=True, answers=True)
+    if isinstance(event, Unmerge):
+        return _unmerge(master, delivery.sent_under, event)
     if isinstance(event, Merge):
-        return _merge(record, event, delivery)
+        return _merge(master, event, delivery)
     if delivery.role == "part":
-        record.inherit(event)
-        return _NOTHING  # the merge is answered once, after its last part
-    record.apply(event)
+        earlier_merges.inherit(master, event)
+        master.is_known = True
+        return Step()  # the merge is answered once, after its last part
+    return _change(master, delivery.sent_under, event)
+
+
+def _change(master: Master, sent_under: str, event: Change) -> Step:
+    if all(finds_nothing(event, record) for record in master.records()):
+        if master.is_known:
+            master.apply(event, sent_under)  # which notes its id
+        return Step(answers=True, found_nothing=True)
+    master.apply(event, sent_under)
+    master.is_known = True
     return _ANSWER
 
 
-def forget(aliases: Sequence[str]) -> list[Delivery]:
-    """The deliveries that free these merged-away ids."""
-    return [Delivery(Erase(patient_id=alias), "forget") for alias in aliases]
-
-
-def _merge(record: Record, merge: Merge, delivery: Delivery) -> Step:
+def _merge(master: Master, merge: Merge, delivery: Delivery) -> Step:
+    if delivery.patient is not None:
+        return _take_in(master, merge, delivery.patient)
+    master.is_known = True
     if delivery.role == "merged":
-        _add_aliases(record, delivery.aliases)
+        master.link_mixed(list(delivery.aliases))
         return _ANSWER
-    if merge.into == record.patient_id or merge.into in record.aliases:
+    if merge.into in master:
         return _ANSWER  # they are one patient already
-    return Step(_hand_over(record, merge))
+    patient = master.clear()
+    master.merged_into = merge.into
+    master.rank = patient.rank
+    master.own.authority = patient.own.authority
+    handover = Delivery(merge, "handover", patient=patient, senior=_seniority(master))
+    return Step([handover.to(merge.into, [master.patient_id])])
 
 
-def _hand_over(record: Record, merge: Merge) -> list[Delivery]:
-    """Send the whole record to the survivor, and leave only a pointer to them behind."""
-    trail = [record.patient_id]
-    parts = [Delivery(part, "part", trail) for part in record.handover(merge.into)]
-    end = replace(merge, patient_id=merge.into, id_authority=None)
-    aliases = [record.patient_id, *record.aliases]
-    record.clear()
-    record.merged_into = merge.into
-    return [*parts, Delivery(end, "merged", trail, aliases)]
+def _take_in(master: Master, merge: Merge, patient: Master) -> Step:
+    if master.count_encounters() + patient.count_encounters() > limits.ENCOUNTERS:
+        cause = f"the merge would take the patient past the limit of {limits.ENCOUNTERS:,} encounters"
+    elif any(record.patient_id in patient for record in master.records()):
+        cause = "the survivor already holds a record under one of the merged ids"
+    else:
+        master.link(patient, merge.into if merge.into in master else master.patient_id)
+        master.is_known = True
+        return _ANSWER
+    return Step([given_back(patient, merge)], refusal=InputError(f"{cause}, so the two stay apart"))
 
 
-def _add_aliases(record: Record, ids: Sequence[str]) -> None:
-    distinct = dict.fromkeys([*record.aliases, *ids])
-    aliases = [alias for alias in distinct if alias != record.patient_id]
-    if len(aliases) > limits.MERGED_IDS:
-        raise InputError(f"the patient is past the limit of {limits.MERGED_IDS} merged ids")
-    record.aliases = aliases
+def _unmerge(master: Master, patient_id: str, event: Unmerge) -> Step:
+    link = master.links.get(patient_id)
+    survivor = event.survivor
+    if link is None or survivor not in master or patient_id in (survivor, *master.path_from(survivor)):
+        raise InputError("`patient_id` is not merged into the patient that `from` names")
+    if link.record is None:
+        raise InputError(
+            "release 0.2 or earlier applied this merge, and did not keep the two records apart. Erase the patient, "
+            "and send both histories again"
+        )
+    return Step([given_back(master.unlink(patient_id), event)])
 
 
-def _ends_a_circle(patient_id: str, trail: Sequence[str]) -> bool:
-    """Ids merged into each other at the same moment relay in a circle. The least of them survives."""
-    if patient_id not in trail:
-        return False
-    circle = trail[trail.index(patient_id) :]
-    return patient_id == min(circle)
+def _erased(merged_ids: Iterable[str]) -> list[Delivery]:
+    return [Delivery(Erase(patient_id=merged_id), "release") for merged_id in merged_ids]
+
+
+def _free(master: Master, delivery: Delivery) -> Step:
+    """End the merge of this id. It has its patient back, or nothing if they were erased."""
+    survivor = master.merged_into
+    if survivor is None:
+        if delivery.patient is not None:
+            raise InputError("this id's record came back from a merge too late. Send its earlier events again")
+        return Step()
+    if delivery.patient is None:
+        master.clear()
+        return Step(erases=True, freed_from=None if delivery.role == "forget" else survivor)
+    authority = master.own.authority
+    master.become(delivery.patient)
+    if authority is not None:
+        master.name_authority(authority)
+    was_refused = delivery.role == "release" and isinstance(delivery.event, Merge)
+    return Step(answers=not was_refused, freed_from=survivor)
+
+
+def _seniority(master: Master) -> tuple[int, str]:
+    """The least is the highest rank, and then the least id."""
+    return -master.rank, master.patient_id
+
+
+def _ends_a_circle(master: Master, delivery: Delivery) -> bool:
+    """Ids that are merged into each other at the same moment pass their patients round in a circle.
+
+    The most senior id takes its own back, and then the others'. This is the election of Chang and Roberts (1979).
+    """
+    is_own = delivery.patient is not None and delivery.patient.patient_id == master.patient_id
+    return is_own and delivery.senior == _seniority(master)

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 from harm_stream.records.events import Event
+from harm_stream.records.master import Master
 from harm_stream.records.merging import Delivery, step
 from harm_stream.records.record import Record
 
@@ -18,7 +19,7 @@ class Population:
     """
 
     def __init__(self) -> None:
-        self._by_id: dict[str, Record] = {}  # merged-away ids are here too
+        self._by_id: dict[str, Master] = {}  # merged ids are here too
 
     @classmethod
     def of(cls, events: Iterable[Event]) -> "Population":
@@ -29,34 +30,37 @@ class Population:
 
     def copy(self) -> "Population":
         other = Population()
-        other._by_id = {patient_id: record.copy() for patient_id, record in self._by_id.items()}
+        other._by_id = {patient_id: master.copy() for patient_id, master in self._by_id.items()}
         return other
 
     def records(self) -> list[Record]:
         """One for each patient."""
-        return [record for record in self._by_id.values() if record.merged_into is None]
+        return [master.record for master in self._by_id.values() if master.merged_into is None]
 
     def find(self, patient_id: str) -> Record:
         """The record of the patient who has this id, or an empty one that is not kept."""
-        record = self._by_id.get(patient_id) or Record(patient_id)
-        while record.merged_into is not None:
-            record = self._by_id[record.merged_into]
-        return record
+        master = self._by_id.get(patient_id) or Master(patient_id)
+        while master.merged_into is not None:
+            master = self._by_id[master.merged_into]
+        return master.record
 
-    def apply(self, event: Event) -> Record:
-        """Apply the event, and return the record that answers it."""
+    def apply(self, event: Event) -> Master:
+        """Apply the event, and return the patient whose record answers it."""
         waiting = [Delivery(event)]
+        refusal = None
         while waiting:
             delivery = waiting.pop()
             patient_id = delivery.event.patient_id
-            record = self._by_id.get(patient_id) or Record(patient_id)
-            onward, erases, answers = step(record, delivery)
-            if erases:
-                self._by_id.pop(patient_id, None)
-                record = Record(patient_id)
+            master = self._by_id.get(patient_id) or Master(patient_id)
+            done = step(master, delivery)
+            if master.is_known or master.merged_into is not None:
+                self._by_id[patient_id] = master
             else:
-                self._by_id[patient_id] = record
-            if answers:
-                answering = record
-            waiting += reversed(onward)
+                self._by_id.pop(patient_id, None)
+            if done.answers:
+                answering = master
+            refusal = refusal or done.refusal
+            waiting += reversed(done.onward)
+        if refusal:
+            raise refusal
         return answering

@@ -1,7 +1,7 @@
 """A patient's traits through time, and their age on any day."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from typing import NamedTuple
 
 import msgspec
@@ -75,7 +75,7 @@ class TraitHistory(Struct, array_like=True, frozen=True, gc=False):
             statement = Statement(holds_from, None if value == "" else value)
             earlier = [one for one in self._statements(name) if one.day < holds_from]
             changed[name] = earlier if earlier and _repeats(name, earlier[-1], statement) else [*earlier, statement]
-        return self._with(changed)
+        return self._with(changed)._within_limits()
 
     def inherited(self, event: Patient) -> "TraitHistory":
         """With a merged record's values, which fill only the time before the survivor's own."""
@@ -86,6 +86,21 @@ class TraitHistory(Struct, array_like=True, frozen=True, gc=False):
             if not own or day < own[0].day:
                 changed[name] = [Statement(day, value), *own]
         return self._with(changed)
+
+    def joined(self, other: "TraitHistory") -> "TraitHistory":
+        """With all of a merged record's values, as `inherited` takes them."""
+        history = self
+        for event in reversed(list(other.events("merged"))):
+            history = history.inherited(event)
+        return history
+
+    def only(self, names: Container[str]) -> "TraitHistory":
+        """Without the traits that are not named."""
+        return self._with({name: [] for name in self.names() if name not in names})
+
+    def names(self) -> set[str]:
+        """Of the traits that the patient has, or once had."""
+        return self.current.keys() | self.dated.keys()
 
     def events(self, patient_id: str) -> Iterator[Patient]:
         """The events that say the same, oldest first for each trait. An age is given with its day."""
@@ -148,16 +163,19 @@ class TraitHistory(Struct, array_like=True, frozen=True, gc=False):
         latest = {name: statements[-1].value if statements else None for name, statements in changed.items()}
         current = {name: value for name, value in (self.current | latest).items() if value is not None}
         dated = {name: said for name, said in (self.dated | changed).items() if said and said[-1].day}
-        if len(current) > limits.TRAITS or len(_packed(current)) > limits.TRAIT_BYTES:
+        return replace(self, current=current, dated=dated)
+
+    def _within_limits(self) -> "TraitHistory":
+        if len(self.current) > limits.TRAITS or len(_packed(self.current)) > limits.TRAIT_BYTES:
             raise InputError(
                 f"the patient is past the limit of {limits.TRAITS} traits or {limits.TRAIT_BYTES:,} bytes of them"
             )
-        if dated and len(_packed(dated)) > limits.DATED_TRAIT_BYTES:
+        if self.dated and len(_packed(self.dated)) > limits.DATED_TRAIT_BYTES:
             raise InputError(
                 f"the patient is past the limit of {limits.DATED_TRAIT_BYTES:,} bytes of dated traits. A patient "
                 "event with no age_at clears the past values of the traits that it names"
             )
-        return replace(self, current=current, dated=dated)
+        return self
 
 
 NO_TRAITS = TraitHistory()

@@ -7,7 +7,6 @@ import msgspec
 from aiohttp import web
 
 from harm_stream.errors import RefusedError, UsageError
-from harm_stream.records import limits
 from harm_stream.records.record import Record
 from harm_stream.serve.answers import json_answer, try_again
 from harm_stream.serve.peers import Peers
@@ -48,22 +47,28 @@ class PatientRoutes:
         `is_meant` is asked of the record that has the given id itself.
         """
         patient_id = unquote(read.request.headers.get(_SURVIVOR, "")) or given_id
-        for _ in range(limits.MERGED_IDS + 1):
+        followed: set[str] = set()  # ids that are merged into each other at once point in a circle for a moment
+        while self._worker.can_answer and patient_id not in followed:
             read.patient_id = patient_id
-            if not self._worker.can_answer:
-                break
+            followed.add(patient_id)
             try:
                 patient = self._worker.find(patient_id)
             except DamagedPatientError as error:
                 raise web.HTTPInternalServerError(text=f"No answer: {error}.") from None
             if patient is None:
                 survivor = {_SURVIVOR: quote(patient_id)} if patient_id != given_id else {}
-                return await self._peers.forward(read.request, patient_id, headers=survivor)
-            if patient_id == given_id and not is_meant(patient.record):
+                return await self._peers.forward(
+                    read.request, patient_id, headers=survivor, is_nearer=len(followed) > 1
+                )
+            master = patient.master
+            if patient_id == given_id and not is_meant(master.own):
                 return None
-            if patient.record.merged_into is None:
-                return patient.record if patient.exists else None
-            patient_id = patient.record.merged_into
+            if master.merged_into is not None:
+                patient_id = master.merged_into
+            elif given_id in master:
+                return master.record if master.is_known else None
+            else:  # a merge, an unmerge or an erasure has reached one of the two ids and not yet the other
+                break
         raise try_again()
 
     def render(self, record: Record, view_name: str, query: Query) -> web.Response:

@@ -8,7 +8,6 @@ import aiohttp
 from aiohttp import hdrs, web
 from yarl import URL
 
-from harm_stream.records import limits
 from harm_stream.serve.answers import PRIVATE, try_again
 from harm_stream.serve.reads import AUDITED, CLIENT, VIEWING
 from harm_stream.stream.worker.agent import Worker
@@ -17,6 +16,7 @@ log = logging.getLogger(__name__)
 
 # This header gains a dot at each worker, so that a request cannot circle between them for ever.
 _HOPS = "Harm-Hops"
+_MOST_HOPS = 10
 _PEER_SECONDS = 10
 _REQUEST_HEADERS = (hdrs.AUTHORIZATION, VIEWING, CLIENT)
 _ANSWER_HEADERS = (hdrs.CONTENT_TYPE, hdrs.WWW_AUTHENTICATE, hdrs.RETRY_AFTER, AUDITED)
@@ -29,18 +29,27 @@ class Peers:
 
     async def session(self, _: web.Application) -> AsyncIterator[None]:
         """Keep a client for as long as the app runs."""
-        connector = aiohttp.TCPConnector(ssl=self._trust)
+        connector = aiohttp.TCPConnector(ssl=self._trust, limit=0)  # a chain of merges may lead back here many times
         timeout = aiohttp.ClientTimeout(total=_PEER_SECONDS)
         async with aiohttp.ClientSession(connector=connector, timeout=timeout) as self._client:
             yield
 
     async def forward(
-        self, request: web.Request, key: str, *, path: str | None = None, headers: Mapping[str, str] = {}
+        self,
+        request: web.Request,
+        key: str,
+        *,
+        path: str | None = None,
+        headers: Mapping[str, str] = {},
+        is_nearer: bool = False,
     ) -> web.Response:
-        """Put the request to the worker that owns the key, at the same path or another."""
+        """Put the request to the worker that owns the key, at the same path or another.
+
+        `is_nearer` says that this worker has followed a merge, so that the request is not merely circling.
+        """
         owner = self._worker.owner_url(key)
-        hops = request.headers.get(_HOPS, "") + "."
-        if owner is None or len(hops) > limits.MERGED_IDS + 1:
+        hops = "." if is_nearer else request.headers.get(_HOPS, "") + "."
+        if owner is None or len(hops) > _MOST_HOPS:
             raise try_again()
         url = URL(owner.rstrip("/") + (path or request.rel_url.raw_path_qs), encoded=True)
         sent = {CLIENT: request.remote or "", **_kept(request.headers, _REQUEST_HEADERS), _HOPS: hops, **headers}

@@ -18,12 +18,14 @@ from harm_stream.errors import InputError, RefusedError
 from harm_stream.stream.kafka.cluster import Cluster, partition_of
 from harm_stream.stream.kafka.producer import Outgoing, Producer
 from harm_stream.stream.kafka.reading import offset_ranges
+from harm_stream.stream.kafka.sender import notice
 from harm_stream.stream.preflight.findings import Severity, act_on
 from harm_stream.stream.preflight.partition_status import PartitionStatus, read_statuses
 from harm_stream.stream.preflight.settings import check_topics
 from harm_stream.stream.snapshots import open_registry
 from harm_stream.stream.state.changelog import StoredPartition, partition_ends, read_partition
-from harm_stream.stream.state.encoding import Write, is_head, owner_of_chunk
+from harm_stream.stream.state.chunks import Write, is_head, owner_of_chunk
+from harm_stream.stream.state.encoding import is_waiting
 from harm_stream.stream.state.erasures import ERASURE_MARK, decode_erasure
 from harm_stream.stream.state.progress import PROGRESS_KEY, Progress, decode_progress
 
@@ -137,6 +139,7 @@ async def restore(cluster: Cluster, path: Path, keep: int) -> Summary:
         return Outgoing(cluster.changelog, partition, write.key, write.value)
 
     patients = 0
+    waiting_ids = []
     async with Producer(cluster) as producer:
         unfinished = Progress(version=1, partitions=count, restoring=True)
         await producer.deliver([outgoing(partition, unfinished.write()) for partition in range(count)])
@@ -145,10 +148,14 @@ async def restore(cluster: Cluster, path: Path, keep: int) -> Summary:
         for item in _items(path):
             if isinstance(item, _Entry):
                 patients += is_head(item.key)
+                if is_head(item.key) and is_waiting(item.value):
+                    waiting_ids.append(item.key.decode())
                 pending.append(outgoing(_partition_for(item, count), Write(item.key, item.value)))
             if len(pending) == _WRITES_AT_ONCE or isinstance(item, _Trailer):
                 await producer.deliver(pending)
                 pending = []
+        # The probes that these patients wait for may be on another cluster. Any message makes them ask again.
+        await producer.deliver([notice(cluster.events, count, one, merged_id=one) for one in waiting_ids])
         if header.snapshot:
             async with open_registry(cluster, to_write=True) as registry:
                 await registry.publish(header.snapshot, keep)

@@ -17,7 +17,7 @@ from harm_stream.stream.state.erasures import ERASURE_MARK, decode_erasure, eras
 IsMeant = Callable[[RejectedMessage], bool]
 
 # A rejected message need not be JSON, so its ids are looked for and not parsed.
-_ID_FIELD = re.compile(rb'"(?:patient_id|into)"\s*:\s*("(?:[^"\\]|\\.){0,2000}"|[\d.]{1,40})')
+_ID_FIELD = re.compile(rb'"(?:patient_id|into|from)"\s*:\s*("(?:[^"\\]|\\.){0,2000}"|[\d.]{1,40})')
 
 
 def ids_in(message: RejectedMessage) -> set[str]:

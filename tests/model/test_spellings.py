@@ -11,6 +11,7 @@ from harm_stream.model.traits import Category, trait_row
 from harm_stream.records.codes import ICD_10, identify
 from harm_stream.records.encounters import Encounter
 from harm_stream.records.events import Report, Retract, condition_key
+from harm_stream.records.master import Master
 from harm_stream.records.record import Record
 from harm_stream.stream.state.encoding import StoredPatient
 from testbed.command import condition
@@ -44,7 +45,9 @@ def test_a_snapshot_that_was_fitted_on_a_padded_code_meets_the_plain_one(snapsho
 
 def test_a_stored_patients_padded_code_is_reached_by_a_retraction():
     reports = [Report("I10.X", ICD_10), Report("I10", ICD_10), Report("J45.X", ICD_10)]
-    table = dict(StoredPatient(Record("a", [Encounter("e", None, reports)])).save())
+    patient = StoredPatient(Master("a", Record("a", [Encounter("e", None, reports)])))
+    patient.master.is_known = True
+    table = dict(patient.save({}.get))
     record = StoredPatient.load("a", table.get).record
     record.apply(Retract(patient_id="a", encounter_id="e", system=ICD_10, code="J45X"))
     assert [report.code for report in record.reports_in("e")] == ["I10"]

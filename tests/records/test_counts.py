@@ -41,7 +41,7 @@ def test_counts_kept_event_by_event_equal_a_recount(feed, ordered, window):
     counting = Counting({code: column for column, code in enumerate(CODES[:4])}, ordered, window)
     population = Population()
     for event in feed:
-        record = population.apply(make_event(event))
+        record = population.apply(make_event(event)).record
         table, encounters = record.counts(counting), counted_encounters(record, window)
         known = [*CODES[:4], *table.unknown]
         assert set(table.unknown) == {code for codes in encounters for code in codes} - set(CODES[:4])
@@ -58,7 +58,7 @@ def test_a_table_that_is_counted_at_once_is_the_same_and_can_be_undone_alike(fee
     counting = Counting({code: column for column, code in enumerate(CODES[:3])}, ordered=True, repeat_window=0)
     population = Population()
     for event in feed:
-        record = population.apply(make_event(event))
+        record = population.apply(make_event(event)).record
     encounters = [encounter.reports for encounter in record.timeline]
     one_by_one = CountTable(counting)
     at_once = CountTable(counting)

@@ -16,7 +16,7 @@ from harm_stream.errors import LastingBrokerError
 from harm_stream.stream.kafka.cluster import Cluster
 from harm_stream.stream.kafka.oauth import Grant, token_provider
 from harm_stream.stream.kafka.security import Security, TlsFiles
-from harm_stream.stream.state.encoding import Write
+from harm_stream.stream.state.chunks import Write
 from harm_stream.stream.worker.faust_internals.app import WorkerApp, _Tables
 from harm_stream.stream.worker.faust_internals.consumer import FAUST_LOG, BatchConsumer, _Thread
 from tests.support.scripted_kafka import scripted_kafka

@@ -1,6 +1,8 @@
 """The worker's processor on every partition, with queues in place of Kafka and dicts in place of the table."""
 
+import copy
 import json
+import time
 from collections import defaultdict, deque
 
 from aiokafka import ConsumerRecord
@@ -8,11 +10,14 @@ from aiokafka import ConsumerRecord
 from harm_stream.feeds.identity import Identity
 from harm_stream.model.predictor import Recommender
 from harm_stream.model.settings import Serving
+from harm_stream.records.events import make_event
 from harm_stream.stream.kafka.cluster import Cluster, Layout, partition_of
 from harm_stream.stream.kafka.producer import Outgoing
+from harm_stream.stream.kafka.sender import EventSender
 from harm_stream.stream.state.encoding import StoredPatient
 from harm_stream.stream.state.patients import PatientStore
 from harm_stream.stream.state.progress import Progress
+from harm_stream.stream.worker.answers import Answers
 from harm_stream.stream.worker.metrics import Metrics
 from harm_stream.stream.worker.processor import Processor
 
@@ -30,6 +35,7 @@ class Workers:
         self.progress = {number: Progress(version=1, partitions=partitions) for number in range(partitions)}
         self._ends = [0] * partitions
         self._clock = 0
+        self._sender = EventSender(self.cluster, partitions, producer=None)
         self.restart()
 
     def restart(self):
@@ -37,7 +43,9 @@ class Workers:
         self._patients = PatientStore(lambda partition, key: self.tables[partition].get(key), partitions)
         self._patients.progress = self.progress
         layout = Layout("", {self.cluster.predictions: 1}, needs={})
-        self._processor = Processor(self.cluster, layout, self._patients, self.recommender, self.metrics, Identity())
+        self._processor = Processor(
+            self._patients, Answers(self.cluster, layout, self.recommender, self.metrics, Identity())
+        )
 
     def owner(self, patient_id):
         return partition_of(patient_id, len(self.tables))
@@ -49,7 +57,7 @@ class Workers:
         return self.append(Outgoing(self.cluster.events, partition, None, value))
 
     def append(self, outgoing):
-        self._clock += 1
+        self._clock = max(self._clock + 1, time.time_ns() // 1_000_000)
         offset = self._ends[outgoing.partition]
         self._ends[outgoing.partition] += 1
         place = (outgoing.topic, outgoing.partition, offset, self._clock, 0)
@@ -57,10 +65,34 @@ class Workers:
         self.waiting[outgoing.partition].append(message)
         return message
 
-    def read(self, partition):
-        """Process and commit the partition's next message, and return all that it caused."""
-        caused = self._processor.process(self.waiting[partition].popleft())
-        for number, (key, value) in self._patients.flush():
+    def as_sent(self, events):
+        """The messages that `send` writes for these events, in order."""
+        return [message for batch in self._sender.batches(map(make_event, events)) for message in batch]
+
+    def read(self, partition, messages=1):
+        """Process and commit the partition's next messages, and return all that they caused."""
+        _, caused, writes = self._process(partition, messages)
+        self._write(caused, writes)
+        return caused
+
+    def crash(self, partition, messages, share):
+        """Stop after this share of a batch's writes, as a worker without transactions can, and start again."""
+        progress = copy.deepcopy(self.progress[partition])
+        batch, caused, writes = self._process(partition, messages)
+        kept = round(share * (len(caused) + len(writes)))
+        self._write(caused[:kept], writes[: max(0, kept - len(caused))])
+        self.progress[partition] = progress
+        self.waiting[partition].extendleft(reversed(batch))
+        self.restart()
+
+    def _process(self, partition, messages):
+        waiting = self.waiting[partition]
+        batch = [waiting.popleft() for _ in range(min(messages, len(waiting)))]
+        caused = [outgoing for message in batch for outgoing in self._processor.process(message)]
+        return batch, caused, self._patients.flush()
+
+    def _write(self, caused, writes):
+        for number, (key, value) in writes:
             self.tables[number].pop(key, None)
             if value is not None:
                 self.tables[number][key] = value
@@ -69,7 +101,6 @@ class Workers:
                 self.append(outgoing)
             else:
                 self.written[outgoing.topic].append(json.loads(outgoing.value))
-        return caused
 
     def settle(self, choose=min):
         """Read until nothing waits. `choose` picks the next partition from those that have messages."""
@@ -91,12 +122,12 @@ class Workers:
         return [reject["cause"] for reject in self.written[self.cluster.rejects]]
 
     def stored(self, patient_id):
-        """The id's own record, from the table."""
-        return StoredPatient.load(patient_id, self.tables[self.owner(patient_id)].get).record
+        """The id's own state, from the table."""
+        return StoredPatient.load(patient_id, self.tables[self.owner(patient_id)].get)
 
     def find(self, patient_id):
         """The record of the patient who has this id."""
-        record = self.stored(patient_id)
-        while record.merged_into is not None:
-            record = self.stored(record.merged_into)
-        return record
+        master = self.stored(patient_id).master
+        while master.merged_into is not None:
+            master = self.stored(master.merged_into).master
+        return master.record

@@ -19,7 +19,7 @@ def grouped(event: Event, matching: Matching) -> Event:
 
 def _grouped(coded: _Coded, matching: Matching) -> _Coded:
     for code_map in matching.maps:
-        if group := code_map.find(coded.system, coded.code, matching.bare_system):
+        if coded.code and (group := code_map.find(coded.system, coded.code, matching.bare_system)):
             named = {} if isinstance(coded, Retract) else {"display": group.display}
             coded = replace(coded, system=group.system, code=group.code, **named)
     return coded

@@ -2,20 +2,20 @@
 
 import asyncio
 import queue
-from collections.abc import Iterable
+import time
+from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
-
-from cachetools import FIFOCache
+from itertools import groupby
 
 from harm_stream.errors import InputError
 from harm_stream.records import limits
-from harm_stream.records.events import Event, Merge, encode_event
+from harm_stream.records.events import Erase, Event, Merge, Patient, Unmerge, encode_event
 from harm_stream.stream.kafka.cluster import Cluster, partition_of
+from harm_stream.stream.kafka.headers import NO_SOURCE, STAMP, Relay
 from harm_stream.stream.kafka.producer import Outgoing, Producer
 
 _BATCH_EVENTS = 5000
-_REMEMBERED_MERGES = 100_000
 
 
 def check_size(event: Event) -> Event:
@@ -28,33 +28,51 @@ def check_size(event: Event) -> Event:
 class EventSender:
     """Sends events so that workers apply them in the order given, across a merge too.
 
-    Kafka orders nothing between two partitions. So a merge waits for all before it, and the survivor's
-    later events queue behind the merge in its partition, from where the worker relays them.
+    Kafka orders nothing between two partitions. So each event is stamped, by which a survivor sorts those of their
+    several ids, and a survivor is given notice of each merge. See `harm_stream.stream.ordering`.
     """
 
     def __init__(self, cluster: Cluster, partitions: int, producer: Producer) -> None:
         self._topic = cluster.events
         self._partitions = partitions
         self._producer = producer
-        # For each survivor of a merge, the partition that the merge went to.
-        self._detours: FIFOCache[str, int] = FIFOCache(_REMEMBERED_MERGES)
+        self._stamp = 0
 
     async def send(self, events: Iterable[Event]) -> None:
         """Return once Kafka has all of the events."""
-        pending: list[Outgoing] = []
-        for event in events:
-            partition = self._partition_for(event.patient_id)
-            if isinstance(event, Merge) and event.into != event.patient_id:
-                await self._producer.deliver(pending)
-                pending = []
-                self._detours.setdefault(event.into, partition)
-            pending.append(Outgoing(self._topic, partition, event.patient_id.encode(), encode_event(event)))
-        await self._producer.deliver(pending)
+        for batch in self.batches(events):
+            await self._producer.deliver(batch)
 
-    def _partition_for(self, patient_id: str) -> int:
-        if patient_id in self._detours:
-            return self._detours[patient_id]
-        return partition_of(patient_id, self._partitions)
+    def batches(self, events: Iterable[Event]) -> Iterator[list[Outgoing]]:
+        """Kafka must have all of one batch before it is given the next.
+
+        So nothing can be read before an earlier merge, unmerge or erasure is written, or the other way round.
+        """
+        for kind, run in groupby(events, _kind):
+            if kind is Merge or kind is Unmerge:
+                for event in run:
+                    yield [self._stamped(event)]
+                    if isinstance(event, Merge) and event.into != event.patient_id:
+                        yield [notice(self._topic, self._partitions, event.into, event.patient_id, self._stamp)]
+            else:
+                yield [self._stamped(event) for event in run]
+
+    def _stamped(self, event: Event) -> Outgoing:
+        self._stamp = max(self._stamp + 1, time.time_ns() // 1000)
+        partition = partition_of(event.patient_id, self._partitions)
+        headers = [(STAMP, b"%d" % self._stamp)]
+        return Outgoing(self._topic, partition, event.patient_id.encode(), encode_event(event), headers)
+
+
+def _kind(event: Event) -> type | None:
+    return type(event) if isinstance(event, Merge | Unmerge | Erase) else None
+
+
+def notice(topic: str, partitions: int, survivor: str, merged_id: str, stamp: int | None = None) -> Outgoing:
+    """Tell a survivor to wait for an id. To any other reader of the topic, it is an event that changes nothing."""
+    relay = Relay(version=1, origin="", source=NO_SOURCE, stamp=stamp, role="notice", aliases=[merged_id])
+    value = encode_event(Patient(patient_id=survivor))
+    return Outgoing(topic, partition_of(survivor, partitions), survivor.encode(), value, [relay.header()])
 
 
 def send_events(cluster: Cluster, events: Iterable[Event]) -> None:

@@ -8,7 +8,8 @@ from aiokafka import TopicPartition
 from harm_stream.records.record import Record
 from harm_stream.stream.kafka.cluster import Cluster
 from harm_stream.stream.kafka.reading import offset_ranges, read
-from harm_stream.stream.state.encoding import DamagedPatientError, StoredPatient, is_head
+from harm_stream.stream.state.chunks import is_head
+from harm_stream.stream.state.encoding import DamagedPatientError, StoredPatient
 
 _ATTEMPTS = 3
 
@@ -57,6 +58,6 @@ async def _read_until(cluster: Cluster, partition: int, end: float) -> StoredPar
         except DamagedPatientError:
             stored.damaged.append(offset)
             continue
-        if patient.record.merged_into is None:
+        if patient.master.is_known:
             stored.records.append(patient.record)
     return stored

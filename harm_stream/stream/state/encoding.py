@@ -1,14 +1,12 @@
-"""A patient's stored form: a small head, and chunks of older encounters.
+"""A patient's stored form: a small head, chunks of older encounters, and an annex for what merges add.
 
-Encounters are stored in order of arrival, eight to a chunk, and the head holds the last one to eight. So an
-event rewrites the head and at most one chunk. A chunk has two slots: it is written to the one that the head
-does not name, and the head that names it comes after. A crash between the two leaves the old patient whole.
+Encounters are stored in order of arrival, eight to a chunk, and the head holds the last one to eight. So an event
+rewrites the head and at most one chunk. The annex is cut into pages, of which the head holds the last, and only those
+that have changed are written.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field
-from itertools import count
 from typing import NamedTuple
 
 import msgspec
@@ -16,26 +14,24 @@ from msgspec import Struct
 from msgspec.structs import astuple, replace
 
 from harm_stream.errors import HarmError, InputError
-from harm_stream.records.encounters import Encounter
+from harm_stream.records.encounters import Encounter, Encounters
 from harm_stream.records.events import Traits
 from harm_stream.records.follow_up import NO_FOLLOW_UP, FollowUp, Period
-from harm_stream.records.record import Record, Standing
+from harm_stream.records.master import Master
+from harm_stream.records.record import Record
+from harm_stream.records.standing import Standing
 from harm_stream.records.traits import NO_TRAITS, Statement, TraitHistory, name_in
+from harm_stream.stream.ordering import HoldBackQueue
+from harm_stream.stream.state.chunks import Chunks, Read, Write
+from harm_stream.stream.state.masters import Merges, decoding_hook, encode_master
 from harm_stream.stream.state.respelling import respell
 
-VERSION = 3  # 2 added the head's `follow_up` and `authority`, and 3 its `past_traits`
+VERSION = 3  # 2 added the head's `follow_up` and `authority`, and 3 its `past_traits` and the annex
 _FIRST_VERSION = 1  # still written where it can say everything, so that an earlier release can read it
 _CHUNK_ENCOUNTERS = 8
-_CHUNK_MARK = b"\xff"  # never starts UTF-8, so never a head's key
-
-Read = Callable[[bytes], bytes | None]
-
-
-class Write(NamedTuple):
-    """A change to one key of the table. A value of None deletes it."""
-
-    key: bytes
-    value: bytes | None
+_FIRST_PAGE = 8192  # the number of its chunk. No patient has so many chunks of encounters.
+_PAGE_BYTES = 16_384
+_IDLE = HoldBackQueue()
 
 
 class RelayMark(NamedTuple):
@@ -60,6 +56,13 @@ class _FollowUp(Struct, array_like=True, gc=False):
     age_at: int | None = None  # in version 2
 
 
+class _AnnexPlace(Struct, array_like=True, gc=False):
+    pages: int
+    slots: bytes
+    tail: bytes  # what is left after the last full page
+    is_waiting: bool  # for a probe
+
+
 class _Head(Struct, array_like=True, omit_defaults=True, gc=False):
     version: int
     offset: int
@@ -67,7 +70,7 @@ class _Head(Struct, array_like=True, omit_defaults=True, gc=False):
     into: str | None
     traits: Traits
     standing: list[Standing]
-    aliases: list[str]
+    aliases: list[str]  # the ids that release 0.2 or earlier merged into this one
     event_ids: list[int]
     chunks: int
     slots: bytes  # bit k is the slot of chunk k
@@ -75,6 +78,14 @@ class _Head(Struct, array_like=True, omit_defaults=True, gc=False):
     follow_up: _FollowUp | None = None
     authority: str | None = None
     past_traits: TraitHistory | None = None  # without the current ones, which are above
+    annex: _AnnexPlace | None = None
+
+
+class _Annex(Struct, omit_defaults=True):
+    merges: Merges
+    is_known: bool
+    pieces: dict[str, list[bytes]]
+    queue: HoldBackQueue
 
 
 class _Chunk(Struct, array_like=True, gc=False):
@@ -86,23 +97,11 @@ class _Versioned(Struct, array_like=True):
     version: int
 
 
-_encode = msgspec.msgpack.Encoder().encode
+_encode = msgspec.msgpack.Encoder(enc_hook=encode_master).encode
+_decode_annex = msgspec.msgpack.Decoder(_Annex, dec_hook=decoding_hook).decode
 _decode_head = msgspec.msgpack.Decoder(_Head).decode
 _decode_chunk = msgspec.msgpack.Decoder(_Chunk).decode
 _decode_version = msgspec.msgpack.Decoder(_Versioned).decode
-
-
-def is_head(key: bytes) -> bool:
-    return not key.startswith(_CHUNK_MARK)
-
-
-def _chunk_key(patient_id: str, chunk: int, slot: int) -> bytes:
-    place = 2 * chunk + slot
-    return _CHUNK_MARK + place.to_bytes(2) + patient_id.encode()
-
-
-def owner_of_chunk(key: bytes) -> str:
-    return key[len(_chunk_key("", 0, 0)) :].decode()
 
 
 class DamagedPatientError(InputError):
@@ -112,125 +111,209 @@ class DamagedPatientError(InputError):
         super().__init__("the patient's stored record is damaged. Erase them, and send their events again")
 
 
-@dataclass(slots=True)
 class StoredPatient:
-    """A patient's record, with what a worker needs to store it and to tell a replay from a new event."""
+    """An id's master record, with what a worker needs to store it and to tell a replay from a new event."""
 
-    record: Record
-    offset: int = -1  # the position of the last event applied that came straight from a producer
-    relayed: dict[int, RelayMark] = field(default_factory=dict)  # the last relay applied from each partition
-    chunks: int = 0  # how many are stored
-    slots: int = 0  # bit k is the slot of chunk k
-    offered: Offered | None = None  # not stored: it only scores the live hit rate
+    __slots__ = (
+        "_chunks",
+        "_pages",
+        "_saved_annex",
+        "_saved_visits",
+        "erased_at",
+        "is_stored",
+        "master",
+        "needs_sweep",
+        "offered",
+        "offset",
+        "pieces",
+        "queue",
+        "relayed",
+    )
+
+    def __init__(self, master: Master) -> None:
+        self.master = master
+        self.queue = HoldBackQueue()
+        self.pieces: dict[str, list[bytes]] = {}  # of large merged patients who have partly arrived, by their origin
+        self.offset = -1  # the position of the last event applied that came straight from a producer
+        self.relayed: dict[int, RelayMark] = {}  # the last relay applied from each partition
+        self.is_stored = False
+        # These three are not stored.
+        self.offered: Offered | None = None  # it only scores the live hit rate
+        self.erased_at = -1  # the position of the erasure that took the marks above with it
+        self.needs_sweep = False  # whether to look for chunks that the head does not name, and delete them
+        self._chunks = Chunks(master.patient_id, first=0)
+        self._pages = Chunks(master.patient_id, first=_FIRST_PAGE)
+        self._saved_visits: Encounters | None = None
+        self._saved_annex = b""
 
     @property
-    def exists(self) -> bool:
-        """Whether any event was applied, and none erased the patient since."""
-        return self.offset >= 0 or bool(self.relayed)
+    def record(self) -> Record:
+        return self.master.record
+
+    @property
+    def holds_anything(self) -> bool:
+        return self.master.is_known or self.master.merged_into is not None or bool(self.pieces) or self.queue != _IDLE
 
     @classmethod
     def load(cls, patient_id: str, read: Read) -> "StoredPatient":
         """Read a patient from the table. One who is not there comes back empty."""
-        head = _read_head(patient_id, read)
-        if head is None:
-            return cls(Record(patient_id))
-
-        slots = int.from_bytes(head.slots)
-        older: list[Encounter] = []
-        for chunk in range(head.chunks):
-            value = read(_chunk_key(patient_id, chunk, _slot_of(chunk, slots)))
+        patient = cls(Master(patient_id))
+        if head := _read_head(patient_id, read):
+            patient._place(head)
             try:
-                older += _decode_chunk(value or b"").encounters
+                older = [
+                    one for key in patient._chunks.named_keys() for one in _decode_chunk(read(key) or b"").encounters
+                ]
             except (msgspec.DecodeError, UnicodeError):
                 raise DamagedPatientError from None
-
-        encounters = older + head.recent
-        respell(encounters, head.standing)
-        record = Record(patient_id, encounters)
-        follow_up = head.follow_up or _FollowUp()
-        record.follow_up = FollowUp(follow_up.periods, follow_up.open_since, follow_up.died)
-        record.trait_history = replace(head.past_traits or NO_TRAITS, current=head.traits)
-        if head.version < VERSION:
-            _date_age(record, follow_up.age_at)
-        record.merged_into = head.into
-        record.authority = head.authority
-        record.aliases = head.aliases
-        record.event_ids = head.event_ids
-        record.standing = {entry.report.key: entry for entry in head.standing}
-        return cls(record, offset=head.offset, relayed=head.relayed, chunks=head.chunks, slots=slots)
+            patient.master.own = _own_record(patient_id, head, older)
+            patient._saved_visits = patient.master.own.visits
+            patient._load_merges(head, read)
+        return patient
 
     @classmethod
     def salvage(cls, patient_id: str, read: Read) -> "StoredPatient":
-        """As much of a damaged patient as an erasure needs: the ids that were merged into them."""
-        record = Record(patient_id)
+        """As much of a damaged patient as an erasure needs: where they are stored, and the ids merged into them."""
+        patient = cls(Master(patient_id))
+        patient.is_stored = True
         with suppress(DamagedPatientError):
             if head := _read_head(patient_id, read):
-                record.aliases = head.aliases
-        return cls(record)
+                patient._place(head)
+                patient._load_merges(head, read)
+        merged_into = patient.master.merged_into
+        merged_ids = list(patient.master.clear().links)
+        patient.master.merged_into = merged_into
+        patient.master.link_mixed(merged_ids)
+        patient.queue = HoldBackQueue()
+        return patient
 
-    def save(self) -> Iterator[Write]:
-        """Yield the writes that store what changed. Any prefix of them leaves a whole patient.
+    def _place(self, head: _Head) -> None:
+        self.is_stored = True
+        self.offset = head.offset
+        self.relayed = head.relayed
+        self._chunks.count, self._chunks.slots = head.chunks, int.from_bytes(head.slots)
+        if head.annex:
+            self._pages.count, self._pages.slots = head.annex.pages, int.from_bytes(head.annex.slots)
+
+    def _load_merges(self, head: _Head, read: Read) -> None:
+        master = self.master
+        master.merged_into = head.into
+        master.is_known = head.into is None
+        if head.aliases:
+            master.link_mixed(head.aliases)
+        if head.annex is None:
+            return
+        pages = [read(key) or b"" for key in self._pages.named_keys()]
+        if any(len(page) != _PAGE_BYTES for page in pages):
+            raise DamagedPatientError
+        self._saved_annex = b"".join(pages) + head.annex.tail
+        try:
+            annex = _decode_annex(self._saved_annex)
+        except (msgspec.DecodeError, UnicodeError):
+            raise DamagedPatientError from None
+        annex.merges.add_to(master)
+        master.is_known = annex.is_known
+        self.pieces = annex.pieces
+        self.queue = annex.queue
+
+    def save(self, read: Read) -> Iterator[Write]:
+        """Yield the writes that store what changed. Any prefix of them leaves a whole patient, or none.
 
         New chunks come first, then the head that names them, then tombstones for the chunks it no longer names.
         """
-        # The last encounter always stays in the head, even when it would fill a chunk.
-        chunks_needed = max(len(self.record.encounters) - 1, 0) // _CHUNK_ENCOUNTERS
-        stale_keys = []
-        for chunk in self._chunks_to_write(chunks_needed):
-            if chunk < self.chunks:
-                stale_keys.append(self._key_of(chunk))
-                self.slots ^= 1 << chunk  # move to the other slot
-            yield Write(self._key_of(chunk), self._encode_chunk(chunk))
+        found_keys = [*self._chunks.found_keys(read), *self._pages.found_keys(read)] if self.needs_sweep else None
+        annex = self._encode_annex() if self.holds_anything else b""
+        chunk_writes, stale_chunks = self._rewrite_chunks()
+        page_writes, stale_pages = self._rewrite_pages(annex)
+        yield from chunk_writes + page_writes
 
-        # A record shrinks when it is merged away.
-        for chunk in reversed(range(chunks_needed, self.chunks)):
-            stale_keys.append(self._key_of(chunk))
-        self.chunks = chunks_needed
-        self.slots &= (1 << chunks_needed) - 1  # keep only the bits of the chunks that remain
-        self.record.visits.changed.clear()
+        was_stored, self.is_stored = self.is_stored, self.holds_anything
+        if self.is_stored or was_stored:
+            yield Write(self.master.patient_id.encode(), self._encode_head(annex) if self.is_stored else None)
 
-        yield Write(self.record.patient_id.encode(), self._encode_head())
+        stale_keys = stale_chunks + stale_pages
+        if found_keys is not None:
+            # From the last to the first, so that a sweep that a crash interrupted finds the rest when it runs again.
+            named = {*self._chunks.named_keys(), *self._pages.named_keys()}
+            stale_keys = [key for key in reversed(found_keys) if key not in named]
+            self.needs_sweep = False
         for key in stale_keys:
             yield Write(key, None)
 
-    def _chunks_to_write(self, chunks_needed: int) -> list[int]:
-        changed = {index // _CHUNK_ENCOUNTERS for index in self.record.visits.changed}
-        new = range(self.chunks, chunks_needed)
-        return [chunk for chunk in sorted(changed.union(new)) if chunk < chunks_needed]
+    def _rewrite_chunks(self) -> tuple[list[Write], list[bytes]]:
+        visits = self.master.own.visits
+        # The last encounter always stays in the head, even when it would fill a chunk.
+        needed = max(len(visits.by_arrival) - 1, 0) // _CHUNK_ENCOUNTERS
+        is_replaced = visits is not self._saved_visits  # by a merge, an unmerge or an erasure
+        changed = range(needed) if is_replaced else {index // _CHUNK_ENCOUNTERS for index in visits.changed}
+        visits.changed.clear()
+        self._saved_visits = visits
 
-    def _key_of(self, chunk: int) -> bytes:
-        return _chunk_key(self.record.patient_id, chunk, _slot_of(chunk, self.slots))
+        def encode(chunk: int) -> bytes:
+            start = chunk * _CHUNK_ENCOUNTERS
+            return _encode(_Chunk(_FIRST_VERSION, visits.by_arrival[start : start + _CHUNK_ENCOUNTERS]))
 
-    def _encode_chunk(self, chunk: int) -> bytes:
-        start = chunk * _CHUNK_ENCOUNTERS
-        encounters = self.record.encounters[start : start + _CHUNK_ENCOUNTERS]
-        return _encode(_Chunk(_FIRST_VERSION, encounters))
+        return self._chunks.rewrite(needed, changed, encode)
 
-    def _encode_head(self) -> bytes:
-        record = self.record
-        slot_bytes = (self.slots.bit_length() + 7) // 8
+    def _rewrite_pages(self, annex: bytes) -> tuple[list[Write], list[bytes]]:
+        before, self._saved_annex = self._saved_annex, annex
+        needed = len(annex) // _PAGE_BYTES
+        changed = [page for page in range(needed) if _page(annex, page) != _page(before, page)]
+        return self._pages.rewrite(needed, changed, lambda page: _page(annex, page))
+
+    def _encode_annex(self) -> bytes:
+        """Nearly every patient has none."""
+        master = self.master
+        if not (master.links or master.rank or self.pieces or self.queue != _IDLE):
+            return b""
+        return _encode(_Annex(Merges.of(master), master.is_known, self.pieces, self.queue))
+
+    def _encode_head(self, annex: bytes) -> bytes:
+        record = self.master.own
         follow_up = None if record.follow_up == NO_FOLLOW_UP else _FollowUp(*astuple(record.follow_up))
         past_traits = replace(record.trait_history, current={})
         # An age must be read back with its pins as they are, even if none is set.
         has_age = name_in(record.traits, "age") is not None
-        needs_this_version = follow_up or record.authority is not None or has_age or past_traits != NO_TRAITS
+        needs_this_version = follow_up or record.authority is not None or has_age or past_traits != NO_TRAITS or annex
+        pages = self._pages
+        tail = _page(annex, pages.count)
         head = _Head(
             version=VERSION if needs_this_version else _FIRST_VERSION,
             offset=self.offset,
             relayed=self.relayed,
-            into=record.merged_into,
+            into=self.master.merged_into,
             traits=record.traits,
             standing=list(record.standing.values()),
-            aliases=record.aliases,
+            aliases=[],
             event_ids=record.event_ids,
-            chunks=self.chunks,
-            slots=self.slots.to_bytes(slot_bytes),
-            recent=record.encounters[self.chunks * _CHUNK_ENCOUNTERS :],
+            chunks=self._chunks.count,
+            slots=self._chunks.slot_bytes(),
+            recent=record.encounters[self._chunks.count * _CHUNK_ENCOUNTERS :],
             follow_up=follow_up,
             authority=record.authority,
             past_traits=None if past_traits == NO_TRAITS else past_traits,
+            annex=_AnnexPlace(pages.count, pages.slot_bytes(), tail, self.queue.is_waiting) if annex else None,
         )
         return _encode(head)
+
+
+def _page(annex: bytes, page: int) -> bytes:
+    return annex[page * _PAGE_BYTES : (page + 1) * _PAGE_BYTES]
+
+
+def _own_record(patient_id: str, head: _Head, older: list[Encounter]) -> Record:
+    encounters = older + head.recent
+    respell(encounters, head.standing)
+    record = Record(patient_id, encounters)
+    follow_up = head.follow_up or _FollowUp()
+    record.follow_up = FollowUp(follow_up.periods, follow_up.open_since, follow_up.died)
+    record.trait_history = replace(head.past_traits or NO_TRAITS, current=head.traits)
+    record.authority = head.authority
+    record.event_ids = head.event_ids
+    record.standing = {entry.report.key: entry for entry in head.standing}
+    if head.version < VERSION:
+        _date_age(record, follow_up.age_at)
+    return record
 
 
 def _date_age(record: Record, age_at: int | None) -> None:
@@ -239,10 +322,6 @@ def _date_age(record: Record, age_at: int | None) -> None:
     if name and age_at:
         record.trait_history = replace(record.trait_history, dated={name: [Statement(age_at, record.traits[name])]})
     record.pin_age()
-
-
-def _slot_of(chunk: int, slots: int) -> int:
-    return (slots >> chunk) & 1
 
 
 def _read_head(patient_id: str, read: Read) -> _Head | None:
@@ -265,22 +344,10 @@ def last_position(head: bytes) -> int:
     return _head_in(head).offset
 
 
-def erasure(patient_id: str, read: Read) -> list[Write]:
-    """Make tombstones for all that is stored of a patient.
-
-    The chunks are found even without the head, and deleted from the last to the first. So an erasure that a crash
-    interrupted finds the rest when it runs again.
-    """
-    named = 0  # a damaged patient may lack some of these chunks
-    with suppress(DamagedPatientError):
-        if head := _read_head(patient_id, read):
-            named = head.chunks
-    chunk_keys: list[bytes] = []
-    for chunk in count():
-        both_slots = [_chunk_key(patient_id, chunk, slot) for slot in (0, 1)]
-        stored = [key for key in both_slots if read(key) is not None]
-        if not stored and chunk >= named:
-            break
-        chunk_keys += stored
-    keys = [patient_id.encode(), *reversed(chunk_keys)]
-    return [Write(key, None) for key in keys]
+def is_waiting(head: bytes) -> bool:
+    """Whether the patient whose head this is has events that wait for a probe."""
+    try:
+        annex = _head_in(head).annex
+    except DamagedPatientError:
+        return False
+    return annex is not None and annex.is_waiting

@@ -11,7 +11,7 @@ import msgspec
 from msgspec import Struct
 
 from harm_stream.stream.kafka.cluster import key_hash
-from harm_stream.stream.state.encoding import Write
+from harm_stream.stream.state.chunks import Write
 
 ERASURE_MARK = b"\xff\xfd"
 
@@ -23,6 +23,7 @@ class Erasure(Struct, kw_only=True):
     via: int  # the partition that it came from
     generation: int = msgspec.field(name="era")  # of the events topic, in which it was first applied
     last_generation: int = msgspec.field(name="last_era")  # and last
+    position: int = -1  # of the message that left nothing stored. Any before it that is read again is a replay.
 
     def covers(self, sent: int, generation: int, relayed_from: int | None) -> bool:
         """Whether a message that arrives after this erasure was sent before it.

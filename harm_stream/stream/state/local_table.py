@@ -7,7 +7,7 @@ from typing import NamedTuple
 import msgspec
 import rocksdict
 
-from harm_stream.stream.state.encoding import Write
+from harm_stream.stream.state.chunks import Write
 
 # No patient's key starts so.
 _REACH_KEY = b"\xfe"

@@ -1,14 +1,15 @@
 """The worker's patients: the recent ones in memory, all of them in the table."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import NamedTuple
 
 from cachetools import FIFOCache
+from msgspec.structs import replace
 
-from harm_stream.records.record import Record
 from harm_stream.stream.kafka.cluster import partition_of
-from harm_stream.stream.state.encoding import DamagedPatientError, Read, StoredPatient, Write, erasure
+from harm_stream.stream.state.chunks import Read, Write
+from harm_stream.stream.state.encoding import DamagedPatientError, StoredPatient
 from harm_stream.stream.state.erasures import Erasure, decode_erasure, erasure_key, erasure_write
 from harm_stream.stream.state.progress import Progress
 
@@ -31,8 +32,9 @@ class PatientStore:
         # An open patient leaves the cache and comes back at its end, so the least recently changed goes first.
         self._cache: FIFOCache[str, StoredPatient] = FIFOCache(_CACHE_WEIGHT, getsizeof=_weight)
         self._open: dict[str, StoredPatient] = {}
-        self._tombstones: list[PartitionWrite] = []
-        self._erasures: dict[str, Erasure] = {}  # since the last flush
+        self._erasures: dict[str, Erasure] = {}  # since each was last saved
+        self._writes: list[PartitionWrite] = []  # since the last flush
+        self._written: dict[bytes, bytes | None] = {}  # the same, by key, since the table does not have them yet
         self.progress: dict[int, Progress] = {}  # of each partition that is served
 
     def owner(self, patient_id: str) -> int:
@@ -48,7 +50,7 @@ class PatientStore:
             except DamagedPatientError:
                 if not to_erase:
                     raise
-                return StoredPatient.salvage(patient_id, self._reader(self.owner(patient_id)))
+                self._open[patient_id] = StoredPatient.salvage(patient_id, self._reader(patient_id))
         return self._open[patient_id]
 
     def peek(self, patient_id: str) -> StoredPatient:
@@ -63,56 +65,60 @@ class PatientStore:
         """The last time that this id was erased, if it ever was."""
         if patient_id in self._erasures:
             return self._erasures[patient_id]
-        value = self._read(self.owner(patient_id), erasure_key(patient_id))
+        value = self._reader(patient_id)(erasure_key(patient_id))
         return decode_erasure(value) if value else None
 
-    def erase(self, patient_id: str, noted: Erasure) -> StoredPatient:
-        """Remove an open patient, and return the empty one that takes their place."""
+    def note_erased(self, patient_id: str, noted: Erasure) -> None:
+        """Leave nothing stored of what an open patient held until now."""
         self._erasures[patient_id] = noted
-        partition = self.owner(patient_id)
-        for tombstone in erasure(patient_id, self._reader(partition)):
-            self._tombstones.append(PartitionWrite(partition, tombstone))
-        empty = StoredPatient(Record(patient_id))
-        self._open[patient_id] = empty
-        return empty
+        self._open[patient_id].needs_sweep = True
+
+    def save(self, patient_ids: Iterable[str]) -> None:
+        """Store these open patients as they are now, in this order, and before any later change to anyone."""
+        for patient_id in patient_ids:
+            patient = self._open[patient_id]
+            writes = list(patient.save(self._reader(patient_id)))
+            if noted := self._erasures.pop(patient_id, None):
+                # A patient who is still stored has marks of their own, by which to know a replay.
+                writes.insert(0, erasure_write(patient_id, replace(noted, position=-1) if patient.is_stored else noted))
+            partition = self.owner(patient_id)
+            self._writes += [PartitionWrite(partition, write) for write in writes]
+            self._written.update(writes)
 
     def flush(self) -> list[PartitionWrite]:
         """Close the open patients, and return the table's writes since the last flush, in order."""
-        writes = self._tombstones
-        self._tombstones = []
-        for patient_id, noted in self._erasures.items():
-            writes.append(PartitionWrite(self.owner(patient_id), erasure_write(patient_id, noted)))
-        self._erasures.clear()
-        # Survivors first: a merged-away id may be stored as such only once its record is safe with them.
-        for patient in sorted(self._open.values(), key=_is_merged_away):
-            if not patient.exists:
-                continue
-            patient_id = patient.record.patient_id
-            partition = self.owner(patient_id)
-            for write in patient.save():
-                writes.append(PartitionWrite(partition, write))
-            self._cache[patient_id] = patient
-        self._open.clear()
+        self.save(self._open)
+        for patient_id, patient in self._open.items():
+            if patient.is_stored and _weight(patient) <= _CACHE_WEIGHT:
+                self._cache[patient_id] = patient
+        writes = self._writes
+        self._close()
         return writes
 
     def forget(self) -> None:
         """Drop all that is in memory, because the table may no longer agree with it."""
         self._cache.clear()
-        self._open.clear()
-        self._tombstones.clear()
-        self._erasures.clear()
+        self._close()
         self.progress = {}
 
-    def _load(self, patient_id: str) -> StoredPatient:
-        return StoredPatient.load(patient_id, self._reader(self.owner(patient_id)))
+    def _close(self) -> None:
+        self._open.clear()
+        self._erasures.clear()
+        self._writes = []
+        self._written.clear()
 
-    def _reader(self, partition: int) -> Read:
-        return partial(self._read, partition)
+    def _load(self, patient_id: str) -> StoredPatient:
+        patient = StoredPatient.load(patient_id, self._reader(patient_id))
+        if not patient.is_stored and (erasure := self.erasure_of(patient_id)):
+            patient.erased_at = erasure.position
+        return patient
+
+    def _reader(self, patient_id: str) -> Read:
+        return partial(self._read_latest, patient_id)
+
+    def _read_latest(self, patient_id: str, key: bytes) -> bytes | None:
+        return self._written[key] if key in self._written else self._read(self.owner(patient_id), key)
 
 
 def _weight(patient: StoredPatient) -> int:
-    return _PATIENT_WEIGHT + len(patient.record.encounters)
-
-
-def _is_merged_away(patient: StoredPatient) -> bool:
-    return patient.record.merged_into is not None
+    return _PATIENT_WEIGHT * (1 + len(patient.master.links)) + patient.master.count_encounters()

@@ -29,8 +29,10 @@ from harm_stream.stream.preflight.findings import Severity, act_on
 from harm_stream.stream.preflight.partition_status import read_statuses
 from harm_stream.stream.preflight.resumption import resumption
 from harm_stream.stream.snapshots import Registry
-from harm_stream.stream.state.encoding import StoredPatient, Write
+from harm_stream.stream.state.chunks import Write
+from harm_stream.stream.state.encoding import StoredPatient
 from harm_stream.stream.state.patients import PatientStore
+from harm_stream.stream.worker.answers import Answers
 from harm_stream.stream.worker.commits import Committer, OrderedWrites, Transactions, Work
 from harm_stream.stream.worker.faust_internals.app import WorkerApp
 from harm_stream.stream.worker.faust_internals.consumer import EventBatch
@@ -152,7 +154,7 @@ class Worker:
     @property
     def recommender(self) -> Recommender:
         assert self._processor is not None
-        return self._processor.recommender
+        return self._processor.answers.recommender
 
     async def _agent(self, batches: AsyncIterable[EventBatch]) -> None:
         async for batch in batches:
@@ -223,10 +225,9 @@ class Worker:
         async for entry, snapshot in registry.follow():
             recommender = await asyncio.to_thread(self._warmed_up, snapshot)
             if self._processor is None:
-                self._processor = Processor(
-                    self._cluster, self._layout, self._patients, recommender, self.metrics, self.identity
-                )
-            self._processor.recommender = recommender
+                answers = Answers(self._cluster, self._layout, recommender, self.metrics, self.identity)
+                self._processor = Processor(self._patients, answers)
+            self._processor.answers.recommender = recommender
             self.metrics.serving(entry.id, entry.published)
             self._has_snapshot.set()
             asked = self._settings.serving.ranker

@@ -1,61 +1,29 @@
-"""How a message reached the worker, which tells a replay from a new event."""
+"""How a letter reached an id, which tells a replay from a new event."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
-from aiokafka import ConsumerRecord
-
-from harm_stream.records.events import Event
-from harm_stream.records.merging import Delivery
+from harm_stream.stream.kafka.headers import RelaySource
 from harm_stream.stream.state.encoding import RelayMark, StoredPatient
 from harm_stream.stream.state.progress import Progress
-from harm_stream.stream.worker.relay import Relay
 
 _BEFORE_ANY_RELAY = RelayMark(offset=-1, number=0)
 
 
-@dataclass(slots=True)
-class Arrival:
-    """A message of `harm.events`, with its relay header if a worker wrote it."""
+class Arrival(NamedTuple):
+    position: int  # of the message in hand
+    source: RelaySource | None  # None if the letter came straight from a producer
 
-    message: ConsumerRecord
-    origin: str  # where the event first arrived, which is its prediction's id
-    relay: Relay | None
-    progress: Progress  # of its partition
-
-    @property
-    def position(self) -> int:
-        return self.progress.position(self.message.offset)
-
-    @property
-    def sent(self) -> int:
-        """When the event was first sent, in milliseconds."""
-        return (self.relay and self.relay.sent) or int(self.message.timestamp or 0)
-
-    @property
-    def relayed_from(self) -> int | None:
-        return None if self.relay is None else self.relay.source.partition
-
-    @property
-    def was_answered(self) -> bool:
-        """Whether it was answered before the table that is now catching up was lost."""
-        return bool(self.message.offset < self.progress.answered_until)
-
-    def delivery(self, event: Event) -> Delivery:
-        relay = self.relay
-        return Delivery(event) if relay is None else Delivery(event, relay.role, relay.trail, relay.aliases)
-
-    def take_if_new(self) -> bool:
+    def take_if_new(self, progress: Progress) -> bool:
         """Note a relay from another partition, and say whether this is the first time that it has come.
 
         Each partition's relays come in order, so one mark for each is enough, and it outlasts any patient.
         """
-        if self.relay is None or self.relayed_from == self.message.partition:
+        if self.source is None:
             return True
-        source = self.relay.source
-        mark = RelayMark(source.offset, source.number)
-        if mark <= self.progress.relayed.get(source.partition, _BEFORE_ANY_RELAY):
+        partition, *mark = self.source
+        if RelayMark(*mark) <= progress.relayed.get(partition, _BEFORE_ANY_RELAY):
             return False
-        self.progress.relayed[source.partition] = mark
+        progress.relayed[partition] = RelayMark(*mark)
         return True
 
     def was_applied_to(self, patient: StoredPatient) -> bool:
@@ -63,15 +31,16 @@ class Arrival:
 
         A relay is known by the message that caused it, since a crash can write it again at a new offset.
         """
-        if self.relay is None:
+        if self.position <= patient.erased_at:
+            return True
+        if self.source is None:
             return self.position <= patient.offset
-        source = self.relay.source
-        last_applied = patient.relayed.get(source.partition, _BEFORE_ANY_RELAY)
-        return RelayMark(source.offset, source.number) <= last_applied
+        partition, *mark = self.source
+        return RelayMark(*mark) <= patient.relayed.get(partition, _BEFORE_ANY_RELAY)
 
     def mark_applied_to(self, patient: StoredPatient) -> None:
-        if self.relay is None:
+        if self.source is None:
             patient.offset = self.position
         else:
-            source = self.relay.source
-            patient.relayed[source.partition] = RelayMark(source.offset, source.number)
+            partition, *mark = self.source
+            patient.relayed[partition] = RelayMark(*mark)

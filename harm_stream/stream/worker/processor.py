@@ -1,207 +1,203 @@
 """What one message of `harm.events` does. There is no I/O here but reading the table."""
 
-import dataclasses
-import logging
+from collections import deque
 from collections.abc import Sequence
+from itertools import count
 
-import msgspec
 from aiokafka import ConsumerRecord
+from msgspec.structs import replace
 
 from harm_stream.errors import InputError
-from harm_stream.feeds.identity import Identity
-from harm_stream.model.facts import Facts
-from harm_stream.model.prediction import Prediction
-from harm_stream.model.predictor import Recommender
 from harm_stream.records import merging
-from harm_stream.records.events import Condition, Erase, Event, decode_event, encode_event, reported_keys
-from harm_stream.records.merging import Delivery, Step
-from harm_stream.stream.audit import AuditEntry
-from harm_stream.stream.kafka.cluster import Cluster, Layout, partition_of
-from harm_stream.stream.kafka.framing import unframed
+from harm_stream.records.events import Erase, encode_event
+from harm_stream.records.merging import Delivery
+from harm_stream.stream import ordering
+from harm_stream.stream.kafka.headers import NO_SOURCE, Relay, RelaySource, relay_in
 from harm_stream.stream.kafka.producer import Outgoing
-from harm_stream.stream.rejects import rejects_for
-from harm_stream.stream.risk_assessment import risk_assessment, subject_of
-from harm_stream.stream.state.encoding import Offered, StoredPatient
+from harm_stream.stream.ordering import Letter, Onward
+from harm_stream.stream.state.encoding import DamagedPatientError, StoredPatient
 from harm_stream.stream.state.erasures import note_erasure
 from harm_stream.stream.state.patients import PatientStore
-from harm_stream.stream.state.progress import Progress
+from harm_stream.stream.state.progress import generation_of
+from harm_stream.stream.worker.answers import Answers, keys_in_encounter
 from harm_stream.stream.worker.arrival import Arrival
-from harm_stream.stream.worker.metrics import Metrics
-from harm_stream.stream.worker.relay import Relay, RelaySource, relay_in
-
-log = logging.getLogger(__name__)
-
-_SCORED_PLACES = 3  # the live hit rate is of the top three, however long the lists are
+from harm_stream.stream.worker.letters import letter_in, relay_headers, with_patient
 
 
 class Processor:
     """Applies messages to patients in memory, and says what to write in answer."""
 
-    def __init__(
-        self,
-        cluster: Cluster,
-        layout: Layout,
-        patients: PatientStore,
-        recommender: Recommender,
-        metrics: Metrics,
-        identity: Identity,
-    ) -> None:
-        self.recommender = recommender
-        self._cluster = cluster
-        self._partitions = layout.partitions
-        self._writes_assessments = cluster.risk_assessments in layout.partitions
+    def __init__(self, patients: PatientStore, answers: Answers) -> None:
+        self.answers = answers
         self._patients = patients
-        self._metrics = metrics
-        self._identity = identity
-        self._relays_caused = 0  # by the message in hand
 
     def process(self, message: ConsumerRecord) -> list[Outgoing]:
-        """Apply the message, and return its prediction, its reject, or its relays. A replay returns nothing."""
-        self._relays_caused = 0
-        progress = self._patients.progress[message.partition]
-        outgoing = self._receive(message, progress)
-        progress.passed(message.offset, message.timestamp or 0)
-        return [] if message.offset < progress.answered_until else outgoing
-
-    def _receive(self, message: ConsumerRecord, progress: Progress) -> list[Outgoing]:
-        # Offsets start again with a new topic, and a consumer must not take its predictions for repeats.
-        generation = f"~{progress.generation}" if progress.generation else ""
-        arrival = Arrival(message, f"{message.topic}{generation}:{message.partition}:{message.offset}", None, progress)
-        try:
-            if relay := relay_in(message.headers):
-                arrival = Arrival(message, relay.origin, relay, progress)
-                if not arrival.take_if_new():
-                    return []
-            if message.value is None:
-                raise InputError("the message has no value. To erase a patient, send an erase event")
-            return self._route(arrival, arrival.delivery(decode_event(unframed(message.value))))
-        except InputError as error:
-            return [] if arrival.was_answered else self._reject(message, arrival.origin, str(error))
-
-    def _reject(self, message: ConsumerRecord, origin: str, cause: str) -> list[Outgoing]:
-        log.warning("Rejected %s, partition %d, offset %d: %s", message.topic, message.partition, message.offset, cause)
-        self._metrics.rejects.inc()
-        return [
-            Outgoing(self._cluster.rejects, partition=0, key=None, value=msgspec.json.encode(reject))
-            for reject in rejects_for(message, origin, cause)
-        ]
-
-    def _route(self, arrival: Arrival, delivery: Delivery) -> list[Outgoing]:
-        """Drive the state machine for the id that the event names, or pass the event on if that id is elsewhere."""
-        event = delivery.event
-        if self._patients.owner(event.patient_id) != arrival.message.partition:
-            return self._relay(arrival, [delivery])
-        if self._was_erased_since(arrival, event):
-            return self._relay(arrival, merging.forget(delivery.aliases))
-        patient = self._patients.open(event.patient_id, to_erase=isinstance(event, Erase))
-        if arrival.was_applied_to(patient):
-            return []
-
-        step = self._step(patient, delivery)
-        if not step.erases and delivery.role != "forget":
-            arrival.mark_applied_to(patient)
-        outgoing = self._relay(arrival, step.onward)
-        if step.erases:
-            patient = self._remove(arrival, event.patient_id)
-        if step.erases and step.answers and self._cluster.audited:
-            outgoing.append(self._erasure_entry(arrival, delivery))
-        if step.answers:
-            outgoing += self._predict(arrival, event, patient)
+        """Apply the message, and return the predictions, rejects and relays that it causes. A replay returns none."""
+        outgoing = _Handling(message, self._patients, self.answers).run()
+        self._patients.progress[message.partition].passed(message.offset, message.timestamp or 0)
         return outgoing
 
-    def _step(self, patient: StoredPatient, delivery: Delivery) -> Step:
-        """If the step adds a condition to an encounter, also count whether the last prediction offered it."""
-        event = delivery.event
-        record = patient.record
-        if not isinstance(event, Condition) or patient.offered is None:
-            return merging.step(record, delivery)
-        reports_before = len(record.reports_in(event.encounter))
-        step = merging.step(record, delivery)
-        reports = record.reports_in(event.encounter)
-        if step.answers and len(reports) > reports_before:
-            match = self.recommender.snapshot.matcher.match
-            *earlier, added = [match(report.key).key for report in reports]
-            if added not in earlier:  # a second code for one condition is nothing new, and no list offers it
-                offered_keys = patient.offered.this_encounter if earlier else patient.offered.next_encounter
-                self._metrics.scored(hit=added in offered_keys)
-        return step
 
-    def _was_erased_since(self, arrival: Arrival, event: Event) -> bool:
+class _Handling:
+    """One message, and every letter that it sets off within its own partition."""
+
+    def __init__(self, message: ConsumerRecord, patients: PatientStore, answers: Answers) -> None:
+        self._message = message
+        self._patients = patients
+        self._answers = answers
+        self._progress = patients.progress[message.partition]
+        self._position = self._progress.position(message.offset)
+        self._was_answered = message.offset < self._progress.answered_until  # before the table was lost
+        self._sources = (RelaySource(message.partition, self._position, number) for number in count())
+        self._local: deque[tuple[Letter, Arrival]] = deque()
+        self._changed: dict[str, None] = {}  # the ids that it has changed, by when each was last reached
+        self._outgoing: list[Outgoing] = []
+
+    def run(self) -> list[Outgoing]:
+        self._read_message()
+        while self._local:
+            self._deliver(*self._local.popleft())
+        if len(self._changed) > 1:
+            # A crash may keep only the first writes. An id is stored as having sent a letter only once that is safe.
+            self._patients.save(reversed(self._changed))
+        return [] if self._was_answered else self._outgoing
+
+    def _read_message(self) -> None:
+        message = self._message
+        # Offsets start again with a new topic, and a consumer must not take its predictions for repeats.
+        generation = f"~{self._progress.generation}" if self._progress.generation else ""
+        origin = f"{message.topic}{generation}:{message.partition}:{message.offset}"
+        try:
+            relay = relay_in(message.headers)
+            source = relay.source if relay and relay.source != NO_SOURCE else None
+            origin = relay.origin if relay and source else origin
+            arrival = Arrival(self._position, source)
+            if (source and source.partition == message.partition) or arrival.take_if_new(self._progress):
+                self._deliver(letter_in(message, origin, relay), arrival, relay)
+        except InputError as error:
+            if not self._was_answered:
+                self._outgoing += self._answers.reject(message, origin, str(error))
+
+    def _deliver(self, letter: Letter, arrival: Arrival, relay: Relay | None = None) -> None:
+        """Give a letter to the id that it names, and apply all that the id's hold-back queue then lets through."""
+        event = letter.delivery.event
+        if self._patients.owner(event.patient_id) != self._message.partition:
+            if relay and relay.pieces:
+                raise InputError("a merged patient's record came to the wrong partition. Send their events again")
+            self._send(letter)
+            return
+        try:
+            patient = self._patients.open(event.patient_id, to_erase=isinstance(event, Erase))
+        except DamagedPatientError as error:
+            self._turn_away(letter, relay, error)
+            return
+        if not self._accept(patient, letter, arrival):
+            return
+        whole = with_patient(letter, self._message, relay, patient.pieces) if relay and relay.pieces else letter
+        if whole is None:
+            return
+        if patient.queue.asked and generation_of(patient.queue.asked_at) != self._progress.generation:
+            patient.queue.ask_again()
+        for ready in patient.queue.receive(patient.master, whole, self._position):
+            if isinstance(ready, Onward):
+                self._send(ready.letter)
+                continue
+            try:
+                self._apply(patient, ready)
+            except InputError as error:
+                self._reject(ready, error)
+
+    def _accept(self, patient: StoredPatient, letter: Letter, arrival: Arrival) -> bool:
+        """Note that the letter has reached the patient, unless it is a replay. A probe does no harm twice."""
+        patient_id = patient.master.patient_id
+        if letter.question is None:
+            if arrival.was_applied_to(patient):
+                patient.needs_sweep = True  # the crash may have come between a head and the tombstones after it
+                return False
+            arrival.mark_applied_to(patient)
+        elif letter.question.asker != patient_id:
+            return True
+        elif arrival.position <= patient.erased_at or letter.question.token != patient.queue.token:
+            patient.needs_sweep = True
+        self._changed.pop(patient_id, None)
+        self._changed[patient_id] = None
+        return True
+
+    def _apply(self, patient: StoredPatient, letter: Letter) -> None:
+        delivery = letter.delivery
+        if self._was_erased_since(letter):
+            self._send_all(letter, merging.erased_on_the_way(delivery))
+            return
+        reports_before = len(keys_in_encounter(delivery, patient))
+        step = merging.step(patient.master, delivery)
+        self._send_all(letter, step.onward)
+        if step.refusal:
+            raise step.refusal
+        if step.erases:
+            self._note_erasure(patient, letter)
+        if step.freed_from:
+            patient.queue.note_freed(step.freed_from)
+        if step.found_nothing:
+            patient.queue.note_early(letter)
+        elif step.answers and patient.queue.early:
+            patient.queue.correct_late_rows(patient.master, letter)
+        if step.answers and not self._was_answered:
+            self._answers.score(delivery, patient, reports_before)
+            self._outgoing += self._answers.erasure_entry(letter) if step.erases else []
+            self._outgoing += self._answers.prediction(letter, patient)
+
+    def _was_erased_since(self, letter: Letter) -> bool:
         """Whether the event was sent before its patient was erased, and has come only after."""
-        generation = arrival.progress.generation
-        if isinstance(event, Erase) or (arrival.relay is None and not generation):
+        event = letter.delivery.event
+        generation = self._progress.generation
+        if isinstance(event, Erase) or letter.delivery.role == "release":
+            return False
+        if letter.relayed_from is None and not generation:
             return False
         erasure = self._patients.erasure_of(event.patient_id)
-        return erasure is not None and erasure.covers(arrival.sent, generation, arrival.relayed_from)
+        return erasure is not None and erasure.covers(letter.sent, generation, letter.relayed_from)
 
-    def _erasure_entry(self, arrival: Arrival, delivery: Delivery) -> Outgoing:
-        entry = AuditEntry.now(
-            "erase",
-            "allowed",
-            who=None,
-            patient_id=delivery.event.patient_id,
-            asked_for=next(iter(delivery.trail), None),
-            route=self._cluster.events,
-            detail=arrival.origin,
-        )
-        return entry.outgoing(self._cluster)
-
-    def _remove(self, arrival: Arrival, patient_id: str) -> StoredPatient:
-        via = arrival.message.partition if arrival.relayed_from is None else arrival.relayed_from
+    def _note_erasure(self, patient: StoredPatient, letter: Letter) -> None:
+        patient_id = patient.master.patient_id
+        via = self._message.partition if letter.relayed_from is None else letter.relayed_from
         earlier = self._patients.erasure_of(patient_id)
-        noted = note_erasure(patient_id, earlier, sent=arrival.sent, via=via, generation=arrival.progress.generation)
-        return self._patients.erase(patient_id, noted)
+        noted = note_erasure(patient_id, earlier, sent=letter.sent, via=via, generation=self._progress.generation)
+        self._patients.note_erased(patient_id, replace(noted, position=self._position))
+        patient.queue.early = []
+        patient.offered = None
 
-    def _predict(self, arrival: Arrival, event: Event, patient: StoredPatient) -> list[Outgoing]:
-        if arrival.was_answered:
-            return []
-        for key in reported_keys(event):
-            self._metrics.reported(self.recommender.snapshot.matcher.match(key).is_fitted)
-        prediction = self.recommender.answer(event, patient.record, arrival.origin)
-        patient.offered = _offered_by(prediction)
-        answers = [self._answer(self._cluster.predictions, prediction.patient_id, prediction.to_json())]
-        if self._writes_assessments:
-            subject = subject_of(patient.record, self._identity)
-            facts = Facts.of(patient.record, self.recommender.snapshot, prediction)
-            assessment = risk_assessment(prediction, subject, facts)
-            value = msgspec.json.encode(assessment)
-            answers.append(self._answer(self._cluster.risk_assessments, prediction.patient_id, value))
-        return answers
+    def _turn_away(self, letter: Letter, relay: Relay | None, error: DamagedPatientError) -> None:
+        """A damaged patient takes nothing, and must keep no other id waiting."""
+        delivery = letter.delivery
+        if letter.question and letter.question.asker != delivery.event.patient_id:
+            self._send(letter.carrying(ordering.answered(letter.question, delivery)))
+        if delivery.role in ("probe", "notice"):
+            return
+        if relay and relay.pieces == 1:
+            delivery = (with_patient(letter, self._message, relay, {}) or letter).delivery
+        if delivery.role == "handover" and delivery.patient:
+            self._send_all(letter, [merging.given_back(delivery.patient, delivery.event)])
+        self._reject(letter, error)
 
-    def _answer(self, topic: str, patient_id: str, value: bytes) -> Outgoing:
-        partition = partition_of(patient_id, self._partitions[topic])
-        return Outgoing(topic, partition, patient_id.encode(), value)
+    def _reject(self, letter: Letter, error: InputError) -> None:
+        if not self._was_answered:
+            self._outgoing += self._answers.reject_letter(self._message, letter, str(error))
 
-    def _relay(self, arrival: Arrival, deliveries: Sequence[Delivery]) -> list[Outgoing]:
-        return [outgoing for delivery in deliveries for outgoing in self._relay_one(arrival, delivery)]
+    def _send_all(self, cause: Letter, deliveries: Sequence[Delivery]) -> None:
+        for delivery in deliveries:
+            self._send(cause.carrying(delivery))
 
-    def _relay_one(self, arrival: Arrival, delivery: Delivery) -> list[Outgoing]:
-        """Send an event on to the partition that owns its patient."""
-        event = delivery.event
-        cause = arrival.message
-        source = RelaySource(cause.partition, arrival.position, number=self._relays_caused)
-        self._relays_caused += 1
-        relay = Relay(
-            version=1,
-            origin=arrival.origin,
-            source=source,
-            sent=arrival.sent,
-            role=delivery.role,
-            trail=list(delivery.trail),
-            aliases=list(delivery.aliases),
-        )
+    def _send(self, letter: Letter) -> None:
+        """Send a letter on to the partition that owns its id."""
+        message = self._message
+        event = letter.delivery.event
         partition = self._patients.owner(event.patient_id)
-        key = event.patient_id.encode()
-        value = encode_event(event)
-        if partition == cause.partition:
+        if partition == message.partition:
             # It is applied at once, because through Kafka this partition's later events would overtake it.
-            return self._receive(
-                dataclasses.replace(cause, key=key, value=value, headers=relay.headers()), arrival.progress
+            arrived = replace(letter, relayed_from=partition, offset=message.offset)
+            self._local.append((arrived, Arrival(self._position, next(self._sources))))
+            return
+        for headers in relay_headers(letter, self._sources):
+            self._outgoing.append(
+                Outgoing(message.topic, partition, event.patient_id.encode(), encode_event(event), headers)
             )
-        return [Outgoing(self._cluster.events, partition, key, value, relay.headers())]
-
-
-def _offered_by(prediction: Prediction) -> Offered:
-    this_encounter = [entry.key for entry in prediction.this_encounter[:_SCORED_PLACES]]
-    next_encounter = [entry.key for entry in prediction.next_encounter[:_SCORED_PLACES]]
-    return Offered(this_encounter, next_encounter)

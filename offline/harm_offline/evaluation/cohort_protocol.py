@@ -15,7 +15,7 @@ from harm_stream.arrays import BoolArray, IntArray
 from harm_stream.errors import RefusedError, UsageError
 from harm_stream.model.snapshot import Snapshot
 from harm_stream.model.traits import Category
-from harm_stream.records.events import Merge
+from harm_stream.records.events import Merge, Unmerge
 from harm_stream.records.population import Population
 from harm_stream.records.record import Record
 from harm_stream.records.times import date_of, day_of
@@ -52,8 +52,13 @@ def split_in_time(records: list[Record], at: str | None, seed: int) -> tuple[lis
 
 
 def split_by_files(training: Population, everything: Population) -> list[Split]:
-    """Set aside the reports that only the test files hold. A merge in those files joins the training records too."""
+    """Set aside the reports that only the test files hold. Their merges and unmerges apply to the training too."""
     seen = training.copy()
+    for record in training.records():
+        for alias in record.aliases:
+            survivor = seen.find(alias).patient_id
+            if everything.find(alias).patient_id != everything.find(survivor).patient_id:
+                seen.apply(Unmerge(patient_id=alias, survivor=survivor))
     for record in everything.records():
         for alias in record.aliases:
             seen.apply(Merge(patient_id=alias, into=record.patient_id))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from aiokafka import AIOKafkaConsumer, ConsumerRecord, TopicPartition
 
-from harm_stream.stream.state.encoding import Write
+from harm_stream.stream.state.chunks import Write
 from harm_stream.stream.state.local_table import LocalTable
 
 # Runs a function on the aiokafka consumer, in the thread that Faust keeps it in, and gives its result.

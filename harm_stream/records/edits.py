@@ -1,0 +1,155 @@
+"""What an event does to a record's conditions. An edit is drafted first, and is then made whole or not at all."""
+
+import msgspec
+from msgspec.structs import replace
+
+from harm_stream.errors import InputError
+from harm_stream.records import limits
+from harm_stream.records.encounters import Encounter, Encounters, distinct, is_earlier
+from harm_stream.records.events import Report, Retract
+from harm_stream.records.standing import Standing, by_code, rows_of
+
+_packed = msgspec.msgpack.Encoder().encode
+
+
+class Edit:
+    """A draft of changes to some encounters' rows, and to the standing conditions."""
+
+    __slots__ = ("_drafts", "_standing", "_standing_draft", "_visits", "vacated")
+
+    def __init__(self, visits: Encounters, standing: dict[str, Standing]) -> None:
+        self._visits = visits
+        self._standing = standing
+        self._drafts: dict[str, Encounter] = {}  # each has all of its rows in `reports`
+        self._standing_draft: list[Standing] | None = None
+        self.vacated: list[str] = []  # once it is made, the times of the encounters that it moved or emptied
+
+    def add(self, name: str, time: str | None, report: Report) -> None:
+        """A report takes the place of the one with its source id. With none, it joins one with its code."""
+        if report.source_id:
+            self._remove_source(report.source_id, unless_in=None if report.standing else name)
+        if report.standing:
+            self._add_standing(name, report)
+            return
+        draft = self._draft(name)
+        rows = draft.reports
+        if not rows:  # it is new, or was emptied and is being sent again
+            draft.time = time or draft.time
+        for place, row in enumerate(rows):
+            if report.source_id and row.source_id == report.source_id:
+                _change_rows(draft, [*rows[:place], report, *rows[place + 1 :]])
+                return
+            if _is_repeat(report, row):
+                if report.time and row.time and is_earlier(report.time, row.time):
+                    _change_rows(draft, [*rows[:place], replace(row, time=report.time), *rows[place + 1 :]])
+                return
+        draft.reports = [*rows, report]
+
+    def retract(self, event: Retract) -> None:
+        if event.source_id:
+            self._remove_source(event.source_id)
+        if not event.code:
+            return
+        draft = self._draft(event.encounter)
+        _change_rows(draft, [row for row in draft.reports if not is_named_by_code(row, event)])
+        self._standing_draft = [row for row in self._standing_rows() if not is_standing_named_by_code(row, event)]
+
+    def restate(self, name: str, time: str | None, stated: list[Report]) -> None:
+        """Give an encounter these conditions and no others. The standing ones that were reported at it count too."""
+        for report in stated:
+            if report.source_id:
+                self._remove_source(report.source_id)
+        rows: dict[tuple[bool, str], Report] = {}
+        standing = [row for row in self._standing_rows() if row.encounter != name]
+        for report in stated:
+            if not report.standing:
+                rows.setdefault((bool(report.source_id), report.source_id or report.key), report)
+            elif not any(_is_repeat(report, row.report) for row in standing):
+                standing.append(Standing(name, replace(report, time=report.time or time)))
+        self._standing_draft = standing
+        draft = self._draft(name)
+        draft.reports = list(rows.values())
+        draft.time = time or draft.time
+
+    def make(self) -> dict[str, Standing]:
+        """Change the encounters, and return the standing conditions. Past a limit, raise and change nothing."""
+        changed = [draft for draft in self._drafts.values() if self._check(draft)]
+        if self._standing_draft is not None:
+            _check_size("the standing conditions are", self._standing_draft)
+        for draft in changed:
+            rows = draft.reports
+            held = self._visits.get(draft.name)
+            if held and held.time and (held.time != draft.time or not rows):
+                self.vacated.append(held.time)
+            reports = distinct(rows, draft.time) if any(row.source_id for row in rows) else rows
+            self._visits.write(draft.name, draft.time, reports, rows if len(reports) < len(rows) else None)
+        return self._standing if self._standing_draft is None else by_code(self._standing_draft)
+
+    def _check(self, draft: Encounter) -> bool:
+        """Whether the draft changes anything. Raises `InputError` if it is past a limit."""
+        held = self._visits.get(draft.name)
+        if held is None:
+            if not draft.reports:
+                return False
+            if len(self._visits.by_arrival) >= limits.ENCOUNTERS:
+                raise InputError(f"the patient is past the limit of {limits.ENCOUNTERS:,} encounters")
+        elif held.time == draft.time and held.rows == draft.reports:
+            return False
+        _check_size("the encounter is", draft.reports)
+        return True
+
+    def _draft(self, name: str) -> Encounter:
+        if name not in self._drafts:
+            held = self._visits.get(name)
+            self._drafts[name] = Encounter(name, held.time, held.rows) if held else Encounter(name, None, [])
+        return self._drafts[name]
+
+    def _standing_rows(self) -> list[Standing]:
+        return rows_of(self._standing.values()) if self._standing_draft is None else self._standing_draft
+
+    def _add_standing(self, name: str, report: Report) -> None:
+        rows = self._standing_rows()
+        for place, row in enumerate(rows):
+            if _is_repeat(report, row.report):
+                if is_earlier(report.time, row.report.time):
+                    earlier = Standing(row.encounter, replace(row.report, time=report.time))
+                    self._standing_draft = [*rows[:place], earlier, *rows[place + 1 :]]
+                return
+        self._standing_draft = [*rows, Standing(name, report)]
+
+    def _remove_source(self, source_id: str, unless_in: str | None = None) -> None:
+        name = self._visits.holding(source_id)
+        if name is not None and name != unless_in:
+            draft = self._draft(name)
+            _change_rows(draft, [row for row in draft.reports if row.source_id != source_id])
+        if self._standing:
+            self._standing_draft = [row for row in self._standing_rows() if row.report.source_id != source_id]
+
+
+def is_named_by_code(row: Report, event: Retract) -> bool:
+    """Whether the retraction's code reaches this row of its encounter."""
+    return row.key == event.key and not (event.source_id and row.source_id)
+
+
+def is_standing_named_by_code(row: Standing, event: Retract) -> bool:
+    """A retraction that names no encounter reaches a standing condition wherever that was reported."""
+    return event.encounter in ("", row.encounter) and is_named_by_code(row.report, event)
+
+
+def _is_repeat(report: Report, row: Report) -> bool:
+    """Whether they have one code, and no source id to tell them apart."""
+    return row.code == report.code and row.system == report.system and not (row.source_id or report.source_id)
+
+
+def _change_rows(draft: Encounter, rows: list[Report]) -> None:
+    """An encounter that has the time of its first row goes on doing so, so that a corrected date moves it."""
+    if rows and draft.reports[0].time == draft.time:
+        draft.time = rows[0].time or draft.time
+    draft.reports = rows
+
+
+def _check_size(subject: str, entries: list[Report] | list[Standing]) -> None:
+    if len(entries) > limits.CONDITIONS_PER_ENCOUNTER:
+        raise InputError(f"{subject} past the limit of {limits.CONDITIONS_PER_ENCOUNTER} conditions")
+    if len(_packed(entries)) > limits.ENCOUNTER_BYTES:
+        raise InputError(f"{subject} past the limit of {limits.ENCOUNTER_BYTES:,} bytes")

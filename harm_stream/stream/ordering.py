@@ -1,0 +1,259 @@
+"""Putting the events of a merged patient's ids in the order in which they were sent. It is pure, like `merging`.
+
+Each id has a partition of its own, and Kafka orders nothing between two partitions. So a survivor holds each event
+back, and sends a probe to the ids that were merged into them. The probe comes back by the way that those ids' events
+do, and so behind all that was sent earlier. The survivor then applies what is waiting, by the senders' stamps. The
+probe is the marker of Chandy and Lamport (1985), and the queue is the hold-back queue of ordered multicast.
+
+A patient who has one id never waits, but for a merge that a sender has given notice of.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from harm_stream.records.corrections import finds_nothing
+from harm_stream.records.events import Change, Merge, Patient
+from harm_stream.records.master import Master
+from harm_stream.records.merging import Delivery, last_unlisted, redirect
+
+_NO_STAMP = -1
+_NEVER = -1
+_REMEMBERED_CORRECTIONS = 8
+# A probe takes a step for each link. If each merge in a longer chain waited for one, the chain would take minutes.
+_LONGEST_PROBED_CHAIN = 8
+
+
+class Question(NamedTuple):
+    """What makes a probe known to the id that sent it."""
+
+    asker: str
+    asked: str
+    token: str  # it differs for each round of probes
+
+
+class Letter(Struct, kw_only=True, omit_defaults=True):
+    """A delivery, with what is known of the message that first brought its event."""
+
+    delivery: Delivery
+    origin: str  # where the event first arrived, which is its prediction's id
+    sent: int  # that message's timestamp, in milliseconds
+    stamp: int  # when it was sent, in microseconds
+    relayed_from: int | None = None  # the partition that it has just come from, unless it came from a producer
+    offset: int = 0  # at which it reached this partition
+    question: Question | None = None  # with "probe"
+
+    def carrying(self, delivery: Delivery) -> "Letter":
+        return replace(self, delivery=delivery)
+
+
+class Onward(NamedTuple):
+    """A letter for another id."""
+
+    letter: Letter
+
+
+class HoldBackQueue(Struct, kw_only=True, omit_defaults=True):
+    """What one id has received, and has not yet applied. It is stored with the patient."""
+
+    waiting: dict[str, list[Letter]] = {}  # by the id that they were sent under, each in its partition's order
+    probes: list[Letter] = []  # from other ids, which wait for the letters that were sent before them
+    asked: list[str] = []  # the ids whose probes have not come back
+    asked_at: int = _NEVER  # the position of the message that set those probes off
+    rounds: int = 0  # of probes, since the queue was last empty
+    cleared: int = _NO_STAMP  # once they have, all that was sent up to this stamp is here
+    freed_from: str | None = None  # the survivor who may still be sending this id's events back
+    is_notice_probed: bool = False
+    early: list[Letter] = []  # recent corrections that found nothing, and whose rows may be on their way
+
+    @property
+    def is_waiting(self) -> bool:
+        return bool(self.waiting or self.probes or self.asked or self.freed_from)
+
+    @property
+    def token(self) -> str:
+        return f"{self.asked_at}:{self.rounds}"
+
+    def receive(self, master: Master, letter: Letter, position: int) -> Iterator[Letter | Onward]:
+        """Take a letter, and yield each one that is ready. The caller applies it before asking for the next.
+
+        `position` is that of the message in hand, which is the same in a replay.
+        """
+        delivery = letter.delivery
+        question = letter.question
+        if question and question.asker == master.patient_id:
+            if question.token == self.token and question.asked in self.asked:
+                self.asked.remove(question.asked)
+        elif question:
+            self.probes.append(letter)
+        elif delivery.role == "notice" or self.is_waiting or master.links:
+            self._hold(letter)
+        else:
+            yield letter
+        if self.is_waiting:
+            yield from self._advance(master, letter, position)
+
+    def ask_again(self) -> None:
+        """Forget the probes that are out, because they were lost with their topic."""
+        self.asked = []
+        self.asked_at = _NEVER
+        self.cleared = _NO_STAMP
+        self.is_notice_probed = False
+
+    def note_freed(self, survivor: str) -> None:
+        self.ask_again()
+        self.freed_from = survivor
+
+    def note_early(self, correction: Letter) -> None:
+        self.early = [*self.early, correction][-_REMEMBERED_CORRECTIONS:]
+
+    def correct_late_rows(self, master: Master, late: Letter) -> None:
+        """Apply the corrections that overtook this letter. They can where a merge was sent with no notice."""
+        delivery = late.delivery
+        ids = [record.patient_id for record in delivery.patient.records()] if delivery.patient else delivery.trail[:1]
+        for early in self.early:
+            correction = early.delivery.event
+            if early.stamp < late.stamp or early.delivery.sent_under in ids or not isinstance(correction, Change):
+                continue
+            for patient_id in ids:
+                if patient_id in master and not finds_nothing(correction, master.record_of(patient_id)):
+                    master.apply(replace(correction, event_id=None), patient_id)
+                    break
+
+    def _hold(self, letter: Letter) -> None:
+        """A letter that has been sent back is older than all that have come since this id was freed."""
+        letters = self.waiting.setdefault(letter.delivery.sent_under, [])
+        place = len(letters)
+        if letter.delivery.is_returned:
+            place = next((at for at, other in enumerate(letters) if not other.delivery.is_returned), place)
+        letters.insert(place, letter)
+
+    def _advance(self, master: Master, cause: Letter, position: int) -> Iterator[Letter | Onward]:
+        if self.freed_from:
+            if self.asked_at == _NEVER:
+                # This probe is passed on as this id's events were, and so comes back behind the last of them.
+                yield from self._ask(master, [self.freed_from], cause, position, trail=[master.patient_id])
+            if self.asked:
+                return
+            self.freed_from = None
+        while True:
+            while misplaced := self._first_misplaced(master):
+                yield self._ready(master, misplaced)
+            first = self._first(master)
+            if first is None or self.asked:
+                break
+            if first.stamp > self.cleared and (leaves := _ids_to_probe(master, first)):
+                self.cleared = max(letter.stamp for letters in self.waiting.values() for letter in letters)
+                yield from self._ask(master, leaves, cause, position)
+            elif first.delivery.role == "notice":
+                yield from self._await_merge(master, first, position)
+            else:
+                yield self._ready(master, first)
+                if first.delivery.role == "handover":  # the new ids have not been probed
+                    self.cleared = _NO_STAMP
+        yield from self._pass_probes(master, first)
+        if not self.is_waiting:
+            self.ask_again()
+            self.rounds = 0
+
+    def _await_merge(self, master: Master, notice: Letter, position: int) -> Iterator[Onward]:
+        """Probe the id that the notice names. By the time that the probe is back, so is its patient."""
+        merged_id = notice.delivery.aliases[0]
+        if self.is_notice_probed or merged_id == master.patient_id:
+            self.is_notice_probed = False
+            self._remove(notice)
+            return
+        self.is_notice_probed = True
+        yield from self._ask(master, [merged_id], notice, position, stamp=notice.stamp)
+
+    def _ask(
+        self,
+        master: Master,
+        ids: list[str],
+        cause: Letter,
+        position: int,
+        trail: Sequence[str] = (),
+        stamp: int = _NO_STAMP,
+    ) -> Iterator[Onward]:
+        self.rounds += 1
+        self.asked_at = position
+        self.asked = list(ids)
+        for patient_id in ids:
+            delivery = Delivery(Patient(patient_id=patient_id), "probe", trail)
+            question = Question(master.patient_id, patient_id, self.token)
+            yield Onward(replace(cause, delivery=delivery, stamp=stamp, question=question))
+
+    def _pass_probes(self, master: Master, first: Letter | None) -> Iterator[Onward]:
+        """Another id's probe waits only for what was sent before its notice, so no two ids wait for each other."""
+        probes, self.probes = self.probes, []
+        for probe in probes:
+            assert probe.question is not None
+            if first and _is_awaited(first, probe):
+                self.probes.append(probe)
+            else:
+                yield Onward(
+                    probe.carrying(redirect(master, probe.delivery) or answered(probe.question, probe.delivery))
+                )
+
+    def _first(self, master: Master) -> Letter | None:
+        """The letter that was sent first, of those whose ids are this patient's."""
+        heads = [letters[0] for letters in self.waiting.values()]
+        listed = [letter for letter in heads if last_unlisted(master, letter.delivery) is None]
+        return min(listed, key=_turn, default=None)
+
+    def _first_misplaced(self, master: Master) -> Letter | None:
+        """A letter that must go elsewhere: on to a survivor, or back to an id that is no longer listed."""
+        heads = [letters[0] for letters in self.waiting.values()]
+        if master.merged_into is not None:
+            return min(heads, key=_turn, default=None)
+        for letter in heads:
+            unlisted = last_unlisted(master, letter.delivery)
+            if unlisted is not None and not self._is_arriving(unlisted):
+                return letter
+        return None
+
+    def _is_arriving(self, patient_id: str) -> bool:
+        patients = (letter.delivery.patient for letters in self.waiting.values() for letter in letters)
+        return any(patient_id in patient for patient in patients if patient)
+
+    def _ready(self, master: Master, letter: Letter) -> Letter | Onward:
+        self._remove(letter)
+        if master.merged_into is not None:
+            letter = letter.carrying(letter.delivery._replace(is_returned=False))  # it came back before this merge
+        if letter.delivery.role == "notice":
+            return Onward(letter.carrying(redirect(master, letter.delivery) or letter.delivery))
+        return letter
+
+    def _remove(self, letter: Letter) -> None:
+        """It is the first of those under its id."""
+        sent_under = letter.delivery.sent_under
+        del self.waiting[sent_under][0]
+        if not self.waiting[sent_under]:
+            del self.waiting[sent_under]
+
+
+def answered(question: Question, probe: Delivery) -> Delivery:
+    """The probe, on its way straight back to the id that sent it."""
+    return probe.to(question.asker, trail=())
+
+
+def _turn(letter: Letter) -> tuple[int, bool]:
+    """A merge and its notice have one stamp, and the merge goes first."""
+    return letter.stamp, letter.delivery.role == "notice"
+
+
+def _is_awaited(first: Letter, probe: Letter) -> bool:
+    return _turn(first) < (probe.stamp, True)
+
+
+def _ids_to_probe(master: Master, first: Letter) -> list[str]:
+    """The ids at the ends of the patient's chains of merges. Their probes pass through all the others."""
+    links = {merged_id: link.into for merged_id, link in master.links.items() if link.record}
+    targets = set(links.values())
+    leaves = [merged_id for merged_id in links if merged_id not in targets]
+    is_merge = isinstance(first.delivery.event, Merge) or first.delivery.role == "notice"
+    if is_merge and any(len(list(master.path_from(leaf))) > _LONGEST_PROBED_CHAIN for leaf in leaves):
+        return []
+    return leaves
