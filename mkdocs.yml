@@ -34,6 +34,7 @@ nav:
       - feeds.md
       - tables.md
       - codes.md
+      - corrections.md
       - messages.md
       - Reports, pages and cards: views.md
       - python.md

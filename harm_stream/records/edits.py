@@ -54,8 +54,11 @@ class Edit:
         _change_rows(draft, [row for row in draft.reports if not is_named_by_code(row, event)])
         self._standing_draft = [row for row in self._standing_rows() if not is_standing_named_by_code(row, event)]
 
-    def restate(self, name: str, time: str | None, stated: list[Report]) -> None:
-        """Give an encounter these conditions and no others. The standing ones that were reported at it count too."""
+    def restate(self, name: str, time: str | None, stated: list[Report], *, is_own_time: bool = True) -> None:
+        """Give an encounter these conditions and no others. The standing ones that were reported at it count too.
+
+        A time that is only its first condition's may be an onset, and does not move a visit that has its own.
+        """
         for report in stated:
             if report.source_id:
                 self._remove_source(report.source_id)
@@ -68,8 +71,10 @@ class Edit:
                 standing.append(Standing(name, replace(report, time=report.time or time)))
         self._standing_draft = standing
         draft = self._draft(name)
+        has_own_time = draft.time and draft.reports and draft.reports[0].time != draft.time
+        if time and (is_own_time or not has_own_time):
+            draft.time = time
         draft.reports = list(rows.values())
-        draft.time = time or draft.time
 
     def make(self) -> dict[str, Standing]:
         """Change the encounters, and return the standing conditions. Past a limit, raise and change nothing."""

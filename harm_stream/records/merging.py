@@ -8,7 +8,8 @@ A merged id passes everything on. The survivor alone says who is merged into the
 through an id that they no longer list.
 """
 
-from collections.abc import Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 from msgspec.structs import replace
@@ -44,7 +45,7 @@ class Delivery(NamedTuple):
     is_returned: bool = False  # by a survivor who no longer lists this id
     patient: Master | None = None  # with "handover" and "release"
     senior: tuple[int, str] | None = None  # with "handover", the least `_seniority` of the ids in its trail
-    aliases: Sequence[str] = ()  # with "merged", the ids that the survivor takes over
+    aliases: Sequence[str] = ()  # with "release" or "merged", the ids that were merged into this one
 
     @property
     def sent_under(self) -> str:
@@ -64,6 +65,7 @@ class Step(NamedTuple):
     answers: bool = False  # the event has ended here, so answer it from this id's record
     found_nothing: bool = False  # it was a correction of something that the patient does not have
     freed_from: str | None = None  # the id that this one was merged into until now
+    released: Sequence[str] = ()  # the ids that were merged into this one until now
     refusal: InputError | None = None  # reject the event, once `onward` has been carried
 
 
@@ -92,28 +94,39 @@ def step(master: Master, delivery: Delivery) -> Step:
 
 def redirect(master: Master, delivery: Delivery) -> Delivery | None:
     """The delivery as it must go on, if it is not for the patient whom this id holds."""
-    is_earlier = delivery.role in EARLIER_ROLES
-    if delivery.is_returned or (is_earlier and earlier_merges.ends_a_circle(master.patient_id, delivery.trail)):
-        master.merged_into = None  # nobody holds this id, though no release has said so
+    disown(master, delivery)
     if master.merged_into is not None:
         passed_on = delivery.to(master.merged_into, [*delivery.trail, master.patient_id])
         return passed_on._replace(senior=min(delivery.senior, _seniority(master))) if delivery.senior else passed_on
-    unlisted = None if is_earlier else last_unlisted(master, delivery)
-    if unlisted is None:
-        return None
-    return delivery.to(unlisted, delivery.trail[: delivery.trail.index(unlisted)], is_returned=True)
+    unlisted = None if delivery.role in EARLIER_ROLES else last_unlisted(delivery, [master])
+    return None if unlisted is None else returned(delivery, unlisted)
 
 
-def last_unlisted(master: Master, delivery: Delivery) -> str | None:
-    """The latest id that the delivery came through, of those that are not this patient's."""
-    arriving = delivery.patient or ()
-    return next((one for one in reversed(delivery.trail) if one not in master and one not in arriving), None)
+def disown(master: Master, delivery: Delivery) -> None:
+    """End this id's merge if the delivery shows that nobody holds it, though no release has said so."""
+    ends_a_circle = delivery.role in EARLIER_ROLES and earlier_merges.ends_a_circle(master.patient_id, delivery.trail)
+    if delivery.is_returned or ends_a_circle:
+        master.merged_into = None
 
 
-def erased_on_the_way(delivery: Delivery) -> list[Delivery]:
-    """The deliveries that free the ids of a merged patient, whose survivor was erased before they arrived."""
+def last_unlisted(delivery: Delivery, patients: Sequence[Master]) -> str | None:
+    """The latest id that the delivery came through, of those that neither these patients nor its own list."""
+    listing = [*patients, delivery.patient] if delivery.patient else patients
+    return next((one for one in reversed(delivery.trail) if not any(one in patient for patient in listing)), None)
+
+
+def returned(delivery: Delivery, patient_id: str) -> Delivery:
+    """The delivery, on its way back to an id that it came through."""
+    return delivery.to(patient_id, delivery.trail[: delivery.trail.index(patient_id)], is_returned=True)
+
+
+def erased_on_the_way(delivery: Delivery) -> Step:
+    """Drop a delivery whose patient was erased before it arrived. If it brings merged ids, erase those too."""
     patient = delivery.patient
-    return _erased([patient.patient_id, *patient.links] if patient else delivery.aliases)
+    if patient is None:
+        return Step([Delivery(Erase(patient_id=one), "release") for one in delivery.aliases])
+    own = Delivery(Erase(patient_id=patient.patient_id), "release", aliases=_merged_into(patient)[patient.patient_id])
+    return Step([own, *_releases(patient)], released=[patient.patient_id])
 
 
 def given_back(patient: Master, event: Event) -> Delivery:
@@ -123,7 +136,8 @@ def given_back(patient: Master, event: Event) -> Delivery:
 def _read(master: Master, delivery: Delivery) -> Step:
     event = delivery.event
     if isinstance(event, Erase):
-        return Step(_erased(master.clear().links), erases=True, answers=True)
+        erased = master.clear()
+        return Step(_releases(erased), erases=True, answers=True, released=_merged_into(erased)[erased.patient_id])
     if isinstance(event, Unmerge):
         return _unmerge(master, delivery.sent_under, event)
     if isinstance(event, Merge):
@@ -171,7 +185,8 @@ def _take_in(master: Master, merge: Merge, patient: Master) -> Step:
         master.link(patient, merge.into if merge.into in master else master.patient_id)
         master.is_known = True
         return _ANSWER
-    return Step([given_back(patient, merge)], refusal=InputError(f"{cause}, so the two stay apart"))
+    refusal = InputError(f"{cause}, so the two stay apart")
+    return Step([given_back(patient, merge)], released=[patient.patient_id], refusal=refusal)
 
 
 def _unmerge(master: Master, patient_id: str, event: Unmerge) -> Step:
@@ -184,11 +199,22 @@ def _unmerge(master: Master, patient_id: str, event: Unmerge) -> Step:
             "release 0.2 or earlier applied this merge, and did not keep the two records apart. Erase the patient, "
             "and send both histories again"
         )
-    return Step([given_back(master.unlink(patient_id), event)])
+    return Step([given_back(master.unlink(patient_id), event)], released=[patient_id])
 
 
-def _erased(merged_ids: Iterable[str]) -> list[Delivery]:
-    return [Delivery(Erase(patient_id=merged_id), "release") for merged_id in merged_ids]
+def _releases(erased: Master) -> list[Delivery]:
+    """The deliveries that free an erased patient's merged ids."""
+    merged_into = _merged_into(erased)
+    return [Delivery(Erase(patient_id=one), "release", aliases=merged_into[one]) for one in erased.links]
+
+
+def _merged_into(patient: Master) -> defaultdict[str, list[str]]:
+    """For each id, those that were merged straight into it. An earlier release kept no note of that."""
+    merged_into = defaultdict(list)
+    for merged_id, link in patient.links.items():
+        if link.record:
+            merged_into[link.into].append(merged_id)
+    return merged_into
 
 
 def _free(master: Master, delivery: Delivery) -> Step:
@@ -200,7 +226,7 @@ def _free(master: Master, delivery: Delivery) -> Step:
         return Step()
     if delivery.patient is None:
         master.clear()
-        return Step(erases=True, freed_from=None if delivery.role == "forget" else survivor)
+        return Step(erases=True, freed_from=None if delivery.role == "forget" else survivor, released=delivery.aliases)
     authority = master.own.authority
     master.become(delivery.patient)
     if authority is not None:

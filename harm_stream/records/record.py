@@ -213,7 +213,7 @@ class Record:
             case Retract():
                 edit.retract(event)
             case Replace():
-                edit.restate(name, event.first_time, event.conditions)
+                edit.restate(name, event.first_time, event.conditions, is_own_time=bool(event.time))
             case Cancel():
                 edit.restate(name, None, [])
         self.standing = edit.make()

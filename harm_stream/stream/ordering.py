@@ -17,7 +17,7 @@ from msgspec.structs import replace
 from harm_stream.records.corrections import finds_nothing
 from harm_stream.records.events import Change, Merge, Patient
 from harm_stream.records.master import Master
-from harm_stream.records.merging import Delivery, last_unlisted, redirect
+from harm_stream.records.merging import Delivery, Step, disown, last_unlisted, redirect, returned
 
 _NO_STAMP = -1
 _NEVER = -1
@@ -65,12 +65,13 @@ class HoldBackQueue(Struct, kw_only=True, omit_defaults=True):
     rounds: int = 0  # of probes, since the queue was last empty
     cleared: int = _NO_STAMP  # once they have, all that was sent up to this stamp is here
     freed_from: str | None = None  # the survivor who may still be sending this id's events back
+    released: list[str] = []  # the ids that have just left, and are yet to be probed
     is_notice_probed: bool = False
     early: list[Letter] = []  # recent corrections that found nothing, and whose rows may be on their way
 
     @property
     def is_waiting(self) -> bool:
-        return bool(self.waiting or self.probes or self.asked or self.freed_from)
+        return bool(self.waiting or self.probes or self.asked or self.freed_from or self.released)
 
     @property
     def token(self) -> str:
@@ -81,15 +82,18 @@ class HoldBackQueue(Struct, kw_only=True, omit_defaults=True):
 
         `position` is that of the message in hand, which is the same in a replay.
         """
+        disown(master, letter.delivery)
+        if master.merged_into is None and master.patient_id in letter.delivery.trail:  # round a circle of merges
+            letter = letter.carrying(returned(letter.delivery, master.patient_id))
         delivery = letter.delivery
         question = letter.question
         if question and question.asker == master.patient_id:
             if question.token == self.token and question.asked in self.asked:
                 self.asked.remove(question.asked)
         elif question:
-            self.probes.append(letter)
+            _hold(self.probes, letter)
         elif delivery.role == "notice" or self.is_waiting or master.links:
-            self._hold(letter)
+            _hold(self.waiting.setdefault(delivery.sent_under, []), letter)
         else:
             yield letter
         if self.is_waiting:
@@ -102,9 +106,12 @@ class HoldBackQueue(Struct, kw_only=True, omit_defaults=True):
         self.cleared = _NO_STAMP
         self.is_notice_probed = False
 
-    def note_freed(self, survivor: str) -> None:
-        self.ask_again()
-        self.freed_from = survivor
+    def note_unlinked(self, step: Step) -> None:
+        """When a merge ends, letters may still be on their way between its two ids. Both wait until those are back."""
+        if step.freed_from:
+            self.ask_again()
+            self.freed_from = step.freed_from
+        self.released += step.released
 
     def note_early(self, correction: Letter) -> None:
         self.early = [*self.early, correction][-_REMEMBERED_CORRECTIONS:]
@@ -122,14 +129,6 @@ class HoldBackQueue(Struct, kw_only=True, omit_defaults=True):
                     master.apply(replace(correction, event_id=None), patient_id)
                     break
 
-    def _hold(self, letter: Letter) -> None:
-        """A letter that has been sent back is older than all that have come since this id was freed."""
-        letters = self.waiting.setdefault(letter.delivery.sent_under, [])
-        place = len(letters)
-        if letter.delivery.is_returned:
-            place = next((at for at, other in enumerate(letters) if not other.delivery.is_returned), place)
-        letters.insert(place, letter)
-
     def _advance(self, master: Master, cause: Letter, position: int) -> Iterator[Letter | Onward]:
         if self.freed_from:
             if self.asked_at == _NEVER:
@@ -139,24 +138,31 @@ class HoldBackQueue(Struct, kw_only=True, omit_defaults=True):
                 return
             self.freed_from = None
         while True:
-            while misplaced := self._first_misplaced(master):
-                yield self._ready(master, misplaced)
+            yield from self._pass_misplaced(master)
             first = self._first(master)
+            if self.released and not self.asked:
+                released, self.released = self.released, []
+                yield from self._ask(master, released, cause, position)
             if first is None or self.asked:
                 break
-            if first.stamp > self.cleared and (leaves := _ids_to_probe(master, first)):
-                self.cleared = max(letter.stamp for letters in self.waiting.values() for letter in letters)
-                yield from self._ask(master, leaves, cause, position)
-            elif first.delivery.role == "notice":
-                yield from self._await_merge(master, first, position)
-            else:
-                yield self._ready(master, first)
-                if first.delivery.role == "handover":  # the new ids have not been probed
-                    self.cleared = _NO_STAMP
+            yield from self._take_turn(master, first, position)
         yield from self._pass_probes(master, first)
         if not self.is_waiting:
             self.ask_again()
             self.rounds = 0
+
+    def _take_turn(self, master: Master, first: Letter, position: int) -> Iterator[Letter | Onward]:
+        """Let the first letter through, or send the probes that it must wait for."""
+        if first.stamp > self.cleared and (leaves := _ids_to_probe(master, first)):
+            self.cleared = max(letter.stamp for letters in self.waiting.values() for letter in letters)
+            yield from self._ask(master, leaves, first, position)
+        elif first.delivery.role == "notice":
+            yield from self._await_merge(master, first, position)
+        else:
+            self._remove(first)
+            yield first
+            if first.delivery.role == "handover":  # the new ids have not been probed
+                self.cleared = _NO_STAMP
 
     def _await_merge(self, master: Master, notice: Letter, position: int) -> Iterator[Onward]:
         """Probe the id that the notice names. By the time that the probe is back, so is its patient."""
@@ -190,41 +196,38 @@ class HoldBackQueue(Struct, kw_only=True, omit_defaults=True):
         probes, self.probes = self.probes, []
         for probe in probes:
             assert probe.question is not None
-            if first and _is_awaited(first, probe):
+            if self._is_misplaced(master, probe):
+                yield from _redirected(master, probe)
+            elif first and _is_awaited(first, probe):
                 self.probes.append(probe)
             else:
-                yield Onward(
-                    probe.carrying(redirect(master, probe.delivery) or answered(probe.question, probe.delivery))
-                )
+                yield Onward(probe.carrying(answered(probe.question, probe.delivery)))
+
+    def _pass_misplaced(self, master: Master) -> Iterator[Letter | Onward]:
+        while misplaced := [letter for letter in self._heads() if self._is_misplaced(master, letter)]:
+            letter = _not_returned(min(misplaced, key=_turn))
+            self._remove(letter)
+            if letter.delivery.role == "notice":
+                yield from _redirected(master, letter)
+            else:
+                yield letter  # the state machine passes it on
+
+    def _is_misplaced(self, master: Master, letter: Letter) -> bool:
+        """Whether it must go on to a survivor, or back to an id that is neither listed nor waiting here to be."""
+        if master.merged_into is not None:
+            return True
+        if last_unlisted(letter.delivery, [master]) is None:
+            return False
+        waiting = (one.delivery.patient for letters in self.waiting.values() for one in letters)
+        return last_unlisted(letter.delivery, [master, *filter(None, waiting)]) is not None
 
     def _first(self, master: Master) -> Letter | None:
         """The letter that was sent first, of those whose ids are this patient's."""
-        heads = [letters[0] for letters in self.waiting.values()]
-        listed = [letter for letter in heads if last_unlisted(master, letter.delivery) is None]
+        listed = [letter for letter in self._heads() if last_unlisted(letter.delivery, [master]) is None]
         return min(listed, key=_turn, default=None)
 
-    def _first_misplaced(self, master: Master) -> Letter | None:
-        """A letter that must go elsewhere: on to a survivor, or back to an id that is no longer listed."""
-        heads = [letters[0] for letters in self.waiting.values()]
-        if master.merged_into is not None:
-            return min(heads, key=_turn, default=None)
-        for letter in heads:
-            unlisted = last_unlisted(master, letter.delivery)
-            if unlisted is not None and not self._is_arriving(unlisted):
-                return letter
-        return None
-
-    def _is_arriving(self, patient_id: str) -> bool:
-        patients = (letter.delivery.patient for letters in self.waiting.values() for letter in letters)
-        return any(patient_id in patient for patient in patients if patient)
-
-    def _ready(self, master: Master, letter: Letter) -> Letter | Onward:
-        self._remove(letter)
-        if master.merged_into is not None:
-            letter = letter.carrying(letter.delivery._replace(is_returned=False))  # it came back before this merge
-        if letter.delivery.role == "notice":
-            return Onward(letter.carrying(redirect(master, letter.delivery) or letter.delivery))
-        return letter
+    def _heads(self) -> list[Letter]:
+        return [letters[0] for letters in self.waiting.values()]
 
     def _remove(self, letter: Letter) -> None:
         """It is the first of those under its id."""
@@ -237,6 +240,24 @@ class HoldBackQueue(Struct, kw_only=True, omit_defaults=True):
 def answered(question: Question, probe: Delivery) -> Delivery:
     """The probe, on its way straight back to the id that sent it."""
     return probe.to(question.asker, trail=())
+
+
+def _hold(letters: list[Letter], letter: Letter) -> None:
+    """A letter that has been sent back is older than all that have come since its id was freed."""
+    place = len(letters)
+    if letter.delivery.is_returned:
+        place = next((at for at, other in enumerate(letters) if not other.delivery.is_returned), place)
+    letters.insert(place, letter)
+
+
+def _redirected(master: Master, letter: Letter) -> Iterator[Onward]:
+    if onward := redirect(master, _not_returned(letter).delivery):
+        yield Onward(letter.carrying(onward))
+
+
+def _not_returned(letter: Letter) -> Letter:
+    """A letter that came back before its id was merged anew must not be taken to end that merge."""
+    return letter.carrying(letter.delivery._replace(is_returned=False))
 
 
 def _turn(letter: Letter) -> tuple[int, bool]:

@@ -5,30 +5,40 @@ from hypothesis import given
 
 from harm_stream import InputError
 from harm_stream.records.events import Condition, Erase, Merge, make_event
+from harm_stream.records.master import Master
 from harm_stream.records.merging import Delivery, step
-from harm_stream.records.record import Record
 from testbed.command import condition
 from testbed.faults import contents
 from tests.support.cohorts import population_of, records_of
 from tests.support.strategies import feeds
 
 
-def test_a_merge_empties_the_record_and_ends_with_the_ids_that_the_survivor_takes_over():
-    (old,) = records_of([condition("a", "e", "cough"), {"type": "merge", "patient_id": "z", "into": "a"}])
-    *parts, end = step(old, Delivery(Merge(patient_id="a", into="b"))).onward
-    assert old.is_empty and old.merged_into == "b"
-    assert {(part.role, part.event.patient_id) for part in parts} == {("part", "b")}
-    assert (end.role, end.aliases) == ("merged", ["a", "z"])
+def test_a_merge_leaves_only_a_pointer_and_hands_the_patient_over_with_all_of_their_ids():
+    old = population_of([condition("a", "e", "cough")]).apply(Merge(patient_id="z", into="a"))
+    (handover,) = step(old, Delivery(Merge(patient_id="a", into="b"))).onward
+    assert old.record.is_empty and old.merged_into == "b"
+    assert (handover.role, handover.event.patient_id) == ("handover", "b")
+    assert (list(handover.patient.links), list(handover.patient.record.codes())) == (["z"], ["cough"])
 
 
-def test_an_erasure_tells_each_merged_id_to_forget_and_one_that_is_a_patient_again_does_not():
-    survivor = Record("b")
-    survivor.aliases = ["a"]
-    (order,), erases, answers = step(survivor, Delivery(Erase(patient_id="b")))
-    assert (erases, answers, order.event.patient_id) == (True, True, "a")
-    merged_away = Record("a")
+def test_an_erasure_frees_each_merged_id_and_leaves_alone_one_that_is_a_patient_again():
+    survivor = population_of([]).apply(Merge(patient_id="a", into="b"))
+    erased = step(survivor, Delivery(Erase(patient_id="b")))
+    (release,) = erased.onward
+    assert (erased.erases, erased.answers, release.event.patient_id) == (True, True, "a")
+    merged_away = Master("a")
     merged_away.merged_into = "b"
-    assert (step(merged_away, order).erases, step(Record("a"), order).erases) == (True, False)
+    assert (step(merged_away, release).erases, step(Master("a"), release).erases) == (True, False)
+
+
+def test_a_survivor_sends_back_an_event_from_an_id_that_they_do_not_list_and_that_id_takes_it():
+    stale = Master("a")
+    stale.merged_into = "b"
+    (passed_on,) = step(stale, Delivery(Condition(patient_id="a", code="cough"))).onward
+    survivor = Master("b")
+    (returned,) = step(survivor, passed_on).onward
+    assert step(stale, returned).answers
+    assert (list(stale.record.codes()), survivor.is_known) == (["cough"], False)
 
 
 def test_one_number_from_two_authorities_is_refused_in_memory_as_by_a_worker():

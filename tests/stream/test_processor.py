@@ -3,6 +3,7 @@
 import pytest
 
 from testbed.command import condition
+from tests.support.events import erase, merge
 from tests.support.workers import Workers
 
 
@@ -11,14 +12,6 @@ def workers(risk_snapshot):
     workers = Workers(risk_snapshot)
     assert workers.owner("a") != workers.owner("b")
     return workers
-
-
-def merge(old, into):
-    return {"type": "merge", "patient_id": old, "into": into}
-
-
-def erase(patient_id):
-    return {"type": "erase", "patient_id": patient_id}
 
 
 def codes(record):
@@ -30,7 +23,7 @@ def test_an_event_gets_one_prediction_whose_id_says_where_it_arrived(workers):
     first, second = workers.predictions
     assert first["id"] == f"harm.events:{workers.owner('a')}:0"
     assert (second["id"][-2:], second["event_id"]) == (":1", "second")
-    assert codes(workers.stored("a")) == ["cough", "gout"]
+    assert codes(workers.stored("a").record) == ["cough", "gout"]
 
 
 def test_a_bad_message_is_rejected_with_its_cause_and_the_next_is_answered(workers):
@@ -54,7 +47,7 @@ def test_a_message_that_is_read_again_changes_nothing(workers):
     workers.restart()
     workers.waiting[first.partition].append(first)
     assert workers.read(first.partition) == []
-    assert codes(workers.stored("a")) == []
+    assert codes(workers.stored("a").record) == []
 
 
 def test_a_relay_that_a_crash_wrote_twice_is_applied_once(workers):
@@ -63,13 +56,13 @@ def test_a_relay_that_a_crash_wrote_twice_is_applied_once(workers):
     workers.send(condition("a", "e", "cough") | {"type": "retract"})
     workers.append(relay)
     workers.settle()
-    assert (codes(workers.stored("a")), len(workers.predictions)) == ([], 2)
+    assert (codes(workers.stored("a").record), len(workers.predictions)) == ([], 2)
 
 
 def test_what_was_answered_before_the_table_was_lost_is_applied_in_silence(workers):
     workers.progress[workers.owner("a")].answered_until = 1
     workers.send(condition("a", "e", "cough"), condition("a", "e", "gout"))
-    assert (codes(workers.stored("a")), len(workers.predictions)) == (["cough", "gout"], 1)
+    assert (codes(workers.stored("a").record), len(workers.predictions)) == (["cough", "gout"], 1)
 
 
 def test_a_merge_is_answered_once_and_later_events_follow_it(workers):
@@ -77,8 +70,8 @@ def test_a_merge_is_answered_once_and_later_events_follow_it(workers):
         condition("a", "1", "cough"), condition("b", "2", "gout"), merge("a", "b"), condition("a", "3", "rash")
     )
     assert [one["patient_id"] for one in workers.predictions] == ["a", "b", "b", "b"]
-    assert codes(workers.stored("b")) == ["gout", "cough", "rash"]
-    assert (workers.stored("a").merged_into, codes(workers.stored("a"))) == ("b", [])
+    assert codes(workers.stored("b").record) == ["gout", "cough", "rash"]
+    assert (workers.stored("a").master.merged_into, codes(workers.stored("a").record)) == ("b", [])
 
 
 @pytest.mark.parametrize("order", ["ab", "ba"])
@@ -105,7 +98,7 @@ def test_a_relay_that_was_on_its_way_does_not_bring_an_erased_patient_back(worke
     workers.produce(erase("a"))
     workers.read(workers.owner("a"))
     workers.settle()
-    assert workers.stored("a").is_empty
+    assert workers.stored("a").record.is_empty
 
 
 def test_an_erasure_is_audited_with_the_id_that_was_asked_for(risk_snapshot):

@@ -10,6 +10,7 @@ from msgspec.structs import replace
 from harm_stream.errors import InputError
 from harm_stream.records import merging
 from harm_stream.records.events import Erase, encode_event
+from harm_stream.records.master import Master
 from harm_stream.records.merging import Delivery
 from harm_stream.stream import ordering
 from harm_stream.stream.kafka.headers import NO_SOURCE, Relay, RelaySource, relay_in
@@ -91,14 +92,27 @@ class _Handling:
         except DamagedPatientError as error:
             self._turn_away(letter, relay, error)
             return
-        if not self._accept(patient, letter, arrival):
-            return
-        whole = with_patient(letter, self._message, relay, patient.pieces) if relay and relay.pieces else letter
-        if whole is None:
-            return
-        if patient.queue.asked and generation_of(patient.queue.asked_at) != self._progress.generation:
-            patient.queue.ask_again()
-        for ready in patient.queue.receive(patient.master, whole, self._position):
+        question = letter.question
+        if question is None:  # a probe does no harm twice, so it leaves no mark
+            if arrival.was_applied_to(patient):
+                patient.needs_sweep = True  # the crash may have come between a head and the tombstones after it
+                return
+            arrival.mark_applied_to(patient)
+        elif question.asker == event.patient_id and question.token != patient.queue.token:
+            patient.needs_sweep = True  # it too is a replay
+
+        was_waiting = patient.queue.is_waiting
+        if whole := with_patient(letter, self._message, relay, patient.pieces) if relay and relay.pieces else letter:
+            self._receive(patient, whole)
+        if question is None or was_waiting:
+            self._changed.pop(event.patient_id, None)
+            self._changed[event.patient_id] = None
+
+    def _receive(self, patient: StoredPatient, letter: Letter) -> None:
+        queue = patient.queue
+        if queue.asked and generation_of(queue.asked_at) != self._progress.generation:
+            queue.ask_again()
+        for ready in queue.receive(patient.master, letter, self._position):
             if isinstance(ready, Onward):
                 self._send(ready.letter)
                 continue
@@ -107,36 +121,17 @@ class _Handling:
             except InputError as error:
                 self._reject(ready, error)
 
-    def _accept(self, patient: StoredPatient, letter: Letter, arrival: Arrival) -> bool:
-        """Note that the letter has reached the patient, unless it is a replay. A probe does no harm twice."""
-        patient_id = patient.master.patient_id
-        if letter.question is None:
-            if arrival.was_applied_to(patient):
-                patient.needs_sweep = True  # the crash may have come between a head and the tombstones after it
-                return False
-            arrival.mark_applied_to(patient)
-        elif letter.question.asker != patient_id:
-            return True
-        elif arrival.position <= patient.erased_at or letter.question.token != patient.queue.token:
-            patient.needs_sweep = True
-        self._changed.pop(patient_id, None)
-        self._changed[patient_id] = None
-        return True
-
     def _apply(self, patient: StoredPatient, letter: Letter) -> None:
         delivery = letter.delivery
-        if self._was_erased_since(letter):
-            self._send_all(letter, merging.erased_on_the_way(delivery))
-            return
         reports_before = len(keys_in_encounter(delivery, patient))
-        step = merging.step(patient.master, delivery)
+        was_erased = self._was_erased_since(patient.master, letter)
+        step = merging.erased_on_the_way(delivery) if was_erased else merging.step(patient.master, delivery)
         self._send_all(letter, step.onward)
+        patient.queue.note_unlinked(step)
         if step.refusal:
             raise step.refusal
         if step.erases:
             self._note_erasure(patient, letter)
-        if step.freed_from:
-            patient.queue.note_freed(step.freed_from)
         if step.found_nothing:
             patient.queue.note_early(letter)
         elif step.answers and patient.queue.early:
@@ -146,16 +141,19 @@ class _Handling:
             self._outgoing += self._answers.erasure_entry(letter) if step.erases else []
             self._outgoing += self._answers.prediction(letter, patient)
 
-    def _was_erased_since(self, letter: Letter) -> bool:
+    def _was_erased_since(self, master: Master, letter: Letter) -> bool:
         """Whether the event was sent before its patient was erased, and has come only after."""
-        event = letter.delivery.event
+        delivery = letter.delivery
         generation = self._progress.generation
-        if isinstance(event, Erase) or letter.delivery.role == "release":
-            return False
         if letter.relayed_from is None and not generation:
             return False
-        erasure = self._patients.erasure_of(event.patient_id)
-        return erasure is not None and erasure.covers(letter.sent, generation, letter.relayed_from)
+        is_another_ids = delivery.role == "event" and delivery.sent_under not in master
+        if is_another_ids or delivery.role == "release" or isinstance(delivery.event, Erase):
+            return False
+        erasure = self._patients.erasure_of(master.patient_id)
+        # What is sent back comes behind the erasure whenever it was sent, so Kafka's order says nothing of it.
+        relayed_from = NO_SOURCE.partition if delivery.is_returned else letter.relayed_from
+        return erasure is not None and erasure.covers(letter.sent, generation, relayed_from)
 
     def _note_erasure(self, patient: StoredPatient, letter: Letter) -> None:
         patient_id = patient.master.patient_id
