@@ -33,6 +33,6 @@ class BareWorker:
 
     def flush(self):
         """Store what has changed, and return the writes."""
-        writes = [write for _, write in self.patients.flush()]
+        writes = [one.write for one in self.patients.flush()]
         self.table.update(writes)
         return writes

@@ -66,6 +66,8 @@ def sabotage(step, fatal_batch):
         kind = "changelog" if is_changelog else "answers"
         if saboteur.is_due(f"some {kind}"):
             messages = messages[: len(messages) // 2]
+            while messages and messages[-1].is_tied:  # Kafka keeps all of one batch or none
+                messages = messages[:-1]
         offsets = await real_deliver(self, messages)
         saboteur.reached(f"some {kind}")
         saboteur.reached(kind)

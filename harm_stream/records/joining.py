@@ -26,7 +26,7 @@ def joined_encounters(by_arrival: Iterable[tuple[str, Encounter]]) -> list[Encou
 
     >>> first, second = Encounter("1", "2024-01", []), Encounter("1", "2024-06", [])
     >>> [one.name for one in joined_encounters([("p1", first), ("p2", second), ("p3", first)])]
-    ['1', '1 (p2)']
+    ['1', '1 (of patient p2)']
     """
     visits: dict[VisitKey, Encounter] = {}
     names: set[str] = set()
@@ -37,7 +37,7 @@ def joined_encounters(by_arrival: Iterable[tuple[str, Encounter]]) -> list[Encou
             continue
         name = encounter.name
         while name in names:
-            name = f"{name} ({patient_id})"
+            name = f"{name} (of patient {patient_id})"
         names.add(name)
         visits[key] = Encounter(name, encounter.time, encounter.reports)
     return list(visits.values())

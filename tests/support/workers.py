@@ -80,7 +80,10 @@ class Workers:
         progress = copy.deepcopy(self.progress[partition])
         batch, caused, writes = self._process(partition, messages)
         kept = round(share * (len(caused) + len(writes)))
-        self._write(caused[:kept], writes[: max(0, kept - len(caused))])
+        kept_writes = writes[: max(0, kept - len(caused))]
+        while kept_writes and kept_writes[-1].is_tied:
+            kept_writes.pop()
+        self._write(caused[:kept], kept_writes)
         self.progress[partition] = progress
         self.waiting[partition].extendleft(reversed(batch))
         self.restart()
@@ -92,7 +95,7 @@ class Workers:
         return batch, caused, self._patients.flush()
 
     def _write(self, caused, writes):
-        for number, (key, value) in writes:
+        for number, (key, value), _ in writes:
             self.tables[number].pop(key, None)
             if value is not None:
                 self.tables[number][key] = value

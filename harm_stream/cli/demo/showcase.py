@@ -3,6 +3,8 @@
 from collections import Counter
 from itertools import islice
 
+from msgspec.structs import asdict
+
 from harm_offline.evaluation import holdout
 from harm_offline.evaluation.holdout import Question, Split
 from harm_stream.model.facts import Facts
@@ -13,7 +15,7 @@ from harm_stream.model.risk import wording
 from harm_stream.model.risk.as_of import latest_day
 from harm_stream.model.snapshot import Snapshot
 from harm_stream.records.encounters import Encounter
-from harm_stream.records.events import Condition, Event
+from harm_stream.records.events import Condition, Event, Report
 from harm_stream.terminal import printable, table
 
 RISK_DAYS = 365
@@ -28,10 +30,15 @@ def streamed_events(split: Split) -> list[Event]:
     past = split.past
     patient_id = past.patient_id
     events: list[Event] = [*past.trait_history.events(patient_id), *past.follow_up.events(patient_id)]
-    events += [entry.report.as_event(patient_id, entry.encounter) for entry in past.standing.values()]
+    events += [_as_event(entry.report, patient_id, entry.encounter) for entry in past.standing.values()]
     for encounter in split.whole.timeline:
-        events += [report.as_event(patient_id, encounter.name, encounter.time) for report in encounter.reports]
+        events += [_as_event(report, patient_id, encounter.name, encounter.time) for report in encounter.reports]
     return events
+
+
+def _as_event(report: Report, patient_id: str, encounter: str, encounter_time: str | None = None) -> Condition:
+    fields = asdict(report) | {"time": report.time or encounter_time}
+    return Condition(patient_id=patient_id, encounter_id=encounter or None, **fields)
 
 
 def most_to_show(splits: list[Split], count: int) -> list[Split]:

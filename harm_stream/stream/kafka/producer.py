@@ -3,6 +3,8 @@
 import asyncio
 from collections import defaultdict, deque
 from collections.abc import Sequence
+from itertools import islice, takewhile
+from operator import attrgetter
 from typing import NamedTuple, Self
 
 from aiokafka import AIOKafkaProducer, TopicPartition
@@ -15,6 +17,7 @@ from harm_stream.stream.kafka.cluster import Cluster, leader_of
 from harm_stream.stream.kafka.refusals import broker_error
 
 LARGEST_BATCH_BYTES = 900_000  # under a broker's default limit
+_RECORD_OVERHEAD_BYTES = 32  # at most, for one with no headers
 _TRANSACTION_MILLISECONDS = 60_000  # after which Kafka aborts one that a dead worker left open, if nobody took over
 
 
@@ -26,6 +29,7 @@ class Outgoing(NamedTuple):
     key: bytes | None
     value: bytes | None
     headers: Sequence[tuple[str, bytes]] = ()
+    is_tied: bool = False  # whether it shares a batch with the next, if they fit. Kafka keeps all of a batch or none.
 
 
 class Producer:
@@ -149,12 +153,22 @@ class Producer:
 
 def _fill(batch: BatchBuilder, unsent: deque[Outgoing]) -> None:
     """Move messages from the front of the queue into the batch, until it is full."""
+    is_within_tie = False
     while unsent:
         message = unsent[0]
+        if message.is_tied and not is_within_tie and batch.record_count():
+            tied = [*takewhile(attrgetter("is_tied"), unsent)]
+            if batch.size() + sum(map(_size, islice(unsent, len(tied) + 1))) > LARGEST_BATCH_BYTES:
+                return
+        is_within_tie = message.is_tied
         appended = batch.append(key=message.key, value=message.value, timestamp=None, headers=list(message.headers))
         if appended is None:
             return
         unsent.popleft()
+
+
+def _size(message: Outgoing) -> int:
+    return len(message.key or b"") + len(message.value or b"") + _RECORD_OVERHEAD_BYTES
 
 
 async def _refuse(*_: object, **__: object) -> None:

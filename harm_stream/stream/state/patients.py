@@ -21,6 +21,7 @@ _PATIENT_WEIGHT = 4
 class PartitionWrite(NamedTuple):
     partition: int
     write: Write
+    is_tied: bool = False  # whether a crash must keep both this write and the next, or neither
 
 
 class PatientStore:
@@ -73,22 +74,28 @@ class PatientStore:
         self._erasures[patient_id] = noted
         self._open[patient_id].needs_sweep = True
 
-    def save(self, patient_ids: Iterable[str]) -> None:
-        """Store these open patients as they are now, in this order, and before any later change to anyone."""
-        for patient_id in patient_ids:
-            patient = self._open[patient_id]
-            writes = list(patient.save(self._reader(patient_id)))
-            if noted := self._erasures.pop(patient_id, None):
-                # A patient who is still stored has marks of their own, by which to know a replay.
-                writes.insert(0, erasure_write(patient_id, replace(noted, position=-1) if patient.is_stored else noted))
-            partition = self.owner(patient_id)
-            self._writes += [PartitionWrite(partition, write) for write in writes]
-            self._written.update(writes)
+    def save_together(self, patient_ids: Iterable[str]) -> None:
+        """Store these open patients of one partition as they are now, all or none, and before any later change."""
+        writes = [write for patient_id in patient_ids for write in self._save(patient_id)]
+        self._writes += [write._replace(is_tied=True) for write in writes[:-1]] + writes[-1:]
+
+    def _save(self, patient_id: str) -> list[PartitionWrite]:
+        patient = self._open[patient_id]
+        writes = list(patient.save(self._reader(patient_id)))
+        if noted := self._erasures.pop(patient_id, None):
+            # A patient who is still stored has marks of their own, by which to know a replay.
+            writes.insert(0, erasure_write(patient_id, replace(noted, position=-1) if patient.is_stored else noted))
+        self._written.update(writes)
+        partition = self.owner(patient_id)
+        return [PartitionWrite(partition, write) for write in writes]
 
     def flush(self) -> list[PartitionWrite]:
         """Close the open patients, and return the table's writes since the last flush, in order."""
-        self.save(self._open)
         for patient_id, patient in self._open.items():
+            if patient_id in self._erasures:  # the note of an erasure must not be kept without the erasure itself
+                self.save_together([patient_id])
+            else:
+                self._writes += self._save(patient_id)
             if patient.is_stored and _weight(patient) <= _CACHE_WEIGHT:
                 self._cache[patient_id] = patient
         writes = self._writes

@@ -31,7 +31,7 @@ from harm_stream.stream.preflight.resumption import resumption
 from harm_stream.stream.snapshots import Registry
 from harm_stream.stream.state.chunks import Write
 from harm_stream.stream.state.encoding import StoredPatient
-from harm_stream.stream.state.patients import PatientStore
+from harm_stream.stream.state.patients import PartitionWrite, PatientStore
 from harm_stream.stream.worker.answers import Answers
 from harm_stream.stream.worker.commits import Committer, OrderedWrites, Transactions, Work
 from harm_stream.stream.worker.faust_internals.app import WorkerApp
@@ -183,12 +183,11 @@ class Worker:
         """Commit these partitions' answers, patients and progress. The local table takes only what Kafka has."""
         changelog = self._cluster.changelog
         writes: dict[int, list[Write]] = {partition: [] for partition in answers}
-        for partition, write in self._patients.flush():
+        work = {partition: Work(some, changelog=[]) for partition, some in answers.items()}
+        progress = [PartitionWrite(partition, self._patients.progress[partition].write()) for partition in answers]
+        for partition, write, is_tied in self._patients.flush() + progress:
             writes[partition].append(write)
-        work = {}
-        for partition, own in writes.items():
-            own.append(self._patients.progress[partition].write())
-            work[partition] = Work(answers[partition], [Outgoing(changelog, partition, *write) for write in own])
+            work[partition].changelog.append(Outgoing(changelog, partition, *write, is_tied=is_tied))
         last_offsets = await self._committer.commit(work)
         for partition, own in writes.items():
             self._app.local_table.write(partition, own, last_offsets[TopicPartition(changelog, partition)] + 1)

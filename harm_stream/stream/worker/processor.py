@@ -59,8 +59,8 @@ class _Handling:
         while self._local:
             self._deliver(*self._local.popleft())
         if len(self._changed) > 1:
-            # A crash may keep only the first writes. An id is stored as having sent a letter only once that is safe.
-            self._patients.save(reversed(self._changed))
+            # Kafka has no copy of the letters between these ids. Should they not fit one batch, receivers go first.
+            self._patients.save_together(reversed(self._changed))
         return [] if self._was_answered else self._outgoing
 
     def _read_message(self) -> None:
@@ -92,21 +92,15 @@ class _Handling:
         except DamagedPatientError as error:
             self._turn_away(letter, relay, error)
             return
-        question = letter.question
-        if question is None:  # a probe does no harm twice, so it leaves no mark
-            if arrival.was_applied_to(patient):
-                patient.needs_sweep = True  # the crash may have come between a head and the tombstones after it
-                return
-            arrival.mark_applied_to(patient)
-        elif question.asker == event.patient_id and question.token != patient.queue.token:
-            patient.needs_sweep = True  # it too is a replay
-
-        was_waiting = patient.queue.is_waiting
-        if whole := with_patient(letter, self._message, relay, patient.pieces) if relay and relay.pieces else letter:
+        if arrival.was_applied_to(patient):
+            patient.needs_sweep = True  # the crash may have come between a head and the tombstones after it
+            return
+        arrival.mark_applied_to(patient)
+        self._changed.pop(event.patient_id, None)
+        self._changed[event.patient_id] = None
+        whole = with_patient(letter, self._message, relay, patient.pieces) if relay and relay.pieces else letter
+        if whole is not None:
             self._receive(patient, whole)
-        if question is None or was_waiting:
-            self._changed.pop(event.patient_id, None)
-            self._changed[event.patient_id] = None
 
     def _receive(self, patient: StoredPatient, letter: Letter) -> None:
         queue = patient.queue
