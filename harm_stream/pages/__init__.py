@@ -9,7 +9,10 @@ from typing import Literal
 PageName = Literal["live", "report"]
 
 _FOLDER = Path(__file__).parent
-_SCRIPTS = {"live": ("dom", "charts", "live"), "report": ("dom", "charts", "compare", "risks", "report")}
+_SCRIPTS = {
+    "live": ("dom", "charts", "poll", "token", "status", "patient", "changes", "live"),
+    "report": ("dom", "charts", "compare", "risks", "report"),
+}
 
 
 def page(name: PageName, data: object = None) -> str:

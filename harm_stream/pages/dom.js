@@ -19,6 +19,19 @@ const whole = (value) => value.toLocaleString("en");
 const fixed = (value, digits = 2) => (value === null ? "–" : value.toFixed(digits));
 const share = (value) => fixed(value, value > 0 && value < 0.095 ? 3 : 2);
 
+// Like `fill`, but a child that has not changed stays where it is, and so do the reader's place and selection.
+// It cannot tell listeners apart, so the children must have none.
+function refill(id, ...children) {
+  const parent = byId(id);
+  const old = [...parent.childNodes];
+  for (const child of [...el("div", {}, children).childNodes]) {
+    const at = old.findIndex((one) => one.isEqualNode(child));
+    if (at < 0) parent.insertBefore(child, old[0] ?? null);
+    else old.splice(0, at + 1).slice(0, at).forEach((passed) => passed.remove());
+  }
+  old.forEach((left) => left.remove());
+}
+
 function tiles(pairs) {
   return pairs.map(([name, value]) => el("div", {}, el("dt", {}, name), el("dd", { class: value.length > 12 ? "long" : "" }, value)));
 }

@@ -1,117 +1,115 @@
-let wanted = null; // the patient and the token, which is kept nowhere but here
-let shown = "";
-let lastCount = null;
+// Which patient is open. The address decides: the form only changes the address.
 
-const listed = (reports) => reports.map((report) => report.words).join("; ");
+const NO_SUCH_PATIENT = "No such patient."; // the worker's own 404. A proxy's says nothing of the patient.
 
-function entryItem(entry, reasons) {
-  const [low, high] = entry.rule.interval;
-  const estimate = `a mean of ${share(entry.rule.mean)}, with a 90% interval of ${share(low)} to ${share(high)}`;
-  const tag = reasons.history && el("span", { class: "tag" }, reasons.history);
-  return el("li", {},
-    el("div", { class: "entry" }, el("span", {}, el("strong", {}, reasons.label), " ", tag), el("span", {}, `score ${share(entry.score)}`)),
-    el("div", {}, reasons.rule),
-    Boolean(reasons.raised_by) && el("div", {}, reasons.raised_by),
-    el("div", { class: "soft" }, `For this patient, the rule “${reasons.rule_name}” has ${estimate}.`),
-    reasons.terms.length > 0 && el("div", { class: "soft" }, `Raised by: ${reasons.terms.join("; ")}.`));
+let viewing = null; // the open patient's id, their chart if one is shown, when that came, and how to stop asking
+
+const addressedId = () => new URLSearchParams(location.hash.slice(1)).get("patient") || "";
+const say = (words) => refill("message", words);
+
+function closePatient() {
+  viewing?.stop();
+  viewing = null;
+  removeChart();
+  dismissChanges();
+  say(null);
 }
 
-function riskItem(risk, words) {
-  return el("li", {},
-    el("div", { class: "entry" }, el("strong", {}, words.label), el("span", {}, `risk ${words.percent}`)),
-    el("div", {}, words.reasons),
-    riskChart(risk.curve, "Risk by days ahead. Blue is this patient, and orange is typical."));
+function openPatient() {
+  closePatient();
+  const id = addressedId();
+  byId("patient").value = id;
+  if (!id) return;
+  if (id === "." || id === "..") return say("A browser cannot ask for this id, because it reads it as a folder.");
+  const fault = tokenFault(heldToken);
+  if (fault) return refuse(fault);
+  const headers = { "Harm-Viewing": crypto.getRandomValues(new Uint32Array(2)).join("-") }; // its polls make one audit entry
+  if (heldToken) headers.Authorization = `Bearer ${heldToken}`;
+  const stop = poll(`patients/${encodeURIComponent(id)}/chart`, headers, takeAnswer, () => wait("The worker does not answer."));
+  viewing = { id, chart: null, answeredAt: null, stop };
 }
 
-function showRisks(panel, mostlyUnmatched) {
-  byId("risks").hidden = !panel;
-  if (!panel) return;
-  fill("risk-heading", panel.heading);
-  fill("risk-caution", panel.caution);
-  fill("onsets-heading", mostlyUnmatched ? "With no matched report so far" : "For the first time");
-  for (const [list, recurring] of [["first-onsets", false], ["recurrences", true]]) {
-    const items = panel.risks.conditions.map((risk, at) => risk.recurring === recurring && riskItem(risk, panel.words[at]));
-    fill(list, items.some(Boolean) ? items : el("li", { class: "soft" }, "None."));
+function takeAnswer({ status, data, words }) {
+  if (viewing.id !== addressedId()) return; // the address has changed, and its event is still to come
+  if (data) takeChart(data);
+  else if (status === 401 || status === 403) takeRefusal(status, words);
+  else if (status === 404 && words === NO_SUCH_PATIENT) takeAbsence();
+  else wait(words);
+}
+
+function takeChart(chart) {
+  showChart(chart, viewing.id);
+  if (viewing.chart) showChanges(viewing.chart, chart, viewing.id);
+  viewing.chart = chart;
+  viewing.answeredAt = new Date();
+  markStale(null);
+  say(null);
+}
+
+function takeRefusal(status, words) {
+  if (heldToken) return refuse(words);
+  closePatient();
+  if (status === 401) byId("token-field").hidden = false;
+  say(status === 401 ? "Enter the token, and look up again." : words);
+}
+
+// The chart goes too, since the page could no longer learn of a correction or an erasure.
+function refuse(cause) {
+  closePatient();
+  holdToken("");
+  say(`${cause} Enter a valid token, and look up again.`);
+}
+
+function takeAbsence() {
+  if (viewing.chart) {
+    if (idsOf(viewing.chart).includes(byId("patient").value.trim())) byId("patient").value = "";
+    return forgetPatient("The patient who was open has been erased. This page holds nothing of them.");
   }
+  const odd = oddCharacter(viewing.id, (character) => INVISIBLE.test(character));
+  const cause = odd ? `It holds ${odd}.` : "Either no event has named it, or the patient was erased.";
+  say(`No patient has this id. ${cause}`);
 }
 
-function showChart(chart) {
-  const traits = Object.entries(chart.traits).map(([name, value]) => `${name} ${value}`).join(", ") || "No traits";
-  fill("who", `Patient ${chart.prediction.patient_id}`);
-  fill("unmatched", chart.unmatched_notice);
-  byId("unmatched").hidden = !chart.unmatched_notice;
-  byId("unmatched").className = chart.mostly_unmatched ? "warning" : "soft";
-  fill("about", traits, chart.standing.length > 0 && `. Came with: ${listed(chart.standing)}`);
-  if (chart.prediction.deceased) byId("about").append(". This patient has died, so nothing is predicted.");
-  byId("scores").hidden = Boolean(chart.prediction.deceased);
-  byId("latest").hidden = chart.encounters.length === 0;
-  showRisks(chart.risks, chart.mostly_unmatched);
-  for (const list of ["this_encounter", "next_encounter"]) {
-    fill(list, chart.prediction[list].map((entry, at) => entryItem(entry, chart.reasons[list][at])));
-  }
-  fill("encounters", chart.encounters.map((one) => el("li", {},
-    el("div", { class: "soft" }, [...new Set([one.time?.slice(0, 10), one.id])].filter(Boolean).join(" · ") || "Undated"),
-    listed(one.conditions))));
-  fill("older", chart.older_encounters ? `${whole(chart.older_encounters)} older ones are not shown.` : "");
+// A chart stays where it is, so that the reader keeps their place.
+function wait(cause) {
+  if (viewing.chart) markStale(`This chart is stale: it is from ${viewing.answeredAt.toLocaleString()}. ${cause} Trying again.`);
+  else say(`${cause} Trying again.`);
 }
 
-const PROBLEMS = { 401: "Enter the token, and look up again.", 404: "No event has named this patient yet." };
-
-async function refreshPatient() {
-  const asked = wanted;
-  if (!asked) return;
-  let problem = "The worker does not answer. Trying again.";
-  let text = "";
-  try {
-    const headers = { "Harm-Viewing": asked.viewing };
-    if (asked.token) headers.Authorization = `Bearer ${asked.token}`;
-    const reply = await fetch(`patients/${encodeURIComponent(asked.id)}/chart`, { headers, signal: AbortSignal.timeout(15000) });
-    text = await reply.text();
-    problem = reply.ok ? "" : PROBLEMS[reply.status] || text;
-    if (reply.status === 401) byId("token-field").hidden = false;
-  } catch {
-    // The message says so, and what may now be stale is hidden.
-  }
-  if (asked !== wanted) return;
-  if (byId("message").textContent !== problem) fill("message", problem);
-  byId("chart").hidden = Boolean(problem);
-  if (!problem && text !== shown) showChart(JSON.parse((shown = text)));
+function forgetPatient(words) {
+  closePatient();
+  history.replaceState(null, "", location.pathname + location.search);
+  performance.clearResourceTimings(); // they list the addresses that were asked for
+  say(words);
 }
 
-async function refreshStatus() {
-  try {
-    const status = await (await fetch("status", { signal: AbortSignal.timeout(15000) })).json();
-    const now = performance.now();
-    const rate = lastCount && Math.max(0, (1000 * (status.events - lastCount.events)) / (now - lastCount.now));
-    lastCount = { events: status.events, now };
-    byId("token-field").hidden = !status.needs_token;
-    fill("status", tiles([
-      ["Events a second", fixed(rate, 0)],
-      ["Events waiting", whole(status.lag)],
-      ["Live top-3 hit rate", fixed(status.hit_rate)],
-      ["Snapshot", status.snapshot || "none yet"],
-    ]));
-  } catch {
-    fill("status", tiles([["Worker", "unreachable"]]));
-  }
-}
-
-function lookUp() {
-  const viewing = crypto.getRandomValues(new Uint32Array(2)).join("-"); // so that its polls make one audit entry
-  wanted = { id: byId("patient").value.trim(), token: byId("token").value.trim(), viewing };
-  byId("chart").hidden = true;
-  refreshPatient();
-}
-
-async function poll() {
-  await Promise.all([refreshStatus(), refreshPatient()]);
-  setTimeout(poll, 1000);
-}
-
-byId("lookup").addEventListener("submit", (event) => {
+function lookUp(event) {
   event.preventDefault();
-  lookUp();
+  holdToken(byId("token").value.trim() || heldToken);
+  const typed = byId("patient").value;
+  if (typed !== addressedId() && typed.trim() !== addressedId()) {
+    history.pushState(null, "", `#${new URLSearchParams({ patient: typed.trim() })}`);
+  }
+  openPatient();
+}
+
+function signOut() {
+  holdToken("");
+  byId("patient").value = "";
+  forgetPatient("You have signed out.");
+  byId("patient").focus();
+}
+
+byId("lookup").addEventListener("submit", lookUp);
+byId("sign-out").addEventListener("click", signOut);
+byId("dismiss").addEventListener("click", () => {
+  dismissChanges();
+  byId("who").focus({ preventScroll: true });
 });
-byId("patient").value = new URLSearchParams(location.hash.slice(1)).get("patient") || "";
-if (byId("patient").value) lookUp();
-poll();
+addEventListener("hashchange", openPatient);
+addEventListener("pageshow", openPatient);
+addEventListener("pagehide", () => { // a browser may keep the page as it is, for whoever presses Back
+  closePatient();
+  holdToken("");
+});
+poll("status", {}, showStatus, showNoStatus);

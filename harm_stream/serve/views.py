@@ -1,5 +1,6 @@
 """What the worker can say about one patient, by the last part of its route."""
 
+import json
 from collections.abc import Callable
 from datetime import date
 from typing import Annotated, NamedTuple
@@ -25,8 +26,10 @@ from harm_stream.model.reasons import (
 from harm_stream.model.risk import wording
 from harm_stream.model.risk.as_of import day_of_request
 from harm_stream.model.snapshot import Snapshot
-from harm_stream.records.events import Report, Traits, system_and_code
+from harm_stream.records.events import Report, Traits, TraitValue, system_and_code
 from harm_stream.records.record import Record
+from harm_stream.records.times import date_of
+from harm_stream.records.traits import name_in, value_of
 from harm_stream.serve.cds.cards import cards
 from harm_stream.stream.risk_assessment import risk_assessment, subject_of
 
@@ -96,6 +99,10 @@ class Chart(Struct):
     risks: RiskPanel | None  # if the snapshot has a risk model, and the patient lives
     unmatched_notice: str | None  # if any of the patient's codes is unmatched
     mostly_unmatched: bool
+    aliases: list[str]  # the ids that were merged into this patient
+    died: str | None  # the date
+    trait_words: list[str]  # each of `traits` in words, which say what day the age is for
+    risk_notice: str | None  # why a living patient has no risks, or has them for other days than usual
 
 
 class Query(Struct, frozen=True):
@@ -126,6 +133,17 @@ class Subject(NamedTuple):
             return self.query.at.toordinal()
         return day_of_request(self.record, date.today().toordinal())
 
+    @property
+    def age_day(self) -> int:
+        """The one that the age is shown for. Nobody ages after their death."""
+        day = (self.query.at or date.today()).toordinal()
+        return min(day, self.record.follow_up.died or day)
+
+    @property
+    def usual_days(self) -> int:
+        """How far ahead a chart's risks look, if the snapshot allows it and the query does not say."""
+        return self.recommender.serving.risk_days or _USUAL_DAYS
+
     def prediction(self) -> Prediction:
         return self.recommender.predict(self.record, "current", day=self.day)
 
@@ -147,11 +165,11 @@ def _chart(subject: Subject) -> Chart:
     prediction = subject.prediction()
     risks = None if prediction.deceased else _chart_risks(subject)
     facts = subject.facts(prediction, risks)
-    day = (subject.query.at or date.today()).toordinal()
+    died = record.follow_up.died
     latest_first = record.with_reports()[::-1]
     shown = latest_first[:_SHOWN_ENCOUNTERS]
     return Chart(
-        traits=record.traits_shown_on(min(day, record.follow_up.died or day)),
+        traits=record.traits_shown_on(subject.age_day),
         standing=[_chart_report(entry.report, snapshot) for entry in record.standing.values()],
         encounters=[
             ChartEncounter(encounter.name, encounter.time, [_chart_report(one, snapshot) for one in encounter.reports])
@@ -166,7 +184,38 @@ def _chart(subject: Subject) -> Chart:
         risks=_risk_panel(risks, facts) if risks else None,
         unmatched_notice=unmatched_notice(facts),
         mostly_unmatched=facts.is_mostly_unmatched,
+        aliases=record.aliases,
+        died=date_of(died) if died else None,
+        trait_words=_trait_words(subject),
+        risk_notice=None if prediction.deceased else _risk_notice(subject, risks),
     )
+
+
+def _trait_words(subject: Subject) -> list[str]:
+    traits = subject.record.traits_shown_on(subject.age_day)
+    words = {name: f"{name} {_as_sent(value)}" for name, value in traits.items()}
+    if age := name_in(traits, "age"):
+        words[age] += f" {_when_of_age(subject)}"
+    return list(words.values())
+
+
+def _as_sent(value: TraitValue) -> str:
+    """A value as JSON writes it, but for the quotes around text and the point in a whole number."""
+    return value if isinstance(value, str) else json.dumps(value).removesuffix(".0")
+
+
+def _when_of_age(subject: Subject) -> str:
+    day = subject.age_day
+    if not _has_dated_age(subject.record, day):
+        return "when it was stated"
+    if day == subject.record.follow_up.died:
+        return "at death"
+    return f"on {subject.query.at}" if subject.query.at else "today"
+
+
+def _has_dated_age(record: Record, day: int) -> bool:
+    """An age that is no number, or that nothing ties to a date, does not grow with the days."""
+    return record.age_on(day) != record.age_on(day + 1)
 
 
 def _chart_report(report: Report, snapshot: Snapshot) -> ChartReport:
@@ -192,8 +241,29 @@ def _chart_risks(subject: Subject) -> Risks | None:
     model = subject.recommender.snapshot.risk
     if model is None:
         return None
-    usual_days = min(subject.recommender.serving.risk_days or _USUAL_DAYS, model.longest_days)
-    return subject.risks(subject.query.days or usual_days)
+    return subject.risks(subject.query.days or min(subject.usual_days, model.longest_days))
+
+
+def _risk_notice(subject: Subject, risks: Risks | None) -> str | None:
+    snapshot = f"Snapshot {subject.recommender.snapshot.id}"
+    if risks is None:
+        return f"{snapshot} has no risk model, so it gives no risks by a date."
+    sentences = []
+    if not subject.query.days and risks.days < subject.usual_days:
+        sentences.append(
+            f"{snapshot} gives risks for at most {risks.days:,} days, and not {subject.usual_days:,}, because too "
+            "few of its patients were observed for longer."
+        )
+    if subject.day < subject.age_day:
+        sentences.append(_ended_record_words(subject.record, subject.day))
+    return " ".join(sentences) or None
+
+
+def _ended_record_words(record: Record, day: int) -> str:
+    """The typical risks are for the age on that day, and not for the one at the top of the chart."""
+    age = value_of(record.traits_shown_on(day), "age")
+    at_age = f", at age {_as_sent(age)}" if _has_dated_age(record, day) else ""
+    return f"This patient is no longer under observation, so the risks start where their record ends{at_age}."
 
 
 def _risk_panel(risks: Risks, facts: Facts) -> RiskPanel:

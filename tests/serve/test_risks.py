@@ -99,8 +99,7 @@ def test_the_live_page_draws_a_curve_for_each_risk_and_none_for_the_dead(served,
     assert len(browser.find_elements("css selector", "#risks svg")) == 4
     assert_inert_and_fits_a_phone(browser)
     browser.get(f"{url}/#patient=dead")
-    browser.refresh()
-    wait_for(lambda: "has died" in text_of(browser, "about"), "the other patient")
+    wait_for(lambda: "died on 2020-01-01" in text_of(browser, "died"), "the other patient")
     assert not browser.find_element("id", "risks").is_displayed()
 
 
@@ -118,11 +117,10 @@ def test_the_live_page_warns_first_of_an_unmatched_history_and_gives_no_list_for
     assert heading == "Patient foreign"
     assert warning.startswith("Most of this patient's history") and "SNOMED CT" in warning
     assert "first time" not in text_of(browser, "chart")
-    assert "38341003, unmatched; 44054006, unmatched; cough" in text_of(browser, "encounters")
+    assert "38341003, unmatched\n44054006, unmatched\ncough" in text_of(browser, "encounters")
     assert_inert_and_fits_a_phone(browser)
 
     browser.get(f"{url}/#patient=open")
-    browser.refresh()
     wait_for(lambda: "first time" in text_of(browser, "next_encounter"), "the other patient")
     assert "latest encounter" not in text_of(browser, "chart")
     assert not browser.find_element("id", "unmatched").is_displayed()

@@ -7,9 +7,12 @@ import pytest
 from fhirclient.models.riskassessment import RiskAssessment
 
 import harm_stream
+from harm_stream.feeds.identity import Identity
 from harm_stream.records.codes import ICD_10, ICD_10_CM, SNOMED
+from harm_stream.serve.views import VIEWS, Query, Subject
 from testbed.command import condition
 from tests.support.browser import HOSTILE
+from tests.support.cohorts import population_of
 from tests.support.views import DAY, recommender_of, view_of
 
 MOST = "Most of this patient's history is in codes that the model cannot match."
@@ -128,3 +131,40 @@ def test_a_patient_with_no_visit_has_no_list_for_the_latest_one(served):
 def test_a_typical_risk_is_said_to_be_for_only_the_age_and_sex_that_it_allows_for(served, traits, opening):
     words = view_of("chart", [described(**traits)], served)["risks"]["words"]
     assert {one["reasons"][: len(opening)] for one in words} == {opening}
+
+
+@pytest.mark.parametrize(
+    ("events", "words"),
+    [
+        ([described(Age=2) | {"age_at": "2005-06-01"}], ["Age 21 on 2024-12-31"]),
+        ([described(age=60), {"type": "observed", "patient_id": "a", "start": "2020-06-01"}], ["age 64 on 2024-12-31"]),
+        (
+            [described(age=60) | {"age_at": "2010-01-01"}, {"type": "death", "patient_id": "a", "time": "2015-06-01"}],
+            ["age 65 at death"],
+        ),
+        ([described(age=60.0, smoker=True, bmi=24.5)], ["age 60 when it was stated", "smoker true", "bmi 24.5"]),
+        ([described(age="90+"), report(1, "I10")], ["age 90+ when it was stated"]),
+    ],
+)
+def test_a_chart_says_what_day_its_age_is_for(served, events, words):
+    assert view_of("chart", events, served)["trait_words"] == words
+
+
+def test_a_chart_names_its_merged_ids_and_the_day_of_a_death(served):
+    events = [
+        report(1, "I10"),
+        {"type": "death", "patient_id": "b", "time": "2024-05-06T10:00"},
+        {"type": "merge", "patient_id": "b", "into": "a"},
+    ]
+    chart = view_of("chart", events, served)
+    assert (chart["aliases"], chart["died"], chart["risk_notice"]) == (["b"], "2024-05-06", None)
+    chart = view_of("chart", [*events, {"type": "unmerge", "patient_id": "b", "from": "a"}], served)
+    assert (chart["aliases"], chart["died"], chart["risk_notice"]) == ([], None, None)
+
+
+def test_a_chart_says_why_its_risks_start_in_the_past_and_at_what_age(served):
+    observed = {"type": "observed", "patient_id": "a", "start": "2011-01-01", "end": "2012-06-30"}
+    record = population_of([described(age=60), observed]).find("a")
+    chart = VIEWS["chart"].render(Subject.of(record, served, Query(), Identity()))
+    assert chart.risks.heading.endswith("after 2012-06-30")
+    assert chart.risk_notice.endswith("so the risks start where their record ends, at age 61.")

@@ -26,6 +26,12 @@ def set_width(browser, width, height=900):
     browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", metrics)
 
 
+def set_offline(browser, is_offline):
+    conditions = {"offline": is_offline, "latency": 0, "downloadThroughput": -1, "uploadThroughput": -1}
+    browser.execute_cdp_cmd("Network.enable", {})
+    browser.execute_cdp_cmd("Network.emulateNetworkConditions", conditions)
+
+
 def text_of(browser, element_id):
     return browser.execute_script("return document.getElementById(arguments[0]).innerText", element_id)
 

@@ -1,0 +1,60 @@
+// Saying why an open chart has changed, where the cause is more than a new report.
+
+const unreadChanges = new Map(); // the latest words from each function of CHANGES
+
+const idsOf = (chart) => [chart.prediction.patient_id, ...chart.aliases];
+
+function mergeWords(before, after) {
+  const earlier = before.prediction.patient_id;
+  const added = after.aliases.filter((id) => !before.aliases.includes(id));
+  const merged = added.includes(earlier) ? [earlier] : added; // the survivor's other aliases are not news
+  return sentencesFor(merged, (id) => `${id} was merged into ${after.prediction.patient_id}.`);
+}
+
+function unmergeWords(before, after, askedId) {
+  const earlier = before.prediction.patient_id;
+  const parted = idsOf(before).filter((id) => !idsOf(after).includes(id));
+  if (parted.length === 0) return "";
+  const unmerged = parted.includes(earlier) ? [askedId] : parted;
+  const unmerges = sentencesFor(unmerged, (id) => `${id} was unmerged from ${earlier}.`);
+  return `${unmerges} This chart no longer holds the other patient's rows.`;
+}
+
+function identityChange(before, after, askedId) {
+  return `${unmergeWords(before, after, askedId)} ${mergeWords(before, after)}`.trim();
+}
+
+function deathChange(before, after) {
+  if (after.died === before.died) return "";
+  if (after.died) return deathWords(after);
+  const cause = unmergeWords(before, after) ? "is not on this chart any more" : "was taken back";
+  return `The death ${cause}, so predictions are shown again.`;
+}
+
+function snapshotChange(before, after) {
+  if (after.prediction.snapshot === before.prediction.snapshot || after.died) return "";
+  const news = `The worker now predicts from snapshot ${after.prediction.snapshot}.`;
+  const [daysBefore, days] = [before, after].map((chart) => chart.risks?.risks.days ?? 0);
+  if (days === daysBefore) return news;
+  return days < daysBefore ? `${news} ${after.risk_notice ?? ""}` : `${news} It gives risks for ${whole(days)} days.`;
+}
+
+const CHANGES = [identityChange, deathChange, snapshotChange];
+
+function showUnreadChanges() {
+  refill("changes", [...unreadChanges.values()].map((words) => el("p", {}, words)));
+  byId("dismiss").hidden = unreadChanges.size === 0;
+}
+
+function showChanges(before, after, askedId) {
+  for (const change of CHANGES) {
+    const words = change(before, after, askedId);
+    if (words) unreadChanges.set(change, words);
+  }
+  showUnreadChanges();
+}
+
+function dismissChanges() {
+  unreadChanges.clear();
+  showUnreadChanges();
+}

@@ -1,0 +1,29 @@
+// The tiles that give this worker's own figures.
+
+let lastCount = null;
+let lastSnapshot = "–";
+
+// The tiles are the same whether or not the worker answers, so that what is below them does not move.
+function showTiles(worker, rate, waiting, hitRate) {
+  refill("status", tiles([
+    ["Worker", worker],
+    ["Events a second", fixed(rate, 0)],
+    ["Events waiting", waiting],
+    ["Live top-3 hit rate", fixed(hitRate)],
+    ["Snapshot", lastSnapshot],
+  ]));
+}
+
+function showNoStatus() {
+  showTiles("no answer", null, "–", null);
+}
+
+function showStatus({ data: status }) {
+  if (!status) return showNoStatus();
+  const now = performance.now();
+  const rate = lastCount && Math.max(0, (1000 * (status.events - lastCount.events)) / (now - lastCount.now));
+  lastCount = { events: status.events, now };
+  lastSnapshot = status.snapshot || "none yet";
+  byId("token-field").hidden = !status.needs_token;
+  showTiles("answering", rate, whole(status.lag), status.hit_rate);
+}
