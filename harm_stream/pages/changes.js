@@ -31,12 +31,18 @@ function deathChange(before, after) {
   return `The death ${cause}, so predictions are shown again.`;
 }
 
-function snapshotChange(before, after) {
-  if (after.prediction.snapshot === before.prediction.snapshot || after.died) return "";
-  const news = `The worker now predicts from snapshot ${after.prediction.snapshot}.`;
+function horizonWords(before, after) {
   const [daysBefore, days] = [before, after].map((chart) => chart.risks?.risks.days ?? 0);
-  if (days === daysBefore) return news;
-  return days < daysBefore ? `${news} ${after.risk_notice ?? ""}` : `${news} It gives risks for ${whole(days)} days.`;
+  if (days === daysBefore || before.died || after.died) return "";
+  const horizon = days > 0 && `It gives risks for ${whole(days)} days.`;
+  return [horizon, days < daysBefore && after.risk_notice].filter(Boolean).join(" ");
+}
+
+function snapshotChange(before, after) {
+  const { snapshot } = after.prediction;
+  const horizon = horizonWords(before, after);
+  if (snapshot === before.prediction.snapshot) return horizon && `The worker's settings have changed. ${horizon}`;
+  return `The worker now predicts from snapshot ${snapshot}. ${horizon}`.trim();
 }
 
 const CHANGES = [identityChange, deathChange, snapshotChange];

@@ -42,7 +42,7 @@ function takeChart(chart) {
   if (viewing.chart) showChanges(viewing.chart, chart, viewing.id);
   viewing.chart = chart;
   viewing.answeredAt = new Date();
-  markStale(null);
+  markStale(unreadiness && `This chart may be stale, because the worker is ${unreadiness}`);
   say(null);
 }
 
@@ -79,7 +79,6 @@ function wait(cause) {
 function forgetPatient(words) {
   closePatient();
   history.replaceState(null, "", location.pathname + location.search);
-  performance.clearResourceTimings(); // they list the addresses that were asked for
   say(words);
 }
 
@@ -112,4 +111,5 @@ addEventListener("pagehide", () => { // a browser may keep the page as it is, fo
   closePatient();
   holdToken("");
 });
-poll("status", {}, showStatus, showNoStatus);
+performance.setResourceTimingBufferSize(0); // it would list the address of each request, which holds an id
+watchWorker();

@@ -8,9 +8,11 @@ const GIVE_UP_MS = 15000;
 async function answerTo(url, options) {
   try {
     const reply = await fetch(url, options);
-    if (reply.ok) return { status: reply.status, data: await reply.json() };
-    const isText = reply.headers.get("Content-Type")?.startsWith("text/plain");
-    return { status: reply.status, words: isText ? await reply.text() : `The server answers with status ${reply.status}.` };
+    const { status } = reply;
+    const type = reply.headers.get("Content-Type") ?? "";
+    if (reply.ok && type.startsWith("application/json")) return { status, data: await reply.json() };
+    if (type.startsWith("text/plain")) return { status, words: (await reply.text()).trim() };
+    return { status, words: `Something other than the worker answers, with status ${status}.` };
   } catch {
     return null;
   }

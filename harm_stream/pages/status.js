@@ -1,7 +1,8 @@
-// The tiles that give this worker's own figures.
+// How this worker is doing: its figures, and whether it can read events.
 
 let lastCount = null;
 let lastSnapshot = "–";
+let unreadiness = null; // such as "waiting for Kafka", during which the worker still answers from what it has
 
 // The tiles are the same whether or not the worker answers, so that what is below them does not move.
 function showTiles(worker, rate, waiting, hitRate) {
@@ -25,5 +26,10 @@ function showStatus({ data: status }) {
   lastCount = { events: status.events, now };
   lastSnapshot = status.snapshot || "none yet";
   byId("token-field").hidden = !status.needs_token;
-  showTiles("answering", rate, whole(status.lag), status.hit_rate);
+  showTiles(unreadiness ? "not ready" : "answering", rate, whole(status.lag), status.hit_rate);
+}
+
+function watchWorker() {
+  poll("status", {}, showStatus, showNoStatus);
+  poll("readyz", {}, ({ status, words }) => { unreadiness = status === 503 ? words : null; }, () => {});
 }

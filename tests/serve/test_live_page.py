@@ -12,6 +12,7 @@ from selenium.webdriver import ActionChains, Keys
 
 from harm_stream.model.snapshot import encode_snapshot
 from harm_stream.records.codes import ICD_10_CM
+from harm_stream.stream.kafka.embedded import embedded_broker
 from testbed.command import condition
 from testbed.deployment import Deployment, request, url_of
 from testbed.kafka import wait_for
@@ -76,18 +77,17 @@ class Service:
         path.write_bytes(encode_snapshot(snapshot))
         return self.deployment.harm("publish", path).stdout.strip()
 
-    @contextmanager
-    def hung(self):
-        self.worker.send_signal(signal.SIGSTOP)
-        try:
-            yield
-        finally:
-            self.worker.send_signal(signal.SIGCONT)
+
+@pytest.fixture(scope="module")
+def broker():
+    """One that no other file's tests use, since a test here pauses it."""
+    with embedded_broker() as running:
+        yield running
 
 
 @pytest.fixture(scope="module")
-def service(broker_address, risk_snapshot, provider, tmp_path_factory):
-    with Deployment(broker_address, tmp_path_factory.mktemp("page"), session_timeout=30) as deployment:
+def service(broker, risk_snapshot, provider, tmp_path_factory):
+    with Deployment(broker.address, tmp_path_factory.mktemp("page"), session_timeout=30) as deployment:
         yield Service(deployment, risk_snapshot, provider)
 
 
@@ -319,6 +319,15 @@ def test_each_condition_is_an_item_of_its_own(page):
 
 
 @contextmanager
+def hung(process):
+    process.send_signal(signal.SIGSTOP)
+    try:
+        yield
+    finally:
+        process.send_signal(signal.SIGCONT)
+
+
+@contextmanager
 def offline(page):
     set_offline(page.browser, True)
     yield
@@ -351,7 +360,7 @@ def test_an_outage_marks_the_chart_stale_at_once_and_the_reader_keeps_their_plac
 
     before = pytest.approx(place(), abs=1)
     outages = [
-        (service.hung(), "The worker does not answer."),
+        (hung(service.worker), "The worker does not answer."),
         (offline(page), "The worker does not answer."),
         (answered_with(page, 503, "The patient's worker is not ready."), "is not ready"),
         (answered_with(page, 404, "A proxy has no route."), "no route"),  # which is no erasure
@@ -393,3 +402,11 @@ def test_a_snapshot_that_changes_the_risks_says_why(page, service, risk_snapshot
     published = service.publish(risk_snapshot)
     page.shows("changes", f"snapshot {published}. It gives risks for 180 days.")
     assert page.text("risk-notice") == ""
+
+
+def test_a_chart_is_marked_while_the_worker_is_cut_off_from_kafka(page, broker):
+    page.open("77")
+    with hung(broker.process):
+        page.shows("stale", "This chart may be stale, because the worker is waiting for Kafka")
+        page.shows_only("77")
+    wait_for(lambda: page.text("stale") == "", "the chart to be live")
