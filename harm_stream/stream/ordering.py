@@ -96,7 +96,7 @@ class HoldBackQueue(Struct, kw_only=True, omit_defaults=True):
             _hold(self.waiting.setdefault(delivery.sent_under, []), letter)
         else:
             yield letter
-        if self.is_waiting:
+        if self.is_waiting or question:
             yield from self._advance(master, letter, position)
 
     def ask_again(self) -> None:

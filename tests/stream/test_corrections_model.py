@@ -1,7 +1,6 @@
 """Random histories with every kind of correction, against a plain model of the charts."""
 
 import json
-import os
 import random
 from collections import deque
 
@@ -11,7 +10,7 @@ from harm_stream import InputError, Predictor
 from tests.support.hospital import Hospital, chart_of
 from tests.support.workers import Workers
 
-SEEDS = range(int(os.environ.get("MODEL_SEEDS", 60)))
+SEEDS = range(80)
 EVENTS = 70
 
 

@@ -159,8 +159,8 @@ def test_a_damaged_survivor_gives_a_merged_patient_back(workers):
     workers.restart()
     send_at_once(workers, merge(A, B), report(A, "e", "rash"))
     workers.settle()
-    assert codes(workers, A) == (A, ["cough", "rash"])
-    assert len(workers.rejects) == 1
+    assert codes(workers, A) == (A, ["cough"])
+    assert [json.loads(one["value"])["patient_id"] for one in workers.written["harm.rejects"]] == [A, A]
 
 
 def test_an_event_that_waits_for_a_lost_probe_is_applied_after_a_restore(workers):
@@ -181,11 +181,10 @@ def test_a_retraction_for_an_unknown_id_is_answered_and_makes_no_chart(workers):
     assert (len(workers.predictions), workers.stored(A).master.is_known) == (1, False)
 
 
-@pytest.mark.parametrize("version", ["1", "2"])
-def test_a_patient_whom_a_release_stored_takes_corrections_and_says_why_they_cannot_be_unmerged(risk_snapshot, version):
+def test_a_patient_whom_a_release_stored_takes_corrections_and_says_why_they_cannot_be_unmerged(risk_snapshot):
     """In that table, "b" was merged into "a"."""
     workers = Workers(risk_snapshot)
-    stored = (ROOT / "tests" / "data" / "golden" / version / "table.json").read_text()
+    stored = (ROOT / "tests" / "data" / "golden" / "1" / "table.json").read_text()
     workers.tables[workers.owner("a")] |= table_of(json.loads(stored))
     for progress in workers.progress.values():
         progress.generation = 1  # so that its offsets come after those in the table

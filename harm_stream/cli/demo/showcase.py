@@ -3,7 +3,7 @@
 from collections import Counter
 from itertools import islice
 
-from msgspec.structs import asdict
+from msgspec.structs import asdict, replace
 
 from harm_offline.evaluation import holdout
 from harm_offline.evaluation.holdout import Question, Split
@@ -37,7 +37,7 @@ def streamed_events(split: Split) -> list[Event]:
 
 
 def _as_event(report: Report, patient_id: str, encounter: str, encounter_time: str | None = None) -> Condition:
-    fields = asdict(report) | {"time": report.time or encounter_time}
+    fields = asdict(replace(report, time=report.time or encounter_time))
     return Condition(patient_id=patient_id, encounter_id=encounter or None, **fields)
 
 
