@@ -221,6 +221,7 @@ class Master:
         unread = {record.patient_id: iter(record.encounters) for record in records}
         joined = Record(self.patient_id, joined_encounters((one, next(unread[one])) for one in self.arrivals))
         joined.authority = self.own.authority
+        joined.event_ids = [digest for record in records for digest in record.event_ids]
         joined.aliases = list(self.links)
         joined.standing = by_code(row for record in records for row in rows_of(record.standing.values()))
         joined.follow_up = joined_periods([record.follow_up for record in records], self._demographics().died)

@@ -8,7 +8,7 @@ import pytest
 from harm_stream import load_snapshot
 from harm_stream.errors import ExitCode
 from harm_stream.stream.kafka.embedded import embedded_broker
-from testbed.command import ROOT, condition
+from testbed.command import ROOT, condition, write_events
 from testbed.deployment import Deployment, request, url_of, wait_for_log
 from testbed.faults import assert_clean_replay, mixed_feed, replayed, stored, stored_encounters
 from testbed.kafka import wait_for
@@ -16,6 +16,14 @@ from testbed.operator import Operator
 from testbed.released import RELEASES, has_release, unpack_release
 from tests.stream.test_faults import without_merges
 from tests.stream.test_preflight import AN_HOUR_AGO, put, settle, stop
+
+
+def charts(table):
+    """The release's merges pooled the ids of events, and dropped the encounters that had been emptied."""
+    return {
+        patient_id: one._replace(event_ids=[], timeline={visit.name: visit for visit in one.timeline if visit.reports})
+        for patient_id, one in table.items()
+    }
 
 
 def test_a_deployment_that_the_release_wrote_is_taken_over_with_nothing_lost(kafka, tmp_path):
@@ -31,12 +39,13 @@ def test_a_deployment_that_the_release_wrote_is_taken_over_with_nothing_lost(kaf
     feed = [event for event in mixed_feed(9, 900) if event["type"] not in ("observed", "death")]
     earlier = feed[:600]
     merged_away = {event["patient_id"] for event in feed if event["type"] == "merge"}
-    # Only one run of `send` keeps the order between a merged id's events and its survivor's.
+    # No event waits for an id that the release merged, so only the survivors' events are sure of their order.
     events = earlier + [event for event in feed[600:] if event["patient_id"] not in merged_away]
     with Deployment(kafka.address, tmp_path, session_timeout=2) as deployment:
         assert deployment.start("publish", "publish", golden, command=as_released).wait(60) == 0
         old = deployment.worker(command=as_released)
-        deployment.send(earlier)
+        file = write_events(tmp_path / "earlier.jsonl", earlier)
+        assert deployment.start("send", "send", file, command=as_released).wait(60) == 0
         deployment.topic("predictions").wait(len(earlier))
         stop(old)
         assert "transactions" not in old.log()  # so it was the release
@@ -47,7 +56,7 @@ def test_a_deployment_that_the_release_wrote_is_taken_over_with_nothing_lost(kaf
         assert len(topic.wait(len(events))) == len(topic.messages) == len(events)
         assert "Restored 0 changelog records" in new.log()  # its data directory served
         assert " warning " not in new.log() and " error " not in new.log()
-        wait_for(lambda: stored(deployment) == replayed(events), "the table")
+        wait_for(lambda: charts(stored(deployment)) == charts(replayed(events)), "the table")
         assert {one["snapshot"] for one in topic.unique()} == {load_snapshot(golden).id}
 
 

@@ -29,7 +29,8 @@ class RelaySource(NamedTuple):
     number: int  # which of that message's relays this is
 
 
-NO_SOURCE = RelaySource(-1, 0, 0)  # of a relay that no worker wrote
+# A sender's notice of a merge has this source. Releases 0.1 and 0.2 take it for a repeat, and pass over it.
+NO_SOURCE = RelaySource(-1, -1, 0)
 
 
 class Relay(Struct, omit_defaults=True, kw_only=True):

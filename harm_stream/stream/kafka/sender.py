@@ -70,7 +70,7 @@ def _kind(event: Event) -> type | None:
 
 def notice(topic: str, partitions: int, survivor: str, merged_id: str, stamp: int | None = None) -> Outgoing:
     """Tell a survivor to wait for an id. To any other reader of the topic, it is an event that changes nothing."""
-    relay = Relay(version=1, origin="", source=NO_SOURCE, stamp=stamp, role="notice", aliases=[merged_id])
+    relay = Relay(version=1, origin="", source=NO_SOURCE, stamp=stamp, aliases=[merged_id])
     value = encode_event(Patient(patient_id=survivor))
     return Outgoing(topic, partition_of(survivor, partitions), survivor.encode(), value, [relay.header()])
 

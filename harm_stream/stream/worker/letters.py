@@ -26,9 +26,10 @@ def letter_in(message: ConsumerRecord, origin: str, relay: Relay | None) -> Lett
     letter = Letter(delivery=Delivery(event), origin=origin, sent=sent, stamp=stamp, offset=message.offset)
     if relay is None:
         return letter
-    if (relay.role == "probe") != bool(relay.question) or (relay.role == "notice" and not relay.aliases):
-        raise InputError(f"the relay lacks what a {relay.role} needs")
-    letter.delivery = Delivery(event, relay.role, relay.trail, relay.is_returned, None, relay.senior, relay.aliases)
+    role = "notice" if relay.source == NO_SOURCE else relay.role
+    if (role == "probe") != bool(relay.question) or (role == "notice" and not relay.aliases):
+        raise InputError(f"the relay lacks what a {role} needs")
+    letter.delivery = Delivery(event, role, relay.trail, relay.is_returned, None, relay.senior, relay.aliases)
     letter.relayed_from = None if relay.source == NO_SOURCE else relay.source.partition
     letter.question = Question(*relay.question) if relay.question else None
     return letter
