@@ -40,6 +40,7 @@ def openapi() -> Json:
         "servers": [{"url": "http://127.0.0.1:6066", "description": "A worker"}],
         "paths": {
             "/": {"get": _operation("The live page", "text/html"), "post": _fhir_intake()},
+            "/Condition/{id}": {"delete": _fhir_deletion()},
             "/healthz": {
                 "get": _operation(
                     "The process responds, and a worker is not stalled",
@@ -99,14 +100,26 @@ def _cds_hook(request: Json) -> Json:
     return operation
 
 
-def _fhir_intake() -> Json:
+def _fhir_deletion() -> Json:
+    operation = _listen_operation(refusals=(400, 401, 403, 429, 503))
+    operation["description"] = "Retracts a Condition, under any base path. A claim or an Encounter is deleted alike."
+    operation["parameters"] = [
+        {"name": "id", "in": "path", "required": True, "schema": {"type": "string"}},
+        {"name": "patient", "in": "query", "schema": {"type": "string"}},
+    ]
+    return operation
+
+
+def _listen_operation(refusals: Sequence[int]) -> Json:
     operation = _operation(
-        "An OperationOutcome, once Kafka has the events",
-        _FHIR,
-        refusals=(400, 401, 403, 408, 413, 415, 429, 503),
-        servers=("listen",),
+        "An OperationOutcome, once Kafka has the events", _FHIR, refusals=refusals, servers=("listen",)
     )
+    operation["servers"] = [{"url": "http://127.0.0.1:8080", "description": "listen"}]
+    return operation
+
+
+def _fhir_intake() -> Json:
+    operation = _listen_operation(refusals=(400, 401, 403, 408, 413, 415, 429, 503))
     operation["description"] = "Takes a FHIR R4 resource, a Bundle or NDJSON, by POST or PUT, at any path."
     operation["requestBody"] = {"required": True, "content": {_FHIR: {}, "application/fhir+ndjson": {}}}
-    operation["servers"] = [{"url": "http://127.0.0.1:8080", "description": "listen"}]
     return operation

@@ -145,17 +145,15 @@ class ReadingOptions(IdentityOptions, NamingOptions):
     date_order: Literal["dmy", "mdy"] | None = None
     """How to read a date such as 03/04/2021 in a table."""
 
-    def choices(self, follow_up: bool = True, *, authorities: bool = False) -> "Choices":
+    def choices(self, follow_up: bool = True) -> "Choices":
         from harm_stream.feeds.loading import load_choices
 
-        return replace(load_choices(**vars(self)), follow_up=follow_up, authorities=authorities)
+        return replace(load_choices(**vars(self)), follow_up=follow_up)
 
-    def feed(
-        self, files: Sequence[Path], follow_up: bool = True, *, authorities: bool = False, keeps_codes: bool = False
-    ) -> "Feed":
+    def feed(self, files: Sequence[Path], follow_up: bool = True, *, keeps_codes: bool = False) -> "Feed":
         from harm_stream.feeds.feed import Feed
 
-        choices = replace(self.choices(follow_up, authorities=authorities), keeps_codes=keeps_codes)
+        choices = replace(self.choices(follow_up), keeps_codes=keeps_codes)
         return Feed(or_standard_input(files), choices)
 
 

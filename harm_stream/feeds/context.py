@@ -11,6 +11,7 @@ from harm_stream.feeds.naming.grouping import grouped
 from harm_stream.feeds.naming.names import Names
 from harm_stream.feeds.tabular.mapping import Mapping
 from harm_stream.model.matching.settings import Matching
+from harm_stream.records import limits
 from harm_stream.records.codes import system_uri
 from harm_stream.records.events import Event, make_event
 
@@ -34,7 +35,6 @@ class Choices:
     date_order: DateOrder | None = None
     prefer_systems: tuple[str, ...] = ()
     identity: Identity = field(default_factory=Identity)
-    authorities: bool = False  # whether events from HL7 v2 say who gave out the patient's number
     follow_up: bool = True  # whether standard formats also give observed periods, deaths, and the day of an age
     as_of: str | None = None  # a date after which nothing may decide the day of an age
 
@@ -62,18 +62,26 @@ class Context:
     warnings: list[str] = field(default_factory=list)
     formats: dict[str, str] = field(default_factory=dict)  # how each file or sheet was read, by its name
     has_records: bool = False  # whether any row, message or resource was seen
+    unapplied: InputError | None = None  # about the first deletion that could not be applied
 
     def warn(self, warning: str) -> None:
         """Each warning is given once."""
         if len(self.warnings) < _MOST_WARNINGS and warning not in self.warnings:
             self.warnings.append(warning)
 
+    def leave_unapplied(self, place: str, cause: str) -> None:
+        """Count a deletion that cannot be applied. It is an error wherever an earlier run may have sent its row."""
+        self.skipped["deletions that could not be applied"] += 1
+        if self.unapplied is None:
+            self.unapplied = InputError(f"{place}: {cause}")
+            self.warn(str(self.unapplied))
+
 
 def placed(place: str, kind: str, patient_id: str, **fields: Any) -> tuple[str, Event]:
     """A checked event. Fields that are None or blank are left out, but a blank `id_authority` has a meaning."""
     given = {name: value for name, value in fields.items() if value is not None and value != ""}
-    if fields.get("id_authority") == "":
-        given["id_authority"] = ""
+    if (authority := fields.get("id_authority")) is not None:
+        given["id_authority"] = authority[: limits.NAME_LENGTH]
     try:
         return place, make_event({"type": kind, "patient_id": patient_id, **given})
     except InputError as error:

@@ -13,6 +13,7 @@ import msgspec
 from harm_stream.errors import InputError
 from harm_stream.feeds.containers.frames import NamedFrame
 from harm_stream.feeds.context import Choices, Context, Placed
+from harm_stream.feeds.joining.sent import EarlierRuns
 from harm_stream.feeds.joining.stage import Stage
 from harm_stream.feeds.tabular.mapping import shipped_mappings
 from harm_stream.feeds.walk import Elsewhere, OnFailure, Walk
@@ -22,6 +23,7 @@ from harm_stream.reporters import Reporter
 
 _Result = TypeVar("_Result")
 _WARNINGS_IN_ERROR = 3
+_NOUNS = {"observed": "observed period", "alive": "alive event"}
 
 
 class GivenEvents(NamedTuple):
@@ -32,6 +34,10 @@ class GivenEvents(NamedTuple):
 
 
 Input = Path | NamedFrame | GivenEvents
+
+
+class UnappliedError(InputError):
+    """A deletion could not be applied. It is raised last, once all the other events have been given."""
 
 
 class Tally(NamedTuple):
@@ -57,6 +63,7 @@ class Feed:
         self.on_failure: OnFailure | None = (
             None  # if set, a file that fails is told to it, and the others are still read
         )
+        self.earlier_runs: EarlierRuns | None = None  # if set, corrections may be of what those have sent
         self.choices = self._context.choices
         self.formats = self._context.formats
         paths = [given for given in inputs if isinstance(given, Path)]
@@ -81,13 +88,17 @@ class Feed:
         """Each event, after the words that say where it was. Those of a file that is read `elsewhere` are left out."""
         self._elsewhere = elsewhere
         try:
-            for place, event in self._read_inputs():
-                self._read[type(event).__name__.lower()] += 1
-                for key in reported_keys(event):
-                    self.codes[key] += 1
-                yield place, self.choices.grouped_and_named(event)
+            with closing(Stage(self.earlier_runs)) as stage:
+                for place, event in self._read_inputs(stage):
+                    self._read[type(event).__name__.lower()] += 1
+                    for key in reported_keys(event):
+                        self.codes[key] += 1
+                    stage.sent.note(event)
+                    yield place, self.choices.grouped_and_named(event)
         except sqlite3.OperationalError as error:
             raise OSError(f"the temporary folder cannot hold this input while it is joined: {error}") from None
+        if self._context.unapplied and self.on_failure is None and (self.earlier_runs or not self._read):
+            raise UnappliedError(str(self._context.unapplied))
         if self.on_failure is None:
             self._check_not_empty()
 
@@ -138,16 +149,15 @@ class Feed:
             "Give the files that hold the diagnoses too. `harm-stream inspect` shows how each file is read"
         )
 
-    def _read_inputs(self) -> Placed:
-        with closing(Stage()) as stage:
-            walk = Walk(self._context, stage, self._elsewhere, self.on_failure)
-            for given in self._inputs:
-                if isinstance(given, GivenEvents):
-                    yield from walk.after_staged([_checked_events(given)])
-                else:
-                    yield from walk.read(given)
-            yield from stage.drain(self._context)
-            self._was_read_elsewhere = walk.left_any_elsewhere
+    def _read_inputs(self, stage: Stage) -> Placed:
+        walk = Walk(self._context, stage, self._elsewhere, self.on_failure)
+        for given in self._inputs:
+            if isinstance(given, GivenEvents):
+                yield from walk.after_staged([_checked_events(given)])
+            else:
+                yield from walk.read(given)
+        yield from stage.drain(self._context)
+        self._was_read_elsewhere = walk.left_any_elsewhere
 
 
 def _is_file_path(given: Input) -> bool:
@@ -193,7 +203,7 @@ def account(read: Counter[str], skipped: Counter[str]) -> str:
     """
     kinds = []
     for kind, count in read.most_common():
-        noun = "observed period" if kind == "observed" else kind
+        noun = _NOUNS.get(kind, kind)
         kinds.append(f"1 {noun}" if count == 1 else f"{count:,} {noun}s")
     reasons = [f"{count:,} {reason}" for reason, count in skipped.most_common() if count]
     sentences = f"Read {', '.join(kinds) or 'no events'}."

@@ -43,7 +43,7 @@ class Formats:
     def __init__(self, context: Context, stage: Stage) -> None:
         self._context = context
         self._stage = stage
-        self._hl7 = Hl7Reader(context, stage.notes)
+        self._hl7 = Hl7Reader(context, stage)
         self._layouts = Layouts(context)
 
     def read(self, source: ByteSource, *, was_named: bool) -> Iterator[Placed]:

@@ -146,7 +146,7 @@ def _by_columns(header: list[str]) -> TableLayout | None:
     names = [name for name in header if name]
     if len(names) < 2 and header != ["patient_id"]:
         return None
-    if native.is_follow_up(names):
+    if native.has_codeless_events(names):
         return _CONDITIONS
     if has(header, "patient_id", "code"):
         return _WIDE if wide.is_wide(header) else _CONDITIONS

@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 from functools import lru_cache
 
-from msgspec import Struct
+from msgspec import Struct, field
 
 from harm_stream.errors import InputError
 from harm_stream.feeds.containers.sources import ByteSource
@@ -17,7 +17,10 @@ from harm_stream.feeds.values.dates import with_iso_dates
 from harm_stream.records import limits
 from harm_stream.records.events import Event, decode_event, make_event
 
-_FOLLOW_UP_COLUMNS = {plain(name) for name in ("patient_id", "type", "start", "end", "time", "event_id")}
+_ONLY_WITH_A_TYPE = ("time", "source_id", "into", "from")
+_CODELESS_COLUMNS = {
+    plain(name) for name in ("patient_id", "type", "start", "end", "event_id", "id_authority", *_ONLY_WITH_A_TYPE)
+}
 # The names, in their plain form, of columns that identify a person.
 _IDENTIFYING = re.compile(
     r"""
@@ -44,7 +47,10 @@ class _ConditionRow(Struct, gc=False):
     event_id: str
     type: str
     standing: str
+    source_id: str
+    id_authority: str
     into: str
+    survivor: str = field(name="from")
     start: str
     end: str
     patient_id: str
@@ -64,20 +70,21 @@ def json_lines(source: ByteSource) -> Placed:
         yield place, event
 
 
-def is_follow_up(header: list[str]) -> bool:
-    """Whether a table holds nothing but observed periods or deaths.
+def has_codeless_events(header: list[str]) -> bool:
+    """Whether a table holds nothing but events that have no code, such as observed periods, deaths and merges.
 
-    >>> is_follow_up(["patient_id", "start", "end"]), is_follow_up(["patient_id", "start", "end", "arm"])
+    >>> has_codeless_events(["patient_id", "start", "end"]), has_codeless_events(["patient_id", "start", "end", "arm"])
     (True, False)
     """
-    has_no_others = {plain(name) for name in header} <= _FOLLOW_UP_COLUMNS
-    return has_no_others and (has(header, "patient_id", "start") or has(header, "patient_id", "type", "time"))
+    has_no_others = {plain(name) for name in header} <= _CODELESS_COLUMNS
+    is_typed = any(has(header, "patient_id", "type", name) for name in _ONLY_WITH_A_TYPE)
+    return has_no_others and (has(header, "patient_id", "start") or is_typed)
 
 
 def conditions(table: Table, context: Context) -> Placed:
     """The event in each row. Unless a `type` column says otherwise, it is a condition, or with no codes a period."""
     usual_kind = "condition" if has(table.header, "code") else "observed"
-    fields = _ConditionRow.__struct_fields__
+    fields = _ConditionRow.__struct_encode_fields__
     time_column = usual.time_column(table.header)
     if time_column is None and usual_kind == "condition":
         usual.warn_of_unused_dates(table, context)
@@ -99,10 +106,14 @@ def conditions(table: Table, context: Context) -> Placed:
         kind = row.type.lower() or usual_kind
         system = system_named(row.system)
         stated = _fields(place, row, kind, system)
-        if kind not in ("condition", "retract") or is_one_code(system, required(place, "code", row.code)):
+        has_code = kind == "condition" or (kind == "retract" and bool(row.code or not row.source_id))
+        if not has_code or is_one_code(system, required(place, "code", row.code)):
             yield place, _event(place, stated)
             continue
-        for number, coding in enumerate(codings_in(row.code, system, context, time=row.time), 1):
+        codings = list(codings_in(row.code, system, context, time=row.time))
+        if row.source_id and len(codings) > 1:
+            raise InputError(f"{place}: a source_id names one condition, and this row lists several. Give each a row")
+        for number, coding in enumerate(codings, 1):
             own = {"code": coding.code, "system": coding.system}
             if coding.code != row.code:  # the row's name and id are not those of each code in its list
                 own |= {"display": None, "event_id": f"{row.event_id} {number}" if row.event_id else None}
@@ -120,8 +131,14 @@ def _fields(place: str, row: _ConditionRow, kind: str, system: str | None) -> di
         "display": row.display or None,
         "event_id": row.event_id or None,
         "standing": is_standing(place, row.standing) if row.standing else False,
-        "code": row.code,
+        "code": row.code or None,
     }
+    if row.source_id:
+        fields["source_id"] = required_id(place, "source_id", row.source_id)
+    if row.id_authority:
+        fields["id_authority"] = row.id_authority
+    if kind == "unmerge":
+        fields["from"] = required_id(place, "from", row.survivor)
     if row.into:
         fields["into"] = required_id(place, "into", row.into)
     if kind == "observed":
@@ -157,6 +174,8 @@ def patients(table: Table, context: Context) -> Placed:
             context.skipped["rows of totals"] += 1
             continue
         traits = {name: cells[column] for column, name in names.items() if optional(cells[column])}
+        if len(names) == 1 and traits.get("type", "").lower() == "alive":
+            raise InputError(f"{place}: `type` would be a trait. If these are events, add an empty column named time")
         yield placed(place, "patient", required_id(place, "patient_id", patient_id), traits=traits)
 
 

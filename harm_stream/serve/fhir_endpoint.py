@@ -15,6 +15,7 @@ log = logging.getLogger(__name__)
 REQUEST_BYTES = 16 * 2**20
 _CONCURRENT_REQUESTS = 16
 _BODY_SECONDS = 60
+_METHODS = ("POST", "PUT", "DELETE")
 
 _FHIR_JSON = "application/fhir+json"
 _FHIR_NDJSON = "application/fhir+ndjson"
@@ -77,19 +78,24 @@ class _Endpoint:
 
     async def _take(self, request: web.Request) -> web.Response:
         await self._guard.admit_request(request, Scope.WRITE)
-        if request.method not in ("POST", "PUT"):
-            return _outcome(405, "Resources can only be sent here, by POST or PUT.", {hdrs.ALLOW: "POST, PUT"})
+        if request.method not in _METHODS:
+            return _outcome(
+                405, "Resources can only be posted, put or deleted here.", {hdrs.ALLOW: ", ".join(_METHODS)}
+            )
+        if self._requests_in_hand > _CONCURRENT_REQUESTS:
+            return _outcome(429, f"There are already {_CONCURRENT_REQUESTS} requests in hand.", {hdrs.RETRY_AFTER: "1"})
+        if request.method == "DELETE":
+            return _outcome(200, await self._intake.delete(request.raw_path))
         is_ndjson = request.content_type in _NDJSON_TYPES
         if not is_ndjson and request.content_type not in _JSON_TYPES:
             return _outcome(415, f"The Content-Type must be {_FHIR_JSON} or {_FHIR_NDJSON}.")
-        if self._requests_in_hand > _CONCURRENT_REQUESTS:
-            return _outcome(429, f"There are already {_CONCURRENT_REQUESTS} requests in hand.", {hdrs.RETRY_AFTER: "1"})
         declared_bytes = request.content_length or 0
         if declared_bytes > REQUEST_BYTES:
             raise web.HTTPRequestEntityTooLarge(REQUEST_BYTES, declared_bytes)
 
         body = await asyncio.wait_for(request.read(), _BODY_SECONDS)
-        summary = await self._intake.fhir(body.removeprefix(codecs.BOM_UTF8), is_ndjson=is_ndjson)
+        body = body.removeprefix(codecs.BOM_UTF8)
+        summary = await self._intake.fhir(body, is_ndjson=is_ndjson, is_update=request.method == "PUT")
         return _outcome(200, summary)
 
 

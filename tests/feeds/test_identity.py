@@ -57,5 +57,5 @@ def test_a_filler_identifier_does_not_show_two_patients_to_be_one(tmp_path):
 
 def test_the_survivor_of_a_bare_merge_is_known_to_have_a_record_number(tmp_path):
     message = "MSH|^~\\&|A|B|||20240405||ADT^A40|1|P|2.5\rPID|||7777^^^NORTH\rMRG|5501^^^NORTH\r"
-    events = ReadingOptions().feed([write(tmp_path, {"m": message})], authorities=True)
+    events = ReadingOptions().feed([write(tmp_path, {"m": message})])
     assert {(event.patient_id, event.id_authority) for event in events} == {("5501", "NORTH"), ("7777", "NORTH")}

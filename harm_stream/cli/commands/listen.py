@@ -44,6 +44,7 @@ def listen(
     from harm_stream.serve.fhir_endpoint import fhir_app
     from harm_stream.serve.intake import Intake
     from harm_stream.serve.mllp import serving_mllp
+    from harm_stream.serve.read_back import ReadBackAsNeeded
     from harm_stream.serve.security.exposure import serving
     from harm_stream.stream.kafka.producer import Producer
     from harm_stream.stream.kafka.sender import EventSender
@@ -53,7 +54,7 @@ def listen(
     start_logging(log_format)
     cluster = kafka.cluster()
     exposure = server.exposure(has_other_door=bool(mllp_client_ca))
-    choices = reading.choices(follow_up, authorities=True)
+    choices = reading.choices(follow_up)
 
     async def run() -> None:
         stop = stop_signal()
@@ -63,7 +64,7 @@ def listen(
         async with AsyncExitStack() as stack:
             producer = await stack.enter_async_context(Producer(cluster, _WRITE_SECONDS))
             sender = EventSender(cluster, layout.partitions[cluster.events], producer)
-            intake = stack.enter_context(closing(Intake(choices, sender)))
+            intake = stack.enter_context(closing(Intake(choices, sender, ReadBackAsNeeded(cluster))))
             await stack.enter_async_context(serving(fhir_app(intake, exposure.guard), http_socket, exposure))
             await stack.enter_async_context(serving_mllp(intake, mllp_socket, exposure, mllp_client_ca))
             _, bound_port, *_ = mllp_socket.getsockname()

@@ -11,12 +11,19 @@ def send(
 
     Example: `harm-stream send trial.jsonl --broker 127.0.0.1:9092`
     """
+    from harm_stream.feeds.feed import UnappliedError
+    from harm_stream.serve.read_back import ReadBackOnce
     from harm_stream.stream.kafka.sender import check_size, send_events
 
-    feed = reading.feed(files, follow_up, authorities=True)
+    feed = reading.feed(files, follow_up)
     cluster = kafka.cluster()
+    read_back = ReadBackOnce(cluster)
+    feed.earlier_runs = read_back
     try:
-        send_events(cluster, feed.through(check_size))
+        send_events(cluster, map(read_back.sending, feed.through(check_size)))
+    except UnappliedError as error:
+        say(feed.summary())
+        raise InputError(f"{error}. All else was sent, and sending it again does no harm") from None
     except InputError as error:
         raise InputError(f"{error}. All before it was sent, and sending it again does no harm") from None
     say(f"{feed.summary()} Sent to {cluster.events}.")

@@ -2,11 +2,12 @@
 
 from typing import NamedTuple
 
+from harm_stream.feeds import source_ids
 from harm_stream.feeds.context import Context
 from harm_stream.feeds.fhir import resources as r4
 from harm_stream.feeds.fhir.parsing import first_time, parse
 from harm_stream.feeds.fhir.references import Referent, by_identifier, by_reference, by_url, patient_by_reference
-from harm_stream.feeds.joining.facts import Finding
+from harm_stream.feeds.joining.facts import Finding, Revision
 from harm_stream.feeds.joining.stage import Stage
 from harm_stream.feeds.values.codings import USUAL_SYSTEMS, InputCoding, chosen
 from harm_stream.feeds.values.placeholders import EMPTY_CODES
@@ -16,10 +17,32 @@ _WITHDRAWN_CLAIMS = ("cancelled", "entered-in-error")
 _PLANNED_USES = ("preauthorization", "predetermination", "proposed", "exploratory")  # the last two are before R4
 
 
+class Origin(NamedTuple):
+    """The version of the resource that a diagnosis is in."""
+
+    source: str | None  # None if the resource has no lasting id
+    version: float | None
+    is_update: bool  # whether it says that there may be an earlier version
+
+    @classmethod
+    def of(cls, resource: r4.Resource, url: str | None, *, is_update: bool) -> "Origin":
+        """A `urn:uuid` in place of an id means nothing outside its Bundle."""
+        resource_id = resource.id
+        if not resource_id and (named := by_url(url, resource.resource_type)) and not named.alias:
+            resource_id = named.id
+        source = source_ids.of_resource(resource.resource_type, resource_id) if resource_id else None
+        version = resource.version
+        return cls(source, version, is_update or (version or 0) > 1)
+
+    def part(self, name: str) -> str | None:
+        return source_ids.of_part(self.source, name) if self.source else None
+
+
 class Setting(NamedTuple):
     """What a resource says of all the diagnoses that it holds."""
 
     resource_type: str
+    origin: Origin
     patient: Referent | None = None
     encounter: str | None = None
     time: str | None = None
@@ -32,18 +55,39 @@ class Diagnoses:
         self._context = context
         self._stage = stage
 
+    def revise(self, place: str, patient: Referent, origin: Origin, *, is_deleted: bool = False) -> None:
+        """Say that the resource's next findings take the place of all that it gave before."""
+        if origin.source:
+            if origin.is_update:
+                self._stage.sent.recall(is_essential=False)
+            revision = Revision(place, origin.source, origin.version, origin.is_update, is_deleted)
+            self._stage.add(patient.id, revision, patient.alias, patient.system)
+
     def condition(
-        self, place: str, condition: r4.ConditionResource, url: str | None, within: Setting | None = None
+        self,
+        place: str,
+        condition: r4.ConditionResource,
+        url: str | None,
+        origin: Origin,
+        within: Setting | None = None,
     ) -> None:
-        """`within` is for one that another resource contains."""
-        patient = self._patient(place, condition, condition.subject or condition.patient) or (within and within.patient)
-        if not patient:
-            self._context.skipped["without a patient"] += 1
-            return
+        """`within` is for one that another resource contains, whose origin it then has."""
+        subject = condition.subject or condition.patient
+        patient = self._patient(place, condition, subject) or (within and within.patient)
         withdrawal = _withdrawal(condition)
+        if not patient:
+            if withdrawal and origin.source and not (subject or within):
+                self._stage.add(None, Revision(place, origin.source, origin.version, is_deleted=True))
+            else:
+                self._context.skipped["without a patient"] += 1
+            return
         if withdrawal:
             self._context.skipped[withdrawal] += 1  # it is staged all the same, to retract an earlier version
         coding = self._coding(condition.code) if withdrawal else self._coding_or_skip(condition.code)
+        if origin.source and not within and (origin.is_update or not coding):
+            self.revise(place, patient, origin, is_deleted=withdrawal is not None)
+            if not coding:
+                return
         if not (coding or withdrawal):
             return
         coding = coding or InputCoding("")
@@ -57,16 +101,19 @@ class Diagnoses:
             encounter=encounter.id if encounter else None,
             time=self._time(place, condition),
             id=condition.id or (named_in_url.id if named_in_url else None),
+            source_id=origin.source,
+            version=origin.version,
             retracted=withdrawal is not None,
         )
         if within:
             finding.id = None  # a contained resource's id means nothing outside its container
+            finding.source_id = origin.part(f"contained-{condition.id}") if condition.id else None
             finding.encounter = finding.encounter or within.encounter
             finding.time = finding.time or within.time
             finding.stated_in = within.resource_type
         self._stage.add(patient.id, finding, patient.alias, patient.system)
 
-    def claim(self, place: str, claim: r4.Claim) -> None:
+    def claim(self, place: str, claim: r4.Claim, origin: Origin) -> None:
         """A claim is an encounter of its own, unless its items name one."""
         if claim.use in _PLANNED_USES or claim.status == "draft":
             self._context.skipped["claims that are drafts, or are for care that is only planned"] += 1
@@ -77,19 +124,23 @@ class Diagnoses:
             return
         served = [one for item in claim.item for one in (item.serviced_date, item.serviced_period)]
         time = first_time(place, "the date of service", self._context, claim.billable_period, *served, claim.created)
-        setting = Setting(claim.resource_type, patient, _encounter_of(claim), time)
-        for diagnosis in claim.diagnosis:
+        setting = Setting(claim.resource_type, origin, patient, _encounter_of(claim), time)
+        is_withdrawn = claim.status in _WITHDRAWN_CLAIMS
+        self.revise(place, patient, origin._replace(is_update=origin.is_update or is_withdrawn))
+        codes = set()
+        for number, diagnosis in enumerate(claim.diagnosis, 1):
             concept = diagnosis.diagnosis_codeable_concept
             if diagnosis.diagnosis:
                 concept = r4.Concept(coding=[diagnosis.diagnosis])
-            if concept and (finding := self._finding(place, concept, setting)):
+            finding = self._finding(place, concept, setting, f"diagnosis-{number}") if concept else None
+            if finding and (finding.system, finding.code) not in codes:
+                codes.add((finding.system, finding.code))
                 finding.order = diagnosis.sequence and float(min(abs(diagnosis.sequence), 2**31))
-                finding.id = claim.id and f"{claim.resource_type}/{claim.id} {finding.code}"
-                finding.retracted = claim.status in _WITHDRAWN_CLAIMS
+                finding.retracted = is_withdrawn
                 self._stage.add(patient.id, finding, patient.alias, patient.system)
         if not any(one.diagnosis_codeable_concept or one.diagnosis for one in claim.diagnosis):
             self._context.skipped["claims that state no diagnosis of their own"] += 1
-        if claim.status not in _WITHDRAWN_CLAIMS:
+        if not is_withdrawn:
             self.contained(place, claim, setting)
 
     def reasons(self, place: str, encounter: r4.EncounterResource, setting: Setting) -> None:
@@ -99,8 +150,8 @@ class Diagnoses:
             either += diagnosis.condition if isinstance(diagnosis.condition, list) else []
         concepts = [*encounter.reason_code, *encounter.reason, *(one.concept for one in either)]
         patient = setting.patient
-        for concept in concepts:
-            if patient and concept and concept.coding and (finding := self._finding(place, concept, setting)):
+        for number, concept in enumerate((one for one in concepts if one and one.coding), 1):
+            if patient and (finding := self._finding(place, concept, setting, f"reason-{number}")):
                 self._stage.add(patient.id, finding, patient.alias, patient.system)
 
     def contained(self, place: str, container: r4.Resource, setting: Setting) -> None:
@@ -108,9 +159,9 @@ class Diagnoses:
             if parse(place, text, r4.Resource).resource_type == "Condition":
                 condition = parse(place, text, r4.ConditionResource)
                 condition.contained = container.contained  # which is where its own local references lead
-                self.condition(place, condition, url=None, within=setting)
+                self.condition(place, condition, url=None, origin=setting.origin, within=setting)
 
-    def _finding(self, place: str, concept: r4.Concept, setting: Setting) -> Finding | None:
+    def _finding(self, place: str, concept: r4.Concept, setting: Setting, part: str) -> Finding | None:
         coding = self._coding_or_skip(concept)
         if coding is None:
             return None
@@ -121,6 +172,8 @@ class Diagnoses:
             display=coding.display,
             encounter=setting.encounter,
             time=setting.time,
+            source_id=setting.origin.part(part),
+            version=setting.origin.version,
             stated_in=setting.resource_type,
         )
 

@@ -9,7 +9,8 @@ from harm_stream.errors import InputError
 from harm_stream.feeds.containers.sources import DOCUMENT_BYTES, MEGABYTE, ByteSource
 from harm_stream.feeds.context import Context
 from harm_stream.feeds.fhir import resources as r4
-from harm_stream.feeds.fhir.diagnoses import Diagnoses, Setting
+from harm_stream.feeds.fhir.deletions import delete
+from harm_stream.feeds.fhir.diagnoses import Diagnoses, Origin, Setting
 from harm_stream.feeds.fhir.parsing import cause_of, first_time, line_of, parse
 from harm_stream.feeds.fhir.references import (
     Referent,
@@ -20,7 +21,7 @@ from harm_stream.feeds.fhir.references import (
     identifiers_of,
     patient_by_reference,
 )
-from harm_stream.feeds.joining.facts import Died, Person, Visit
+from harm_stream.feeds.joining.facts import Died, Living, Person, Visit
 from harm_stream.feeds.joining.stage import Stage
 from harm_stream.feeds.values.demographics import sex
 from harm_stream.records import limits
@@ -65,7 +66,7 @@ class FhirReader:
         self._identity = context.choices.identity
         self._stage = stage
 
-    def document(self, name: str, text: bytes) -> None:
+    def document(self, name: str, text: bytes, *, is_update: bool = False) -> None:
         """Read a resource, or an array of them."""
         is_array = text.lstrip().startswith(b"[")
         try:
@@ -76,25 +77,31 @@ class FhirReader:
             for number, item in enumerate(content, 1):
                 self.resource(f"{name}, item {number}", item)
         else:
-            self.resource(f"{name}, line 1", content)
+            self.resource(f"{name}, line 1", content, is_update=is_update)
 
-    def resource(self, place: str, text: bytes | Raw, url: str | None = None, depth: int = 0) -> None:
-        """Read one resource. Inside a Bundle, `url` is its entry's fullUrl and `depth` counts the Bundles."""
+    def resource(
+        self, place: str, text: bytes | Raw, url: str | None = None, depth: int = 0, *, is_update: bool = False
+    ) -> None:
+        """Read one resource. Inside a Bundle, `url` is its entry's fullUrl and `depth` counts the Bundles.
+
+        `is_update` is for one that was put, or is in a history.
+        """
         resource = parse(place, text, r4.Resource)
         resource_type = resource.resource_type
         self._context.has_records |= resource_type != "Bundle"
+        origin = Origin.of(resource, url, is_update=is_update)
         if resource_type == "Bundle":
             self._bundle(place, parse(place, text, r4.Bundle), depth)
         elif resource_type == "Condition":
-            self._diagnoses.condition(place, parse(place, text, r4.ConditionResource), url)
+            self._diagnoses.condition(place, parse(place, text, r4.ConditionResource), url, origin)
         elif resource_type == "Encounter":
-            self._encounter(place, parse(place, text, r4.EncounterResource), url)
+            self._encounter(place, parse(place, text, r4.EncounterResource), url, origin)
         elif resource_type == "Patient":
             self._patient(place, parse(place, text, r4.PatientResource), url)
         elif resource_type in _CLAIMS and self._takes_others:
-            self._diagnoses.claim(place, parse(place, text, r4.Claim))
+            self._diagnoses.claim(place, parse(place, text, r4.Claim), origin)
         elif _RESOURCE_TYPE.fullmatch(resource_type):
-            self._other(place, resource)
+            self._other(place, resource, origin)
         else:
             raise InputError(f"{place}: resourceType is not spelled like one, such as Condition")
 
@@ -106,18 +113,25 @@ class FhirReader:
         if bundle.type == "history":  # which lists the newest version first
             entries.reverse()
         for number, entry in entries:
-            deletes = entry.request is not None and entry.request.method == "DELETE"
-            if deletes or not entry.resource:
-                self._context.skipped["Bundle entries that delete or hold no resource"] += 1
+            entry_place = f"{place}, entry {number}"
+            request = entry.request or r4.BundleRequest()
+            method = request.method.upper()
+            if method == "DELETE":
+                etag = entry.response.etag if entry.response else None
+                delete(entry_place, request.url or entry.full_url or "", etag, self._context, self._stage)
+            elif entry.resource:
+                is_update = method == "PUT" or bundle.type == "history"
+                self.resource(entry_place, entry.resource, entry.full_url, depth + 1, is_update=is_update)
             else:
-                self.resource(f"{place}, entry {number}", entry.resource, entry.full_url, depth + 1)
+                self._context.skipped["Bundle entries that hold no resource"] += 1
 
     def _patient_id(self, place: str, patient: r4.PatientResource, url: str | None) -> Referent | None:
         """The patient's id, noted under every other name that a reference may use."""
         names = _names_of(patient, url)
         aliases = [name.alias for name in names if name.alias]
         if self._identity.is_set:
-            own = Referent(self._chosen_identifier(place, patient))
+            patient_id = self._chosen_identifier(place, patient)
+            own = Referent(patient_id, system=self._identity.identifier_of(patient_id).authority)
             resource_ids = {patient.id, *(name.id for name in names if not name.alias)}
             for alias in map(alias_of_id, filter(None, resource_ids)):
                 if not self._stage.is_one_patient(alias, own.id):
@@ -159,12 +173,14 @@ class FhirReader:
             person.replaced_by = survivor.id
             person.survivor_alias = survivor.alias
         self._stage.add(own.id, person, system=own.system)
-        if self._context.choices.follow_up and (patient.deceased_date_time or patient.deceased_boolean):
+        if self._context.choices.follow_up:
             died = first_time(place, "deceasedDateTime", self._context, patient.deceased_date_time)
             if died or patient.deceased_boolean:  # a placeholder there stands for "not yet"
-                self._stage.add(own.id, Died(place, died))
+                self._stage.add(own.id, Died(place, died, patient.version))
+            elif patient.deceased_boolean is False and not survivor:  # a replaced Patient is not kept up to date
+                self._stage.add(own.id, Living(place, patient.version))
 
-    def _encounter(self, place: str, encounter: r4.EncounterResource, url: str | None) -> None:
+    def _encounter(self, place: str, encounter: r4.EncounterResource, url: str | None, origin: Origin) -> None:
         encounter_id = self._encounter_id(encounter, url)
         if not encounter_id:
             self._context.skipped["Encounters without an id"] += 1
@@ -176,21 +192,23 @@ class FhirReader:
         if patient is None:
             return
         cancelled = encounter.status in _CANCELLED_STATUSES
-        visit = Visit(place, encounter_id, start, cancelled=cancelled, ranks=_ranks(encounter))
+        visit = Visit(place, encounter_id, start, cancelled=cancelled, ranks=_ranks(encounter), source=origin.source)
         self._stage.add(patient.id, visit, patient.alias, patient.system)
         if self._takes_others and not cancelled:
-            setting = Setting("Encounter", patient, encounter_id, start)
+            setting = Setting("Encounter", origin, patient, encounter_id, start)
+            if origin.is_update and (self._takes_reasons or encounter.contained):
+                self._diagnoses.revise(place, patient, origin)
             self._diagnoses.contained(place, encounter, setting)
             if self._takes_reasons and encounter.status != "planned":
                 self._diagnoses.reasons(place, encounter, setting)
 
-    def _other(self, place: str, resource: r4.Resource) -> None:
+    def _other(self, place: str, resource: r4.Resource, origin: Origin) -> None:
         """Count it by its type. There are under 200 of those, so a feed that has more is making them up."""
         skipped = self._context.skipped
         reason = f"{resource.resource_type} resources"
         skipped[reason if reason in skipped or len(skipped) < _MOST_REASONS else "resources of other types"] += 1
         if self._takes_others:
-            self._diagnoses.contained(place, resource, Setting(resource.resource_type))
+            self._diagnoses.contained(place, resource, Setting(resource.resource_type, origin))
 
 
 def _race(patient: r4.PatientResource) -> str | None:

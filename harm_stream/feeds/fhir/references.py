@@ -63,7 +63,9 @@ def patient_by_reference(reference: r4.Reference | None, identity: Identity) -> 
         return target
     stated = [target, by_identifier(reference.identifier, "Patient")]
     identifiers = [Identifier(one.id, one.system) for one in stated if one and one.system]
-    return Referent(identity.patient_id(identifiers) or "", target.alias or alias_of_id(target.id))
+    patient_id = identity.patient_id(identifiers)
+    authority = identity.identifier_of(patient_id).authority if patient_id else None
+    return Referent(patient_id or "", target.alias or alias_of_id(target.id), authority)
 
 
 def alias_of_id(resource_id: str) -> str:

@@ -47,10 +47,19 @@ class Extension(_Element):
     extension: list["Extension"] = []
 
 
+class Meta(_Element):
+    version_id: str | int | None = None
+
+
 class Resource(_Element):
     resource_type: str
     id: str | None = None
+    meta: Meta | None = None
     contained: list[Raw] = []
+
+    @property
+    def version(self) -> float | None:
+        return version_number(self.meta.version_id) if self.meta else None
 
 
 class ConditionResource(Resource):
@@ -146,6 +155,13 @@ class BundleRequest(_Element):
     """Bundle.entry.request."""
 
     method: str = ""
+    url: str | None = None
+
+
+class BundleResponse(_Element):
+    """Bundle.entry.response."""
+
+    etag: str | None = None
 
 
 class BundleEntry(_Element):
@@ -154,8 +170,19 @@ class BundleEntry(_Element):
     full_url: str | None = None
     resource: Raw = Raw()
     request: BundleRequest | None = None
+    response: BundleResponse | None = None
 
 
 class Bundle(Resource):
     type: str | None = None
     entry: list[BundleEntry] = []
+
+
+def version_number(version: str | int | None) -> float | None:
+    """Most servers count versions, in `versionId` and in an ETag. An id of another kind says nothing of their order.
+
+    >>> version_number("3"), version_number('W/"3"'), version_number("a1")
+    (3.0, 3.0, None)
+    """
+    digits = str(version).removeprefix("W/").strip('"')
+    return float(digits) if digits.isascii() and digits.isdigit() else None

@@ -1,14 +1,28 @@
 """A diagnosis (DG1, in the standard's chapter 6) or a problem (PRB, in chapter 12), read into one form."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
+from harm_stream.feeds import source_ids
 from harm_stream.feeds.context import Choices
-from harm_stream.feeds.hl7.fields import CE, DG1, PRB
+from harm_stream.feeds.hl7.fields import CE, DG1, EI, PRB
 from harm_stream.feeds.hl7.subjects import VisitGroup
 from harm_stream.feeds.hl7.syntax import NULL, Segment
 from harm_stream.feeds.values.codings import InputCoding, chosen
 
-_CORRECTING_ACTIONS = ("U", "UP", "CO")  # a diagnosis's update, and a problem's update and correction
+Action = Literal["state", "add", "correct", "delete", "keep"]  # "state" is for an entry that has no action code
+
+_DIAGNOSIS_ACTIONS: dict[str, Action] = {"A": "add", "U": "correct", "D": "delete", "X": "keep"}  # table 0206
+# Table 0287. A link or an unlink is between the problem and a goal or a pathway, and leaves the problem as it is.
+_PROBLEM_ACTIONS: dict[str, Action] = {
+    "AD": "add",
+    "UP": "correct",
+    "CO": "correct",
+    "DE": "delete",
+    "UC": "keep",
+    "LI": "keep",
+    "UN": "keep",
+}
+_ACTIONS = _DIAGNOSIS_ACTIONS | _PROBLEM_ACTIONS  # senders mix the two up
 _DELETE_PROBLEMS = "PC3"  # a trigger event
 _CODINGS = (
     (CE.IDENTIFIER, CE.TEXT, CE.SYSTEM),
@@ -29,50 +43,51 @@ class Stated(NamedTuple):
 class ListEntry(NamedTuple):
     """What a segment says."""
 
-    list_name: str  # a patient has one list of problems, and a list of diagnoses for each visit
-    instance: str  # the sender's id for the entry in that list, which may be blank
+    segment_name: str
+    visit_id: str
+    source: str | None  # from the sender's id for the entry
     condition: Stated | None  # None if it has no code
-    deletes: bool
-    corrects: bool
+    is_dated: bool  # whether its time is its own, and not merely that of the message which brings it
+    action: Action
+    is_null: bool
 
 
 def diagnosis(segment: Segment, visit: VisitGroup, sent: str | None, choices: Choices) -> ListEntry:
     condition = None
+    own_time = None
     if coding := _coding(segment, DG1.CODE, choices, default_system=segment.get(DG1.CODING_METHOD)):
-        time = segment.time(DG1.TIME) or visit.admitted or sent
-        condition = Stated(visit.id or None, time, coding.code, coding.system, coding.display)
-    action = segment.get(DG1.ACTION_CODE)
-    return ListEntry(
-        list_name=f"DG1 {visit.id}",
-        instance=segment.get(DG1.IDENTIFIER),
-        condition=condition,
-        deletes=action == "D",
-        corrects=action in _CORRECTING_ACTIONS,
-    )
+        own_time = segment.time(DG1.TIME) or visit.admitted
+        condition = Stated(visit.id or None, own_time or sent, coding.code, coding.system, coding.display)
+    action = _ACTIONS.get(segment.get(DG1.ACTION_CODE).upper(), "state")
+    source = _source(segment, DG1.IDENTIFIER)
+    return ListEntry("DG1", visit.id, source, condition, own_time is not None, action, _is_null(segment))
 
 
 def problem(segment: Segment, visit: VisitGroup, sent: str | None, trigger: str, choices: Choices) -> ListEntry:
     instance = segment.get(PRB.INSTANCE_ID)
     condition = None
+    own_time = None
     if coding := _coding(segment, PRB.PROBLEM_ID, choices):
         own_time = segment.time(PRB.ESTABLISHED_TIME) or segment.time(PRB.ONSET_TIME)
         time = own_time or visit.admitted or segment.time(PRB.ACTION_TIME) or sent
         encounter_id = visit.id or None
         if instance and not encounter_id and not own_time:
-            encounter_id = f"problem {instance}"  # an encounter by itself, so that a deletion can find it
+            encounter_id = f"problem {instance}"  # by this name, a deletion finds a row that has no source id
         condition = Stated(encounter_id, time, coding.code, coding.system, coding.display)
-    action = segment.get(PRB.ACTION_CODE)
-    is_unchanged = action == "UC"
-    return ListEntry(
-        list_name="PRB",
-        instance=instance,
-        condition=condition,
-        deletes=action == "DE" or (trigger == _DELETE_PROBLEMS and not is_unchanged),
-        corrects=action in _CORRECTING_ACTIONS,
-    )
+    action = _ACTIONS.get(segment.get(PRB.ACTION_CODE).upper(), "state")
+    if trigger == _DELETE_PROBLEMS and action != "keep":
+        action = "delete"
+    source = _source(segment, PRB.INSTANCE_ID)
+    return ListEntry("PRB", visit.id, source, condition, own_time is not None, action, _is_null(segment))
 
 
-def is_null(segment: Segment) -> bool:
+def _source(segment: Segment, field: int) -> str | None:
+    entry_id = segment.get(field, EI.ID)
+    namespace = segment.get(field, EI.NAMESPACE) or segment.get(field, EI.UNIVERSAL_ID)
+    return source_ids.of_entry(segment.name, namespace, entry_id) if entry_id else None
+
+
+def _is_null(segment: Segment) -> bool:
     """A first segment of nulls deletes the whole list. PRB's action and code have the same numbers as these fields."""
     return NULL in (segment.raw(DG1.SET_ID).strip(), segment.raw(DG1.CODE).strip())
 

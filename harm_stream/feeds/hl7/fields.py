@@ -63,6 +63,7 @@ class MRG:
 
     PRIOR_IDENTIFIER_LIST = 1
     PRIOR_PATIENT_ID = 4  # what older versions use
+    PRIOR_VISIT_NUMBER = 5
 
 
 class PV1:
@@ -106,6 +107,14 @@ class CX:
     ID = 1
     ASSIGNING_AUTHORITY = 4
     TYPE_CODE = 5
+
+
+class EI:
+    """The components of an entity's identifier."""
+
+    ID = 1
+    NAMESPACE = 2
+    UNIVERSAL_ID = 3
 
 
 class HD:

@@ -1,55 +1,40 @@
 """What HL7 v2 messages mean for a patient's record."""
 
 import re
-from collections import OrderedDict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from harm_stream.errors import InputError
 from harm_stream.feeds.containers.sources import ByteSource
-from harm_stream.feeds.context import Context, Placed, placed
+from harm_stream.feeds.context import Context, Placed
+from harm_stream.feeds.hl7.actions import Actions, Change
 from harm_stream.feeds.hl7.batches import messages
-from harm_stream.feeds.hl7.entries import Stated, diagnosis, is_null, problem
+from harm_stream.feeds.hl7.entries import ListEntry, diagnosis, problem
 from harm_stream.feeds.hl7.fields import EVN, MSG, MSH
+from harm_stream.feeds.hl7.moves import Moves
 from harm_stream.feeds.hl7.subjects import SubjectGroup, VisitGroup, subjects_of
 from harm_stream.feeds.hl7.syntax import Message, Segment
+from harm_stream.feeds.hl7.unchecked import UncheckedEvent
 from harm_stream.feeds.identity import Identifier
-from harm_stream.feeds.joining.notes import Notes
 from harm_stream.feeds.joining.numbers import Numbers
+from harm_stream.feeds.joining.stage import Stage
 from harm_stream.feeds.values.placeholders import EMPTY_DATES
-from harm_stream.records import limits
 
 # How a file starts: any white space or MLLP's start byte, a header's name, and three delimiters.
 START = re.compile(rb"[\s\x0b]*(MSH|FHS|BHS)[^\w\s]{3}")
 
 # Trigger events, from table 0003.
-_UPDATES = {"A08", "A31", "P05"}  # these state all of a visit's diagnoses
+_UPDATES = {"A08", "A31", "P05"}  # these state all of a visit's diagnoses, unless they have action codes
 _CANCELS = {"A11", "A23", "A27", "A38"}
 _MERGES = {"A18", "A30", "A34", "A36", "A39", "A40", "A46", "A47"}
-_NOT_APPLIED = {"A24", "A29", "A37", "A42", "A43", "A44", "A45", "A50"}  # links, moves, and deleting a person
+_UNLINK = "A37"
+_MOVE_RECORD = "A43"
+_MOVE_VISITS = {"A42", "A44", "A45", "A50"}
+_NOT_APPLIED = {"A24", "A29"}  # a link, after which the records are to stay apart, and deleting a person
+_CORRECTS_A_DEATH = {*_UPDATES, "A13"}  # the last cancels a discharge
 _BED_STATUS = "A20"  # an ADT message that is about no patient
 
 _TYPES_ABOUT_A_PATIENT = ("ADT", "BAR", "DFT", "PPR")
-_REMEMBERED_ENTRIES = 200_000
-
-
-class UncheckedEvent(NamedTuple):
-    kind: str
-    patient_id: str
-    fields: dict[str, Any]
-
-
-class _EntryKey(NamedTuple):
-    patient_id: str
-    list_name: str
-    instance: str  # the sender's id for the entry, or else its code
-
-
-class Reading(NamedTuple):
-    """What one message says."""
-
-    events: list[UncheckedEvent]
-    entries: dict[_EntryKey, Stated]  # where it put each problem and diagnosis
 
 
 class _Occasion(NamedTuple):
@@ -57,46 +42,36 @@ class _Occasion(NamedTuple):
 
     trigger: str
     sent: str | None
-    patient_id: str
-
-
-class _Change(NamedTuple):
-    kind: str  # condition or retract
-    condition: Stated
+    patient: Identifier
 
 
 class Hl7Reader:
-    """Reads messages in turn. It remembers where recent entries were put, because a correction need not say."""
+    """Reads messages in turn. The caller notes each one's events in `stage.sent` before it reads the next."""
 
-    def __init__(self, context: Context, notes: Notes) -> None:
+    def __init__(self, context: Context, stage: Stage, *, is_only_sender: bool = True) -> None:
+        """Unless it is the only sender, a death may come by another way between two of its messages."""
         self._context = context
-        self._numbers = Numbers(notes, "hl7")
-        self._remembered: OrderedDict[_EntryKey, Stated] = OrderedDict()
-        self._in_this_message: dict[_EntryKey, Stated] = {}
+        self._is_only_sender = is_only_sender
+        self._sent = stage.sent
+        self._numbers = Numbers(stage.notes, "hl7")
+        self._actions = Actions(context, stage)
+        self._moves = Moves(context, stage.sent)
 
     def read_file(self, source: ByteSource) -> Placed:
         for place, data in messages(source):
             try:
                 message = Message(data, self._context.choices.encoding, is_utf8=source.is_recoded)
-                reading = self.read(message)
+                events = self.read(message)
             except InputError as error:
                 raise error.at(place) from None
-            for event in reading.events:
-                yield placed(place, event.kind, event.patient_id, **event.fields)
-            self.remember(reading)
+            for event in events:
+                yield event.checked(place)
 
-    def read(self, message: Message) -> Reading:
-        self._in_this_message = {}
+    def read(self, message: Message) -> list[UncheckedEvent]:
         self._context.has_records = True
         events = list(self._events(message))
         self._context.skipped[EMPTY_DATES] += len(message.placeholders)
-        return Reading(events, self._in_this_message)
-
-    def remember(self, reading: Reading) -> None:
-        """Call this once the events are safe, so that a message sent again after a failure reads the same."""
-        self._remembered.update(reading.entries)
-        while len(self._remembered) > _REMEMBERED_ENTRIES:
-            self._remembered.popitem(last=False)
+        return events
 
     def _events(self, message: Message) -> Iterator[UncheckedEvent]:
         message_type = message.header.get(MSH.MESSAGE_TYPE)
@@ -109,36 +84,39 @@ class Hl7Reader:
                 raise InputError("there is no PID segment")
             self._context.skipped["messages about no patient"] += 1
         elif trigger in _NOT_APPLIED:
-            self._context.skipped["messages that link, move or delete records"] += 1
+            self._context.skipped["messages that link or delete records"] += 1
+        elif trigger == _UNLINK:
+            yield from self._moves.unlink([self._patient(subject) for subject in subjects])
         else:
             sent = _time_sent(message)
             for subject in subjects:
                 yield from self._subject_events(subject, trigger, sent)
 
     def _subject_events(self, subject: SubjectGroup, trigger: str, sent: str | None) -> Iterator[UncheckedEvent]:
-        """Any merge, and then all that happens to the patient."""
-        identity = self._context.choices.identity
-        patient = self._claimed(subject.patient(identity), subject.all_numbers())
-        if trigger in _MERGES:
-            prior = self._claimed(subject.prior(identity), [])
-            yield self._with_authority(UncheckedEvent("merge", prior.value, {"into": patient.value}), prior)
-        events = list(self._patient_events(subject, _Occasion(trigger, sent, patient.value)))
-        if trigger in _MERGES and not events and self._context.choices.authorities:
-            # Nothing else would tell a worker that the survivor's id is a record number.
-            events = [UncheckedEvent("patient", patient.value, {})]
-        for event in events:
-            yield self._with_authority(event, patient)
+        """Any merge or move, and then all that happens to the patient."""
+        occasion = _Occasion(trigger, sent, self._patient(subject))
+        patient = occasion.patient
+        if trigger in _MERGES or (trigger == _MOVE_RECORD and self._moves.is_renumbering(subject, patient)):
+            prior = self._claimed(subject.prior(self._context.choices.identity))
+            yield UncheckedEvent("merge", prior, {"into": patient.value})
+            # With no other event, nothing would say that the survivor's id is a record number.
+            yield from list(self._patient_events(subject, occasion)) or [UncheckedEvent("patient", patient, {})]
+        elif trigger in _MOVE_VISITS:
+            yield from self._moves.visits(subject, patient, self._claimed)
+            yield from self._patient_events(subject, occasion)
+        elif trigger != _MOVE_RECORD:
+            yield from self._patient_events(subject, occasion)
 
-    def _claimed(self, patient: Identifier, other_numbers: list[str]) -> Identifier:
+    def _patient(self, subject: SubjectGroup) -> Identifier:
+        return self._claimed(subject.patient(self._context.choices.identity), subject.all_numbers())
+
+    def _claimed(self, patient: Identifier, other_numbers: Sequence[str] = ()) -> Identifier:
         return Identifier(patient.value, self._numbers.claim(patient.value, patient.authority, other_numbers))
 
-    def _with_authority(self, event: UncheckedEvent, patient: Identifier) -> UncheckedEvent:
-        if not self._context.choices.authorities:
-            return event
-        return event._replace(fields=event.fields | {"id_authority": patient.authority[: limits.NAME_LENGTH]})
-
     def _patient_events(self, subject: SubjectGroup, occasion: _Occasion) -> Iterator[UncheckedEvent]:
-        """The traits, then what happens to each visit, and last a death."""
+        """That they are alive, the traits, then what happens to each visit, and last a death."""
+        if subject.is_alive and self._context.choices.follow_up and self._may_have_died(occasion):
+            yield UncheckedEvent("alive", occasion.patient, {})
         visit_events = []
         if occasion.trigger in _CANCELS:
             visit_events += self._cancellations(subject, occasion)
@@ -149,10 +127,18 @@ class Hl7Reader:
             fields: dict[str, Any] = {"traits": traits}
             if "age" in traits and self._context.choices.follow_up:
                 fields["age_at"] = subject.seen_at(occasion.sent)
-            yield UncheckedEvent("patient", occasion.patient_id, fields)
+            yield UncheckedEvent("patient", occasion.patient, fields)
         yield from visit_events
         if self._context.choices.follow_up:
             yield from self._death(subject, occasion)
+
+    def _may_have_died(self, occasion: _Occasion) -> bool:
+        """Many feeds say in every message that the patient is alive, which need not be an event each time."""
+        if occasion.trigger in (*_MERGES, _MOVE_RECORD):
+            return True
+        if occasion.trigger in _CORRECTS_A_DEATH and not self._is_only_sender:
+            return True
+        return not self._sent.is_said_to_be_alive(occasion.patient.value)
 
     def _death(self, subject: SubjectGroup, occasion: _Occasion) -> Iterator[UncheckedEvent]:
         try:
@@ -161,50 +147,34 @@ class Hl7Reader:
             self._context.skipped["values of PID-29 that are not a time of death"] += 1
             return
         if time:
-            yield UncheckedEvent("death", occasion.patient_id, {"time": time})
+            yield UncheckedEvent("death", occasion.patient, {"time": time})
 
     def _cancellations(self, subject: SubjectGroup, occasion: _Occasion) -> list[UncheckedEvent]:
         visit_ids = [visit.id for visit in subject.visits if visit.id]
         if not visit_ids:
             self._context.skipped["cancellations that name no visit"] += 1
-        return [UncheckedEvent("cancel", occasion.patient_id, {"encounter_id": visit_id}) for visit_id in visit_ids]
+        return [UncheckedEvent("cancel", occasion.patient, {"encounter_id": visit_id}) for visit_id in visit_ids]
 
     def _visit_events(self, visit: VisitGroup, occasion: _Occasion) -> list[UncheckedEvent]:
-        changes: list[_Change] = []
-        for segment in visit.entries:
-            changes += self._changes(segment, visit, occasion)
-        replaces_visit = occasion.trigger in _UPDATES and visit.id and _states_diagnoses(visit, changes)
-        if not replaces_visit:
-            return [_as_event(change, occasion) for change in changes]
-        # A correction may reach into another visit, which the replacement leaves alone.
-        elsewhere = [_as_event(change, occasion) for change in changes if change.condition.encounter_id != visit.id]
-        conditions = [change.condition._asdict() for change in changes if change.kind == "condition"]
-        fields = {"encounter_id": visit.id, "time": visit.admitted, "conditions": conditions}
-        return [*elsewhere, UncheckedEvent("replace", occasion.patient_id, fields)]
+        entries = [self._entry(segment, visit, occasion) for segment in visit.entries]
+        changes = list(self._actions.changes(entries, occasion.patient.value))
+        if not (occasion.trigger in _UPDATES and visit.id and _states_all_diagnoses(entries, changes)):
+            return [UncheckedEvent(kind, occasion.patient, fields) for kind, fields in changes]
+        # A problem's correction may reach into another visit, which the replacement leaves alone.
+        elsewhere = []
+        conditions = []
+        for kind, fields in changes:
+            if kind == "condition" and fields["encounter_id"] == visit.id:
+                conditions.append(fields)
+            else:
+                elsewhere.append(UncheckedEvent(kind, occasion.patient, fields))
+        replacement = {"encounter_id": visit.id, "time": visit.admitted, "conditions": conditions}
+        return [*elsewhere, UncheckedEvent("replace", occasion.patient, replacement)]
 
-    def _changes(self, segment: Segment, visit: VisitGroup, occasion: _Occasion) -> Iterator[_Change]:
-        """What one DG1 or PRB adds and retracts."""
+    def _entry(self, segment: Segment, visit: VisitGroup, occasion: _Occasion) -> ListEntry:
         if segment.name == "PRB":
-            entry = problem(segment, visit, occasion.sent, occasion.trigger, self._context.choices)
-        else:
-            entry = diagnosis(segment, visit, occasion.sent, self._context.choices)
-        condition = entry.condition
-        code = condition.code if condition else ""
-        key = _EntryKey(occasion.patient_id, entry.list_name, entry.instance or code)
-        earlier = self._remembered.get(key)
-
-        if entry.deletes and (deleted := earlier or condition):
-            yield _Change("retract", deleted)
-            return
-        if condition is None:
-            self._context.skipped["without a code"] += 0 if is_null(segment) else 1
-            return
-        if entry.corrects and earlier:
-            condition = condition._replace(encounter_id=earlier.encounter_id, time=earlier.time)
-            if (earlier.system, earlier.code) != (condition.system, condition.code):
-                yield _Change("retract", earlier)
-        self._in_this_message[key] = condition
-        yield _Change("condition", condition)
+            return problem(segment, visit, occasion.sent, occasion.trigger, self._context.choices)
+        return diagnosis(segment, visit, occasion.sent, self._context.choices)
 
 
 def _trigger(message: Message) -> str:
@@ -223,13 +193,9 @@ def _time_sent(message: Message) -> str | None:
     return event_time or message.header.time(MSH.TIME)
 
 
-def _states_diagnoses(visit: VisitGroup, changes: list[_Change]) -> bool:
-    """An update with no DG1 says nothing about them, and nor does one whose entries all lack a code."""
-    diagnoses = [segment for segment in visit.entries if segment.name == "DG1"]
-    if diagnoses and changes:
-        return True
-    return any(is_null(segment) for segment in diagnoses)
-
-
-def _as_event(change: _Change, occasion: _Occasion) -> UncheckedEvent:
-    return UncheckedEvent(change.kind, occasion.patient_id, change.condition._asdict())
+def _states_all_diagnoses(entries: list[ListEntry], changes: list[Change]) -> bool:
+    """An update does not if it has action codes, or no DG1, or only entries that lack a code."""
+    diagnoses = [entry for entry in entries if entry.segment_name == "DG1"]
+    if any(entry.action != "state" for entry in diagnoses):
+        return False
+    return bool(diagnoses and changes) or any(entry.is_null for entry in diagnoses)

@@ -12,6 +12,7 @@ from harm_stream.records.authorities import joined
 from harm_stream.records.events import Traits
 
 _NEVER_AN_ID = {"SS", "SSN", "DL", "PPN"}  # types of identifier: social security, driving licence and passport
+_PRIOR_PATIENT = (MRG.PRIOR_IDENTIFIER_LIST, MRG.PRIOR_PATIENT_ID)
 _MAX_IDENTIFIERS = 50  # that are looked at in one field
 
 
@@ -22,6 +23,17 @@ class VisitGroup:
     id: str = ""
     admitted: str | None = None
     entries: list[Segment] = field(default_factory=list)  # DG1 and PRB
+    mrg: Segment | None = None  # the one before its PV1
+
+    @property
+    def prior_id(self) -> str:
+        return self.mrg.get(MRG.PRIOR_VISIT_NUMBER) if self.mrg else ""
+
+    def prior_patient(self, identity: Identity) -> Identifier | None:
+        """Whom the visit is moved from, if the message says."""
+        if self.mrg and any(self.mrg.get(field) for field in _PRIOR_PATIENT):
+            return _chosen(self.mrg, _PRIOR_PATIENT, identity, "MRG-1", "patient identifier")
+        return None
 
 
 @dataclass
@@ -38,8 +50,14 @@ class SubjectGroup:
 
     def prior(self, identity: Identity) -> Identifier:
         """The same for the patient who is merged into this one."""
-        fields = (MRG.PRIOR_IDENTIFIER_LIST, MRG.PRIOR_PATIENT_ID)
-        return _chosen(self.mrg, fields, identity, "MRG-1", "identifier to merge")
+        return _chosen(self.mrg, _PRIOR_PATIENT, identity, "MRG-1", "identifier to merge")
+
+    def moves_only(self, prior: Identifier, identity: Identity) -> bool:
+        """Whether MRG-1 holds this id and no other, and the patient in PID-3 no longer has it."""
+        moved = list(_identifiers(self.mrg, MRG.PRIOR_IDENTIFIER_LIST)) if self.mrg else []
+        if len(moved) != 1 or moved[0] in _identifiers(self.pid, PID.IDENTIFIER_LIST):
+            return False
+        return not identity.is_set or identity.patient_id(moved) == prior.value
 
     def all_numbers(self) -> list[str]:
         return [self.pid.get(PID.IDENTIFIER_LIST, CX.ID, repeat) for repeat in _repeats(self.pid, PID.IDENTIFIER_LIST)]
@@ -49,12 +67,16 @@ class SubjectGroup:
         admissions = (visit.admitted for visit in self.visits if visit.admitted)
         return next(admissions, sent)
 
+    @property
+    def is_alive(self) -> bool:
+        return self.pid.get(PID.DEATH_INDICATOR).upper() == "N"
+
     def died_at(self, sent: str | None) -> str | None:
         """The time of death. If the message says only that they have died, it is when that was sent."""
-        indicator = self.pid.get(PID.DEATH_INDICATOR).upper()
-        if indicator == "N":
+        if self.is_alive:
             return None
-        return self.pid.time(PID.DEATH_TIME) or (sent if indicator == "Y" else None)
+        has_died = self.pid.get(PID.DEATH_INDICATOR).upper() == "Y"
+        return self.pid.time(PID.DEATH_TIME) or (sent if has_died else None)
 
     def traits(self, sent: str | None) -> Traits:
         """Those that are stated. The age is that at `seen_at`."""
@@ -80,6 +102,7 @@ def subjects_of(message: Message) -> list[SubjectGroup]:
             subjects[-1].mrg = segment
         elif segment.name == "PV1":
             visit = VisitGroup(id=segment.get(PV1.VISIT_NUMBER), admitted=segment.time(PV1.ADMIT_TIME))
+            visit.mrg = subjects[-1].mrg
             subjects[-1].visits.append(visit)
         elif is_entry:
             subjects[-1].visits[-1].entries.append(segment)

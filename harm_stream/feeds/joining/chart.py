@@ -2,15 +2,18 @@
 
 import math
 from collections import defaultdict
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from msgspec.structs import replace
 
+from harm_stream.feeds import source_ids
 from harm_stream.feeds.context import Context, Placed, placed
 from harm_stream.feeds.joining import offsets
-from harm_stream.feeds.joining.facts import Died, Fact, Finding, Period, Person, Stay, Visit
+from harm_stream.feeds.joining.facts import Died, Fact, Finding, Living, Period, Person, Revision, Stay, Visit
 from harm_stream.feeds.joining.notes import Notes
 from harm_stream.feeds.joining.other_diagnoses import those_that_count
+from harm_stream.feeds.joining.sent import SentIndex
+from harm_stream.feeds.joining.versions import latest_findings, latest_vital_status
 from harm_stream.feeds.values.demographics import age
 from harm_stream.records.events import Event, Traits
 from harm_stream.records.times import DATE_LENGTH, encounter_name, last_day, moment
@@ -44,17 +47,22 @@ class _Group(NamedTuple):
 class ExportedChart:
     """All that an export says about one patient."""
 
-    def __init__(self, patient_id: str, facts: list[Fact], notes: Notes, context: Context) -> None:
+    def __init__(
+        self, patient_id: str, authority: str | None, facts: list[Fact], notes: Notes, sent: SentIndex, context: Context
+    ) -> None:
+        """`authority` is who gave out the id, if it is a record number."""
         self._patient_id = patient_id
+        self._authority = authority
+        self._sent = sent
         self._context = context
         self._notes = notes
         self._people = [fact for fact in facts if isinstance(fact, Person)]
         self._visits = {fact.id: fact for fact in facts if isinstance(fact, Visit)}
         self._periods = [fact for fact in facts if isinstance(fact, Period)]
-        self._deaths = [fact for fact in facts if isinstance(fact, Died)]
+        self._living, self._deaths = latest_vital_status([fact for fact in facts if isinstance(fact, Died | Living)])
         self._stays = offsets.in_order([fact for fact in facts if isinstance(fact, Stay)])
         self._people += [Person(stay.place, stay.traits) for stay in self._stays[:1]]
-        self._findings = _latest_versions([fact for fact in facts if isinstance(fact, Finding)])
+        self._findings, self._revisions = latest_findings([one for one in facts if isinstance(one, Finding | Revision)])
 
     def events(self, today: str | None) -> Placed:
         """Traits, observed periods, standing conditions, encounters by time, and last cancellations, death and merges.
@@ -69,21 +77,47 @@ class ExportedChart:
         self._choose_other_diagnoses()
         findings = self._in_order()
         self._check_span(findings)
+        if self._living:
+            yield self._placed(self._living.place, "alive")
         if self._people:
-            yield self._patient(findings, today)
+            yield self._patient([finding for finding in findings if not finding.retracted], today)
         yield from self._observed()
+        yield from self._outdated_rows(findings)
         for finding in findings:
             yield self._event(finding)
         for visit in self._visits.values():
             if visit.cancelled:
-                yield placed(visit.place, "cancel", self._patient_id, encounter_id=visit.id)
+                yield self._placed(visit.place, "cancel", encounter_id=visit.id)
         yield from self._death(today)
         for person in self._people:
             if person.replaced_by is not None:
                 survivor_id = self._notes.patient(person.survivor_alias or "") or person.replaced_by
                 if not survivor_id:
                     raise self._context.choices.identity.unknown_patient().at(person.place)
-                yield placed(person.place, "merge", self._patient_id, into=survivor_id)
+                yield self._placed(person.place, "merge", into=survivor_id)
+
+    def _placed(self, place: str, kind: str, **fields: Any) -> tuple[str, Event]:
+        return placed(place, kind, self._patient_id, id_authority=self._authority, **fields)
+
+    def _outdated_rows(self, findings: list[Finding]) -> Placed:
+        stated: defaultdict[str | None, set[str | None]] = defaultdict(set)
+        for finding in findings if self._revisions else ():
+            stated[finding.source].add(finding.source_id)
+        for revision in self._revisions:
+            yield from self._left_out_by(revision, stated[revision.source])
+
+    def _left_out_by(self, revision: Revision, stated: set[str | None]) -> Placed:
+        """Retract the rows that an earlier version of the resource gave, unless their source ids are `stated`."""
+        rows = [row for row in self._sent.rows_of(revision.source) if row.patient_id == self._patient_id]
+        for row in rows:
+            if row.source_id not in stated and (revision.is_deleted or not row.is_withdrawn):
+                yield self._placed(revision.place, "retract", **row.retraction())
+        if rows or stated:
+            return
+        if source_ids.type_of(revision.source) == "Condition" and (revision.is_deleted or revision.is_update):
+            yield self._placed(revision.place, "retract", source_id=revision.source)
+        elif revision.is_deleted:
+            self._context.leave_unapplied(revision.place, "no diagnosis is known of the claim that this deletes")
 
     def _patient(self, findings: list[Finding], today: str | None) -> tuple[str, Event]:
         traits: Traits = {}
@@ -96,7 +130,7 @@ class ExportedChart:
         if first_seen and years is not None and "age" not in traits:
             traits["age"] = years
             age_at = first_seen[:DATE_LENGTH] if self._context.choices.follow_up else None
-        return placed(self._people[0].place, "patient", self._patient_id, traits=traits, age_at=age_at)
+        return self._placed(self._people[0].place, "patient", traits=traits, age_at=age_at)
 
     def _first_seen(self, findings: list[Finding]) -> str | None:
         """The time of the first condition, else of the first visit, else the start of observation."""
@@ -115,19 +149,19 @@ class ExportedChart:
             if period.end and last_day(period.end) < moment(period.start).day:
                 self._context.skipped["observed periods that end before they start"] += 1
             else:
-                yield placed(period.place, "observed", self._patient_id, start=period.start, end=period.end)
+                yield self._placed(period.place, "observed", start=period.start, end=period.end)
 
     def _death(self, today: str | None) -> Placed:
         """A death with no date is put at the last time that the export knows of."""
         if not self._deaths:
             return
         stated = [death.time for death in self._deaths if death.time]
-        known = [finding.time for finding in self._findings]
+        known = [finding.time for finding in self._findings if not finding.retracted]
         known += [visit.end or visit.start for visit in self._visits.values()]
         known += [period.end or period.start for period in self._periods]
         time = stated[-1] if stated else max(filter(None, known), default=today)
         if time:
-            yield placed(self._deaths[-1].place, "death", self._patient_id, time=time)
+            yield self._placed(self._deaths[-1].place, "death", time=time)
         else:
             self._context.skipped["deaths of patients with nothing dated"] += 1
 
@@ -137,16 +171,15 @@ class ExportedChart:
             "time": finding.time,
             "code": finding.code,
             "system": finding.system,
+            "source_id": finding.source_id,
         }
         if finding.retracted:
-            return placed(finding.place, "retract", self._patient_id, **fields)
+            return self._placed(finding.place, "retract", **fields)
         display = finding.display or self._notes.display(finding.system, finding.code)
-        return placed(
-            finding.place, "condition", self._patient_id, display=display, standing=finding.standing, **fields
-        )
+        return self._placed(finding.place, "condition", display=display, standing=finding.standing, **fields)
 
     def _choose_other_diagnoses(self) -> None:
-        if any(not finding.stated_in for finding in self._findings):
+        if any(finding.code and not finding.stated_in for finding in self._findings):
             self._notes.set_has_conditions(self._patient_id)
         if any(finding.stated_in for finding in self._findings):
             has_conditions = self._notes.has_conditions(self._patient_id)
@@ -218,22 +251,16 @@ class ExportedChart:
         return ordered
 
 
-def _latest_versions(findings: list[Finding]) -> list[Finding]:
-    """A later record with the same id corrects an earlier one, and a retraction may leave out what it retracts."""
-    latest: dict[str | int, Finding] = {}
-    for position, finding in enumerate(findings):
-        key = finding.id or position
-        if finding.retracted and key in latest:
-            latest[key] = replace(latest[key], retracted=True)
-        else:
-            latest[key] = finding
-    return [finding for finding in latest.values() if finding.code]
-
-
 def _without_overruled(findings: list[Finding]) -> list[Finding]:
-    """Drop each retraction that would take away another record's report of the same condition."""
+    """A retraction must not take away another record's report of the same condition, so it keeps only its source id."""
     reported = {(finding.system, finding.code) for finding in findings if not finding.retracted}
-    return [finding for finding in findings if not finding.retracted or (finding.system, finding.code) not in reported]
+    kept = []
+    for finding in findings:
+        if not finding.retracted or (finding.system, finding.code) not in reported:
+            kept.append(finding)
+        elif finding.source_id:
+            kept.append(replace(finding, code="", system=None))
+    return kept
 
 
 def _order_within_encounter(finding: Finding) -> tuple[float, float]:

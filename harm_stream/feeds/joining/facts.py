@@ -1,7 +1,11 @@
 """What the tables and resources of an export say about a patient, before they are joined."""
 
+from collections.abc import Callable
+
+import msgspec
 from msgspec import Struct
 
+from harm_stream.feeds.source_ids import source_of
 from harm_stream.records.events import Traits
 
 
@@ -29,6 +33,7 @@ class Visit(_Fact):
     takes_onsets: bool = False  # a condition with no encounter is reported at the next such visit
     cancelled: bool = False
     ranks: dict[str, float] = {}  # of the findings that it lists, by their ids
+    source: str | None = None  # the FHIR resource that it is
 
 
 class Finding(_Fact, kw_only=True):
@@ -42,10 +47,25 @@ class Finding(_Fact, kw_only=True):
     standing: bool = False
     order: float | None = None  # within its encounter
     id: str | None = None  # of the record, so that a later version can correct it
+    source_id: str | None = None  # the same, if a later run can know the record by it
+    version: float | None = None  # of the record. A higher one wins, wherever it is in the input.
     retracted: bool = False
     offset: float | None = None  # in place of a time: minutes from the start of its stay, or from the patient's origin
     stay: str | None = None
     stated_in: str | None = None  # the type of a FHIR resource that gives it, other than Condition
+
+    @property
+    def source(self) -> str | None:
+        return source_of(self.source_id) if self.source_id else None
+
+
+class Revision(_Fact):
+    """A version of a FHIR resource. The findings that follow it take the place of all that the resource gave before."""
+
+    source: str
+    version: float | None = None
+    is_update: bool = False  # whether it says that there was an earlier version
+    is_deleted: bool = False
 
 
 class Stay(_Fact):
@@ -68,6 +88,16 @@ class Period(_Fact):
 
 class Died(_Fact):
     time: str | None  # None if the export says only that they have died
+    version: float | None = None
 
 
-Fact = Person | Visit | Finding | Stay | Period | Died
+class Living(_Fact):
+    """The export says that they have not died."""
+
+    version: float | None = None
+
+
+Fact = Person | Visit | Finding | Revision | Stay | Period | Died | Living
+
+encode_fact = msgspec.msgpack.Encoder().encode
+decode_fact: Callable[[bytes], Fact] = msgspec.msgpack.Decoder(Fact).decode

@@ -1,5 +1,6 @@
 """What an export says that belongs to no one patient: other names, encounters' times, and the names of codes."""
 
+import json
 import sqlite3
 
 from harm_stream.records.codes import identify
@@ -39,6 +40,14 @@ class Notes:
 
     def time(self, encounter_id: str) -> str | None:
         return self._get(f"time {encounter_id}")
+
+    def set_place(self, entry: str, encounter_id: str | None, time: str | None) -> None:
+        self._set(f"place {entry}", json.dumps([encounter_id, time]))
+
+    def place(self, entry: str) -> tuple[str | None, str | None] | None:
+        """The encounter and the time of an HL7 v2 diagnosis or problem that has no id."""
+        place = self._get(f"place {entry}")
+        return tuple(json.loads(place)) if place else None
 
     def set_display(self, system: str | None, code: str, display: str) -> None:
         self._set(_display_key(system, code), display)

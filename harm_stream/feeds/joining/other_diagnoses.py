@@ -11,8 +11,10 @@ def those_that_count(findings: list[Finding], has_conditions: bool, context: Con
     own = [finding for finding in findings if not finding.stated_in]
     others = [finding for finding in findings if finding.stated_in]
     if has_conditions and context.choices.other_diagnoses == "fallback":
-        context.skipped["diagnoses outside a Condition, of patients who have Conditions"] += len(others)
-        return own
+        retractions = [one for one in others if one.retracted]  # an earlier run may have sent them
+        left_out = len(others) - len(retractions)
+        context.skipped["diagnoses outside a Condition, of patients who have Conditions"] += left_out
+        return own + retractions
 
     counted = []
     in_encounters = set()

@@ -7,14 +7,16 @@ import sqlite3
 from itertools import groupby
 from operator import itemgetter
 
-import msgspec
-
 from harm_stream.errors import InputError
+from harm_stream.feeds import source_ids
 from harm_stream.feeds.context import Context, Placed
 from harm_stream.feeds.joining.chart import ExportedChart
-from harm_stream.feeds.joining.facts import Fact, Visit
+from harm_stream.feeds.joining.facts import Fact, Finding, Revision, Visit, decode_fact, encode_fact
 from harm_stream.feeds.joining.notes import Notes
 from harm_stream.feeds.joining.numbers import Numbers
+from harm_stream.feeds.joining.owners import Owners
+from harm_stream.feeds.joining.sent import EarlierRuns, SentIndex
+from harm_stream.records import authorities
 
 _CACHE_KIBIBYTES = 32_000
 _FACTS_BY_PATIENT = """
@@ -23,37 +25,39 @@ _FACTS_BY_PATIENT = """
     FROM facts LEFT JOIN notes ON notes.key = facts.alias
     ORDER BY patient_id, facts.rowid
 """
-_encode = msgspec.msgpack.Encoder().encode
-_decode = msgspec.msgpack.Decoder(Fact).decode
 
 
 class Stage:
     """Readers add facts and notes in any order, and `drain` gives them back as events, patient by patient."""
 
-    def __init__(self) -> None:
+    def __init__(self, earlier_runs: EarlierRuns | None = None) -> None:
         self._database = sqlite3.connect("")
         self._database.row_factory = sqlite3.Row
         self._database.execute("PRAGMA journal_mode = OFF")
         self._database.execute(f"PRAGMA cache_size = -{_CACHE_KIBIBYTES}")  # a positive size would be in pages
-        self._database.execute("CREATE TABLE facts (patient TEXT, alias TEXT, system TEXT, fact BLOB)")
+        self._database.execute("CREATE TABLE facts (patient TEXT, alias TEXT, system TEXT, source TEXT, fact BLOB)")
         self._database.execute("CREATE TABLE resources (alias TEXT PRIMARY KEY, patient TEXT)")
         self.facts_added = 0  # ever
         self.holds_events = False  # whether what waits is more than visits, which give none
         self.notes = Notes(self._database)
+        self.sent = SentIndex(self._database, earlier_runs)
         self._numbers = Numbers(self.notes, "fhir")
 
     def close(self) -> None:
         self._database.close()
 
-    def add(self, patient_id: str, fact: Fact, alias: str | None = None, system: str | None = None) -> None:
+    def add(self, patient_id: str | None, fact: Fact, alias: str | None = None, system: str | None = None) -> None:
         """Keep a fact. If `alias` is noted by the end, the fact belongs to the patient whom it stands for.
 
         Otherwise `patient_id` must not be blank, and if it is a number of some `system`, no other may have it.
+        It is None for a deletion, which belongs to whoever has the resource.
         """
         self.facts_added += 1
         self.holds_events = self.holds_events or not isinstance(fact, Visit) or fact.cancelled
-        row = (patient_id, alias, system, _encode(fact))
-        self._database.execute("INSERT INTO facts (patient, alias, system, fact) VALUES (?, ?, ?, ?)", row)
+        source = fact.source if isinstance(fact, Finding | Revision | Visit) else None
+        is_resource = source is not None and source_ids.is_looked_up(source)
+        row = (patient_id, alias, system, source if is_resource else None, encode_fact(fact))
+        self._database.execute("INSERT INTO facts VALUES (?, ?, ?, ?, ?)", row)
 
     def is_one_patient(self, alias: str, patient_id: str) -> bool:
         """Whether the alias has stood for nobody else among the facts that wait."""
@@ -63,14 +67,18 @@ class Stage:
 
     def drain(self, context: Context, today: str | None = None) -> Placed:
         """Each patient's events, after which the facts are gone. Notes are kept."""
+        yield from Owners(self._database, self.sent, context).settle()
         cursor = self._database.execute(_FACTS_BY_PATIENT)
-        for patient_id, rows in groupby(cursor, key=itemgetter("patient_id")):
+        for patient_id, group in groupby(cursor, key=itemgetter("patient_id")):
+            rows = list(group)
             facts = [self._checked(patient_id, row, context) for row in rows]
-            yield from ExportedChart(patient_id, facts, self.notes, context).events(today)
+            systems = [row["system"] for row in rows if row["system"] is not None]
+            authority = authorities.joined(*systems) if systems else None
+            yield from ExportedChart(patient_id, authority, facts, self.notes, self.sent, context).events(today)
         self.discard()
 
     def _checked(self, patient_id: str, row: sqlite3.Row, context: Context) -> Fact:
-        fact: Fact = _decode(row["fact"])
+        fact = decode_fact(row["fact"])
         try:
             if not patient_id:
                 raise context.choices.identity.unknown_patient()

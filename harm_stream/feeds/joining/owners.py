@@ -1,0 +1,106 @@
+"""Whose a FHIR resource is, where a DELETE does not say, or where two of its versions name different patients."""
+
+import sqlite3
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from harm_stream.feeds import source_ids
+from harm_stream.feeds.context import Context, Placed, placed
+from harm_stream.feeds.joining.facts import Fact, Finding, Revision, Visit, decode_fact
+from harm_stream.feeds.joining.sent import SentIndex, SentRow
+
+_NAMED = """
+    SELECT facts.rowid AS number, source, coalesce(notes.value, patient) AS patient_id, fact
+    FROM facts LEFT JOIN notes ON notes.key = facts.alias
+    WHERE source IS NOT NULL AND patient_id != ''
+"""
+_DISPUTED = f"""
+    SELECT source FROM (
+        SELECT source, patient_id FROM ({_NAMED})
+        UNION SELECT source, patient FROM sent WHERE NOT is_withdrawn AND source IN (SELECT source FROM facts)
+    )
+    GROUP BY source HAVING count(*) > 1
+"""
+_ADVICE = "Name the patient in its URL, as in Condition/ID?patient=ID"
+
+
+class _Staged(NamedTuple):
+    number: int  # in order of arrival
+    patient_id: str
+    fact: Fact
+
+
+class Owners:
+    """Works on the stage's table of facts, just before they are joined."""
+
+    def __init__(self, database: sqlite3.Connection, sent: SentIndex, context: Context) -> None:
+        self._database = database
+        self._sent = sent
+        self._context = context
+
+    def settle(self) -> Placed:
+        """Give each resource's facts one patient, and retract the resource from those who had it in error."""
+        for (source,) in self._database.execute(_DISPUTED).fetchall():
+            if source_ids.type_of(source) != "Encounter":  # its Conditions name their own patient
+                yield from self._move(source)
+        unowned = self._database.execute("SELECT rowid, source, fact FROM facts WHERE patient IS NULL ORDER BY rowid")
+        for number, source, fact in unowned.fetchall():
+            if owner := self._owner_of_deleted(source, decode_fact(fact)):
+                self._database.execute("UPDATE facts SET patient = ? WHERE rowid = ?", (owner, number))
+            else:
+                self._drop(number)
+
+    def _move(self, source: str) -> Placed:
+        """Only an update corrects the patient. Otherwise, two servers may have given out one id."""
+        staged = self._staged(source)
+        rows = [row for row in self._sent.rows_of(source) if not row.is_withdrawn]
+        updates = [
+            (one.fact.version or 0, one) for one in staged if isinstance(one.fact, Revision) and one.fact.is_update
+        ]
+        if not updates or self._context.choices.identity.qualified:
+            is_deletion = all(isinstance(one.fact, Revision) and one.fact.is_deleted for one in staged)
+            is_held = {one.patient_id for one in staged} <= {row.patient_id for row in rows}
+            if not (is_deletion and is_held) and len(self._people([*staged, *rows])) > 1:
+                self._context.warn(
+                    f"one {source_ids.type_of(source)} id has come under several patients, and each keeps their own. "
+                    "If its patient was corrected, DELETE it with ?patient= and the wrong patient's id"
+                )
+            return
+        _, (_, owner, latest) = max(updates)
+        retractions = {(row.patient_id, row.source_id): row.retraction() for row in rows}
+        for number, patient_id, fact in staged:
+            if patient_id != owner:
+                self._drop(number)
+                if isinstance(fact, Finding):
+                    retractions.setdefault((patient_id, fact.source_id), {"source_id": fact.source_id})
+        for (patient_id, _), fields in retractions.items():
+            if patient_id != owner:
+                yield placed(latest.place, "retract", patient_id, **fields)
+
+    def _owner_of_deleted(self, source: str, deletion: Fact) -> str | None:
+        holders = self._people(self._staged(source))
+        is_whole = True
+        if not holders:
+            is_whole = self._sent.recall(is_essential=True)
+            rows = self._sent.fhir_rows_at(deletion.id) if isinstance(deletion, Visit) else self._sent.rows_of(source)
+            holders = self._people([row for row in rows if not row.is_withdrawn] or rows[-1:])
+        if len(holders) == 1:
+            return holders[0]
+        who = "several patients are" if holders else "no patient is"
+        cause = f"{who} known to have the resource that this deletes. {_ADVICE}"
+        if not is_whole:
+            cause += ", or allow this client to read the topics of events and patients"
+        self._context.leave_unapplied(deletion.place, cause)
+        return None
+
+    def _people(self, holders: Sequence[_Staged | SentRow]) -> list[str]:
+        """One id for each patient, of those who may have several."""
+        return list({self._sent.survivors(one.patient_id)[-1]: one.patient_id for one in holders}.values())
+
+    def _staged(self, source: str) -> list[_Staged]:
+        self._database.execute("CREATE INDEX IF NOT EXISTS facts_by_source ON facts (source)")  # few runs need it
+        rows = self._database.execute(f"{_NAMED} AND source = ? ORDER BY number", (source,))
+        return [_Staged(row["number"], row["patient_id"], decode_fact(row["fact"])) for row in rows]
+
+    def _drop(self, number: int) -> None:
+        self._database.execute("DELETE FROM facts WHERE rowid = ?", (number,))

@@ -1,0 +1,60 @@
+"""The source ids that readers give to conditions, by which a later correction finds its row.
+
+One names a source, such as `Condition/c1`. If the source gives several rows, `#` and the row's own name follow.
+Stored patients hold these ids, so their spelling must never change.
+"""
+
+from hashlib import blake2b
+
+_PART = "#"
+_LONGEST_HALF = 120  # so that a whole id is within the limit on names
+_FHIR_TYPES = ("Condition/", "Claim/", "ExplanationOfBenefit/", "Encounter/")
+_HL7_SEGMENTS = ("DG1 ", "PRB ")
+
+
+def of_resource(resource_type: str, resource_id: str) -> str:
+    return _bounded(f"{resource_type}/{resource_id}")
+
+
+def of_entry(kind: str, namespace: str, entry_id: str) -> str:
+    """For an HL7 v2 segment or a C-CDA entry, whose id is unique only in the namespace that gave it out.
+
+    >>> of_entry("PRB", "NORTH", "77"), of_entry("PRB", "", "77")
+    ('PRB NORTH^77', 'PRB 77')
+    """
+    return _bounded(f"{kind} {'^'.join(filter(None, (namespace, entry_id)))}")
+
+
+def of_part(source: str, name: str) -> str:
+    """For one of a source's several rows.
+
+    >>> of_part("Claim/k", "diagnosis-2")
+    'Claim/k#diagnosis-2'
+    """
+    return f"{source}{_PART}{_bounded(name)}"
+
+
+def source_of(source_id: str) -> str:
+    """The inverse of `of_part`. An id that has no part is its own source."""
+    source, _, _ = source_id.partition(_PART)
+    return source
+
+
+def type_of(source: str) -> str:
+    """The type of a FHIR resource."""
+    resource_type, _, _ = source.partition("/")
+    return resource_type
+
+
+def is_looked_up(source_id: str) -> bool:
+    """Whether a reader may have to find this row again, because a correction of it need not say where it is."""
+    return source_id.startswith(_FHIR_TYPES + _HL7_SEGMENTS)
+
+
+def _bounded(text: str) -> str:
+    """The text with no `#`. If it is long, a digest stands for its end."""
+    text = text.replace(_PART, "%23")
+    if len(text) <= _LONGEST_HALF:
+        return text
+    digest = blake2b(text.encode(errors="replace"), digest_size=16).hexdigest()
+    return text[: _LONGEST_HALF - len(digest)] + digest
