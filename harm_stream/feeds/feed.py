@@ -93,7 +93,6 @@ class Feed:
                     self._read[type(event).__name__.lower()] += 1
                     for key in reported_keys(event):
                         self.codes[key] += 1
-                    stage.sent.note(event)
                     yield place, self.choices.grouped_and_named(event)
         except sqlite3.OperationalError as error:
             raise OSError(f"the temporary folder cannot hold this input while it is joined: {error}") from None
@@ -152,11 +151,11 @@ class Feed:
     def _read_inputs(self, stage: Stage) -> Placed:
         walk = Walk(self._context, stage, self._elsewhere, self.on_failure)
         for given in self._inputs:
-            if isinstance(given, GivenEvents):
-                yield from walk.after_staged([_checked_events(given)])
-            else:
-                yield from walk.read(given)
-        yield from stage.drain(self._context)
+            events = walk.after_staged([_checked_events(given)]) if isinstance(given, GivenEvents) else walk.read(given)
+            for place, event in events:
+                stage.sent.note(event)
+                yield place, event
+        yield from stage.drain(self._context)  # nothing follows that could correct these
         self._was_read_elsewhere = walk.left_any_elsewhere
 
 

@@ -59,7 +59,9 @@ def test_a_withdrawn_condition_is_retracted_unless_another_record_reports_it(con
     later, account = convert(mistake)
     assert not records_of(earlier + later)[0].timeline[0].reports
     assert f"1 {reason.replace('-', ' ')}" in account
-    assert convert(fhir_condition("428", id="c2"), mistake)[0] == earlier
+    for other in (fhir_condition("428", id="c2"), fhir_condition("428")):
+        (record,) = records_of(convert(other, mistake)[0])
+        assert [report.code for report in record.reports_in("v1")] == ["428"]
 
 
 def test_the_preference_picks_among_codings(convert):

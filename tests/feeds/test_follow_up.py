@@ -10,6 +10,8 @@ from tests.support.feeds import bundle, delimited, dg1, fhir_resources, formats,
 
 OBSERVED = {"type": "observed", "patient_id": "p1", "start": "2023-01-01", "end": "2024-05-06"}
 DEATH = {"type": "death", "patient_id": "p1", "time": "2024-05-06"}
+ALIVE = {"type": "alive", "patient_id": "p1"}
+NUMBERED = {"id_authority": ""}  # the id is a record number, and the message does not say whose
 
 
 def fhir(**fields):
@@ -42,16 +44,16 @@ EXPORTS = {
     "meds": (MEDS, [DEATH]),
     "fhir": (fhir(deceasedDateTime="2024-05-06"), [DEATH]),
     "fhir, a death with no date": (fhir(deceasedBoolean=True), [DEATH | {"time": "2024-04-02"}]),
-    "fhir, alive": (fhir(deceasedBoolean=False), []),
-    "hl7": (hl7("20240506", "Y"), [DEATH]),
-    "hl7, a death with no date": (hl7("", "Y"), [DEATH | {"time": "2024-05-07"}]),
-    "hl7, alive": (hl7("20240506", "N"), []),
+    "fhir, alive": (fhir(deceasedBoolean=False), [ALIVE]),
+    "hl7": (hl7("20240506", "Y"), [DEATH | NUMBERED]),
+    "hl7, a death with no date": (hl7("", "Y"), [DEATH | NUMBERED | {"time": "2024-05-07"}]),
+    "hl7, alive": (hl7("20240506", "N"), [ALIVE | NUMBERED]),
     "hl7, a miscounted field": (hl7("N"), []),
 }
 
 
 def follow_up_in(events):
-    return [event for event in events if event["type"] in ("observed", "death")]
+    return [event for event in events if event["type"] in ("observed", "death", "alive")]
 
 
 @pytest.mark.parametrize("name", EXPORTS)

@@ -6,7 +6,6 @@ import socket
 import ssl
 import time
 from contextlib import suppress
-from typing import NamedTuple
 
 import hl7.client
 import pytest
@@ -23,41 +22,7 @@ from testbed.command import condition, without_id
 from testbed.deployment import Deployment, request, url_of
 from tests.support import feeds
 from tests.support.feeds import SECRET, bundle, fhir_condition, fhir_resources
-
-FHIR = {"Content-Type": "application/fhir+json"}
-
-
-class Acknowledgement(NamedTuple):
-    code: str
-    text: str
-
-
-class Outcome(NamedTuple):
-    status: int
-    diagnostics: str
-
-
-def listening(deployment, *flags, **env):
-    """Start `listen`, and return its process, its URL and its MLLP port."""
-    process = deployment.start("listen", "listen", "--mllp-port", 0, *flags, env=env)
-    url = url_of(process)
-    port = int(re.search(r"MLLP is on port (\d+)", process.log())[1])
-    return process, url, port
-
-
-def acknowledged(client, message):
-    frame = client.send_message(message)
-    answer = hl7.parse(frame.strip(b"\x0b\x1c\r").decode())
-    _, code, control_id, *_ = answer.segment("MSA")
-    assert str(control_id) == "M1"
-    return Acknowledgement(str(code), str(answer))
-
-
-def post(url, resource, headers=FHIR, **options):
-    status, body = request(url, data=json.dumps(resource).encode(), headers=headers, **options)
-    outcome = json.loads(body)
-    assert outcome["resourceType"] == "OperationOutcome"
-    return Outcome(status, outcome["issue"][0]["diagnostics"])
+from tests.support.listening import acknowledged, listening, post
 
 
 def test_admit_update_cancel_and_merge_reach_the_right_predictions(deployment, snapshot, snapshot_file):

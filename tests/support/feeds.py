@@ -78,9 +78,9 @@ def ccda_value(code, element="value"):
     return f'<{element} code="{code}" codeSystem="2.16.840.1.113883.6.103"/>'
 
 
-def ccda(*problems, other_sections=""):
+def ccda(*problems, other_sections="", written="20240501"):
     return f"""<?xml version="1.0"?>
-    <ClinicalDocument xmlns="urn:hl7-org:v3"><recordTarget><patientRole>
+    <ClinicalDocument xmlns="urn:hl7-org:v3"><effectiveTime value="{written}"/><recordTarget><patientRole>
       <id root="2.16.840.1.113883.4.1" extension="{SECRET}"/><id root="1.2.3.4" extension="p1"/>
       <patient><name>{SECRET}</name><administrativeGenderCode code="F"/><birthTime value="19700101"/></patient>
     </patientRole></recordTarget><component><structuredBody>
@@ -146,8 +146,8 @@ def hl7(trigger, *segments, patient="p1", visit="v1", admitted="20240301", heade
     return "\r".join([*lines, *segments]) + "\r"
 
 
-def dg1(code, action=""):
-    return segment("DG1", {1: "1", 3: f"{code}^^I9", 21: action})
+def dg1(code, action="", identifier="", day=""):
+    return segment("DG1", {1: "1", 3: f"{code}^^I9" if code else "", 5: day, 20: identifier, 21: action})
 
 
 def fhir_condition(code, encounter="v1", **fields):
@@ -173,6 +173,24 @@ def fhir_resources():
 
 def bundle(resources):
     return {"resourceType": "Bundle", "type": "collection", "entry": [{"resource": one} for one in resources]}
+
+
+def deletion(url, **entry):
+    """A transaction of one DELETE."""
+    entries = [{"request": {"method": "DELETE", "url": url}, **entry}]
+    return {"resourceType": "Bundle", "type": "transaction", "entry": entries}
+
+
+def unlink(first, second):
+    return hl7("A37", f"PID|2||{second}^^^H^MR", patient=first, visit="")
+
+
+def move(trigger, prior, patient, prior_visit="", visit=""):
+    """A message whose MRG comes before its PV1, as the standard has it."""
+    segments = [segment("MRG", {1: f"{prior}^^^H^MR", 5: prior_visit})]
+    if visit:
+        segments.append(segment("PV1", {1: "1", 19: visit}))
+    return hl7(trigger, *segments, patient=patient, visit="")
 
 
 def formats():

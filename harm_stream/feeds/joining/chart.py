@@ -4,8 +4,6 @@ import math
 from collections import defaultdict
 from typing import Any, NamedTuple
 
-from msgspec.structs import replace
-
 from harm_stream.feeds import source_ids
 from harm_stream.feeds.context import Context, Placed, placed
 from harm_stream.feeds.joining import offsets
@@ -13,7 +11,7 @@ from harm_stream.feeds.joining.facts import Died, Fact, Finding, Living, Period,
 from harm_stream.feeds.joining.notes import Notes
 from harm_stream.feeds.joining.other_diagnoses import those_that_count
 from harm_stream.feeds.joining.sent import SentIndex
-from harm_stream.feeds.joining.versions import latest_findings, latest_vital_status
+from harm_stream.feeds.joining.versions import latest_findings, latest_vital_status, without_overruled
 from harm_stream.feeds.values.demographics import age
 from harm_stream.records.events import Event, Traits
 from harm_stream.records.times import DATE_LENGTH, encounter_name, last_day, moment
@@ -247,20 +245,8 @@ class ExportedChart:
 
         ordered = []
         for group in sorted(groups, key=lambda group: (not group.standing, group.earliest)):
-            ordered += sorted(_without_overruled(group.findings), key=_order_within_encounter)
+            ordered += sorted(without_overruled(group.findings), key=_order_within_encounter)
         return ordered
-
-
-def _without_overruled(findings: list[Finding]) -> list[Finding]:
-    """A retraction must not take away another record's report of the same condition, so it keeps only its source id."""
-    reported = {(finding.system, finding.code) for finding in findings if not finding.retracted}
-    kept = []
-    for finding in findings:
-        if not finding.retracted or (finding.system, finding.code) not in reported:
-            kept.append(finding)
-        elif finding.source_id:
-            kept.append(replace(finding, code="", system=None))
-    return kept
 
 
 def _order_within_encounter(finding: Finding) -> tuple[float, float]:

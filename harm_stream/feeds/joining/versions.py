@@ -43,6 +43,32 @@ def latest_vital_status(facts: list[Died | Living]) -> tuple[Living | None, list
     return living, deaths
 
 
+def without_overruled(findings: list[Finding]) -> list[Finding]:
+    """Settle the retractions and reports of one code in an encounter, which come from different records.
+
+    A later document's retraction takes away a report that has no source id. Any other report stays, and the retraction
+    then keeps only its source id.
+    """
+    retractions = [finding for finding in findings if finding.retracted]
+    if not retractions:
+        return findings
+    findings = [finding for finding in findings if not any(_takes_away(one, finding) for one in retractions)]
+    reported = {(finding.system, finding.code) for finding in findings if not finding.retracted}
+    kept = []
+    for finding in findings:
+        if not finding.retracted or (finding.system, finding.code) not in reported:
+            kept.append(finding)
+        elif finding.source_id:
+            kept.append(replace(finding, code="", system=None))
+    return kept
+
+
+def _takes_away(retraction: Finding, report: Finding) -> bool:
+    if report.source_id or report.retracted or report.version is None or retraction.version is None:
+        return False
+    return (report.system, report.code) == (retraction.system, retraction.code) and report.version < retraction.version
+
+
 def _without_outdated(facts: Iterable[tuple[str | None, _Versioned]]) -> Iterator[_Versioned]:
     """Each fact comes after what it is a version of. One is left out if a higher version came before it."""
     highest: dict[str, float] = {}
