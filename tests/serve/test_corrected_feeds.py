@@ -109,6 +109,14 @@ def test_a_delete_retracts_alone_in_a_transaction_and_in_a_history(ward):
     ward.shows("p1", ("2024-03-01", "491"))
 
 
+def test_a_delete_finds_an_event_that_no_worker_has_read_on_the_embedded_broker(embedded_deployment):
+    for content in (feeds.bundle([condition("486", "c1"), condition("487", "c2", "p2")]), deletion("Condition/c2")):
+        embedded_deployment.harm("send", "-", stdin=json.dumps(content))
+    events = map(json.loads, embedded_deployment.harm("tail", "events", "--no-follow").stdout.splitlines())
+    retracted = [(one["patient_id"], one["source_id"]) for one in events if one["type"] == "retract"]
+    assert retracted == [("p2", "Condition/c2")]
+
+
 def test_what_only_the_workers_still_hold_takes_corrections(ward, kafka):
     ward.send(feeds.bundle([condition("486", "c1"), condition("487", "c2"), condition("490", "c3", "p2")]))
     ward.send({"type": "merge", "patient_id": "p2", "into": "p1"})

@@ -58,13 +58,7 @@ class Owners:
             (one.fact.version or 0, one) for one in staged if isinstance(one.fact, Revision) and one.fact.is_update
         ]
         if not updates or self._context.choices.identity.qualified:
-            is_deletion = all(isinstance(one.fact, Revision) and one.fact.is_deleted for one in staged)
-            is_held = {one.patient_id for one in staged} <= {row.patient_id for row in rows}
-            if not (is_deletion and is_held) and len(self._people([*staged, *rows])) > 1:
-                self._context.warn(
-                    f"one {source_ids.type_of(source)} id has come under several patients, and each keeps their own. "
-                    "If its patient was corrected, DELETE it with ?patient= and the wrong patient's id"
-                )
+            self._warn_if_shared(source, staged, rows)
             return
         _, (_, owner, latest) = max(updates)
         retractions = {(row.patient_id, row.source_id): row.retraction() for row in rows}
@@ -76,6 +70,16 @@ class Owners:
         for (patient_id, _), fields in retractions.items():
             if patient_id != owner:
                 yield placed(latest.place, "retract", patient_id, **fields)
+
+    def _warn_if_shared(self, source: str, staged: list[_Staged], rows: list[SentRow]) -> None:
+        """A DELETE that names one of those who have the resource needs no warning."""
+        is_deletion = all(isinstance(one.fact, Revision) and one.fact.is_deleted for one in staged)
+        is_held = {one.patient_id for one in staged} <= {row.patient_id for row in rows}
+        if not (is_deletion and is_held) and len(self._people([*staged, *rows])) > 1:
+            self._context.warn(
+                f"one {source_ids.type_of(source)} id has come under several patients, and each keeps their own. "
+                "If its patient was corrected, DELETE it with ?patient= and the wrong patient's id"
+            )
 
     def _owner_of_deleted(self, source: str, deletion: Fact) -> str | None:
         holders = self._people(self._staged(source))
