@@ -9,7 +9,7 @@ from typing import TypeVar
 
 from harm_stream.errors import InputError
 from harm_stream.records.edits import is_named_by_code, is_standing_named_by_code
-from harm_stream.records.events import Alive, Cancel, Change, Condition, Observed, Replace, Report, Retract
+from harm_stream.records.events import Alive, Cancel, Change, Condition, Observed, Removal, Replace, Report, Retract
 from harm_stream.records.joining import VisitKey, visit_key
 from harm_stream.records.record import Record
 from harm_stream.records.standing import rows_of
@@ -42,8 +42,8 @@ def effects(event: Change, own: Record, others: list[Record]) -> list[Effect]:
             return [(own, event)]
 
 
-def finds_nothing(event: Change, record: Record) -> bool:
-    """Whether this is a correction of something that the record does not hold."""
+def finds_nothing(event: Removal, record: Record) -> bool:
+    """Whether the record does not hold what the event takes out."""
     match event:
         case Retract():
             return not (_row_with(event.source_id, record) or _has_code(record, event))
@@ -51,8 +51,6 @@ def finds_nothing(event: Change, record: Record) -> bool:
             return not _has_anything_at(record, event)
         case Alive():
             return record.follow_up.died is None
-        case _:
-            return False
 
 
 def _displaced(reports: list[Report], own: Record, others: list[Record]) -> Iterator[Effect]:

@@ -208,9 +208,10 @@ class Alive(_Event, kw_only=True):
 
 
 class Merge(_Event, kw_only=True):
-    """Moves the patient's record into another's. Later events for the old id follow it."""
+    """Makes two ids one patient. Later events under either are answered under `into`."""
 
     into: Name
+    into_authority: OptionalName = None  # who gave out that id, as in `id_authority`
 
 
 class Unmerge(_Event, kw_only=True):
@@ -224,6 +225,7 @@ class Erase(_Event, kw_only=True):
 
 
 Change = Patient | Condition | Observed | Death | Alive | Retract | Replace | Cancel  # of one patient's record
+Removal = Retract | Cancel | Alive  # the changes that add nothing
 Event = Change | Merge | Unmerge | Erase
 
 

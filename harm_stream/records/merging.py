@@ -18,7 +18,7 @@ from harm_stream.errors import InputError
 from harm_stream.records import earlier_merges, limits
 from harm_stream.records.authorities import check_same
 from harm_stream.records.corrections import finds_nothing
-from harm_stream.records.events import Change, Erase, Event, Merge, Unmerge
+from harm_stream.records.events import Change, Erase, Event, Merge, Removal, Unmerge
 from harm_stream.records.master import Master
 
 Role = Literal[
@@ -150,7 +150,7 @@ def _read(master: Master, delivery: Delivery) -> Step:
 
 
 def _change(master: Master, sent_under: str, event: Change) -> Step:
-    if all(finds_nothing(event, record) for record in master.records()):
+    if isinstance(event, Removal) and all(finds_nothing(event, record) for record in master.records()):
         if master.is_known:
             master.apply(event, sent_under)  # which notes its id
         return Step(answers=True, found_nothing=True)
@@ -177,16 +177,23 @@ def _merge(master: Master, merge: Merge, delivery: Delivery) -> Step:
 
 
 def _take_in(master: Master, merge: Merge, patient: Master) -> Step:
-    if master.count_encounters() + patient.count_encounters() > limits.ENCOUNTERS:
-        cause = f"the merge would take the patient past the limit of {limits.ENCOUNTERS:,} encounters"
-    elif any(record.patient_id in patient for record in master.records()):
-        cause = "the survivor already holds a record under one of the merged ids"
-    else:
-        master.link(patient, merge.into if merge.into in master else master.patient_id)
-        master.is_known = True
-        return _ANSWER
-    refusal = InputError(f"{cause}, so the two stay apart")
-    return Step([given_back(patient, merge)], released=[patient.patient_id], refusal=refusal)
+    into = merge.into if merge.into in master else master.patient_id
+    try:
+        _check_merge(master, patient)
+        check_same(master.record_of(into).authority, merge.into_authority)
+    except InputError as error:
+        refusal = InputError(f"the two patients stay apart: {error}")
+        return Step([given_back(patient, merge)], released=[patient.patient_id], refusal=refusal)
+    master.link(patient, into)
+    master.is_known = True
+    return _ANSWER
+
+
+def _check_merge(survivor: Master, merged: Master) -> None:
+    if survivor.count_encounters() + merged.count_encounters() > limits.ENCOUNTERS:
+        raise InputError(f"together they are past the limit of {limits.ENCOUNTERS:,} encounters")
+    if any(record.patient_id in merged for record in survivor.records()):
+        raise InputError("the survivor already holds a record under one of the merged ids")
 
 
 def _unmerge(master: Master, patient_id: str, event: Unmerge) -> Step:

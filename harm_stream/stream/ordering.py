@@ -15,7 +15,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from harm_stream.records.corrections import finds_nothing
-from harm_stream.records.events import Change, Merge, Patient
+from harm_stream.records.events import Alive, Merge, Patient, Removal
 from harm_stream.records.master import Master
 from harm_stream.records.merging import Delivery, Step, disown, last_unlisted, redirect, returned
 
@@ -114,7 +114,8 @@ class HoldBackQueue(Struct, kw_only=True, omit_defaults=True):
         self.released += step.released
 
     def note_early(self, correction: Letter) -> None:
-        self.early = [*self.early, correction][-_REMEMBERED_CORRECTIONS:]
+        if not isinstance(correction.delivery.event, Alive):  # many feeds say that of every patient
+            self.early = [*self.early, correction][-_REMEMBERED_CORRECTIONS:]
 
     def correct_late_rows(self, master: Master, late: Letter) -> None:
         """Apply the corrections that overtook this letter. They can where a merge was sent with no notice."""
@@ -122,7 +123,7 @@ class HoldBackQueue(Struct, kw_only=True, omit_defaults=True):
         ids = [record.patient_id for record in delivery.patient.records()] if delivery.patient else delivery.trail[:1]
         for early in self.early:
             correction = early.delivery.event
-            if early.stamp < late.stamp or early.delivery.sent_under in ids or not isinstance(correction, Change):
+            if early.stamp < late.stamp or early.delivery.sent_under in ids or not isinstance(correction, Removal):
                 continue
             for patient_id in ids:
                 if patient_id in master and not finds_nothing(correction, master.record_of(patient_id)):

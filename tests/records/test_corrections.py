@@ -184,3 +184,10 @@ def test_an_event_that_is_refused_changes_nothing(refused, monkeypatch):
         population.apply(make_event(refused))
     found = [(one.patient_id, visits(one), one.authority, one.aliases) for one in population.records()]
     assert found == [("a", [(None, "x"), (None, "y")], None, []), ("b", [(None, "z")], None, [])]
+
+
+def test_a_merge_into_a_number_that_is_another_authoritys_is_refused():
+    north = report("7", "e", "cough", id_authority="NORTH")
+    assert chart("8", north, merge("8", "7") | {"into_authority": "NORTH"}).patient_id == "7"
+    with pytest.raises(InputError, match=r"stay apart.*came earlier from NORTH"):
+        chart("8", north, merge("8", "7") | {"into_authority": "SOUTH"})

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from harm_stream.errors import InputError
 from harm_stream.feeds.containers.sources import ByteSource
+from harm_stream.records import limits
 from harm_stream.feeds.context import Context, Placed
 from harm_stream.feeds.hl7.actions import Actions, Change
 from harm_stream.feeds.hl7.batches import messages
@@ -98,7 +99,8 @@ class Hl7Reader:
         patient = occasion.patient
         if trigger in _MERGES or (trigger == _MOVE_RECORD and self._moves.is_renumbering(subject, patient)):
             prior = self._claimed(subject.prior(self._context.choices.identity))
-            yield UncheckedEvent("merge", prior, {"into": patient.value})
+            survivor_authority = patient.authority[: limits.NAME_LENGTH]
+            yield UncheckedEvent("merge", prior, {"into": patient.value, "into_authority": survivor_authority})
             # With no other event, nothing would say that the survivor's id is a record number.
             yield from list(self._patient_events(subject, occasion)) or [UncheckedEvent("patient", patient, {})]
         elif trigger in _MOVE_VISITS:
