@@ -45,6 +45,7 @@ app = App(
     default_parameter=Parameter(negative=()),
     result_action="return_value",
 )
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 _COMMANDS: dict[str, tuple[Callable[..., None], ...]] = {
     "Try it": (demo.demo, simulate.simulate, broker.broker),
     "Files": (
@@ -107,6 +108,8 @@ def _fail(message: str, code: ExitCode) -> ExitCode:
 
 def main() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that files and children are cleared away
+    # Commands make millions of objects and hardly any cycles, so most of Python's searches for cycles are wasted.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     status = run(sys.argv[1:])
     gc.freeze()  # Python would search all that is loaded for cycles as it exits, which takes half a second
     sys.exit(status)

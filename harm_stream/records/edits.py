@@ -80,7 +80,7 @@ class Edit:
         """Change the encounters, and return the standing conditions. Past a limit, raise and change nothing."""
         changed = [draft for draft in self._drafts.values() if self._check(draft)]
         if self._standing_draft is not None:
-            _check_size("the standing conditions are", self._standing_draft)
+            check_size("the standing conditions are", self._standing_draft)
         for draft in changed:
             rows = draft.reports
             held = self._visits.get(draft.name)
@@ -100,7 +100,7 @@ class Edit:
                 raise InputError(f"the patient is past the limit of {limits.ENCOUNTERS:,} encounters")
         elif held.time == draft.time and held.rows == draft.reports:
             return False
-        _check_size("the encounter is", draft.reports)
+        check_size("the encounter is", draft.reports)
         return True
 
     def _draft(self, name: str) -> Encounter:
@@ -153,7 +153,7 @@ def _change_rows(draft: Encounter, rows: list[Report]) -> None:
     draft.reports = rows
 
 
-def _check_size(subject: str, entries: list[Report] | list[Standing]) -> None:
+def check_size(subject: str, entries: list[Report] | list[Standing]) -> None:
     if len(entries) > limits.CONDITIONS_PER_ENCOUNTER:
         raise InputError(f"{subject} past the limit of {limits.CONDITIONS_PER_ENCOUNTER} conditions")
     if len(_packed(entries)) > limits.ENCOUNTER_BYTES:

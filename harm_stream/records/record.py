@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from harm_stream.records import limits
 from harm_stream.records.counts import Counting, CountTable
-from harm_stream.records.edits import Edit
+from harm_stream.records.edits import Edit, check_size
 from harm_stream.records.encounters import Encounter, Encounters, Recode
 from harm_stream.records.events import (
     Alive,
@@ -145,6 +145,8 @@ class Record:
         """Every report, and then the standing conditions."""
         writer = self.visits.rows(numbering)
         reported = len(writer.days)
+        if not self.standing:
+            return Rows(np.array(writer.days), np.array(writer.numbers), np.zeros(reported, np.bool_))
         writer.push([entry.report for entry in self.standing.values()], None)
         rows = Rows(np.array(writer.days), np.array(writer.numbers), np.arange(len(writer.days)) >= reported)
         writer.rewind(writer.pushed - 1)
@@ -156,7 +158,10 @@ class Record:
 
     def first_day(self) -> int | None:
         """The day of the earliest condition in the first encounter that has a dated one."""
-        return next((min(days) for encounter in self.timeline if (days := encounter.days())), None)
+        for encounter in self.timeline:
+            if days := encounter.days():
+                return min(days)
+        return None
 
     def latest(self) -> int | None:
         """The place in `timeline` of the last encounter that holds a condition."""
@@ -186,6 +191,8 @@ class Record:
 
     def change(self, event: Change) -> None:
         match event:
+            case Condition() if self._is_new_row(event):
+                self._append(event)
             case Condition() | Retract() | Replace() | Cancel():
                 self._edit(event)
             case Patient():
@@ -203,6 +210,24 @@ class Record:
     def pin_age(self) -> None:
         """Pin an age that has just arrived to the days that the record already has."""
         self.trait_history = self.trait_history.pinned(observed=self.follow_up.start, reported=self.first_day())
+
+    def _is_new_row(self, event: Condition) -> bool:
+        """Nearly every event adds a code to an encounter, and changes nothing that is there."""
+        if event.standing or event.source_id:
+            return False
+        encounter = self.visits.get(event.encounter)
+        if encounter is None:
+            return len(self.encounters) < limits.ENCOUNTERS
+        codes = [report.code for report in encounter.reports]
+        return bool(codes) and event.code not in codes and encounter.repeats is None
+
+    def _append(self, event: Condition) -> None:
+        name = event.encounter
+        earlier = self.reports_in(name)
+        reports = [*earlier, event.report()]
+        check_size("the encounter is", reports)
+        self.visits.write(name, None if earlier else event.time, reports)
+        self._pin_age_to(name, vacated=[])
 
     def _edit(self, event: Condition | Retract | Replace | Cancel) -> None:
         edit = Edit(self.visits, self.standing)
@@ -226,9 +251,9 @@ class Record:
         The pin follows a corrected date: one that has left its day empty, or comes before a day that is empty.
         """
         encounter = self.visits.get(name)
-        if not (encounter and encounter.time and encounter.reports):
-            return
         history = self.trait_history
+        if not (encounter and encounter.time and encounter.reports and history.current):
+            return
         pin = history.reported_pin
         if pin is None:
             self.trait_history = history.pinned(reported=min(encounter.days()))

@@ -1,4 +1,3 @@
-import gc
 from pathlib import Path
 from typing import Annotated
 
@@ -8,9 +7,6 @@ from cyclopts.validators import Number
 from harm_stream.api.keywords import FEWEST_CHAINS, MOST_CHAINS
 from harm_stream.cli.options import MODEL, READING, Files, ModelOptions, ReadingOptions, Scheduler, or_standard_input
 from harm_stream.files import STANDARD_STREAM, check_writable
-
-# A fit makes millions of objects and hardly any cycles, so most of Python's searches for cycles are wasted.
-_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 
 def fit(
@@ -42,7 +38,6 @@ def fit(
     from harm_stream.api.display import as_text
     from harm_stream.api.summaries import snapshot_summary
 
-    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     check_writable(out, files)
     check_writable(draws, (*files, out))
     fitted = fitting.fit(

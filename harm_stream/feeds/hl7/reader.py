@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 from harm_stream.errors import InputError
 from harm_stream.feeds.containers.sources import ByteSource
-from harm_stream.records import limits
 from harm_stream.feeds.context import Context, Placed
 from harm_stream.feeds.hl7.actions import Actions, Change
 from harm_stream.feeds.hl7.batches import messages
@@ -20,6 +19,7 @@ from harm_stream.feeds.identity import Identifier
 from harm_stream.feeds.joining.numbers import Numbers
 from harm_stream.feeds.joining.stage import Stage
 from harm_stream.feeds.values.placeholders import EMPTY_DATES
+from harm_stream.records import limits
 
 # How a file starts: any white space or MLLP's start byte, a header's name, and three delimiters.
 START = re.compile(rb"[\s\x0b]*(MSH|FHS|BHS)[^\w\s]{3}")

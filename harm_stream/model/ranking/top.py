@@ -60,7 +60,7 @@ class _Listed(Struct, gc=False):
     b: float
 
 
-class _Lhs(NamedTuple):
+class _Lhs(Struct, gc=False):
     """A left-hand side, as a message gives it. Each but the first is None if it would say nothing."""
 
     codes: list[str]
@@ -104,7 +104,9 @@ class Lister:
                 display=display,
                 score=one.score,
                 recurring=one.is_recurring,
-                rule=Rule(lhs.codes, one.y, one.n, one.pi, one.tau, one.mean, interval, *lhs[1:]),
+                rule=Rule(
+                    lhs.codes, one.y, one.n, one.pi, one.tau, one.mean, interval, lhs.systems, lhs.displays, lhs.sent_as
+                ),
                 terms=[Term(TERMS[term], weight) for term, weight in strongest],
                 raised_by=association,
             )
@@ -122,7 +124,10 @@ class Lister:
                 associations.append(None)
                 continue
             lhs = self._lhs(matched, evidence.lhs[rule])
-            associations.append(Association(lhs.codes, patients or None, float(f"{times:.3g}"), *lhs[1:]))
+            rounded = float(f"{times:.3g}")
+            associations.append(
+                Association(lhs.codes, patients or None, rounded, lhs.systems, lhs.displays, lhs.sent_as)
+            )
         return associations
 
     def _lhs(self, matched: Matched, lhs: tuple[Report, ...]) -> _Lhs:

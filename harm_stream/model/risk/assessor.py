@@ -21,7 +21,7 @@ from harm_stream.model.risk.parameters import (
 )
 from harm_stream.model.risk.terms import Landmark
 from harm_stream.model.snapshot import Snapshot
-from harm_stream.records.events import system_and_code
+from harm_stream.records.events import Traits, system_and_code
 from harm_stream.records.record import Record
 from harm_stream.records.times import date_of
 
@@ -77,6 +77,7 @@ class Assessor:
         self._weights_in = list(self.model.weights.terms[PERSONAL].swapaxes(0, 1).copy())  # by interval
         self._edges = edges.tolist()
         self._middles = (edges[:-1] + edges[1:]) / 2
+        self._latest_traits: tuple[Traits, float, IntArray] | None = None
 
     def assess(
         self, record: Record, day: int, days: int, *, top: int | None, first_time: bool = False, curve: bool = False
@@ -141,14 +142,23 @@ class Assessor:
         model = self.model
         entry_day = known.follow_up.start or known.first_day() or day
         age = known.age_on(day)
+        sex, levels = self._coded_traits(known.traits)
         return Landmark(
             day=day,
             observed=min(day - entry_day, model.longest_observed),
             age=model.coding.age(math.nan if age is None else age),
-            sex=model.coding.sex(known.traits),
-            levels=np.array(model.coding.levels(known.traits), np.int32),
+            sex=sex,
+            levels=levels,
             rows=known.rows(self._snapshot.vocabulary.outcomes),
         )
+
+    def _coded_traits(self, traits: Traits) -> tuple[float, IntArray]:
+        """A record's traits are never changed in place, and the same ones are usually asked for many times running."""
+        latest = self._latest_traits
+        if latest is None or latest[0] is not traits:
+            coding = self.model.coding
+            latest = self._latest_traits = traits, coding.sex(traits), np.array(coding.levels(traits), np.int32)
+        return latest[1:]
 
     def _named(self, matched: Matched, factors: list[int], effects: list[float]) -> list[Raiser]:
         named = []

@@ -1,5 +1,6 @@
 """What a fit of the risk model leaves in a snapshot."""
 
+import math
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -35,6 +36,8 @@ class Coding(Struct, frozen=True):
     def age(self, years: _Years) -> _Years:
         """Hold ages to the range that was fitted. NaN is an age that is unknown, or that the model does not use."""
         youngest, oldest = self.ages or (np.nan, np.nan)
+        if isinstance(years, float):  # NumPy is slow with one number
+            return years if math.isnan(years) else min(oldest, max(youngest, years))
         held: _Years = np.minimum(np.maximum(years, youngest), oldest)
         return held
 

@@ -13,7 +13,7 @@ from harm_stream.model.rules.priors.protocol import GroupPrior, OwnCounts
 from harm_stream.model.snapshot import Snapshot
 from harm_stream.model.traits import trait_row
 from harm_stream.records.counts import NONE, CountTable, History
-from harm_stream.records.events import Report, TraitValue
+from harm_stream.records.events import Report, Traits, TraitValue
 from harm_stream.records.record import Record
 from harm_stream.records.traits import value_of
 
@@ -74,9 +74,16 @@ class RuleBook:
         self._shortlister = None if exhaustive else self.priors.shortlister()
         self._trait_row = lru_cache(maxsize=4096, typed=True)(self._compute_trait_row)
         self._group = lru_cache(maxsize=min(4096, _GROUP_CACHE_NUMBERS // self._fitted))(self._compute_group)
+        self._latest_group: tuple[Traits, GroupPrior] | None = None
 
     def group(self, record: Record) -> GroupPrior:
-        return self._group(self._trait_row(*[value_of(record.traits, trait.name) for trait in self._snapshot.traits]))
+        """A record's traits are never changed in place, and the same ones are usually asked for many times running."""
+        traits = record.traits
+        latest = self._latest_group
+        if latest is None or latest[0] is not traits:
+            values = [value_of(traits, trait.name) for trait in self._snapshot.traits]
+            latest = self._latest_group = traits, self._group(self._trait_row(*values))
+        return latest[1]
 
     def evidence(self, record: Record, opens: bool, also: str | None = None) -> Evidence:
         """For a condition that opens the next encounter, or else one that joins the latest.
