@@ -22,6 +22,7 @@ from harm_stream.records.merging import Delivery, Step, disown, last_unlisted, r
 _NO_STAMP = -1
 _NEVER = -1
 _REMEMBERED_CORRECTIONS = 8
+_PATIENCE_MILLISECONDS = 60_000  # after which a probe may have been lost, so the next event sends it again
 # A probe takes a step for each link. If each merge in a longer chain waited for one, the chain would take minutes.
 _LONGEST_PROBED_CHAIN = 8
 
@@ -61,6 +62,7 @@ class HoldBackQueue(Struct, kw_only=True, omit_defaults=True):
     waiting: dict[str, list[Letter]] = {}  # by the id that they were sent under, each in its partition's order
     probes: list[Letter] = []  # from other ids, which wait for the letters that were sent before them
     asked: list[str] = []  # the ids whose probes have not come back
+    probe: Letter | None = None  # as it was last sent to them
     asked_at: int = _NEVER  # the position of the message that set those probes off
     rounds: int = 0  # of probes, since the queue was last empty
     cleared: int = _NO_STAMP  # once they have, all that was sent up to this stamp is here
@@ -96,12 +98,15 @@ class HoldBackQueue(Struct, kw_only=True, omit_defaults=True):
             _hold(self.waiting.setdefault(delivery.sent_under, []), letter)
         else:
             yield letter
+        if self.probe and not question and letter.sent > self.probe.sent + _PATIENCE_MILLISECONDS:
+            yield from self._send_probes(master, replace(self.probe, sent=letter.sent))
         if self.is_waiting or question:
             yield from self._advance(master, letter, position)
 
     def ask_again(self) -> None:
         """Forget the probes that are out, because they were lost with their topic."""
         self.asked = []
+        self.probe = None
         self.asked_at = _NEVER
         self.cleared = _NO_STAMP
         self.is_notice_probed = False
@@ -187,10 +192,15 @@ class HoldBackQueue(Struct, kw_only=True, omit_defaults=True):
         self.rounds += 1
         self.asked_at = position
         self.asked = list(ids)
-        for patient_id in ids:
-            delivery = Delivery(Patient(patient_id=patient_id), "probe", trail)
+        delivery = Delivery(Patient(patient_id=master.patient_id), "probe", trail)
+        yield from self._send_probes(master, replace(cause, delivery=delivery, stamp=stamp))
+
+    def _send_probes(self, master: Master, probe: Letter) -> Iterator[Onward]:
+        self.probe = probe
+        for patient_id in self.asked:
+            delivery = probe.delivery.to(patient_id, probe.delivery.trail)
             question = Question(master.patient_id, patient_id, self.token)
-            yield Onward(replace(cause, delivery=delivery, stamp=stamp, question=question))
+            yield Onward(replace(probe, delivery=delivery, question=question))
 
     def _pass_probes(self, master: Master, first: Letter | None) -> Iterator[Onward]:
         """Another id's probe waits only for what was sent before its notice, so no two ids wait for each other."""
