@@ -1,12 +1,14 @@
 """Corrections that cross partitions, with no broker. Each is tried with the partitions running in every order."""
 
 import json
+from base64 import b64decode
 from itertools import permutations
 
 import pytest
 
 from harm_stream.records import limits
 from harm_stream.records.master import Master
+from harm_stream.stream.kafka.producer import Outgoing
 from harm_stream.stream.kafka.sender import notice
 from harm_stream.stream.state.encoding import StoredPatient
 from harm_stream.stream.state.progress import Progress
@@ -174,6 +176,33 @@ def test_an_event_that_waits_for_a_lost_probe_is_applied_after_a_restore(workers
     workers.append(notice(workers.cluster.events, 3, B, merged_id=B))
     workers.settle()
     assert codes(workers, B) == (B, ["cough"])
+
+
+def test_a_lost_probe_is_sent_again_by_an_event_that_comes_over_a_minute_later(workers):
+    workers.send(merge(A, B))
+    workers.produce(report(B, "e", "cough"))
+    workers.read(workers.owner(B))
+    workers.waiting[workers.owner(A)].clear()
+    workers.clock += 61_000
+    workers.send(report(B, "e", "gout"))
+    assert codes(workers, B) == (B, ["cough", "gout"])
+
+
+def test_a_stored_table_and_topic_that_were_stopped_in_the_middle_of_merges_go_on(workers):
+    """These two files pin version 3 of a merged patient, and the relays that go with it."""
+    folder = ROOT / "tests" / "data" / "golden" / "3"
+    for table, stored in zip(workers.tables, json.loads((folder / "merging-tables.json").read_text()), strict=True):
+        table |= table_of(stored)
+    for partition, offset, key, value, headers in json.loads((folder / "merging-topic.json").read_text()):
+        workers.ends[partition] = offset
+        decoded = [(name, b64decode(header)) for name, header in headers]
+        workers.append(Outgoing(workers.cluster.events, partition, key.encode(), value.encode(), decoded))
+    workers.ends = [100] * 3  # past all that the tables have seen
+    workers.settle()
+    assert visits(workers.find(C)) == [("2024-01", "cough"), ("2024-02", "gout"), ("2024-03", "rash")]
+    workers.send(unmerge(A, B), event("retract", C, source_id="c3"))
+    assert [codes(workers, one) for one in (A, C)] == [(A, ["cough"]), (B, ["gout"])]
+    assert (workers.find(A).traits, workers.find(B).traits) == ({"age": 60}, {})
 
 
 def test_a_retraction_for_an_unknown_id_is_answered_and_makes_no_chart(workers):

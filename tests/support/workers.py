@@ -33,8 +33,8 @@ class Workers:
         self.metrics = Metrics(lag=lambda: 0)
         self.recommender = Recommender(snapshot, Serving(**serving))
         self.progress = {number: Progress(version=1, partitions=partitions) for number in range(partitions)}
-        self._ends = [0] * partitions
-        self._clock = 0
+        self.ends = [0] * partitions
+        self.clock = 0
         self._sender = EventSender(self.cluster, partitions, producer=None)
         self.restart()
 
@@ -57,10 +57,10 @@ class Workers:
         return self.append(Outgoing(self.cluster.events, partition, None, value))
 
     def append(self, outgoing):
-        self._clock = max(self._clock + 1, time.time_ns() // 1_000_000)
-        offset = self._ends[outgoing.partition]
-        self._ends[outgoing.partition] += 1
-        place = (outgoing.topic, outgoing.partition, offset, self._clock, 0)
+        self.clock = max(self.clock + 1, time.time_ns() // 1_000_000)
+        offset = self.ends[outgoing.partition]
+        self.ends[outgoing.partition] += 1
+        place = (outgoing.topic, outgoing.partition, offset, self.clock, 0)
         message = ConsumerRecord(*place, outgoing.key, outgoing.value, None, 0, 0, outgoing.headers)
         self.waiting[outgoing.partition].append(message)
         return message
