@@ -90,7 +90,7 @@ def test_a_standing_condition_reaches_neither_the_fit_nor_a_question_before_its_
 
 @given(feeds(), st.integers(0, 3))
 def test_no_question_holds_its_answer_or_anything_that_comes_after_it(feed, keep):
-    (record,) = records_of(feed)
+    record = population_of(feed).find("p00")
     in_order = [(visit.name, report.key) for visit in record.timeline for report in visit.reports]
     for question in holdout.replay(holdout.cut(record, keep)):
         known = [(visit.name, report.key) for visit in question.record.timeline for report in visit.reports]

@@ -210,6 +210,7 @@ def test_with_no_observed_events_it_says_what_it_assumed_and_a_mistyped_year_add
     assert "years of assumed observation" in repr(assumed)
 
 
+@pytest.mark.slow
 def test_a_cluster_of_mistyped_years_moves_no_risk_and_is_told(hazards):
     cohort = [event for event in hazards.events if int(event["patient_id"][1:]) < 3000]
     cohort = [event | {"end": None} if event.get("end", "") >= LAST else event for event in cohort]

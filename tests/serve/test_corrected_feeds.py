@@ -109,6 +109,7 @@ def test_a_delete_retracts_alone_in_a_transaction_and_in_a_history(ward):
     ward.shows("p1", ("2024-03-01", "491"))
 
 
+@pytest.mark.slow
 def test_a_delete_finds_an_event_that_no_worker_has_read_on_the_embedded_broker(embedded_deployment):
     for content in (feeds.bundle([condition("486", "c1"), condition("487", "c2", "p2")]), deletion("Condition/c2")):
         embedded_deployment.harm("send", "-", stdin=json.dumps(content))

@@ -19,6 +19,8 @@ from testbed.kafka import wait_for
 from tests.support.browser import HOSTILE, assert_inert_and_fits_a_phone, set_offline, set_width, text_of
 from tests.support.identity_provider import IdentityProvider
 
+pytestmark = pytest.mark.slow
+
 TOKEN = "a-secret-token"
 ODD_ID = f"a+b &c=#%20/{HOSTILE[0]}"
 NAMES_WITH_COMMAS = ["Fracture, closed; left", "Diabetes, type 2"]

@@ -104,6 +104,7 @@ def test_an_export_from_four_partitions_restores_to_eight_and_keeps_erasures(kaf
         assert victim not in expected and len(predictions.messages) == len(predictions.unique())
 
 
+@pytest.mark.slow
 def test_the_embedded_broker_does_without_transactions_and_can_be_exported_too(tmp_path, snapshot, snapshot_file):
     events = without_merges(mixed_feed(11, 200))
     with embedded_broker() as (address, _), Deployment(address, tmp_path) as deployment:

@@ -16,7 +16,7 @@ from harm_stream.stream.state.chunks import Write
 ERASURE_MARK = b"\xff\xfd"
 
 
-class Erasure(Struct, kw_only=True):
+class Erasure(Struct, kw_only=True, omit_defaults=True):
     version: Literal[1]
     key_hash: int  # Kafka's, of the id. It says which partition this belongs in, however many there are.
     sent: int  # the erase event's timestamp
