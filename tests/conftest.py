@@ -12,6 +12,7 @@ from testbed import known_hazards
 from testbed.command import REFERENCE_FILES, ROOT, harm, write_events
 from testbed.deployment import Deployment
 from testbed.kafka import Kafka, kafka_is_installed
+from testbed.released import has_release, unpack_release
 from tests.support import icd_clinic
 from tests.support.browser import chromium
 from tests.support.cohorts import quick_snapshot, random_visits
@@ -97,6 +98,18 @@ def risk_snapshot():
 def icd_snapshot():
     """A stored fit of the same clinic, in ICD-9-CM's categories."""
     return load_snapshot(icd_clinic.SNAPSHOT)
+
+
+@pytest.fixture(scope="session")
+def unpacked(tmp_path_factory):
+    """Gives a released commit's folder. All tests share it, so that its kernels are compiled once."""
+
+    def folder_of(commit):
+        if not has_release(commit):
+            pytest.skip("this needs the repository's history")
+        return made_once(tmp_path_factory, f"release-{commit}", lambda folder: unpack_release(commit, folder))
+
+    return folder_of
 
 
 @pytest.fixture(scope="session")

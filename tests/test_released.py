@@ -6,17 +6,15 @@ import sys
 import pytest
 
 from testbed.command import REFERENCE_FILES, ROOT, harm, lines
-from testbed.released import LATEST, RELEASES, has_release, unpack_release
+from testbed.released import LATEST, RELEASES
 from tests.test_golden import GOLDEN, assert_holds, without_terms
 
 pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module", params=RELEASES.values())
-def release(request, tmp_path_factory):
-    if not has_release(request.param):
-        pytest.skip("this needs the repository's history")
-    return unpack_release(request.param, tmp_path_factory.mktemp("release"))
+def release(request, unpacked):
+    return unpacked(request.param)
 
 
 def released(release, *arguments):

@@ -17,7 +17,7 @@ from harm_stream.model.ranking.blend import TERMS
 from harm_stream.model.ranking.registry import RANKERS
 from harm_stream.model.settings import Ranker, Serving
 from testbed.command import condition
-from tests.support.cohorts import records_of
+from tests.support.cohorts import population_of
 from tests.support.strategies import feeds
 
 BY_NAME = [pytest.param({"ranker": name}, id=name) for name in RANKERS]
@@ -60,7 +60,7 @@ def test_a_prediction_depends_on_the_record_alone_and_not_on_what_was_ranked_bef
     fresh = Recommender(trial_snapshot, Serving(ranker=ranker))
     for count, event in enumerate(feed, 1):
         answer = predictor.feed(event)
-        (record,) = records_of(feed[:count])  # with no count table, so that none can be stale
+        record = population_of(feed[:count]).find("p00")  # with no count table, so that none can be stale
         assert answer == fresh.predict(record, answer.id)
 
 

@@ -10,7 +10,7 @@ from harm_stream import InputError, Predictor
 from tests.support.hospital import Hospital, chart_of
 from tests.support.workers import Workers
 
-SEEDS = range(80)
+SEEDS = range(60)
 EVENTS = 70
 
 

@@ -9,7 +9,7 @@ from testbed.deployment import Deployment, request, url_of
 from testbed.faults import crash, stored
 from testbed.kafka import wait_for
 from testbed.operator import Operator
-from testbed.released import RELEASES, has_release, unpack_release
+from testbed.released import RELEASES
 from tests.stream.test_preflight import stop
 from tests.support.events import erase, event, merge, report, unmerge
 from tests.support.hospital import Hospital
@@ -69,10 +69,10 @@ def test_a_chain_of_400_merges_is_served_by_either_worker_and_is_erased_whole(ka
 
 
 @pytest.mark.parametrize("release", RELEASES)
-def test_merges_that_a_release_applied_take_corrections_and_outlast_the_loss_of_the_table(release, kafka, tmp_path):
-    if not has_release(RELEASES[release]):
-        pytest.skip("this needs the repository's history")
-    folder = unpack_release(RELEASES[release], tmp_path / "release")
+def test_merges_that_a_release_applied_take_corrections_and_outlast_the_loss_of_the_table(
+    release, kafka, unpacked, tmp_path
+):
+    folder = unpacked(RELEASES[release])
     as_released = [
         sys.executable,
         "-c",

@@ -13,7 +13,7 @@ from testbed.deployment import Deployment, request, url_of, wait_for_log
 from testbed.faults import assert_clean_replay, mixed_feed, replayed, stored, stored_encounters
 from testbed.kafka import wait_for
 from testbed.operator import Operator
-from testbed.released import RELEASES, has_release, unpack_release
+from testbed.released import RELEASES
 from tests.stream.test_faults import without_merges
 from tests.stream.test_preflight import AN_HOUR_AGO, put, settle, stop
 
@@ -26,10 +26,8 @@ def charts(table):
     }
 
 
-def test_a_deployment_that_the_release_wrote_is_taken_over_with_nothing_lost(kafka, tmp_path):
-    if not has_release(RELEASES["0.1"]):
-        pytest.skip("this needs the repository's history")
-    release = unpack_release(RELEASES["0.1"], tmp_path / "release")
+def test_a_deployment_that_the_release_wrote_is_taken_over_with_nothing_lost(kafka, unpacked, tmp_path):
+    release = unpacked(RELEASES["0.1"])
     golden = ROOT / "tests" / "data" / "golden" / "1" / "snapshot"
     as_released = [
         sys.executable,
