@@ -230,3 +230,16 @@ def test_a_refit_on_other_spellings_publishes_no_twin_and_one_on_snomed_ct_is_re
     deployment.send([snomed | {"patient_id": one} for one in patients])
     predictions.wait(len(events) + len(patients))
     assert "SNOMED CT" in deployment.harm("refit", status=ExitCode.REFUSED).stderr
+
+
+def test_retracting_one_of_a_groups_two_codes_in_an_encounter_leaves_the_group(icd_snapshot):
+    predictor = Predictor(icd_snapshot, top=50)
+    base = {"patient_id": "a", "encounter_id": "e", "system": "ICD-9-CM"}
+
+    def recurring_after(kind, code):
+        answer = predictor.feed(base | {"type": kind, "code": code})
+        return [one.code for one in answer.next_encounter if one.recurring]
+
+    assert recurring_after("condition", "414.01") == recurring_after("condition", "428.0") == ["heart"]
+    assert recurring_after("retract", "414.01") == ["heart"]
+    assert recurring_after("retract", "428.0") == []
