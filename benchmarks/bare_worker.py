@@ -9,9 +9,9 @@ from harm_stream.stream.kafka.cluster import Cluster, Layout
 from harm_stream.stream.state.patients import PatientStore
 from harm_stream.stream.state.progress import Progress
 from harm_stream.stream.worker.agent import GC_THRESHOLDS
-from harm_stream.stream.worker.answers import Answers
 from harm_stream.stream.worker.metrics import Metrics
 from harm_stream.stream.worker.processor import Processor
+from harm_stream.stream.worker.responder import Responder
 
 
 class BareWorker:
@@ -24,7 +24,7 @@ class BareWorker:
         self._progress = Progress(version=1, partitions=1, next_offset=1)
         layout = Layout("", {cluster.predictions: 1}, needs={})
         self._processor = Processor(
-            self.patients, Answers(cluster, layout, recommender, Metrics(lambda: 0), Identity())
+            self.patients, Responder(cluster, layout, recommender, Metrics(lambda: 0), Identity())
         )
 
     def process(self, value):

@@ -18,7 +18,7 @@ from harm_stream.records.times import day_of
 from harm_stream.records.traits import TraitHistory, name_in
 
 
-class Link(NamedTuple):
+class MergeLink(NamedTuple):
     """What became of a merged id."""
 
     into: str
@@ -26,7 +26,7 @@ class Link(NamedTuple):
 
 
 # It is stored as an array, so the order of the fields is part of the format.
-class Demographics(Struct, array_like=True, frozen=True, gc=False):
+class Survivorship(Struct, array_like=True, frozen=True, gc=False):
     """What the ids may disagree on. At a merge the survivor's values win, and after it the latest event's do."""
 
     traits: TraitHistory
@@ -52,10 +52,10 @@ class Master:
         self.is_known = False  # whether any event but a correction has named this id
         self.merged_into: str | None = None
         self.rank = 0  # it is above that of every id that was merged into this one
-        self.links: dict[str, Link] = {}  # by merged id
+        self.links: dict[str, MergeLink] = {}  # by merged id
         # These two are kept only while there are links.
         self.arrivals: list[str] = []  # the id of each encounter, in order of arrival
-        self.demographics: Demographics | None = None
+        self.demographics: Survivorship | None = None
         self._joined: Record | None = None
 
     @property
@@ -118,7 +118,7 @@ class Master:
         traits = mine.traits.joined(other._traits())
         self.demographics = replace(mine, traits=traits, died=mine.died or theirs.died)
         self.arrivals = self._arrivals() + other._arrivals()
-        self.links |= {other.patient_id: Link(into, other.own)} | other.links
+        self.links |= {other.patient_id: MergeLink(into, other.own)} | other.links
         self.rank = max(self.rank, other.rank + 1)
         self._joined = None
 
@@ -126,7 +126,7 @@ class Master:
         """Note ids whose rows an earlier release has put in this id's own record."""
         self.demographics = self._demographics()
         self.arrivals = self._arrivals()
-        self.links |= {one: Link(self.patient_id, None) for one in patient_ids if one not in self}
+        self.links |= {one: MergeLink(self.patient_id, None) for one in patient_ids if one not in self}
         self._settle()
 
     def unlink(self, patient_id: str) -> "Master":
@@ -165,17 +165,17 @@ class Master:
         other = Master(self.patient_id)
         other.become(self)
         other.own = self.own.copy()
-        other.links = {one: Link(into, record and record.copy()) for one, (into, record) in self.links.items()}
+        other.links = {one: MergeLink(into, record and record.copy()) for one, (into, record) in self.links.items()}
         other.arrivals = self.arrivals.copy()
         return other
 
     def _arrivals(self) -> list[str]:
         return self.arrivals if self.links else [self.patient_id] * len(self.own.encounters)
 
-    def _demographics(self) -> Demographics:
-        return self.demographics or Demographics(self.own.trait_history, self.own.follow_up.died, self.patient_id)
+    def _demographics(self) -> Survivorship:
+        return self.demographics or Survivorship(self.own.trait_history, self.own.follow_up.died, self.patient_id)
 
-    def _demographics_after(self, event: Change, own: Record) -> Demographics:
+    def _demographics_after(self, event: Change, own: Record) -> Survivorship:
         before = self._demographics()
         match event:
             case Patient():
@@ -188,7 +188,7 @@ class Master:
             case _:
                 return before
 
-    def _redraw_demographics(self, before: Demographics, parted: "Master") -> None:
+    def _redraw_demographics(self, before: Survivorship, parted: "Master") -> None:
         """After an unmerge, keep what the other side had no say in, and work the rest out from the records here."""
         theirs = {name for record in parted.records() for name in record.trait_history.names()}
         records = self.records()
@@ -201,7 +201,7 @@ class Master:
         deaths = [record.follow_up.died for record in records if record.follow_up.died]
         died = before.died if before.died in deaths else next(iter(deaths), None)
         is_age_kept = name_in(kept.current, "age") and before.age_stated_by in self
-        self.demographics = Demographics(traits, died, before.age_stated_by if is_age_kept else self.patient_id)
+        self.demographics = Survivorship(traits, died, before.age_stated_by if is_age_kept else self.patient_id)
         self._settle()
 
     def _settle(self) -> None:

@@ -27,7 +27,7 @@ _PATIENCE_MILLISECONDS = 60_000  # after which a probe may have been lost, so th
 _LONGEST_PROBED_CHAIN = 8
 
 
-class Question(NamedTuple):
+class ProbeId(NamedTuple):
     """What makes a probe known to the id that sent it."""
 
     asker: str
@@ -44,7 +44,7 @@ class Letter(Struct, kw_only=True, omit_defaults=True):
     stamp: int  # when it was sent, in microseconds
     relayed_from: int | None = None  # the partition that it has just come from, unless it came from a producer
     offset: int = 0  # at which it reached this partition
-    question: Question | None = None  # with "probe"
+    question: ProbeId | None = None  # with "probe"
 
     def carrying(self, delivery: Delivery) -> "Letter":
         return replace(self, delivery=delivery)
@@ -199,7 +199,7 @@ class HoldBackQueue(Struct, kw_only=True, omit_defaults=True):
         self.probe = probe
         for patient_id in self.asked:
             delivery = probe.delivery.to(patient_id, probe.delivery.trail)
-            question = Question(master.patient_id, patient_id, self.token)
+            question = ProbeId(master.patient_id, patient_id, self.token)
             yield Onward(replace(probe, delivery=delivery, question=question))
 
     def _pass_probes(self, master: Master, first: Letter | None) -> Iterator[Onward]:
@@ -248,7 +248,7 @@ class HoldBackQueue(Struct, kw_only=True, omit_defaults=True):
             del self.waiting[sent_under]
 
 
-def answered(question: Question, probe: Delivery) -> Delivery:
+def answered(question: ProbeId, probe: Delivery) -> Delivery:
     """The probe, on its way straight back to the id that sent it."""
     return probe.to(question.asker, trail=())
 

@@ -17,9 +17,9 @@ from harm_stream.stream.kafka.sender import EventSender
 from harm_stream.stream.state.encoding import StoredPatient
 from harm_stream.stream.state.patients import PatientStore
 from harm_stream.stream.state.progress import Progress
-from harm_stream.stream.worker.answers import Answers
 from harm_stream.stream.worker.metrics import Metrics
 from harm_stream.stream.worker.processor import Processor
+from harm_stream.stream.worker.responder import Responder
 
 
 class Workers:
@@ -44,7 +44,7 @@ class Workers:
         self._patients.progress = self.progress
         layout = Layout("", {self.cluster.predictions: 1}, needs={})
         self._processor = Processor(
-            self._patients, Answers(self.cluster, layout, self.recommender, self.metrics, Identity())
+            self._patients, Responder(self.cluster, layout, self.recommender, self.metrics, Identity())
         )
 
     def owner(self, patient_id):

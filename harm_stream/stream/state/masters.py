@@ -7,7 +7,7 @@ from msgspec import Struct
 
 from harm_stream.records.encounters import Encounter
 from harm_stream.records.follow_up import FollowUp
-from harm_stream.records.master import Demographics, Link, Master
+from harm_stream.records.master import Master, MergeLink, Survivorship
 from harm_stream.records.record import Record
 from harm_stream.records.standing import Standing
 from harm_stream.records.traits import TraitHistory
@@ -44,7 +44,7 @@ class Merges(Struct, array_like=True, gc=False):
 
     links: dict[str, tuple[str, _PackedRecord | None]]
     arrivals: list[str]
-    demographics: Demographics | None
+    demographics: Survivorship | None
     rank: int
 
     @classmethod
@@ -57,7 +57,7 @@ class Merges(Struct, array_like=True, gc=False):
 
     def add_to(self, master: Master) -> None:
         master.links = {
-            merged_id: Link(into, packed.unpacked() if packed else None)
+            merged_id: MergeLink(into, packed.unpacked() if packed else None)
             for merged_id, (into, packed) in self.links.items()
         }
         master.arrivals = self.arrivals

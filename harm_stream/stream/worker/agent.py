@@ -32,13 +32,13 @@ from harm_stream.stream.snapshots import Registry
 from harm_stream.stream.state.chunks import Write
 from harm_stream.stream.state.encoding import StoredPatient
 from harm_stream.stream.state.patients import PartitionWrite, PatientStore
-from harm_stream.stream.worker.answers import Answers
 from harm_stream.stream.worker.commits import Committer, OrderedWrites, Transactions, Work
 from harm_stream.stream.worker.faust_internals.app import WorkerApp
 from harm_stream.stream.worker.faust_internals.consumer import EventBatch
 from harm_stream.stream.worker.faust_internals.recovery import ConsumerCall, restore
 from harm_stream.stream.worker.metrics import Metrics
 from harm_stream.stream.worker.processor import Processor
+from harm_stream.stream.worker.responder import Responder
 from harm_stream.stream.worker.watch import Watch
 
 log = logging.getLogger(__name__)
@@ -154,7 +154,7 @@ class Worker:
     @property
     def recommender(self) -> Recommender:
         assert self._processor is not None
-        return self._processor.answers.recommender
+        return self._processor.responder.recommender
 
     async def _agent(self, batches: AsyncIterable[EventBatch]) -> None:
         async for batch in batches:
@@ -224,9 +224,9 @@ class Worker:
         async for entry, snapshot in registry.follow():
             recommender = await asyncio.to_thread(self._warmed_up, snapshot)
             if self._processor is None:
-                answers = Answers(self._cluster, self._layout, recommender, self.metrics, self.identity)
-                self._processor = Processor(self._patients, answers)
-            self._processor.answers.recommender = recommender
+                responder = Responder(self._cluster, self._layout, recommender, self.metrics, self.identity)
+                self._processor = Processor(self._patients, responder)
+            self._processor.responder.recommender = recommender
             self.metrics.serving(entry.id, entry.published)
             self._has_snapshot.set()
             asked = self._settings.serving.ranker

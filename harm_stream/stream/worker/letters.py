@@ -10,7 +10,7 @@ from harm_stream.records.events import decode_event
 from harm_stream.records.merging import Delivery
 from harm_stream.stream.kafka.framing import unframed
 from harm_stream.stream.kafka.headers import NO_SOURCE, PATIENT, Relay, RelaySource, header_in, stamp_in
-from harm_stream.stream.ordering import Letter, Question
+from harm_stream.stream.ordering import Letter, ProbeId
 from harm_stream.stream.state.masters import decode_master, encode_master
 
 _PIECE_BYTES = 400_000
@@ -31,7 +31,7 @@ def letter_in(message: ConsumerRecord, origin: str, relay: Relay | None) -> Lett
         raise InputError(f"the relay lacks what a {role} needs")
     letter.delivery = Delivery(event, role, relay.trail, relay.is_returned, None, relay.senior, relay.aliases)
     letter.relayed_from = None if relay.source == NO_SOURCE else relay.source.partition
-    letter.question = Question(*relay.question) if relay.question else None
+    letter.question = ProbeId(*relay.question) if relay.question else None
     return letter
 
 

@@ -20,21 +20,21 @@ from harm_stream.stream.state.encoding import DamagedPatientError, StoredPatient
 from harm_stream.stream.state.erasures import note_erasure
 from harm_stream.stream.state.patients import PatientStore
 from harm_stream.stream.state.progress import generation_of
-from harm_stream.stream.worker.answers import Answers, keys_in_encounter
 from harm_stream.stream.worker.arrival import Arrival
 from harm_stream.stream.worker.letters import letter_in, relay_headers, with_patient
+from harm_stream.stream.worker.responder import Responder, keys_in_encounter
 
 
 class Processor:
     """Applies messages to patients in memory, and says what to write in answer."""
 
-    def __init__(self, patients: PatientStore, answers: Answers) -> None:
-        self.answers = answers
+    def __init__(self, patients: PatientStore, responder: Responder) -> None:
+        self.responder = responder
         self._patients = patients
 
     def process(self, message: ConsumerRecord) -> list[Outgoing]:
         """Apply the message, and return the predictions, rejects and relays that it causes. A replay returns none."""
-        outgoing = _Handling(message, self._patients, self.answers).run()
+        outgoing = _Handling(message, self._patients, self.responder).run()
         self._patients.progress[message.partition].passed(message.offset, message.timestamp or 0)
         return outgoing
 
@@ -42,10 +42,10 @@ class Processor:
 class _Handling:
     """One message, and every letter that it sets off within its own partition."""
 
-    def __init__(self, message: ConsumerRecord, patients: PatientStore, answers: Answers) -> None:
+    def __init__(self, message: ConsumerRecord, patients: PatientStore, responder: Responder) -> None:
         self._message = message
         self._patients = patients
-        self._answers = answers
+        self._responder = responder
         self._progress = patients.progress[message.partition]
         self._position = self._progress.position(message.offset)
         self._was_answered = message.offset < self._progress.answered_until  # before the table was lost
@@ -77,7 +77,7 @@ class _Handling:
                 self._deliver(letter_in(message, origin, relay), arrival, relay)
         except InputError as error:
             if not self._was_answered:
-                self._outgoing += self._answers.reject(message, origin, str(error))
+                self._outgoing += self._responder.reject(message, origin, str(error))
 
     def _deliver(self, letter: Letter, arrival: Arrival, relay: Relay | None = None) -> None:
         """Give a letter to the id that it names, and apply all that the id's hold-back queue then lets through."""
@@ -131,9 +131,9 @@ class _Handling:
         elif step.answers and patient.queue.early:
             patient.queue.correct_late_rows(patient.master, letter)
         if step.answers and not self._was_answered:
-            self._answers.score(delivery, patient, reports_before)
-            self._outgoing += self._answers.erasure_entry(letter) if step.erases else []
-            self._outgoing += self._answers.prediction(letter, patient)
+            self._responder.score(delivery, patient, reports_before)
+            self._outgoing += self._responder.erasure_entry(letter) if step.erases else []
+            self._outgoing += self._responder.prediction(letter, patient)
 
     def _was_erased_since(self, master: Master, letter: Letter) -> bool:
         """Whether the event was sent before its patient was erased, and has come only after."""
@@ -173,7 +173,7 @@ class _Handling:
 
     def _reject(self, letter: Letter, error: InputError) -> None:
         if not self._was_answered:
-            self._outgoing += self._answers.reject_letter(self._message, letter, str(error))
+            self._outgoing += self._responder.reject_letter(self._message, letter, str(error))
 
     def _send_all(self, cause: Letter, deliveries: Sequence[Delivery]) -> None:
         for delivery in deliveries:

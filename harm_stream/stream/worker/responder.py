@@ -26,7 +26,7 @@ log = logging.getLogger(__name__)
 _SCORED_PLACES = 3  # the live hit rate is of the top three, however long the lists are
 
 
-class Answers:
+class Responder:
     def __init__(
         self, cluster: Cluster, layout: Layout, recommender: Recommender, metrics: Metrics, identity: Identity
     ) -> None:
