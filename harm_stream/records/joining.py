@@ -2,8 +2,6 @@
 
 from collections.abc import Iterable, Sequence
 
-from msgspec.structs import replace
-
 from harm_stream.records.encounters import Encounter, distinct
 from harm_stream.records.follow_up import FollowUp, join
 from harm_stream.records.times import day_of
@@ -47,4 +45,4 @@ def joined_periods(follow_ups: Sequence[FollowUp], died: int | None) -> FollowUp
     """A patient was observed whenever any of their ids was."""
     periods = join([period for one in follow_ups for period in one.periods])
     open_since = min((one.open_since for one in follow_ups if one.open_since), default=None)
-    return replace(follow_ups[0], periods=tuple(periods), open_since=open_since, died=died)
+    return FollowUp(tuple(periods), open_since, died)

@@ -136,8 +136,8 @@ class StoredPatient:
         self.pieces: dict[str, list[bytes]] = {}  # of large merged patients who have partly arrived, by their origin
         self.offset = -1  # the position of the last event applied that came straight from a producer
         self.relayed: dict[int, RelayMark] = {}  # the last relay applied from each partition
+        # The rest are not stored.
         self.is_stored = False
-        # These three are not stored.
         self.offered: Offered | None = None  # it only scores the live hit rate
         self.erased_at = -1  # the position of the erasure that took the marks above with it
         self.needs_sweep = False  # whether to look for chunks that the head does not name, and delete them
@@ -191,9 +191,11 @@ class StoredPatient:
         self.is_stored = True
         self.offset = head.offset
         self.relayed = head.relayed
-        self._chunks.count, self._chunks.slots = head.chunks, int.from_bytes(head.slots)
+        self._chunks.count = head.chunks
+        self._chunks.slots = int.from_bytes(head.slots)
         if head.annex:
-            self._pages.count, self._pages.slots = head.annex.pages, int.from_bytes(head.annex.slots)
+            self._pages.count = head.annex.pages
+            self._pages.slots = int.from_bytes(head.annex.slots)
 
     def _load_merges(self, head: _Head, read: Read) -> None:
         master = self.master
@@ -221,13 +223,14 @@ class StoredPatient:
 
         New chunks come first, then the head that names them, then tombstones for the chunks it no longer names.
         """
+        was_stored = self.is_stored
+        self.is_stored = self.holds_anything
         found_keys = [*self._chunks.found_keys(read), *self._pages.found_keys(read)] if self.needs_sweep else None
-        annex = self._encode_annex() if self.holds_anything else b""
+        annex = self._encode_annex() if self.is_stored else b""
         chunk_writes, stale_chunks = self._rewrite_chunks()
         page_writes, stale_pages = self._rewrite_pages(annex)
         yield from chunk_writes + page_writes
 
-        was_stored, self.is_stored = self.is_stored, self.holds_anything
         if self.is_stored or was_stored:
             yield Write(self.master.patient_id.encode(), self._encode_head(annex) if self.is_stored else None)
 
@@ -256,7 +259,8 @@ class StoredPatient:
         return self._chunks.rewrite(needed, changed, encode)
 
     def _rewrite_pages(self, annex: bytes) -> tuple[list[Write], list[bytes]]:
-        before, self._saved_annex = self._saved_annex, annex
+        before = self._saved_annex
+        self._saved_annex = annex
         needed = len(annex) // _PAGE_BYTES
         changed = [page for page in range(needed) if _page(annex, page) != _page(before, page)]
         return self._pages.rewrite(needed, changed, lambda page: _page(annex, page))

@@ -20,10 +20,9 @@ class Arrival(NamedTuple):
         """
         if self.source is None:
             return True
-        partition, *mark = self.source
-        if RelayMark(*mark) <= progress.relayed.get(partition, _BEFORE_ANY_RELAY):
+        if _is_marked(self.source, progress.relayed):
             return False
-        progress.relayed[partition] = RelayMark(*mark)
+        progress.relayed[self.source.partition] = _mark_of(self.source)
         return True
 
     def was_applied_to(self, patient: StoredPatient) -> bool:
@@ -35,12 +34,19 @@ class Arrival(NamedTuple):
             return True
         if self.source is None:
             return self.position <= patient.offset
-        partition, *mark = self.source
-        return RelayMark(*mark) <= patient.relayed.get(partition, _BEFORE_ANY_RELAY)
+        return _is_marked(self.source, patient.relayed)
 
     def mark_applied_to(self, patient: StoredPatient) -> None:
         if self.source is None:
             patient.offset = self.position
         else:
-            partition, *mark = self.source
-            patient.relayed[partition] = RelayMark(*mark)
+            patient.relayed[self.source.partition] = _mark_of(self.source)
+
+
+def _mark_of(source: RelaySource) -> RelayMark:
+    return RelayMark(source.offset, source.number)
+
+
+def _is_marked(source: RelaySource, last_marks: dict[int, RelayMark]) -> bool:
+    """Whether this relay, or a later one from its partition, has been noted."""
+    return _mark_of(source) <= last_marks.get(source.partition, _BEFORE_ANY_RELAY)
