@@ -15,7 +15,8 @@ from harm_stream import Predictor
 from harm_stream.model.risk import terms
 from harm_stream.model.risk.assessor import Assessor
 from harm_stream.records.times import day_of
-from harm_stream.serve.views import VIEWS, Query, Subject
+from harm_stream.serve.subject import Query, Subject
+from harm_stream.serve.views import VIEWS
 from testbed.command import condition, write_events
 from tests.support.cohorts import records_of
 from tests.support.workers import Workers

@@ -8,7 +8,8 @@ import msgspec
 from harm_stream.model.prediction import Prediction, Risks
 from harm_stream.model.reasons import CAUTION
 from harm_stream.serve.cds.calls import SERVICE_PATH, HookRequest
-from harm_stream.serve.views import Chart, Query
+from harm_stream.serve.chart import Chart
+from harm_stream.serve.subject import Query
 from harm_stream.stream.worker.metrics import Status
 
 Json = dict[str, Any]

@@ -12,8 +12,9 @@ from harm_stream.serve.answers import json_answer, try_again
 from harm_stream.serve.peers import Peers
 from harm_stream.serve.reads import Read, ReadAuditor
 from harm_stream.serve.security.guard import Guard, Scope
-from harm_stream.serve.views import VIEWS, Query, Subject
-from harm_stream.stream.state.encoding import DamagedPatientError
+from harm_stream.serve.subject import Query, Subject
+from harm_stream.serve.views import VIEWS
+from harm_stream.stream.state.head import DamagedPatientError
 from harm_stream.stream.worker.agent import Worker
 
 _SURVIVOR = "Harm-Survivor"  # the id that another worker has followed merges to

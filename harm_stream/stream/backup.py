@@ -25,8 +25,8 @@ from harm_stream.stream.preflight.settings import check_topics
 from harm_stream.stream.snapshots import open_registry
 from harm_stream.stream.state.changelog import StoredPartition, partition_ends, read_partition
 from harm_stream.stream.state.chunks import Write, is_head, owner_of_chunk
-from harm_stream.stream.state.encoding import is_waiting
 from harm_stream.stream.state.erasures import ERASURE_MARK, decode_erasure
+from harm_stream.stream.state.head import is_waiting
 from harm_stream.stream.state.progress import PROGRESS_KEY, Progress, decode_progress
 
 FORMAT = "harm-stream export"

@@ -9,7 +9,8 @@ from fhirclient.models.riskassessment import RiskAssessment
 import harm_stream
 from harm_stream.feeds.identity import Identity
 from harm_stream.records.codes import ICD_10, ICD_10_CM, SNOMED
-from harm_stream.serve.views import VIEWS, Query, Subject
+from harm_stream.serve.subject import Query, Subject
+from harm_stream.serve.views import VIEWS
 from testbed.command import condition
 from tests.support.browser import HOSTILE
 from tests.support.cohorts import population_of

@@ -13,7 +13,7 @@ from harm_stream.stream.kafka.reading import OffsetRange
 from harm_stream.stream.preflight.findings import Severity
 from harm_stream.stream.preflight.partition_status import PartitionStatus, TableStatus
 from harm_stream.stream.preflight.resumption import resumption
-from harm_stream.stream.state.encoding import RelayMark
+from harm_stream.stream.state.head import RelayMark
 from harm_stream.stream.state.progress import Progress, Stamp
 
 FRESH = Progress(version=1, partitions=4, topic_id="events", changelog_id="changelog")

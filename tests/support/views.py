@@ -7,7 +7,8 @@ import msgspec
 from harm_stream.feeds.identity import Identity
 from harm_stream.model.predictor import Recommender
 from harm_stream.model.settings import Serving
-from harm_stream.serve.views import VIEWS, Query, Subject
+from harm_stream.serve.subject import Query, Subject
+from harm_stream.serve.views import VIEWS
 from tests.support.cohorts import population_of
 
 DAY = date(2024, 12, 31)

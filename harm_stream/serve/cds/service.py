@@ -15,7 +15,7 @@ from harm_stream.serve.patient_routes import PatientRoutes
 from harm_stream.serve.peers import Peers
 from harm_stream.serve.reads import Read, ReadAuditor
 from harm_stream.serve.security.guard import DeniedError, Guard, Scope, bearer_token
-from harm_stream.serve.views import Query
+from harm_stream.serve.subject import Query
 from harm_stream.stream.worker.agent import Worker
 
 _NONCE_PATH = f"{SERVICE_PATH}/nonce"  # between workers only

@@ -11,7 +11,7 @@ from harm_stream.stream.kafka.admin import Admin, GroupOffset
 from harm_stream.stream.kafka.cluster import Cluster, partition_of
 from harm_stream.stream.kafka.reading import OffsetRange, offset_ranges, read, timestamps_at
 from harm_stream.stream.state.chunks import is_head
-from harm_stream.stream.state.encoding import DamagedPatientError, last_position
+from harm_stream.stream.state.head import DamagedPatientError, last_position
 from harm_stream.stream.state.progress import PROGRESS_KEY, Progress, decode_progress
 
 # The progress is the last of each batch's writes, so it is looked for ever further back from the changelog's end.

@@ -9,7 +9,8 @@ from harm_stream.records.record import Record
 from harm_stream.stream.kafka.cluster import Cluster
 from harm_stream.stream.kafka.reading import offset_ranges, read
 from harm_stream.stream.state.chunks import is_head
-from harm_stream.stream.state.encoding import DamagedPatientError, StoredPatient
+from harm_stream.stream.state.encoding import StoredPatient
+from harm_stream.stream.state.head import DamagedPatientError
 
 _ATTEMPTS = 3
 

@@ -13,20 +13,25 @@ import msgspec
 from msgspec import Struct
 from msgspec.structs import astuple, replace
 
-from harm_stream.errors import HarmError, InputError
 from harm_stream.records.encounters import Encounter, Encounters
-from harm_stream.records.events import Traits
-from harm_stream.records.follow_up import NO_FOLLOW_UP, FollowUp, Period
+from harm_stream.records.follow_up import NO_FOLLOW_UP
 from harm_stream.records.master import Master
 from harm_stream.records.record import Record
-from harm_stream.records.standing import Standing
-from harm_stream.records.traits import NO_TRAITS, Statement, TraitHistory, name_in
+from harm_stream.records.traits import NO_TRAITS, name_in
 from harm_stream.stream.ordering import HoldBackQueue
 from harm_stream.stream.state.chunks import Chunks, Read, Write
+from harm_stream.stream.state.head import (
+    VERSION,
+    AnnexPlace,
+    DamagedPatientError,
+    Head,
+    RelayMark,
+    StoredFollowUp,
+    own_record,
+    read_head,
+)
 from harm_stream.stream.state.masters import Merges, decoding_hook, encode_master
-from harm_stream.stream.state.respelling import respell
 
-VERSION = 3  # 2 added the head's `follow_up` and `authority`, and 3 its `past_traits` and the annex
 _FIRST_VERSION = 1  # still written where it can say everything, so that an earlier release can read it
 _CHUNK_ENCOUNTERS = 8
 _FIRST_PAGE = 8192  # the number of its chunk. No patient has so many chunks of encounters.
@@ -34,51 +39,11 @@ _PAGE_BYTES = 16_384
 _IDLE = HoldBackQueue()
 
 
-class RelayMark(NamedTuple):
-    """A relay's place among all that one partition caused. A later relay has a greater mark."""
-
-    offset: int  # the position of the message that caused it
-    number: int  # which of that message's relays it is
-
-
 class Offered(NamedTuple):
     """The conditions at the top of a patient's last prediction, by their keys."""
 
     this_encounter: list[str]
     next_encounter: list[str]
-
-
-# These are stored as arrays, so the order of their fields is part of the format.
-class _FollowUp(Struct, array_like=True, gc=False):
-    periods: tuple[Period, ...] = ()
-    open_since: int | None = None
-    died: int | None = None
-    age_at: int | None = None  # in version 2
-
-
-class _AnnexPlace(Struct, array_like=True, gc=False):
-    pages: int
-    slots: bytes
-    tail: bytes  # what is left after the last full page
-    is_waiting: bool  # for a probe
-
-
-class _Head(Struct, array_like=True, omit_defaults=True, gc=False):
-    version: int
-    offset: int
-    relayed: dict[int, RelayMark]
-    into: str | None
-    traits: Traits
-    standing: list[Standing]
-    aliases: list[str]  # the ids that release 0.2 or earlier merged into this one
-    event_ids: list[int]
-    chunks: int
-    slots: bytes  # bit k is the slot of chunk k
-    recent: list[Encounter]
-    follow_up: _FollowUp | None = None
-    authority: str | None = None
-    past_traits: TraitHistory | None = None  # without the current ones, which are above
-    annex: _AnnexPlace | None = None
 
 
 class _Annex(Struct, omit_defaults=True):
@@ -93,22 +58,9 @@ class _Chunk(Struct, array_like=True, gc=False):
     encounters: list[Encounter]
 
 
-class _Versioned(Struct, array_like=True):
-    version: int
-
-
 _encode = msgspec.msgpack.Encoder(enc_hook=encode_master).encode
 _decode_annex = msgspec.msgpack.Decoder(_Annex, dec_hook=decoding_hook).decode
-_decode_head = msgspec.msgpack.Decoder(_Head).decode
 _decode_chunk = msgspec.msgpack.Decoder(_Chunk).decode
-_decode_version = msgspec.msgpack.Decoder(_Versioned).decode
-
-
-class DamagedPatientError(InputError):
-    """Part of what is stored of a patient is missing, or cannot be read."""
-
-    def __init__(self) -> None:
-        super().__init__("the patient's stored record is damaged. Erase them, and send their events again")
 
 
 class StoredPatient:
@@ -158,7 +110,7 @@ class StoredPatient:
     def load(cls, patient_id: str, read: Read) -> "StoredPatient":
         """Read a patient from the table. One who is not there comes back empty."""
         patient = cls(Master(patient_id))
-        if head := _read_head(patient_id, read):
+        if head := read_head(patient_id, read):
             patient._place(head)
             try:
                 older = [
@@ -166,7 +118,7 @@ class StoredPatient:
                 ]
             except (msgspec.DecodeError, UnicodeError):
                 raise DamagedPatientError from None
-            patient.master.own = _own_record(patient_id, head, older)
+            patient.master.own = own_record(patient_id, head, older)
             patient._saved_visits = patient.master.own.visits
             patient._load_merges(head, read)
         return patient
@@ -177,7 +129,7 @@ class StoredPatient:
         patient = cls(Master(patient_id))
         patient.is_stored = True
         with suppress(DamagedPatientError):
-            if head := _read_head(patient_id, read):
+            if head := read_head(patient_id, read):
                 patient._place(head)
                 patient._load_merges(head, read)
         merged_into = patient.master.merged_into
@@ -187,7 +139,7 @@ class StoredPatient:
         patient.queue = HoldBackQueue()
         return patient
 
-    def _place(self, head: _Head) -> None:
+    def _place(self, head: Head) -> None:
         self.is_stored = True
         self.offset = head.offset
         self.relayed = head.relayed
@@ -197,7 +149,7 @@ class StoredPatient:
             self._pages.count = head.annex.pages
             self._pages.slots = int.from_bytes(head.annex.slots)
 
-    def _load_merges(self, head: _Head, read: Read) -> None:
+    def _load_merges(self, head: Head, read: Read) -> None:
         master = self.master
         master.merged_into = head.into
         master.is_known = head.into is None
@@ -274,14 +226,14 @@ class StoredPatient:
 
     def _encode_head(self, annex: bytes) -> bytes:
         record = self.master.own
-        follow_up = None if record.follow_up == NO_FOLLOW_UP else _FollowUp(*astuple(record.follow_up))
+        follow_up = None if record.follow_up == NO_FOLLOW_UP else StoredFollowUp(*astuple(record.follow_up))
         past_traits = replace(record.trait_history, current={})
         # An age must be read back with its pins as they are, even if none is set.
         has_age = name_in(record.traits, "age") is not None
         needs_this_version = follow_up or record.authority is not None or has_age or past_traits != NO_TRAITS or annex
         pages = self._pages
         tail = _page(annex, pages.count)
-        head = _Head(
+        head = Head(
             version=VERSION if needs_this_version else _FIRST_VERSION,
             offset=self.offset,
             relayed=self.relayed,
@@ -296,62 +248,10 @@ class StoredPatient:
             follow_up=follow_up,
             authority=record.authority,
             past_traits=None if past_traits == NO_TRAITS else past_traits,
-            annex=_AnnexPlace(pages.count, pages.slot_bytes(), tail, self.queue.is_waiting) if annex else None,
+            annex=AnnexPlace(pages.count, pages.slot_bytes(), tail, self.queue.is_waiting) if annex else None,
         )
         return _encode(head)
 
 
 def _page(annex: bytes, page: int) -> bytes:
     return annex[page * _PAGE_BYTES : (page + 1) * _PAGE_BYTES]
-
-
-def _own_record(patient_id: str, head: _Head, older: list[Encounter]) -> Record:
-    encounters = older + head.recent
-    respell(encounters, head.standing)
-    record = Record(patient_id, encounters)
-    follow_up = head.follow_up or _FollowUp()
-    record.follow_up = FollowUp(follow_up.periods, follow_up.open_since, follow_up.died)
-    record.trait_history = replace(head.past_traits or NO_TRAITS, current=head.traits)
-    record.authority = head.authority
-    record.event_ids = head.event_ids
-    record.standing = {entry.report.key: entry for entry in head.standing}
-    if head.version < VERSION:
-        _date_age(record, follow_up.age_at)
-    return record
-
-
-def _date_age(record: Record, age_at: int | None) -> None:
-    """Earlier versions kept only the day of the last age, and worked out anew that of an age which had none."""
-    name = name_in(record.traits, "age")
-    if name and age_at:
-        record.trait_history = replace(record.trait_history, dated={name: [Statement(age_at, record.traits[name])]})
-    record.pin_age()
-
-
-def _read_head(patient_id: str, read: Read) -> _Head | None:
-    value = read(patient_id.encode())
-    return None if value is None else _head_in(value)
-
-
-def _head_in(value: bytes) -> _Head:
-    try:
-        version = _decode_version(value).version
-        if version > VERSION:
-            raise HarmError(f"a patient is stored in format version {version}, from a newer release. Upgrade")
-        return _decode_head(value)
-    except (msgspec.DecodeError, UnicodeError):
-        raise DamagedPatientError from None
-
-
-def last_position(head: bytes) -> int:
-    """Of the events that were applied to the patient whose head this is."""
-    return _head_in(head).offset
-
-
-def is_waiting(head: bytes) -> bool:
-    """Whether the patient whose head this is has events that wait for a probe."""
-    try:
-        annex = _head_in(head).annex
-    except DamagedPatientError:
-        return False
-    return annex is not None and annex.is_waiting

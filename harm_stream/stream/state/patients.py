@@ -9,8 +9,9 @@ from msgspec.structs import replace
 
 from harm_stream.stream.kafka.cluster import partition_of
 from harm_stream.stream.state.chunks import Read, Write
-from harm_stream.stream.state.encoding import DamagedPatientError, StoredPatient
+from harm_stream.stream.state.encoding import StoredPatient
 from harm_stream.stream.state.erasures import Erasure, decode_erasure, erasure_key, erasure_write
+from harm_stream.stream.state.head import DamagedPatientError
 from harm_stream.stream.state.progress import Progress
 
 # The cache is weighed in encounters, which take about 600 bytes each. A patient weighs four more.

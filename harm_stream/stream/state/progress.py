@@ -7,7 +7,7 @@ from msgspec import Struct
 
 from harm_stream.errors import HarmError
 from harm_stream.stream.state.chunks import Write
-from harm_stream.stream.state.encoding import RelayMark
+from harm_stream.stream.state.head import RelayMark
 
 PROGRESS_KEY = b"\xff\xfe"  # no patient has so many chunks that one's key would start so
 _GENERATION_OFFSETS = 2**40

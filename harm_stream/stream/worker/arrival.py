@@ -3,7 +3,8 @@
 from typing import NamedTuple
 
 from harm_stream.stream.kafka.headers import RelaySource
-from harm_stream.stream.state.encoding import RelayMark, StoredPatient
+from harm_stream.stream.state.encoding import StoredPatient
+from harm_stream.stream.state.head import RelayMark
 from harm_stream.stream.state.progress import Progress
 
 _BEFORE_ANY_RELAY = RelayMark(offset=-1, number=0)
