@@ -29,7 +29,7 @@ async def textbook(snapshot_file, data_dir):
     from harm_stream.model.predictor import Recommender
     from harm_stream.model.settings import Serving
     from harm_stream.records.events import decode_event
-    from harm_stream.records.merging import Delivery, step
+    from harm_stream.records.merges.merging import Delivery, step
     from harm_stream.records.record import Record
     from harm_stream.stream.state.encoding import StoredPatient
 

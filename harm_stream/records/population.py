@@ -3,8 +3,8 @@
 from collections.abc import Iterable
 
 from harm_stream.records.events import Event
-from harm_stream.records.master import Master
-from harm_stream.records.merging import Delivery, step
+from harm_stream.records.merges.master import Master
+from harm_stream.records.merges.merging import Delivery, step
 from harm_stream.records.record import Record
 
 

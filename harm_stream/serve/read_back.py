@@ -15,7 +15,7 @@ from aiokafka import TopicPartition
 from harm_stream.errors import BrokerError, InputError, LastingBrokerError
 from harm_stream.feeds.joining.sent import SentIndex
 from harm_stream.records.events import Event, decode_event
-from harm_stream.records.master import Master
+from harm_stream.records.merges.master import Master
 from harm_stream.stream.kafka.cluster import Cluster
 from harm_stream.stream.kafka.headers import RELAY, header_in
 from harm_stream.stream.kafka.reading import read

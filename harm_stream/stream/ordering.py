@@ -14,10 +14,10 @@ from typing import NamedTuple
 from msgspec import Struct
 from msgspec.structs import replace
 
-from harm_stream.records.corrections import finds_nothing
 from harm_stream.records.events import Alive, Merge, Patient, Removal
-from harm_stream.records.master import Master
-from harm_stream.records.merging import Delivery, Step, disown, last_unlisted, redirect, returned
+from harm_stream.records.merges.corrections import finds_nothing
+from harm_stream.records.merges.master import Master
+from harm_stream.records.merges.merging import Delivery, Step, disown, last_unlisted, redirect, returned
 
 _NO_STAMP = -1
 _NEVER = -1

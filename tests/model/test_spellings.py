@@ -11,7 +11,7 @@ from harm_stream.model.traits import Category, trait_row
 from harm_stream.records.codes import ICD_10, identify
 from harm_stream.records.encounters import Encounter
 from harm_stream.records.events import Report, Retract, condition_key
-from harm_stream.records.master import Master
+from harm_stream.records.merges.master import Master
 from harm_stream.records.record import Record
 from harm_stream.stream.state.encoding import StoredPatient
 from testbed.command import condition

@@ -5,8 +5,8 @@ from hypothesis import given
 
 from harm_stream import InputError
 from harm_stream.records.events import Condition, Erase, Merge, make_event
-from harm_stream.records.master import Master
-from harm_stream.records.merging import Delivery, step
+from harm_stream.records.merges.master import Master
+from harm_stream.records.merges.merging import Delivery, step
 from testbed.command import condition
 from testbed.faults import contents
 from tests.support.cohorts import population_of, records_of

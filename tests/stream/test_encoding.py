@@ -2,7 +2,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from harm_stream.records.events import Condition, make_event
-from harm_stream.records.master import Master
+from harm_stream.records.merges.master import Master
 from harm_stream.stream.state.encoding import StoredPatient
 from tests.support.strategies import feeds
 

@@ -7,7 +7,7 @@ from itertools import permutations
 import pytest
 
 from harm_stream.records import limits
-from harm_stream.records.master import Master
+from harm_stream.records.merges.master import Master
 from harm_stream.stream.kafka.producer import Outgoing
 from harm_stream.stream.kafka.sender import notice
 from harm_stream.stream.state.encoding import StoredPatient

@@ -21,7 +21,7 @@ from harm_stream.records.events import (
     Retract,
     Unmerge,
 )
-from harm_stream.records.master import Master
+from harm_stream.records.merges.master import Master
 from harm_stream.records.times import encounter_name
 
 _TABLES = """

@@ -12,7 +12,7 @@ import msgspec
 from msgspec import Struct
 
 from harm_stream.errors import InputError
-from harm_stream.records.merging import Role
+from harm_stream.records.merges.merging import Role
 
 RELAY = "harm-relay"
 STAMP = "harm-stamp"  # when a sender sent the event, in microseconds since 1970, as decimal digits

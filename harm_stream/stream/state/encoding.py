@@ -15,7 +15,7 @@ from msgspec.structs import astuple, replace
 
 from harm_stream.records.encounters import Encounter, Encounters
 from harm_stream.records.follow_up import NO_FOLLOW_UP
-from harm_stream.records.master import Master
+from harm_stream.records.merges.master import Master
 from harm_stream.records.record import Record
 from harm_stream.records.traits import NO_TRAITS, name_in
 from harm_stream.stream.ordering import HoldBackQueue

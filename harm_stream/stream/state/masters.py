@@ -7,7 +7,7 @@ from msgspec import Struct
 
 from harm_stream.records.encounters import Encounter
 from harm_stream.records.follow_up import FollowUp
-from harm_stream.records.master import Master, MergeLink, Survivorship
+from harm_stream.records.merges.master import Master, MergeLink, Survivorship
 from harm_stream.records.record import Record
 from harm_stream.records.standing import Standing
 from harm_stream.records.traits import TraitHistory

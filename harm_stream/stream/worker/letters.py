@@ -7,7 +7,7 @@ from aiokafka import ConsumerRecord
 
 from harm_stream.errors import InputError
 from harm_stream.records.events import decode_event
-from harm_stream.records.merging import Delivery
+from harm_stream.records.merges.merging import Delivery
 from harm_stream.stream.kafka.framing import unframed
 from harm_stream.stream.kafka.headers import NO_SOURCE, PATIENT, Relay, RelaySource, header_in, stamp_in
 from harm_stream.stream.ordering import Letter, ProbeId

@@ -8,10 +8,10 @@ from aiokafka import ConsumerRecord
 from msgspec.structs import replace
 
 from harm_stream.errors import InputError
-from harm_stream.records import merging
 from harm_stream.records.events import Erase, encode_event
-from harm_stream.records.master import Master
-from harm_stream.records.merging import Delivery
+from harm_stream.records.merges import merging
+from harm_stream.records.merges.master import Master
+from harm_stream.records.merges.merging import Delivery
 from harm_stream.stream import ordering
 from harm_stream.stream.kafka.headers import NO_SOURCE, Relay, RelaySource, relay_in
 from harm_stream.stream.kafka.producer import Outgoing

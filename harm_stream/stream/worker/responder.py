@@ -11,7 +11,7 @@ from harm_stream.model.facts import Facts
 from harm_stream.model.prediction import Prediction
 from harm_stream.model.predictor import Recommender
 from harm_stream.records.events import Condition, encode_event, reported_keys
-from harm_stream.records.merging import Delivery
+from harm_stream.records.merges.merging import Delivery
 from harm_stream.stream.audit import AuditEntry
 from harm_stream.stream.kafka.cluster import Cluster, Layout, partition_of
 from harm_stream.stream.kafka.producer import Outgoing

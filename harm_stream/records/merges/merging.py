@@ -15,11 +15,12 @@ from typing import Literal, NamedTuple
 from msgspec.structs import replace
 
 from harm_stream.errors import InputError
-from harm_stream.records import earlier_merges, limits
+from harm_stream.records import limits
 from harm_stream.records.authorities import check_same
-from harm_stream.records.corrections import finds_nothing
 from harm_stream.records.events import Change, Erase, Event, Merge, Removal, Unmerge
-from harm_stream.records.master import Master
+from harm_stream.records.merges import earlier_merges
+from harm_stream.records.merges.corrections import finds_nothing
+from harm_stream.records.merges.master import Master
 
 Role = Literal[
     "event",  # as a producer sent it

@@ -10,7 +10,7 @@ from typing import TypeVar
 from harm_stream.errors import InputError
 from harm_stream.records.edits import is_named_by_code, is_standing_named_by_code
 from harm_stream.records.events import Alive, Cancel, Change, Condition, Observed, Removal, Replace, Report, Retract
-from harm_stream.records.joining import VisitKey, visit_key
+from harm_stream.records.merges.joining import VisitKey, visit_key
 from harm_stream.records.record import Record
 from harm_stream.records.standing import rows_of
 from harm_stream.records.times import day_of, moment

@@ -9,9 +9,9 @@ from typing import NamedTuple
 from msgspec import Struct
 from msgspec.structs import replace
 
-from harm_stream.records.corrections import effects
 from harm_stream.records.events import Alive, Change, Death, Patient
-from harm_stream.records.joining import joined_encounters, joined_periods
+from harm_stream.records.merges.corrections import effects
+from harm_stream.records.merges.joining import joined_encounters, joined_periods
 from harm_stream.records.record import Record
 from harm_stream.records.standing import by_code, rows_of
 from harm_stream.records.times import day_of

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from msgspec.structs import replace
 
 from harm_stream.records.events import Change, Death, Observed, Patient
-from harm_stream.records.master import Master
+from harm_stream.records.merges.master import Master
 from harm_stream.records.traits import name_in
 
 

@@ -1,0 +1,1 @@
+"""Patients who have several ids: how they are merged, corrected, unmerged and erased."""
