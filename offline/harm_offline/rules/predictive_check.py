@@ -16,11 +16,11 @@ from harm_stream.model.diagnostics import PredictiveCheck
 
 _CELLS = 100_000
 _FEWEST_ROWS = 40
-_NAMES = ("times a rule held", "rules that held for a patient", "rules that held twice or more")
+NAMES = ("times a rule held", "rules that held for a patient", "rules that held twice or more")
 
 
 class Statistics(NamedTuple):
-    """What the check compares, in the order of `_NAMES`."""
+    """What the check compares, in the order of `NAMES`."""
 
     hits: int
     cells_with_a_hit: int
@@ -43,7 +43,7 @@ class RowSample(NamedTuple):
     def checks(self, replicates: list[Statistics]) -> list[PredictiveCheck]:
         """Each observed statistic, beside the central 90% of its replicates."""
         low, high = np.quantile(replicates, [0.05, 0.95], axis=0).tolist()
-        return [PredictiveCheck(*check) for check in zip(_NAMES, self.observed, low, high, strict=True)]
+        return [PredictiveCheck(*check) for check in zip(NAMES, self.observed, low, high, strict=True)]
 
 
 def sample_rows(rng: Generator, shard: Shard, counts: RuleCounts, lhs: IntArray) -> RowSample:
