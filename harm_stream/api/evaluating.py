@@ -7,6 +7,7 @@ from typing import Any, Unpack, get_args
 
 import msgspec
 
+from harm_offline.cohort import source_of
 from harm_offline.cohort.end_of_data import end_of_data
 from harm_offline.cohort.event_table import pack
 from harm_offline.evaluation import cohort_protocol, flat_records, paper_protocol, risk_protocol
@@ -157,15 +158,20 @@ def evaluate(
     )
     training = read_population(feed, reporter)
     records = training.records()
+    settings = fitted.settings if fitted else settings
+    cohorts = [source_of(records, settings, feed.names)]
 
     if protocol == "paper":
         records = for_first_fit(choices.matching, feed.codes).apply(records)
         with reporter.progress("Runs") as progress:
             experiment = paper_protocol.experiment(records, settings, runs or _RUNS, reporter.left_out, progress)
+        experiment.sources = cohorts
         return Evaluation._of(experiment, inputs)
 
     if test_feed:
-        splits = cohort_protocol.split_by_files(training, read_population(test_feed, reporter, earlier=training))
+        with_test = read_population(test_feed, reporter, earlier=training)
+        cohorts.append(source_of(with_test.records(), settings, feed.names + test_feed.names))
+        splits = cohort_protocol.split_by_files(training, with_test)
         how = "the test files' encounters are predicted"
     else:
         splits, how = cohort_protocol.split_in_time(records, split_day, settings.seed)
@@ -183,6 +189,7 @@ def evaluate(
     with reporter.progress("Predicting") as progress:
         results = cohort_protocol.evaluate(fitted, splits, how, progress)
     results.risks = risks
+    results.sources = cohorts
     test_codes = test_feed.codes if test_feed else Counter()
     # A fit matches nearly all of its own data, which would hide what it makes of the test files.
     codes = test_codes if test_feed and not has_snapshot else feed.codes + test_codes

@@ -29,7 +29,7 @@ from harm_offline.cohort.rule_counts import commonest_pairs, count_pair_patients
 from harm_offline.cohort.shard import Shard, make_shard
 from harm_offline.cohort.trait_coding import Say, choose_coding, trait_rows
 from harm_offline.evaluation.holdout import Cut
-from harm_offline.tasks import Executor, Task, total
+from harm_offline.tasks import Executor, Task, threads, total
 from harm_stream.arrays import FloatArray, IntArray
 from harm_stream.errors import RefusedError
 from harm_stream.model.settings import Settings
@@ -95,13 +95,30 @@ def assemble(
     traits: list[Trait] | None = None,
 ) -> Cohort:
     """`names` say where the records came from. `traits` is a coding to keep, for a part of a larger cohort."""
+    return _summarise(executor, _join_for_shards(executor, packed), settings, names, say, traits)
+
+
+def source_of(records: Iterable[Record], settings: Settings, names: list[str]) -> Source:
+    """What a snapshot that was fitted to these records under these settings would say of its data."""
+    with threads(1) as executor:
+        joined = _join_for_shards(executor, pack(executor, records, settings))
+        census = reduce(combine, (take_census(part.result(), settings) for part in joined))
+    return _source(census, settings, names)
+
+
+def _source(census: Census, settings: Settings, names: list[str]) -> Source:
+    keys = commonest_first(census.patients_with)
+    unknown_share = expected_unknown_share(census.patients_with, fitted_conditions(keys, settings)) if keys else None
+    return Source(names, census.digest.hex()[:16], census.patients, census.encounters, len(keys), unknown_share)
+
+
+def _join_for_shards(executor: Executor, packed: list[Task[Part]]) -> list[Task[Part]]:
     reports = total(executor, [executor.submit(_reports, part) for part in packed]).result()
     shards = min(max(1, math.ceil(reports / SHARD_REPORTS)), len(packed))
-    joined = [
+    return [
         executor.submit(parts.join, *(packed[place] for place in places))
         for places in np.array_split(np.arange(len(packed)), shards)
     ]
-    return _summarise(executor, joined, settings, names, say, traits)
 
 
 def _summarise(
@@ -134,10 +151,9 @@ def _summarise(
         shared_keys = executor.share(keys)
         counts = [executor.submit(_pair_patients, part, shared_keys, len(conditions)) for part in joined]
         pairs = executor.submit(commonest_pairs, total(executor, counts)).result()
-    unknown_share = expected_unknown_share(census.patients_with, conditions)
     outline = Outline(
         settings=settings,
-        source=Source(names, census.digest.hex()[:16], census.patients, census.encounters, len(keys), unknown_share),
+        source=_source(census, settings, names),
         reports=census.reports,
         end=end,
         keys=keys,

@@ -8,6 +8,7 @@ from msgspec import Struct
 
 from harm_stream.errors import InputError
 from harm_stream.model.settings import Settings
+from harm_stream.model.snapshot import Source
 
 TOP_PERCENTS = (1, 5, 10)
 
@@ -169,6 +170,8 @@ class RiskResults(Struct):
 class _Results(Struct, tag_field="protocol", kw_only=True):
     version: Literal[1] = 1
     settings: Settings
+    # The files' records as they were read, and with `--test` then those of all the files. Older results have none.
+    sources: list[Source] = []
 
 
 class CohortResults(_Results, tag="cohort", kw_only=True):
