@@ -12,6 +12,7 @@ from harm_stream.model.snapshot import Snapshot
 from harm_stream.records.events import system_and_code
 from harm_stream.terminal import Progress
 
+ANY_ENCOUNTER = "any encounter"  # what a reader sees in place of the empty lhs
 _CENTRAL_90 = (0.05, 0.95)
 
 # A nugget is a rule with a rare lhs, whose lift is above this even at the low end of its interval.
@@ -159,5 +160,5 @@ def named(snapshot: Snapshot, column: int) -> Named:
 
 def rule_name(rule: MinedRule) -> str:
     """Write a rule as "lhs → rhs"."""
-    lhs = " + ".join(condition.name for condition in rule.lhs) or "any encounter"
+    lhs = " + ".join(condition.name for condition in rule.lhs) or ANY_ENCOUNTER
     return f"{lhs} → {rule.rhs.name}"
