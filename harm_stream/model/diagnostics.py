@@ -3,6 +3,8 @@
 import numpy as np
 from msgspec import Struct
 
+USEFUL_SPREAD = 0.2  # of a trait's effects on the log scale, at which it moves a typical condition by about a fifth
+
 
 class Estimate(Struct):
     name: str
@@ -31,7 +33,10 @@ class Move(Struct):
 
 
 class TraitFinding(Struct):
-    """How much a trait matters, under the pooled prior."""
+    """How far a trait changes the mix of conditions that are reported, under the pooled prior.
+
+    It says little of how often patients report anything, since a rule's n counts only encounters with a condition.
+    """
 
     name: str
     spread: float  # of its effects on the log scale: the posterior median, and then the central 90%
@@ -39,6 +44,19 @@ class TraitFinding(Struct):
     spread_high: float
     conditions_moved: int  # how many it clearly makes more or less common
     matters: bool
+
+    @property
+    def verdict(self) -> str:
+        """The finding in words. An effect is called small only if the interval rules a useful one out.
+
+        >>> TraitFinding("arm", 0.15, 0.01, 0.45, conditions_moved=0, matters=False).verdict
+        'too little evidence to say'
+        """
+        if self.matters:
+            return "changes the mix of conditions"
+        if self.spread_high < USEFUL_SPREAD:
+            return "little or no change in the mix of conditions"
+        return "too little evidence to say"
 
 
 class Diagnostics(Struct, omit_defaults=True):

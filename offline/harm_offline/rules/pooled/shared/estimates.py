@@ -11,12 +11,10 @@ from harm_offline.rules.pooled.shared.chain import SharedChain, SharedDraw
 from harm_offline.rules.pooled.shared.model import SharedModel
 from harm_offline.rules.pooled.thinning import PREDICTIVE_DRAWS, Thinned
 from harm_stream.arrays import BoolArray, FloatArray
-from harm_stream.model.diagnostics import TraitFinding
+from harm_stream.model.diagnostics import USEFUL_SPREAD, TraitFinding
 
 _EFFECT_DRAWS = 150  # at least, from a chain that is long enough
 
-# A trait matters if it clearly moves some condition, or if its effects clearly spread by more than this.
-_LEAST_SPREAD = 0.2
 # A condition is clearly moved if this share of its effect's draws pass this size, on one side of zero.
 _SURE_SHARE = 0.99
 _LEAST_EFFECT = math.log(1.1)
@@ -111,5 +109,5 @@ def trait_findings(model: SharedModel, effects: EffectSummary, draws: Draws) -> 
     for trait in model.traits:
         moved = int(effects.is_moved[trait.columns, :-1].any(axis=0).sum())
         low, spread, high = np.quantile(draws[f"sigma_rhs[{trait.name}]"], [0.05, 0.5, 0.95]).tolist()
-        findings.append(TraitFinding(trait.name, spread, low, high, moved, matters=moved > 0 or low > _LEAST_SPREAD))
+        findings.append(TraitFinding(trait.name, spread, low, high, moved, matters=moved > 0 or low > USEFUL_SPREAD))
     return findings
