@@ -107,7 +107,8 @@ def test_a_fit_holds_its_diagnostics_and_draws_and_warns_of_what_it_doubts(cohor
     assert load_snapshot(tmp_path / "model.harm").id == fitted.snapshot.id
     assert list(np.load(tmp_path / "draws.npz")) == list(fitted.draws)
     for shown in (repr(fitted), fitted._repr_html_()):
-        assert "R-hat" in shown
+        assert shown.index("The chains") < shown.index("Snapshot")
+        assert "bulk ESS" not in shown
         assert "not diagnoses" in shown
 
 
@@ -243,7 +244,7 @@ def test_every_flag_but_those_for_output_is_a_documented_keyword(command, name):
     flags = {argument.field_info.name for argument in arguments if argument.show}
     function = getattr(harm_stream, name)
     keywords = set(inspect.signature(function).parameters)
-    assert flags - {"files", "out", "draws", "format"} == keywords - {"sources", "verbose"}
+    assert flags - {"files", "out", "draws", "format", "verbose"} == keywords - {"sources", "verbose"}
     assert keywords <= set(re.findall(r"\w+", function.__doc__))
 
 

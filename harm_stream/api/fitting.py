@@ -21,7 +21,7 @@ from harm_stream.model.snapshot import Snapshot, encode_snapshot
 
 
 class Fitted:
-    """A fitted model, and the evidence that its chains converged.
+    """A fitted model, and the evidence that its chains converged. Printed, it starts with its verdict.
 
     Attributes
     ----------
@@ -40,6 +40,7 @@ class Fitted:
         inputs: InputFiles,
         warm: Path | None,
         outcomes: Path | None,
+        verbose: bool = False,
     ) -> None:
         self.snapshot = snapshot
         self.diagnostics: list[dict[str, Any]] = msgspec.to_builtins(snapshot.diagnostics.estimates)
@@ -47,6 +48,7 @@ class Fitted:
         self._inputs = inputs
         self._warm = warm
         self._outcomes = outcomes
+        self._verbose = verbose
 
     def save(self, path: PathLike) -> None:
         """Write the snapshot, as `fit --out` does. An old file stays whole until the new one is."""
@@ -64,10 +66,10 @@ class Fitted:
             np.savez(stream, **arrays)
 
     def __repr__(self) -> str:
-        return as_text([*snapshot_summary(self.snapshot), CAUTION])
+        return as_text([*snapshot_summary(self.snapshot, verbose=self._verbose), CAUTION])
 
     def _repr_html_(self) -> str:
-        return as_html([*snapshot_summary(self.snapshot), CAUTION])
+        return as_html([*snapshot_summary(self.snapshot, verbose=self._verbose), CAUTION])
 
 
 @spelled_out
@@ -117,8 +119,10 @@ def fit(
         counted by its workers. The result is the same.
     mapping, code_map, names, bare_codes, other_diagnoses, prefer_system
         As in `read`.
-    encoding, date_order, id_authority, qualify_ids, test_data, verbose
+    encoding, date_order, id_authority, qualify_ids, test_data
         As in `read`.
+    verbose
+        As in `read`. The result then also prints its tables of hyperparameters and of the sampler's moves.
     """
     settings = keywords.settings(given)
     chains = keywords.optional_count("chains", chains, FEWEST_CHAINS, MOST_CHAINS)
@@ -132,6 +136,5 @@ def fit(
     else:
         address = keywords.text("scheduler", scheduler)
         result = fit_on_cluster(feed, settings, address, reporter, warm=earlier, chains=chains)
-    return Fitted(
-        result.snapshot, result.draws, feed.files, keywords.file_of(warm), keywords.file_of(given["outcomes"])
-    )
+    outcomes = keywords.file_of(given["outcomes"])
+    return Fitted(result.snapshot, result.draws, feed.files, keywords.file_of(warm), outcomes, given["verbose"])

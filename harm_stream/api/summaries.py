@@ -15,8 +15,9 @@ from harm_offline.evaluation.results import (
     RiskResults,
     Scores,
 )
+from harm_offline.rules.verdict import check_mark, fit_verdict
 from harm_stream.api.display import Block, Grid
-from harm_stream.model.diagnostics import Estimate, Move, PredictiveCheck, TraitFinding
+from harm_stream.model.diagnostics import Diagnostics, Estimate, Move, PredictiveCheck, TraitFinding
 from harm_stream.model.outcomes.checks import outcomes_of
 from harm_stream.model.ranking.registry import RANKERS
 from harm_stream.model.reasons import RISK_CAUTION
@@ -24,36 +25,37 @@ from harm_stream.model.snapshot import Snapshot
 from harm_stream.records.times import date_of
 
 _CAUTION = "± is a 95% interval. Scores are not diagnoses."
+_ABOUT_TRAITS = (
+    "These verdicts are about which conditions patients report, and not about how often they report any.\n"
+    "To judge a treatment, use `harm-stream compare`, which counts everyone and their time at risk."
+)
 _GROUP_FIGURES = ("top 3", "top 10", "MRR", "log loss", "calibration error")
 _BASELINE_WIDTH = 36  # padding, so that these cells line up on the left in a column that is set to the right
 
 
-def snapshot_summary(snapshot: Snapshot) -> list[Block]:
-    """How the snapshot was fitted, its hyperparameters, its sampler's moves, its checks, and which traits matter."""
+def verdict_block(snapshot: Snapshot) -> str:
+    return "\n  ".join(fit_verdict(snapshot).lines())
+
+
+def snapshot_summary(snapshot: Snapshot, *, verbose: bool) -> list[Block]:
+    """The verdict, how the snapshot was fitted, its checks and its traits. `verbose` adds the sampler's tables."""
     settings = snapshot.settings
     source = snapshot.source
     diagnostics = snapshot.diagnostics
     heading = (
         f"Snapshot {snapshot.id}: {settings.prior} prior, {settings.pairing} pairing, seed {settings.seed}, "
         f"{diagnostics.chains} chains of {diagnostics.draws:,} draws\n"
-        f"Fitted on {source.patients:,} patients and {source.encounters:,} encounters from {', '.join(source.names)}"
+        f"Fitted on {source.patients:,} patients who had a condition, and their {source.encounters:,} encounters, "
+        f"from {', '.join(source.names)}"
     )
-    estimates = Grid(
-        ("hyperparameter", "mean", "sd", "R-hat", "bulk ESS", "tail ESS"),
-        [_estimate_row(estimate) for estimate in diagnostics.estimates],
-    )
-    checks = Grid(
-        ("predictive check, on a sample", "observed", "simulated, central 90%"),
-        [_check_row(check) for check in diagnostics.checks],
-    )
-    blocks: list[Block] = [heading, estimates]
-    if diagnostics.moves:
-        header = ("move, after warm-up", "acceptance", "divergences")
-        blocks.append(Grid(header, [_move_row(move) for move in diagnostics.moves]))
-    blocks.append(checks)
+    blocks: list[Block] = [verdict_block(snapshot), heading]
+    if diagnostics.checks:
+        header = ("predictive check, on a sample", "observed", "simulated, central 90%", "result")
+        blocks.append(Grid(header, [_check_row(check) for check in diagnostics.checks], ends_with_text=True))
     if diagnostics.traits:
         trait_header = ("trait", "spread of its effects", "central 90%", "conditions it clearly moves", "verdict")
-        blocks.append(Grid(trait_header, [_trait_row(finding) for finding in diagnostics.traits]))
+        blocks.append(Grid(trait_header, [_trait_row(finding) for finding in diagnostics.traits], ends_with_text=True))
+        blocks.append(_ABOUT_TRAITS)
     if risk := snapshot.risk:
         observation = "assumed observation" if risk.assumed_observation else "observation"
         blocks.append(
@@ -64,7 +66,17 @@ def snapshot_summary(snapshot: Snapshot) -> list[Block]:
             named = zip(outcomes, risk.named, snapshot.vocabulary.code_sets, strict=True)
             rows = [[one.name, f"{len(codes.conditions):,}", f"{own.cases:,}"] for one, own, codes in named]
             blocks.append(Grid(("named outcome", "conditions in it", "patients who had it"), rows))
-    return blocks + [f"Approximation: {sentence}" for sentence in diagnostics.approximations]
+    blocks += [f"Approximation: {sentence}" for sentence in diagnostics.approximations]
+    return blocks + _sampler_tables(diagnostics) if verbose else blocks
+
+
+def _sampler_tables(diagnostics: Diagnostics) -> list[Block]:
+    header = ("hyperparameter", "mean", "sd", "R-hat", "bulk ESS", "tail ESS")
+    tables: list[Block] = [Grid(header, [_estimate_row(estimate) for estimate in diagnostics.estimates])]
+    if diagnostics.moves:
+        move_header = ("move, after warm-up", "acceptance", "divergences")
+        tables.append(Grid(move_header, [_move_row(move) for move in diagnostics.moves]))
+    return tables
 
 
 def _trait_row(finding: TraitFinding) -> list[str]:
@@ -73,7 +85,7 @@ def _trait_row(finding: TraitFinding) -> list[str]:
         f"{finding.spread:.2f}",
         f"{finding.spread_low:.2f} to {finding.spread_high:.2f}",
         f"{finding.conditions_moved:,}",
-        "matters" if finding.matters else "no clear effect",
+        finding.verdict,
     ]
 
 
@@ -94,7 +106,7 @@ def _move_row(move: Move) -> list[str]:
 
 
 def _check_row(check: PredictiveCheck) -> list[str]:
-    return [check.name, f"{check.observed:,.0f}", f"{check.low:,.0f} to {check.high:,.0f}"]
+    return [check.name, f"{check.observed:,.0f}", f"{check.low:,.0f} to {check.high:,.0f}", check_mark(check)]
 
 
 def results_summary(results: Results) -> list[Block]:

@@ -78,7 +78,7 @@ def test_a_chain_resumes_where_a_released_one_stopped_and_stores_its_place_alike
 
 def test_a_warm_start_from_a_released_snapshot_finds_the_posterior(tmp_path):
     flags = ["--prior", "paper", "--pairing", "co-occurring", "--warm", RELEASED]
-    printed = harm("fit", *REFERENCE_FILES, *flags, "--out", tmp_path / "warm").stdout
+    printed = harm("fit", *REFERENCE_FILES, *flags, "--verbose", "--out", tmp_path / "warm").stdout
     assert "divergences" in printed
     diagnostics = harm_stream.load_snapshot(tmp_path / "warm").diagnostics
     assert diagnostics.warmup == 15

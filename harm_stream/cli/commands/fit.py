@@ -7,6 +7,7 @@ from cyclopts.validators import Number
 from harm_stream.api.keywords import FEWEST_CHAINS, MOST_CHAINS
 from harm_stream.cli.options import MODEL, READING, Files, ModelOptions, ReadingOptions, Scheduler, or_standard_input
 from harm_stream.files import STANDARD_STREAM, show
+from harm_stream.terminal import say
 
 
 def fit(
@@ -17,9 +18,10 @@ def fit(
     draws: Path | None = None,
     chains: Annotated[int | None, Parameter(validator=Number(gte=FEWEST_CHAINS, lte=MOST_CHAINS))] = None,
     scheduler: Scheduler = None,
+    verbose: bool = False,
     reading: ReadingOptions = READING,
 ) -> None:
-    """Fit the model to a cohort, write a snapshot, and print diagnostics.
+    """Fit the model to a cohort, write a snapshot, and say how far to trust it.
 
     Example: `harm-stream fit trial.jsonl --out trial.harm`
 
@@ -33,10 +35,12 @@ def fit(
         Also write each hyperparameter's draws, shaped (chain, draw), to this .npz file.
     chains
         The default is one for each core, from 2 to 8.
+    verbose
+        Also print the tables of hyperparameters and of the sampler's moves.
     """
     from harm_stream.api import fitting
     from harm_stream.api.display import as_text
-    from harm_stream.api.summaries import snapshot_summary
+    from harm_stream.api.summaries import snapshot_summary, verdict_block
 
     inputs = reading.input_files(or_standard_input(files))
     inputs.check_output(out, model.outcomes)  # it may be `warm`, which the fit brings up to date
@@ -53,5 +57,7 @@ def fit(
     fitted.save(out)
     if draws:
         fitted.save_draws(draws)
-    if STANDARD_STREAM not in (out, draws):
-        show(as_text(snapshot_summary(fitted.snapshot)))
+    if STANDARD_STREAM in (out, draws):
+        say(as_text(snapshot_summary(fitted.snapshot, verbose=True)) if verbose else verdict_block(fitted.snapshot))
+    else:
+        show(as_text(snapshot_summary(fitted.snapshot, verbose=verbose)))

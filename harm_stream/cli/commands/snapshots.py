@@ -18,6 +18,7 @@ def snapshots(
     /,
     *,
     out: Out = None,
+    verbose: bool = False,
     kafka: KafkaOptions = KAFKA,
 ) -> None:
     """List the published snapshots, show one, or serve an earlier one again.
@@ -33,6 +34,8 @@ def snapshots(
         before, passing over any that were rolled back.
     out
         With `show`, also save the snapshot to this file.
+    verbose
+        With `show`, also print the tables of hyperparameters and of the sampler's moves.
     """
     import asyncio
 
@@ -58,7 +61,7 @@ def snapshots(
                 show(entry.id)
                 return
             if out != STANDARD_STREAM:
-                show(_description(snapshot))
+                show(_description(snapshot, verbose=verbose))
             if out:
                 with output(out) as stream:
                     stream.write(data)
@@ -66,11 +69,11 @@ def snapshots(
     asyncio.run(run())
 
 
-def _description(snapshot: "Snapshot") -> str:
+def _description(snapshot: "Snapshot", *, verbose: bool) -> str:
     from harm_stream.api.display import as_text
     from harm_stream.api.summaries import snapshot_summary
 
-    return as_text(snapshot_summary(snapshot))
+    return as_text(snapshot_summary(snapshot, verbose=verbose))
 
 
 def _listing(entries: "list[CatalogueEntry]") -> str:

@@ -23,6 +23,7 @@ from harm_offline.evaluation.holdout import Split
 from harm_offline.pipeline import fit_records
 from harm_offline.simulate.clinic import CLINIC_OUTCOMES
 from harm_stream.api.reading import read_population
+from harm_stream.api.summaries import verdict_block
 from harm_stream.cli.demo import first_look
 from harm_stream.cli.demo.closing_worklist import ClosingWorklist, closing_worklist
 from harm_stream.cli.demo.showcase import RISK_DAYS, most_to_show, show_hit_rates, show_patient, streamed_events
@@ -74,6 +75,7 @@ def run_demo(feed: Feed | None, settings: Settings, *, serve: bool) -> None:
         splits = _set_aside(records, settings.seed)
         say("Each patient's later encounters are set aside.")
         snapshot = fit_records([split.past for split in splits], settings, ["demo"], reporter).snapshot
+        say(verdict_block(snapshot))
         asyncio.run(publish_snapshot(cluster, encode_snapshot(snapshot), keep=1))
 
         events = [event for split in splits for event in streamed_events(split)]

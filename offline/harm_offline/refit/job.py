@@ -16,8 +16,8 @@ from harm_offline.refit import risk_gate
 from harm_offline.refit.feed_gate import FeedCounts, check_feed, count_feed
 from harm_offline.refit.gate import FEWEST_PATIENTS, Seen, judge, set_aside
 from harm_offline.refit.naming import displays_of
-from harm_offline.rules.convergence import divergence_complaint
 from harm_offline.rules.fit import cores
+from harm_offline.rules.verdict import fit_verdict
 from harm_offline.tasks import threads, total
 from harm_stream.errors import RefusedError
 from harm_stream.feeds.context import Choices
@@ -88,8 +88,8 @@ def refit(cluster: Cluster, options: RefitOptions, say: Say) -> Snapshot:
         # What was held out counts as seen, so the next refit learns from it and does not hold it out again.
         reach=Watermark(cohort.outline.end.day, cluster.changelog, dict(enumerate(ends))),
     )
-    if problem := divergence_complaint(candidate.diagnostics.moves):
-        say(f"{problem}.")
+    for line in fit_verdict(candidate).lines():
+        say(line)
     say(judge(candidate, served, held_out))
     if verdict := risk_gate.judge_risks(candidate, served, tally.followed):
         say(verdict)
