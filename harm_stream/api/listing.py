@@ -7,11 +7,13 @@ import msgspec
 
 from harm_offline.report.mining import MinedRule, mine, rule_name
 from harm_offline.report.posteriors import Posteriors
+from harm_offline.report.rule_text import asks_for_any_encounter, matches_search
 from harm_stream.api import keywords
 from harm_stream.api.display import Block, Grid, as_html, as_text
 from harm_stream.api.keywords import MIN_PATIENTS
 from harm_stream.api.reading import Source, matched_records, open_feed, read_population, reading_choices
 from harm_stream.api.shared_keywords import PathLike, ReadingKeywords, spelled_out
+from harm_stream.api.summaries import verdict_block
 from harm_stream.feeds.feed import Feed
 from harm_stream.feeds.naming.adapting import adapted
 from harm_stream.model.matching.unmatched import Unmatched
@@ -26,6 +28,8 @@ TABLE_ROWS = 25
 class RuleList(list[RuleRecord]):
     """One record for each rule, surest first, which a data frame takes as they are."""
 
+    _verdict: Sequence[str] = ()  # on the fit that they rest on
+
     def __repr__(self) -> str:
         return as_text(self._summary())
 
@@ -34,7 +38,8 @@ class RuleList(list[RuleRecord]):
 
     def _summary(self) -> list[Block]:
         shown = self[:TABLE_ROWS]
-        return [rule_grid(shown), f"Showing {len(shown):,} of {len(self):,} rules. Rules are not causes."]
+        footer = f"Showing {len(shown):,} of {len(self):,} rules. Rules are not causes."
+        return [*self._verdict, rule_grid(shown), footer]
 
 
 @spelled_out
@@ -42,6 +47,7 @@ def rules(
     *sources: Source,
     snapshot: Snapshot | PathLike,
     only_nuggets: bool = False,
+    any_encounter: bool = False,
     search: str = "",
     count: int | None = None,
     min_patients: int = MIN_PATIENTS,
@@ -57,8 +63,10 @@ def rules(
         The fitted model, or the path of its file.
     only_nuggets
         List only the rare but strong rules.
+    any_encounter
+        Also list the rules "any encounter → rhs", whose `lhs` is empty.
     search
-        List only those with this text in a name or code.
+        List only those with these words in their names or codes. "a -> b", "-> b" and "a ->" say on which side.
     count
         Stop after this many. The default is all.
     min_patients
@@ -69,6 +77,7 @@ def rules(
         As in `read`.
     """
     only_nuggets = keywords.true_or_false("only_nuggets", only_nuggets)
+    any_encounter = keywords.true_or_false("any_encounter", any_encounter)
     search = keywords.text("search", search)
     count = keywords.optional_count("count", count)
     min_patients = keywords.whole_number("min_patients", min_patients, 1)
@@ -77,9 +86,12 @@ def rules(
     fitted = adapted(keywords.snapshot("snapshot", snapshot), choices)
     feed = open_feed(sources, choices)
 
-    found = find_rules(feed, fitted, reporter, only_nuggets=only_nuggets, search=search, min_patients=min_patients)
+    matching = find_rules(feed, fitted, reporter, only_nuggets=only_nuggets, search=search, min_patients=min_patients)
+    found = to_list(matching, search, any_encounter=any_encounter)
     Unmatched(fitted, feed.codes).tell(reporter)
-    return RuleList(found[:count])
+    listed = RuleList(found[:count])
+    listed._verdict = [verdict_block(fitted)]
+    return listed
 
 
 def find_rules(
@@ -87,7 +99,7 @@ def find_rules(
 ) -> list[RuleRecord]:
     records = matched_records(snapshot, read_population(feed, reporter).records())
     mined = _mine_records(snapshot, records, min_patients, reporter)
-    found = [rule for rule in mined if rule.lhs and _mentions(rule, search)]
+    found = [rule for rule in mined if matches_search(rule, search)]
     if only_nuggets:
         found = [rule for rule in found if rule.nugget]
     return list(msgspec.to_builtins(found))
@@ -99,15 +111,18 @@ def _mine_records(snapshot: Snapshot, records: list[Record], min_patients: int, 
         return []
     with reporter.progress("Finding rules") as progress:
         posteriors = Posteriors(snapshot, with_encounters)
-        return list(mine(snapshot, posteriors, min_patients, len(records), progress).values())
+        return list(mine(snapshot, posteriors, min_patients, len(with_encounters), progress).values())
 
 
-def _mentions(rule: MinedRule, search: str) -> bool:
-    return any(search.lower() in f"{condition.name} {condition.code}".lower() for condition in (*rule.lhs, rule.rhs))
+def to_list(found: list[RuleRecord], search: str, *, any_encounter: bool) -> list[RuleRecord]:
+    """Rules with an empty lhs are listed only on request, by the flag or in the search."""
+    if any_encounter or asks_for_any_encounter(search):
+        return found
+    return [rule for rule in found if rule["lhs"]]
 
 
 def rule_grid(records: Sequence[RuleRecord]) -> Grid:
-    header = ("rule", "risk", "90% interval", "lift", "held / encounters", "held / patients", "")
+    header = ("rule", "chance", "90% interval", "lift", "held / encounters", "held / patients", "")
     return Grid(header, [_rule_row(msgspec.convert(record, MinedRule)) for record in records])
 
 

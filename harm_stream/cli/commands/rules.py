@@ -1,4 +1,6 @@
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
+
+from cyclopts import Parameter
 
 from harm_stream.api.keywords import MIN_PATIENTS
 from harm_stream.cli.options import (
@@ -26,7 +28,8 @@ def rules(
     snapshot: SnapshotFile,
     format: Literal["table", "csv", "json"] = "table",
     only_nuggets: bool = False,
-    search: str = "",
+    any_encounter: bool = False,
+    search: Annotated[str, Parameter(allow_leading_hyphen=True)] = "",
     count: Count | None = None,
     min_patients: MinPatients = MIN_PATIENTS,
     out: Out = None,
@@ -42,8 +45,10 @@ def rules(
         How to write them.
     only_nuggets
         List only the rare but strong ones.
+    any_encounter
+        Also list the rules "any encounter → rhs", which have no condition on the left.
     search
-        List only those with this text in a name or code.
+        List only those with these words in their names or codes. `'a -> b'`, `'-> b'` and `'a ->'` say on which side.
     count
         Stop after this many. The default is 25 for a table, and otherwise all.
     """
@@ -51,6 +56,7 @@ def rules(
 
     from harm_stream.api import listing
     from harm_stream.api.display import as_text
+    from harm_stream.api.summaries import verdict_block
     from harm_stream.feeds.naming.adapting import adapted
     from harm_stream.model.matching.unmatched import Unmatched
 
@@ -58,9 +64,11 @@ def rules(
     feed.files.check_output(out, snapshot)
     fitted = adapted(load_snapshot(snapshot), feed.choices)
     reporter = TerminalReporter()
-    found = listing.find_rules(
+    matching = listing.find_rules(
         feed, fitted, reporter, only_nuggets=only_nuggets, search=search, min_patients=min_patients
     )
+    found = listing.to_list(matching, search, any_encounter=any_encounter)
+    say(verdict_block(fitted))  # on standard error, since programs read the listing
     if format == "table":
         listed = found[: count or listing.TABLE_ROWS]
         data = as_text([listing.rule_grid(listed)]).encode() + b"\n"
@@ -73,6 +81,8 @@ def rules(
     with output(out) as stream:
         stream.write(data)
     say(f"Listed {len(listed):,} of {len(found):,} rules that held for {min_patients} or more. Rules are not causes.")
+    if unlisted := len(matching) - len(found):
+        say(f'--any-encounter adds {unlisted:,} more, of the form "any encounter → rhs".')
     Unmatched(fitted, feed.codes).tell(reporter)
 
 
