@@ -1,5 +1,7 @@
 """What a person is shown of a fit and of an evaluation."""
 
+from harm_offline.evaluation.baselines import CONFIDENCES
+from harm_offline.evaluation.best_baseline import evaluation_verdict
 from harm_offline.evaluation.named_outcomes.verdict import verdict
 from harm_offline.evaluation.results import (
     TOP_PERCENTS,
@@ -29,6 +31,7 @@ _ABOUT_TRAITS = (
     "These verdicts are about which conditions patients report, and not about how often they report any.\n"
     "To judge a treatment, use `harm-stream compare`, which counts everyone and their time at risk."
 )
+_ABOUT_CONFIDENCE = "Only the variant of confidence that did best overall is shown. The saved results have them all."
 _GROUP_FIGURES = ("top 3", "top 10", "MRR", "log loss", "calibration error")
 _BASELINE_WIDTH = 36  # padding, so that these cells line up on the left in a column that is set to the right
 
@@ -110,11 +113,14 @@ def _check_row(check: PredictiveCheck) -> list[str]:
 
 
 def results_summary(results: Results) -> list[Block]:
+    """The verdict on the ranking, any named outcomes, and then the tables."""
+    lines = evaluation_verdict(results)
+    opening = ["\n  ".join(lines)] if lines else []
     if isinstance(results, PaperResults):
-        return [*_paper_summary(results), _CAUTION]
+        return [*opening, *_paper_summary(results), _CAUTION]
     risks = _risk_summary(results.risks) if results.risks else []
     outcomes = _outcomes_summary(results.risks) if results.risks and results.risks.outcomes else []
-    return [*outcomes, *_cohort_summary(results), _CAUTION, *risks]
+    return [*opening, *outcomes, *_cohort_summary(results), _CAUTION, *risks]
 
 
 def _outcomes_summary(results: RiskResults) -> list[Block]:
@@ -184,16 +190,25 @@ def _cohort_summary(results: CohortResults) -> list[Block]:
         return ["Every later condition was a standing one, so there was nothing to predict."]
     everyone = results.groups[0]
     heading = f"{everyone.conditions:,} conditions of {everyone.patients:,} patients: {results.split}."
+    names = _methods_to_show({scores.method: scores.hit_rate[3] for scores in everyone.methods})
+    shown = [scores for scores in everyone.methods if scores.method in names]
     by_method = Grid(
         ("method", "top 1", *_GROUP_FIGURES),
-        [(scores.method, _figure(scores.hit_rate[1]), *_group_figures(scores)) for scores in everyone.methods],
+        [(scores.method, _figure(scores.hit_rate[1]), *_group_figures(scores)) for scores in shown],
     )
     first_method = everyone.methods[0].method
     by_group = Grid(
         (f"{first_method}, by group", "patients", *_GROUP_FIGURES, "best baseline's top 3".ljust(_BASELINE_WIDTH)),
         [_group_row(group) for group in results.groups],
     )
-    return [heading, by_method, by_group]
+    return [heading, by_method, _ABOUT_CONFIDENCE, by_group]
+
+
+def _methods_to_show(hit_rates: dict[str, Figure]) -> list[str]:
+    """All but the lesser variants of confidence."""
+    variants = [method for method in hit_rates if method in CONFIDENCES]
+    best = max(variants, key=lambda method: hit_rates[method].value)
+    return [method for method in hit_rates if method == best or method not in variants]
 
 
 def _group_row(group: Group) -> list[str]:
@@ -210,16 +225,17 @@ def _group_figures(scores: Scores) -> list[str]:
 
 def _paper_summary(results: PaperResults) -> list[Block]:
     """A row for each method, and two columns for each group."""
-    methods = [comparison.method for comparison in results.groups[0].methods]
+    methods = _methods_to_show({comparison.method: comparison.hit_rate for comparison in results.groups[0].methods})
     header = ["method"]
     rows = [[method] for method in methods]
     for group in results.groups:
         header += [group.name, "p"]
-        for row, comparison in zip(rows, group.methods, strict=True):
+        shown = [comparison for comparison in group.methods if comparison.method in methods]
+        for row, comparison in zip(rows, shown, strict=True):
             p_value = "" if comparison.p_value is None else f"{comparison.p_value:.1e}"
             row += [_figure(comparison.hit_rate), p_value]
     heading = f"Top-3 hit rate over {results.runs} runs. p is from a paired t-test against {methods[0]}."
-    return [heading, Grid(header, rows)]
+    return [heading, Grid(header, rows), _ABOUT_CONFIDENCE]
 
 
 def _figure(figure: Figure | None) -> str:

@@ -1,5 +1,6 @@
 import json
 import math
+import re
 from collections import defaultdict
 from statistics import fmean
 
@@ -67,7 +68,9 @@ def test_the_hit_rate_is_that_of_predicts_own_lines(trial, tmp_path):
 
 def test_the_papers_protocol_reports_each_run_and_paired_tests(tmp_path):
     flags = ("--protocol", "paper", "--prior", "paper", "--runs", 3, "--out", tmp_path / "results")
-    assert "confidence, support 3" in harm("evaluate", *REFERENCE_FILES, *flags).stdout
+    printed = harm("evaluate", *REFERENCE_FILES, *flags).stdout
+    assert "best baseline" in printed.splitlines()[0]
+    assert len(re.findall(r"^(adjusted )?confidence", printed, re.MULTILINE)) == 1
     results = json.loads((tmp_path / "results").read_text())
     assert [group["name"] for group in results["groups"]] == ["all", "partly seen patients", "new patients"]
     methods = methods_of(results, "all")
@@ -75,6 +78,9 @@ def test_the_papers_protocol_reports_each_run_and_paired_tests(tmp_path):
     baseline = methods["adjusted confidence, K = 1"]
     assert baseline["p_value"] == pytest.approx(ttest_rel(ranker["runs"], baseline["runs"]).pvalue)
     assert ranker["hit_rate"]["value"] > baseline["hit_rate"]["value"]
+    gain = results["groups"][0]["gain"]
+    paired = ttest_rel(ranker["runs"], methods[gain["baseline"]]["runs"])
+    assert gain["top_3"]["interval"] == pytest.approx(list(paired.confidence_interval()))
 
 
 def test_the_confidence_baselines_on_a_worked_example():

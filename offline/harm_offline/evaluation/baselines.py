@@ -28,7 +28,7 @@ class _Confidence(NamedTuple):
     support: int = 1
 
 
-_CONFIDENCES = {
+CONFIDENCES = {
     "confidence": _Confidence(),
     "adjusted confidence, K = 0.25": _Confidence(k=0.25),
     "adjusted confidence, K = 0.5": _Confidence(k=0.5),
@@ -37,8 +37,8 @@ _CONFIDENCES = {
     "confidence, support 2": _Confidence(support=2),
     "confidence, support 3": _Confidence(support=3),
 }
-_K = np.array([[confidence.k] for confidence in _CONFIDENCES.values()])
-_SUPPORT = np.array([[confidence.support] for confidence in _CONFIDENCES.values()])
+_K = np.array([[confidence.k] for confidence in CONFIDENCES.values()])
+_SUPPORT = np.array([[confidence.support] for confidence in CONFIDENCES.values()])
 
 
 class Baselines:
@@ -100,13 +100,13 @@ def confidences(y: IntArray, n: IntArray) -> dict[str, FloatArray]:
     is_supported = n >= _SUPPORT
     weight = is_supported / np.maximum(n + _K, 0.1)  # the floor only avoids 0 / 0
     best = (y * weight[:, :, None]).max(axis=1)
-    return dict(zip(_CONFIDENCES, np.where(best > 0, best, NOT_OFFERED), strict=True))
+    return dict(zip(CONFIDENCES, np.where(best > 0, best, NOT_OFFERED), strict=True))
 
 
 def _confidence_answers(situation: Situation, y: IntArray, n: IntArray) -> dict[str, Answer]:
     """These list only conditions that the patient has had."""
     if situation.came == NONE or situation.times_had[situation.came] == 0:
-        return dict.fromkeys(_CONFIDENCES, Answer())
+        return dict.fromkeys(CONFIDENCES, Answer())
     offered_y = np.where(situation.is_excluded, 0, y)
     orders = confidences(offered_y, n)
     return {name: Answer(*ranks(order, situation.came, situation.times_had)) for name, order in orders.items()}

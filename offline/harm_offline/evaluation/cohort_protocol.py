@@ -6,9 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from harm_offline.evaluation import holdout
+from harm_offline.evaluation.answers import TOP
 from harm_offline.evaluation.baselines import Baselines
+from harm_offline.evaluation.best_baseline import gain_over_best
 from harm_offline.evaluation.holdout import Split
-from harm_offline.evaluation.metrics import scores
+from harm_offline.evaluation.metrics import by_patient, scores
 from harm_offline.evaluation.outcomes import Replayed, replay_all
 from harm_offline.evaluation.results import CohortResults, Group
 from harm_stream.arrays import BoolArray, IntArray
@@ -107,6 +109,7 @@ def _subsets(snapshot: Snapshot, splits: list[Split], replayed: Replayed) -> Ite
 def _score(subset: _Subset, replayed: Replayed) -> Group:
     patient = replayed.patient[subset.rows]
     methods = []
+    hit_rates = {}
     for method, all_outcomes in replayed.methods.items():
         outcomes = all_outcomes.select(subset.rows)
         if subset.first_time_list:
@@ -114,4 +117,6 @@ def _score(subset: _Subset, replayed: Replayed) -> Group:
             no_probability = np.full(len(patient), np.nan)
             outcomes = outcomes._replace(rank=outcomes.first_time_rank, probability=no_probability)
         methods.append(scores(method, patient, outcomes, calibrate=subset.calibrate))
-    return Group(subset.name, patients=len(set(patient)), conditions=len(patient), methods=methods)
+        hit_rates[method] = by_patient(patient, outcomes.rank <= TOP)
+    gain = gain_over_best(hit_rates)
+    return Group(subset.name, patients=len(set(patient)), conditions=len(patient), methods=methods, gain=gain)

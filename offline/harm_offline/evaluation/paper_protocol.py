@@ -14,6 +14,7 @@ from harm_offline.cohort.trait_coding import Say, code_traits
 from harm_offline.evaluation import holdout
 from harm_offline.evaluation.answers import TOP
 from harm_offline.evaluation.baselines import Baselines
+from harm_offline.evaluation.best_baseline import gain_over_best
 from harm_offline.evaluation.cohort_protocol import patient_groups
 from harm_offline.evaluation.holdout import Split
 from harm_offline.evaluation.metrics import by_patient, mean_figure
@@ -130,7 +131,12 @@ def _compare(by_run: list[_HitRates]) -> list[RunGroup]:
     for rates in by_run:
         for group, by_method in rates.items():
             by_group.setdefault(group, []).append(by_method)
-    return [RunGroup(group, _compare_methods(runs)) for group, runs in by_group.items()]
+    groups = []
+    for group, runs in by_group.items():
+        comparisons = _compare_methods(runs)
+        gain = gain_over_best({comparison.method: np.array(comparison.runs) for comparison in comparisons})
+        groups.append(RunGroup(group, comparisons, gain))
+    return groups
 
 
 def _compare_methods(runs: list[dict[str, float]]) -> list[Comparison]:

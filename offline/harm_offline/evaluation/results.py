@@ -39,6 +39,13 @@ class Scores(Struct, omit_defaults=True):
     calibration: list[Bin] | None = None
 
 
+class Gain(Struct):
+    """The default ranker's top-3 hit rate less that of the best baseline, paired by patient or by run."""
+
+    baseline: str
+    top_3: Figure
+
+
 class Group(Struct):
     """Every method on some of the later conditions. The default ranker comes first."""
 
@@ -46,6 +53,7 @@ class Group(Struct):
     patients: int
     conditions: int
     methods: list[Scores]
+    gain: Gain | None = None  # older results have none
 
 
 class Comparison(Struct):
@@ -62,6 +70,7 @@ class RunGroup(Struct):
 
     name: str
     methods: list[Comparison]
+    gain: Gain | None = None  # older results have none
 
 
 class RiskScores(Struct):
