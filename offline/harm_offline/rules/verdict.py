@@ -26,31 +26,22 @@ class _Meaning(NamedTuple):
     fewer: str
 
 
-_MEANINGS = dict(
-    zip(
-        NAMES,
-        (
-            _Meaning("Rules held more often than the model expects.", "Rules held less often than the model expects."),
-            _Meaning(
-                "Patients had a wider range of conditions than the model expects.",
-                "Patients had a narrower range of conditions than the model expects.",
-            ),
-            _Meaning(
-                "More rules came back in the same patient than the model expects.",
-                "Fewer rules came back in the same patient than the model expects.",
-            ),
-        ),
-        strict=True,
-    )
-)
+_TIMES_HELD, _RULES_HELD, _RULES_REPEATED = NAMES
+_MEANINGS = {
+    _TIMES_HELD: _Meaning("rules held more often", "rules held less often"),
+    _RULES_HELD: _Meaning("more different rules held for a patient", "fewer different rules held for a patient"),
+    _RULES_REPEATED: _Meaning("more rules held again for the same patient", "fewer rules held again for the same patient"),
+}
 _IF_UNCONVERGED = (
-    "Do not rely on this snapshot's estimates or intervals. The counts are still exact. Fit again with more "
-    "`--chains`, or with fewer `--traits`."
+    "Do not rely on this snapshot's estimates or intervals. Its counts are still exact. Fit again with more chains, "
+    "or with fewer traits."
 )
-_IF_DIVERGED = "Fit again with another `--seed`, and compare the estimates."
+_IF_DIVERGED = "Fit again with another seed, and compare the estimates."
 _IF_MISFIT = (
-    "So a rule's chance and its interval are approximate, and more draws will not mend that. The counts are exact. "
-    "Before you rely on predictions, run `harm-stream evaluate`, which tests them on later encounters."
+    "A check can fail by chance, since it takes a sample and a 90% range. One that fails the same way under another "
+    "seed is a misfit, which more draws will not mend.",
+    "The counts are exact, but read each rule's chance and interval as approximate. Before you rely on predictions, "
+    "test them with `harm-stream evaluate`.",
 )
 
 
@@ -68,12 +59,13 @@ def fit_verdict(snapshot: Snapshot) -> FitVerdict:
     failed = [check for check in diagnostics.checks if has_failed(check)]
     details += map(_failure, failed)
     if failed and not poor:  # chains that have not converged may be the cause
-        details.append(_IF_MISFIT)
+        details += _IF_MISFIT
     return FitVerdict(is_sound=not details, headline=_headline(diagnostics), details=details)
 
 
 def has_failed(check: PredictiveCheck) -> bool:
-    return not check.low <= check.observed <= check.high
+    """The range is rounded as it is shown, so that a reader never sees 249 fail against 203 to 249."""
+    return not round(check.low) <= check.observed <= round(check.high)
 
 
 def check_mark(check: PredictiveCheck) -> str:
@@ -102,8 +94,6 @@ def _headline(diagnostics: Diagnostics) -> str:
 
 def _failure(check: PredictiveCheck) -> str:
     meaning = _MEANINGS[check.name]
-    sentence = meaning.more if check.observed > check.high else meaning.fewer
-    return (
-        f"{sentence} In a sample, {check.name}: {check.observed:,} observed, against {check.low:,.0f} to "
-        f"{check.high:,.0f} simulated."
-    )
+    difference = meaning.more if check.observed > check.high else meaning.fewer
+    simulated = f"{check.low:,.0f} to {check.high:,.0f}"
+    return f"In the sample, {difference} than the model expects: {check.observed:,} against {simulated}."
