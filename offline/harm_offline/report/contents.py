@@ -16,7 +16,8 @@ from harm_offline.report.mining import MinedRule, RuleKey, mine
 from harm_offline.report.plots import Plot, plots
 from harm_offline.report.posteriors import Posteriors
 from harm_offline.report.risk_section import OutcomeSection, RiskSection, outcome_sections, risk_sections
-from harm_stream.errors import RefusedError, UsageError
+from harm_offline.report.rule_text import find_rule
+from harm_stream.errors import RefusedError
 from harm_stream.model.parameters import PooledRules
 from harm_stream.model.snapshot import Snapshot
 from harm_stream.records.record import Record
@@ -102,7 +103,8 @@ def contents(snapshot: Snapshot, everyone: list[Record], request: ReportOptions,
     with reporter.progress("Finding rules") as progress:
         posteriors = Posteriors(snapshot, records)
         mined = mine(snapshot, posteriors, min_patients, len(records), progress)
-    chosen = {key: mined[key] for key in _choose_rules(mined, request.rules)}
+    asked = [find_rule(snapshot, mined, text, min_patients) for text in request.rules]
+    chosen = {key: mined[key] for key in _choose_rules(mined, asked)}
     differences = Differences(snapshot, groupings)
     with reporter.progress("Comparing groups") as progress:
         figures = _plot_rules(chosen, posteriors, differences, groupings, min_patients, progress)
@@ -125,7 +127,7 @@ def contents(snapshot: Snapshot, everyone: list[Record], request: ReportOptions,
     return data
 
 
-def _choose_rules(mined: dict[RuleKey, MinedRule], asked: list[str]) -> list[RuleKey]:
+def _choose_rules(mined: dict[RuleKey, MinedRule], asked: list[RuleKey]) -> list[RuleKey]:
     """List rules in order of their claim to a place, perhaps more than once. The page opens on the first two."""
     with_lhs = [key for key in mined if mined[key].lhs]
     without_lhs = [key for key in mined if not mined[key].lhs]
@@ -133,25 +135,12 @@ def _choose_rules(mined: dict[RuleKey, MinedRule], asked: list[str]) -> list[Rul
     surest = with_lhs[:_OPENING_CANDIDATES]
     sure_and_common = sorted(surest, key=lambda key: mined[key].patients_held, reverse=True)
     return [
-        *(_find_rule(mined, text) for text in asked),
+        *asked,
         *sure_and_common[:_OPENING_RULES],
         *nuggets[:_MOST_NUGGETS],
         *without_lhs[:_MOST_RULES_WITHOUT_LHS],
         *with_lhs[:_MOST_RULES_WITH_LHS],
     ]
-
-
-def _find_rule(mined: dict[RuleKey, MinedRule], text: str) -> RuleKey:
-    """Find the rule that is written "lhs -> rhs", with each side in names or in codes."""
-    lhs, _, rhs = text.lower().replace("→", "->").rpartition("->")
-    for key, rule in mined.items():
-        lhs_names = " + ".join(condition.name for condition in rule.lhs)
-        lhs_codes = " + ".join(condition.code for condition in rule.lhs)
-        lhs_matches = lhs.strip() in (lhs_names.lower(), lhs_codes.lower())
-        rhs_matches = rhs.strip() in (rule.rhs.name.lower(), rule.rhs.code.lower())
-        if lhs_matches and rhs_matches:
-            return key
-    raise UsageError(f"no rule {text!r} held for enough patients. Write it as 'lhs -> rhs', as `rules` lists them")
 
 
 def _plot_rules(
