@@ -19,7 +19,7 @@ def gain_over_best(hit_rates: Mapping[str, FloatArray]) -> Gain:
 
 
 def evaluation_verdict(results: Results) -> list[str]:
-    """A headline and its evidence, for all the patients together. It is empty if no gain was measured."""
+    """A headline for all patients, its evidence, and any groups where the model lost. Older results give nothing."""
     if not results.groups or (gain := results.groups[0].gain) is None:
         return []
     if isinstance(results, PaperResults):
@@ -40,7 +40,18 @@ def evaluation_verdict(results: Results) -> list[str]:
         return ["There is too little to say whether the model beats the best baseline.", compared]
     low, high = gain.top_3.interval
     paired = f"The difference is {gain.top_3.value:+.3f} (95% interval {low:+.3f} to {high:+.3f}, paired over {pairs})."
-    return [_headline(low, high), compared, paired]
+    lines = [_headline(low, high), compared, paired]
+    if high >= 0 and (lost := _groups_lost(results)):
+        lines.append(f"It lost to a baseline in: {'; '.join(lost)}.")
+    return lines
+
+
+def _groups_lost(results: Results) -> list[str]:
+    if isinstance(results, PaperResults):
+        gains = {group.name: group.gain for group in results.groups}
+    else:
+        gains = {group.name: group.gain for group in results.groups if group.patients >= _FEWEST_PATIENTS}
+    return [name for name, gain in gains.items() if gain and gain.top_3.interval and gain.top_3.interval[1] < 0]
 
 
 def _headline(low: float, high: float) -> str:

@@ -30,7 +30,9 @@ _TIMES_HELD, _RULES_HELD, _RULES_REPEATED = NAMES
 _MEANINGS = {
     _TIMES_HELD: _Meaning("rules held more often", "rules held less often"),
     _RULES_HELD: _Meaning("more different rules held for a patient", "fewer different rules held for a patient"),
-    _RULES_REPEATED: _Meaning("more rules held again for the same patient", "fewer rules held again for the same patient"),
+    _RULES_REPEATED: _Meaning(
+        "more rules held again for the same patient", "fewer rules held again for the same patient"
+    ),
 }
 _IF_UNCONVERGED = (
     "Do not rely on this snapshot's estimates or intervals. Its counts are still exact. Fit again with more chains, "
