@@ -1,0 +1,152 @@
+"""Who is compared, and on which days each of them is at risk."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from difflib import get_close_matches
+from typing import NamedTuple
+
+from harm_offline.cohort.end_of_data import end_of_data
+from harm_offline.cohort.event_table import NEVER
+from harm_offline.comparison.levels import assignments, reference_first
+from harm_offline.comparison.results import left_out_in_words
+from harm_stream.errors import UsageError
+from harm_stream.model.outcomes.code_sets import CodeSet
+from harm_stream.records.events import system_and_code
+from harm_stream.records.follow_up import Period
+from harm_stream.records.record import Record
+from harm_stream.records.times import DATE_LENGTH, last_day, moment
+
+_FIRST_DAY = 1  # with no follow-up, everyone is at risk from this day until NEVER
+_BELIEVED_DAYS = 365  # a date this long after the end of the data is still taken as it is written
+
+
+class Participant(NamedTuple):
+    record: Record
+    level: str
+    entry: int  # the first day of follow-up, from which time is measured
+    periods: list[Period]  # in which they are at risk. There is at least one.
+
+    @property
+    def start(self) -> int:
+        first, _ = self.periods[0]
+        return first
+
+
+@dataclass(frozen=True)
+class Enrolment:
+    participants: list[Participant]
+    levels: list[str]  # those with a participant, and the reference first
+    has_follow_up: bool
+    given: CodeSet | None
+    left_out: dict[str, dict[str, int]]
+    warnings: list[str]
+
+
+def enrol(records: Sequence[Record], trait: str, reference: str, given: Sequence[str]) -> Enrolment:
+    """Every patient is either a participant, or is counted under the reason why not."""
+    entries = [record.follow_up.start or _FIRST_DAY for record in records]
+    assigned = assignments(records, trait, entries)
+    levels = reference_first(trait, reference, assigned)
+    given_codes = _code_set(given, records) if given else None
+    times = Counter(time for record in records for _, time in reports_of(record))
+    is_observed = any(one and record.follow_up.start for record, one in zip(records, assigned, strict=True))
+    has_follow_up = is_observed and times[None] <= times.total() / 2
+    data_end = _last_believed_day(times)
+
+    participants = []
+    left_out: defaultdict[str, Counter[str]] = defaultdict(Counter)
+    changed = 0
+    for record, entry, assignment in zip(records, entries, assigned, strict=True):
+        if assignment is None:
+            left_out[f"with no {trait}"][""] += 1
+            continue
+        observed = _observed(record, data_end) if has_follow_up else [(entry, NEVER)]
+        start = _day_after(record, given_codes, entry) if given_codes else entry
+        if not observed:
+            left_out["with no follow-up"][assignment.level] += 1
+        elif start is None:
+            left_out[f"who never had {' or '.join(given)}"][assignment.level] += 1
+        elif periods := _from_day(observed, max(start, assignment.since)):
+            participants.append(Participant(record, assignment.level, entry, periods))
+            changed += assignment.changes
+        else:
+            left_out["whose follow-up ended before their time at risk began"][assignment.level] += 1
+
+    reasons = {reason: dict(by_level.most_common()) for reason, by_level in left_out.items()}
+    warnings = []
+    if changed:
+        warnings.append(f"the {trait} of {changed:,} patients changes later. Each is compared at their first level")
+    if is_observed and not has_follow_up:
+        warnings.append("most reports have no date, so the follow-up cannot be used")
+    levels = _with_participants(levels, participants, reasons)
+    return Enrolment(participants, levels, has_follow_up, given_codes, reasons, warnings)
+
+
+def reports_of(record: Record) -> Iterator[tuple[str, str | None]]:
+    """The key and time of each report. Standing conditions are not among them."""
+    for encounter in record.timeline:
+        for report in encounter.reports:
+            yield report.key, report.time or encounter.time or None
+
+
+def possible_days(time: str | None, entry: int) -> Period:
+    """The first and last day that a report's time may mean. One with no time is put on the day of entry."""
+    if time is None:
+        return entry, entry
+    first = moment(time).day
+    return first, first if len(time) >= DATE_LENGTH else last_day(time)
+
+
+def _code_set(patterns: Sequence[str], records: Sequence[Record]) -> CodeSet:
+    keys = sorted({key for record in records for key in record.codes()})
+    codes = CodeSet(patterns, keys)
+    for pattern in codes.unmatched:
+        known = {code.casefold(): code for _, code in map(system_and_code, keys)}
+        close = [repr(known[one]) for one in get_close_matches(pattern.casefold(), known)]
+        hint = f"Did you mean {' or '.join(close)}?" if close else "End it with * to take all codes that start so"
+        raise UsageError(f"no patient has the given code {pattern!r}. {hint}")
+    return codes
+
+
+def _last_believed_day(times: Counter[str | None]) -> int:
+    """The day of the last report, unless that comes so long after the rest that its year may be mistyped."""
+    reports_by_day: Counter[int] = Counter()
+    for time, reports in times.items():
+        if time:
+            reports_by_day[moment(time).day] += reports
+    limit = (end_of_data(reports_by_day).day or 0) + _BELIEVED_DAYS
+    return max((day for day in reports_by_day if day <= limit), default=_FIRST_DAY)
+
+
+def _observed(record: Record, data_end: int) -> list[Period]:
+    """Follow-up ends at death. If it is open, or goes on long after the data, it ends with the data."""
+    periods = record.follow_up.until(NEVER)
+    if periods and periods[-1][1] > data_end + _BELIEVED_DAYS:
+        return record.follow_up.until(max(data_end, periods[0][0]))
+    return periods
+
+
+def _day_after(record: Record, codes: CodeSet, entry: int) -> int | None:
+    """The first day on which the patient is known to have had one of the codes before, if they ever had."""
+    days = [possible_days(time, entry - 1)[1] + 1 for key, time in reports_of(record) if key in codes]
+    for key, standing in record.standing.items():
+        if key in codes:
+            known_from, _ = possible_days(standing.report.time or None, entry)
+            days.append(entry if known_from <= entry else known_from + 1)
+    return min(days, default=None)
+
+
+def _from_day(periods: list[Period], day: int) -> list[Period]:
+    return [(max(first, day), last) for first, last in periods if last >= day]
+
+
+def _with_participants(
+    levels: list[str], participants: list[Participant], left_out: dict[str, dict[str, int]]
+) -> list[str]:
+    present = {participant.level for participant in participants}
+    reference = levels[0]
+    if reference not in present or len(present) == 1:
+        where = "any level but" if reference in present else "the reference level"
+        raise UsageError(f"nobody at {where} {reference!r} can be compared. Left out: {left_out_in_words(left_out)}")
+    return [level for level in levels if level in present]
