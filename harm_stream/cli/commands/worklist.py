@@ -1,13 +1,11 @@
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from harm_stream.cli.options import READING, Count, Files, ReadingOptions, SnapshotFile, or_standard_input
-from harm_stream.errors import MissingExtraError
-from harm_stream.files import as_csv, not_a_formula, output, show
+from harm_stream.cli.tables import write_table
+from harm_stream.files import show
 from harm_stream.terminal import say
 
-if TYPE_CHECKING:
-    from harm_stream.api.worklists import Worklist
+_NUMBERS: dict[str, type] = {"risk": float, "low": float, "high": float, "typical": float, "days": int}
 
 
 def worklist(
@@ -42,11 +40,11 @@ def worklist(
     """
     from harm_stream.api import keywords, worklists
     from harm_stream.api.display import as_text
+    from harm_stream.model.outcomes.worklist import COLUMNS
     from harm_stream.model.reasons import RISK_CAUTION
 
     keywords.day("--at", at)
     reading.input_files(or_standard_input(files)).check_output(out, snapshot)
-    write = _write_parquet if out and out.suffix.lower() in (".parquet", ".pq") else _write_csv
     listed = worklists.worklist(
         *or_standard_input(files),
         snapshot=snapshot,
@@ -61,27 +59,5 @@ def worklist(
     if out is None:
         show(as_text(listed._summary(len(listed))))
         return
-    write(listed, out)
+    write_table(listed, dict.fromkeys(COLUMNS, str) | _NUMBERS, out)
     say(f"{RISK_CAUTION}\n{listed._expectation}")
-
-
-def _write_csv(listed: "Worklist", path: Path) -> None:
-    from harm_stream.model.outcomes.worklist import COLUMNS
-
-    rows = ([not_a_formula(cell) if isinstance(cell, str) else cell for cell in record.values()] for record in listed)
-    with output(path) as stream:
-        stream.write(as_csv([COLUMNS, *rows]))
-
-
-def _write_parquet(listed: "Worklist", path: Path) -> None:
-    from harm_stream.model.outcomes.worklist import COLUMNS
-
-    try:
-        import pyarrow as pa
-        import pyarrow.parquet as pq
-    except ImportError:
-        raise MissingExtraError("Parquet", "tables") from None
-    types = dict.fromkeys(("risk", "low", "high", "typical"), pa.float64()) | {"days": pa.int64()}
-    schema = pa.schema([(name, types.get(name, pa.string())) for name in COLUMNS])
-    with output(path) as stream:
-        pq.write_table(pa.Table.from_pylist(listed, schema), stream)
