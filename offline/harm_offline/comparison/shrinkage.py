@@ -17,7 +17,7 @@ from scipy.special import logsumexp
 from harm_offline.comparison.partial_likelihood import LOG_RATIOS, NO_EFFECT, TAIL, crossing
 from harm_stream.arrays import FloatArray
 
-_SHARES = np.geomspace(0.001, 0.9, 20)  # of the conditions, that have an effect
+_SHARES = np.geomspace(0.002, 0.9, 20)  # of the conditions, that have an effect
 _RAISED_SHARES = np.array([0.03, 0.25, 0.5, 0.75, 0.97])  # of those
 _SCALES = np.geomspace(0.6, 2.4, 7)  # of the normal. Smaller effects could not be told from none.
 _USUAL_SCALE = 1.0
@@ -37,7 +37,7 @@ class ShrunkRatios(NamedTuple):
 
 
 def shrink(log_likelihood: FloatArray, levels: int) -> ShrunkRatios:
-    """`levels` is how many are compared with the reference. The odds are even that none has any effect at all."""
+    """`levels` is how many are compared with the reference. Beforehand, one of them is expected to have effects."""
     likelihood = np.exp(log_likelihood)
     normals = np.exp(-0.5 * (LOG_RATIOS / _SCALES[:, None]) ** 2) * _WIDTHS
     normals /= normals.sum(axis=1, keepdims=True)
@@ -53,10 +53,9 @@ def shrink(log_likelihood: FloatArray, levels: int) -> ShrunkRatios:
 
     evidence = np.log(marginal).sum(axis=0) + _log_hyperprior()
     belief = np.exp(evidence - logsumexp(evidence))
-    prior_of_none = 0.5 ** (1 / levels)
-    if_any = np.log1p(-prior_of_none) + logsumexp(evidence)
-    if_none = np.log(prior_of_none) + log_likelihood[:, NO_EFFECT].sum()
-    chance_of_any = np.exp(if_any - np.logaddexp(if_any, if_none))
+    if_any = logsumexp(evidence)
+    if_none = log_likelihood[:, NO_EFFECT].sum()
+    chance_of_any = np.exp(if_any - logsumexp([if_any, if_none], b=[1, levels - 1]))
 
     # Dividing by a condition's marginal leaves what the others say, so its own cases count once.
     weight = belief / marginal
@@ -68,8 +67,8 @@ def shrink(log_likelihood: FloatArray, levels: int) -> ShrunkRatios:
 
 
 def _log_hyperprior() -> FloatArray:
-    """The share is Beta(1/2, 3), the raised share is even over its grid, and the scale is log-normal."""
-    of_share = np.sqrt(_SHARES) * (1 - _SHARES) ** 2  # the density, times the width of a geometric step
+    """The share is Beta(1, 4), the raised share is even over its grid, and the scale is log-normal."""
+    of_share = (1 - _SHARES) ** 3 * _SHARES  # the density, times the width of a geometric step
     of_scale = np.exp(-0.5 * (np.log(_SCALES / _USUAL_SCALE) / _SCALE_SPREAD) ** 2)
     prior = of_share[:, None, None] * np.ones((len(_RAISED_SHARES), 1)) * of_scale
     log: FloatArray = np.log(prior / prior.sum())

@@ -13,12 +13,18 @@ from harm_offline.comparison.results import left_out_in_words
 from harm_stream.errors import UsageError
 from harm_stream.model.outcomes.code_sets import CodeSet
 from harm_stream.records.events import system_and_code
-from harm_stream.records.follow_up import Period
+from harm_stream.records.follow_up import FollowUp, Period
 from harm_stream.records.record import Record
 from harm_stream.records.times import DATE_LENGTH, last_day, moment
 
 _FIRST_DAY = 1  # with no follow-up, everyone is at risk from this day until NEVER
 _BELIEVED_DAYS = 365  # a date this long after the end of the data is still taken as it is written
+_PLACEHOLDER_DAYS = 3650  # a period that ends this long after the last report has no real end
+
+
+class _LastReports(NamedTuple):
+    of_all: int
+    believed: int  # leaving out those so long after the rest that their years may be mistyped
 
 
 class Participant(NamedTuple):
@@ -52,7 +58,7 @@ def enrol(records: Sequence[Record], trait: str, reference: str, given: Sequence
     times = Counter(time for record in records for _, time in reports_of(record))
     is_observed = any(one and record.follow_up.start for record, one in zip(records, assigned, strict=True))
     has_follow_up = is_observed and times[None] <= times.total() / 2
-    data_end = _last_believed_day(times)
+    last_reports = _last_reports(times)
 
     participants = []
     left_out: defaultdict[str, Counter[str]] = defaultdict(Counter)
@@ -61,7 +67,7 @@ def enrol(records: Sequence[Record], trait: str, reference: str, given: Sequence
         if assignment is None:
             left_out[f"with no {trait}"][""] += 1
             continue
-        observed = _observed(record, data_end) if has_follow_up else [(entry, NEVER)]
+        observed = _observed(record.follow_up, last_reports) if has_follow_up else [(entry, NEVER)]
         start = _day_after(record, given_codes, entry) if given_codes else entry
         if not observed:
             left_out["with no follow-up"][assignment.level] += 1
@@ -77,8 +83,11 @@ def enrol(records: Sequence[Record], trait: str, reference: str, given: Sequence
     warnings = []
     if changed:
         warnings.append(f"the {trait} of {changed:,} patients changes later. Each is compared at their first level")
-    if is_observed and not has_follow_up:
-        warnings.append("most reports have no date, so the follow-up cannot be used")
+    if not has_follow_up:
+        cause = "most reports have no date" if is_observed else "no patient has an observed period of follow-up"
+        warnings.append(f"{cause}, so shares of patients are compared, and not rates over time at risk")
+    if given and times[None]:
+        warnings.append(f"{times[None]:,} reports have no date, so they may have come before or after the given code")
     levels = _with_participants(levels, participants, reasons)
     return Enrolment(participants, levels, has_follow_up, given_codes, reasons, warnings)
 
@@ -109,22 +118,25 @@ def _code_set(patterns: Sequence[str], records: Sequence[Record]) -> CodeSet:
     return codes
 
 
-def _last_believed_day(times: Counter[str | None]) -> int:
-    """The day of the last report, unless that comes so long after the rest that its year may be mistyped."""
+def _last_reports(times: Counter[str | None]) -> _LastReports:
     reports_by_day: Counter[int] = Counter()
     for time, reports in times.items():
         if time:
             reports_by_day[moment(time).day] += reports
     limit = (end_of_data(reports_by_day).day or 0) + _BELIEVED_DAYS
-    return max((day for day in reports_by_day if day <= limit), default=_FIRST_DAY)
+    believed = max((day for day in reports_by_day if day <= limit), default=NEVER)
+    return _LastReports(max(reports_by_day, default=NEVER), believed)
 
 
-def _observed(record: Record, data_end: int) -> list[Period]:
-    """Follow-up ends at death. If it is open, or goes on long after the data, it ends with the data."""
-    periods = record.follow_up.until(NEVER)
-    if periods and periods[-1][1] > data_end + _BELIEVED_DAYS:
-        return record.follow_up.until(max(data_end, periods[0][0]))
-    return periods
+def _observed(follow_up: FollowUp, last_reports: _LastReports) -> list[Period]:
+    """Follow-up ends at death. If it is open, or its end is a placeholder such as 9999, it ends with the data."""
+    if follow_up.start is None:
+        return []
+    if follow_up.end is None:
+        return follow_up.until(max(last_reports.believed, follow_up.start))
+    if follow_up.end > last_reports.of_all + _PLACEHOLDER_DAYS:
+        return follow_up.until(max(last_reports.of_all, follow_up.start))
+    return follow_up.until(NEVER)
 
 
 def _day_after(record: Record, codes: CodeSet, entry: int) -> int | None:
