@@ -4,6 +4,7 @@ from cyclopts import Parameter
 from cyclopts.validators import Number
 
 from harm_stream.cli.options import Count, Out, Seed
+from harm_stream.errors import UsageError
 from harm_stream.files import output
 from harm_stream.terminal import say
 
@@ -15,6 +16,7 @@ def simulate(
     encounters: Count | None = None,
     conditions: Count = 150,
     nuggets: Annotated[int | None, Parameter(validator=Number(gte=0))] = None,
+    follow_up: bool = False,
     seed: Seed = 0,
     out: Out = None,
 ) -> None:
@@ -37,6 +39,8 @@ def simulate(
     nuggets
         How many rare rules to plant, each always followed. A trial has one for every 50 conditions, up to 10, and a
         health system one for every 5, up to 20.
+    follow_up
+        Also say when each patient of a trial was observed. A clinic always does.
     """
     from harm_offline.simulate import Clinic, HealthSystem, Trial
     from harm_stream.records.events import encode_event
@@ -46,7 +50,9 @@ def simulate(
         cohort = Clinic(patients, seed)
     elif kind == "trial":
         nuggets = min(10, conditions // 50) if nuggets is None else nuggets
-        cohort = Trial(patients, encounters or 10 * patients, conditions, nuggets, seed)
+        cohort = Trial(patients, encounters or 10 * patients, conditions, nuggets, seed, follow_up)
+    elif follow_up:
+        raise UsageError("a health system has no follow-up. Leave out --follow-up, or choose another --kind")
     else:
         nuggets = min(20, conditions // 5) if nuggets is None else nuggets
         cohort = HealthSystem(patients, encounters or 9 * patients, conditions, nuggets, seed)

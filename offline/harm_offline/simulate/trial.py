@@ -11,7 +11,7 @@ import numpy as np
 from harm_offline.simulate.vocabulary import NUGGET_PATIENTS, nugget_names, ordinary_names
 from harm_stream.arrays import FloatArray, IntArray
 from harm_stream.errors import UsageError
-from harm_stream.records.events import Condition, Event, Patient
+from harm_stream.records.events import Condition, Event, Observed, Patient
 
 # Rates relative to other patients'. `site` is a trait with no effect at all.
 TREATMENT_EFFECTS = {"myocardial infarction": 0.35, "nausea": 2.5}
@@ -67,6 +67,7 @@ class Trial:
     conditions: int = 150
     nuggets: int = 3
     seed: int = 0
+    follow_up: bool = False  # whether to say that each patient was observed from enrolment to their last encounter
 
     def __post_init__(self) -> None:
         if not 1 <= self.patients <= self.encounters:
@@ -94,7 +95,8 @@ class Trial:
             relative_risk = _relative_risk(conditions, person)
             cumulative_rates = _draw_own_rates(rng, conditions, relative_risk).cumsum()
             follow_chance = conditions.strength * relative_risk[conditions.partner]
-            day = _FIRST_DAY + timedelta(days=int(rng.integers(365)))
+            enrolled = _FIRST_DAY + timedelta(days=int(rng.integers(365)))
+            day = enrolled
             for encounter in range(encounter_count):
                 encounter_id = f"{patient_id}-{encounter + 1}"
                 day += timedelta(days=int(rng.integers(7, 60)))
@@ -102,6 +104,8 @@ class Trial:
                 codes += planted_reports.get(_Visit(patient, encounter), [])
                 for code in dict.fromkeys(codes):
                     yield Condition(patient_id=patient_id, encounter_id=encounter_id, code=code, time=str(day))
+            if self.follow_up:
+                yield Observed(patient_id=patient_id, start=str(enrolled), end=str(day))
 
     def _plant_reports(
         self, rng: np.random.Generator, names: list[str], encounter_counts: list[int]
