@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 from harm_stream.errors import HarmError, HarmWarning, InputError, SnapshotError
 
 if TYPE_CHECKING:
+    from harm_stream.api.comparing import compare
     from harm_stream.api.evaluating import evaluate
     from harm_stream.api.fitting import fit
     from harm_stream.api.listing import rules
@@ -23,6 +24,7 @@ __all__ = [
     "Prediction",
     "Predictor",
     "SnapshotError",
+    "compare",
     "evaluate",
     "fit",
     "load_snapshot",
@@ -37,6 +39,7 @@ __all__ = [
 _HOMES = {
     "Prediction": "model.prediction",
     "Predictor": "model.predictor",
+    "compare": "api.comparing",
     "evaluate": "api.evaluating",
     "fit": "api.fitting",
     "load_snapshot": "files",

@@ -75,6 +75,13 @@ def text(keyword: str, value: object) -> str:
     return value
 
 
+def level(keyword: str, value: object) -> str:
+    """A trait's level may be a number, or True or False, as it is in a data frame."""
+    if not isinstance(value, str | float | Integral):
+        raise _refusal(keyword, "a level of the trait, such as 'placebo'", value)
+    return str(value)
+
+
 def names(keyword: str, value: object) -> tuple[str, ...]:
     """A single string is one name."""
     if isinstance(value, str):

@@ -11,6 +11,7 @@ from cyclopts import App, CycloptsError, Parameter
 
 from harm_stream.cli.commands import (
     broker,
+    compare,
     convert,
     demo,
     doctor,
@@ -56,6 +57,7 @@ _COMMANDS: dict[str, tuple[Callable[..., None], ...]] = {
         predict.predict,
         risk.risk,
         worklist.worklist,
+        compare.compare,
         convert.convert,
         evaluate.evaluate,
         rules.rules,
