@@ -30,6 +30,7 @@ TIMED = (
     "risk",
     "reading",
     "worklist",
+    "compare",
 )
 UNTIMED = (
     "accuracy",
