@@ -45,6 +45,7 @@ nav:
       - worklists.md
       - live-worklist.md
       - alerts.md
+      - compare.md
       - sampler.md
       - pooled-sampler.md
       - paper-sampler.md

@@ -35,7 +35,7 @@ def as_script(page):
 @pytest.mark.parametrize(
     ("name", "expected"),
     [
-        ("statistician", ["→", "typical", "blend"]),
+        ("statistician", ["→", "typical", "blend", "2 came more often and 1 less often"]),
         ("integration", ["MSA|AA", "breathlessness", "Risk of being recorded in the 365 days after"]),
         (
             "operator",
