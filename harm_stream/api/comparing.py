@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from typing import Any, Unpack
 
 from harm_offline.comparison import compare_levels
-from harm_offline.comparison.results import CAUSE_CAUTION, Comparison, Contrast
+from harm_offline.comparison.results import CAUSE_CAUTION, LevelComparison, LevelContrast
 from harm_offline.recoding import for_first_fit
 from harm_stream.api import keywords
 from harm_stream.api.display import Block, Grid, as_html, as_text
@@ -56,7 +56,7 @@ class Compared(list[dict[str, Any]]):
         How many patients were not compared, by the reason.
     """
 
-    def __init__(self, comparison: Comparison, names: Names) -> None:
+    def __init__(self, comparison: LevelComparison, names: Names) -> None:
         super().__init__(_record(contrast, comparison, names) for contrast in comparison.contrasts)
         self.verdict = comparison.verdict()
         self.left_out = {reason: sum(by_level.values()) for reason, by_level in comparison.left_out.items()}
@@ -85,7 +85,7 @@ class Compared(list[dict[str, Any]]):
         return [self.verdict, *grids, "\n".join(filter(None, notes))]
 
 
-def _record(contrast: Contrast, comparison: Comparison, names: Names) -> dict[str, Any]:
+def _record(contrast: LevelContrast, comparison: LevelComparison, names: Names) -> dict[str, Any]:
     system, code = system_and_code(contrast.key)
     values = contrast._asdict() | {
         "code": code,

@@ -12,7 +12,7 @@ import numpy as np
 from harm_offline.comparison.levels import strata
 from harm_offline.comparison.onsets import OnsetTable, onset_table
 from harm_offline.comparison.partial_likelihood import partial_likelihood
-from harm_offline.comparison.results import Comparison, Contrast
+from harm_offline.comparison.results import LevelComparison, LevelContrast
 from harm_offline.comparison.risk_sets import case_counts, days_at_risk, risk_sets
 from harm_offline.comparison.shrinkage import shrink
 from harm_offline.comparison.time_at_risk import Enrolment, enrol
@@ -26,7 +26,7 @@ FINDING = 0.95  # the probability of an effect, from which it is a finding
 
 def compare_levels(
     records: Sequence[Record], trait: str, reference: str, *, given: Sequence[str] = (), adjust: Sequence[str] = ()
-) -> Comparison:
+) -> LevelComparison:
     """Each level against the reference. `records` must hold those with no condition too, since their time counts."""
     if any(name_in({trait: None}, other) for other in adjust):
         raise UsageError(f"the trait {trait!r} is the one that is compared, so it cannot be adjusted for")
@@ -41,7 +41,7 @@ def compare_levels(
         at_level = _contrasts(enrolment, table, stratum, level, displays)
         contrasts += sorted(at_level, key=lambda one: (-round(one.probability, 6), -one.cases, one.key))
     patients = Counter(one.level for one in participants)
-    return Comparison(
+    return LevelComparison(
         trait=trait,
         reference=enrolment.levels[0],
         given=tuple(given),
@@ -56,7 +56,7 @@ def compare_levels(
 
 def _contrasts(
     enrolment: Enrolment, table: OnsetTable, stratum: IntArray, level: str, displays: dict[str, str]
-) -> Iterator[Contrast]:
+) -> Iterator[LevelContrast]:
     """One for each condition that has a case at this level or at the reference."""
     is_compared = np.array([one.level == level for one in enrolment.participants])
     is_reference = np.array([one.level == enrolment.levels[0] for one in enrolment.participants])
@@ -73,7 +73,7 @@ def _contrasts(
     for code in np.flatnonzero(cases + reference_cases).tolist():
         is_informed = bool(likelihood.is_informed[code])
         raw_ratio, raw_low, raw_high = raw[code].tolist() if is_informed else (None, None, None)
-        yield Contrast(
+        yield LevelContrast(
             key=table.keys[code],
             display=displays.get(table.keys[code]),
             level=level,

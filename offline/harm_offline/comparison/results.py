@@ -8,7 +8,7 @@ from harm_stream.model.labels import in_brief
 CAUSE_CAUTION = "Only a trait that was assigned at random gives a cause. For any other, a finding is an association."
 
 
-class Contrast(NamedTuple):
+class LevelContrast(NamedTuple):
     """One condition at one level of the trait, against the reference level."""
 
     key: str
@@ -31,19 +31,19 @@ class Contrast(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Comparison:
+class LevelComparison:
     trait: str
     reference: str
     given: tuple[str, ...]
     adjusted_for: tuple[str, ...]
     has_follow_up: bool  # without it, the ratios are of shares of patients
     patients: dict[str, int]  # at each level, with the reference first
-    contrasts: list[Contrast]  # level by level, with the most probable effect first
+    contrasts: list[LevelContrast]  # level by level, with the most probable effect first
     left_out: dict[str, dict[str, int]]  # by the reason, and then by level. Those with no level are under "".
     warnings: list[str]
 
     @property
-    def findings(self) -> list[Contrast]:
+    def findings(self) -> list[LevelContrast]:
         return [contrast for contrast in self.contrasts if contrast.finding]
 
     def verdict(self) -> str:
