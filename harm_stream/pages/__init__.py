@@ -9,12 +9,13 @@ from typing import Literal
 PageName = Literal["live", "worklist", "report"]
 
 _FOLDER = Path(__file__).parent
-_BODIES = {"live": ("live", "chart"), "worklist": ("worklist", "chart"), "report": ("report",)}
+_BODIES = {"live": ("live", "chart"), "worklist": ("worklist", "chart"), "report": ("report/report",)}
 _CHART_SCRIPTS = ("dom", "charts", "poll", "token", "status", "patient", "changes", "viewing")
+_REPORT_SCRIPTS = ("groups", "risks", "judged", "report")
 _SCRIPTS = {
     "live": (*_CHART_SCRIPTS, "live"),
     "worklist": (*_CHART_SCRIPTS, "listing", "worklist"),
-    "report": ("dom", "charts", "compare", "risks", "judged", "report"),
+    "report": ("dom", "charts", *(f"report/{name}" for name in _REPORT_SCRIPTS)),
 }
 
 
