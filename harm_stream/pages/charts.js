@@ -57,24 +57,35 @@ function histogram({ top, counts }, high, least) {
     upward(ys.filter(Number.isInteger), y, 45, WIDTH - 15), xs.map((v) => label(x(v), 134, String(v))), bars]);
 }
 
-// Each row has a name and one or two spreads: [dot, outer low, inner low, inner high, outer high].
-function rangeChart(rows, high, caption) {
-  const [xs, bottom] = [ticks(high), 4 + 38 * rows.length];
-  const scale = linear(0, xs.at(-1), 12, WIDTH - 15);
-  const x = (value) => scale(Math.min(value, xs.at(-1) * 1.02));
+const CUT_NOTE = " An arrowhead marks a bar that runs past the axis.";
+
+// Where a bar is cut. It points right if the direction is 1, and left if it is -1.
+const arrowhead = (x, y, direction, kind) => path([[x, y - 4], [x + 7 * direction, y], [x, y + 4]], `cut ${kind}`);
+
+// Each row has a name and up to two spreads: [dot, outer low, inner low, inner high, outer high].
+function rangeChart(rows, high, caption, written = share) {
+  const xs = ticks(high);
+  const end = xs.at(-1);
+  const step = 20 + 13 * Math.max(...rows.map((row) => row.spreads.length));
+  const bottom = 4 + step * rows.length;
+  const scale = linear(0, end, 12, WIDTH - 150);
+  const x = (value) => scale(Math.min(value, end));
   const marks = rows.map(({ name, spreads }, at) => [
-    label(12, 16 + 38 * at, shortened(name, 58), "start"),
+    label(12, 16 + step * at, shortened(name, 58), "start"),
     spreads.map(([dot, lowest, low, upper, highest], raw) => {
-      const y = 25 + 38 * at + 9 * raw;
-      const words = `${raw ? "raw " : ""}${share(dot)}; ${share(low)} to ${share(upper)}; ${share(lowest)} to ${share(highest)}`;
+      const y = 26 + step * at + 13 * raw;
+      const kind = raw ? "raw" : "mark";
       return [
         line(x(lowest), y, x(highest), y, raw ? "other" : "thin"),
         line(x(low), y, x(upper), y, raw ? "other thick" : "thick"),
-        el("circle", { cx: x(dot), cy: y, r: raw ? 3 : 4, class: raw ? "raw" : "mark" }, el("title", {}, words)),
+        dot <= end && el("circle", { cx: x(dot), cy: y, r: raw ? 3 : 4, class: kind }),
+        highest > end && arrowhead(x(end), y, 1, kind),
+        label(WIDTH, y + 4, `${raw ? "raw " : ""}${written(dot)} (${written(lowest)}–${written(highest)})`, "end"),
       ];
     }),
   ]);
-  return figure(bottom + 20, caption, [across(xs, x, 4, bottom), marks]);
+  const isCut = rows.some((row) => row.spreads.some((spread) => spread[4] > end));
+  return figure(bottom + 20, caption + (isCut ? CUT_NOTE : ""), [across(xs, x, 4, bottom), marks]);
 }
 
 // A round factor of at least `reach`, and a smaller one to mark between it and 1.
@@ -83,26 +94,38 @@ function ratioTicks(reach) {
   return choices.find(([, outer]) => outer >= reach) ?? choices.at(-1);
 }
 
-// A forest plot. Each row has a name and a ratio: [estimate, low, high]. The axis is logarithmic, with 1 in the middle.
-function forestChart(rows, reach, caption) {
+// A logarithmic axis with 1 in the middle: the values to mark, where a value lies, and whether it lies on the axis at all.
+function ratioAxis(reach) {
   const [inner, outer] = ratioTicks(reach);
-  const bottom = 4 + 30 * rows.length;
   const scale = linear(-Math.log(outer), Math.log(outer), 12, WIDTH - 15);
-  const x = (value) => scale(Math.log(Math.min(Math.max(value, 1 / outer), outer)));
-  const axis = [1 / outer, 1 / inner, 1, inner, outer].map((value) => [
-    line(x(value), 4, x(value), bottom, value === 1 ? "reference" : "grid"),
-    label(x(value), bottom + 14, String(Number(ratioText(value)))),
-  ]);
-  const marks = rows.map(({ name, ratio: [estimate, low, high] }, at) => {
+  const held = (value) => Math.min(Math.max(value, 1 / outer), outer);
+  return { values: [1 / outer, 1 / inner, 1, inner, outer], x: (value) => scale(Math.log(held(value))), holds: (value) => held(value) === value };
+}
+
+const ratioGrid = ({ values, x }, top, bottom) => values.map((v) => line(x(v), top, x(v), bottom, v === 1 ? "reference" : "grid"));
+const ratioLabels = ({ values, x }, y) => values.map((v) => label(x(v), y, String(Number(ratioText(v)))));
+const intervalText = ([estimate, low, high]) => `${ratioText(estimate)} (${ratioText(low)} to ${ratioText(high)})`;
+
+function intervalBar({ x, holds }, [, low, high], y) {
+  const cutEnds = [low, high].filter((end) => !holds(end));
+  return [line(x(low), y, x(high), y, "thin"), cutEnds.map((end) => arrowhead(x(end), y, end > 1 ? 1 : -1, "mark"))];
+}
+
+// A forest plot. Each row has a name and a ratio: [estimate, low, high].
+function forestChart(rows, reach, caption) {
+  const axis = ratioAxis(reach);
+  const bottom = 4 + 30 * rows.length;
+  const marks = rows.map(({ name, ratio }, at) => {
     const top = 16 + 30 * at;
     return [
       label(12, top, shortened(name, 36), "start"),
-      label(WIDTH - 15, top, `${ratioText(estimate)} (${ratioText(low)} to ${ratioText(high)})`, "end"),
-      line(x(low), top + 9, x(high), top + 9, "thin"),
-      el("circle", { cx: x(estimate), cy: top + 9, r: 4, class: "mark" }),
+      label(WIDTH - 15, top, intervalText(ratio), "end"),
+      intervalBar(axis, ratio, top + 9),
+      axis.holds(ratio[0]) && el("circle", { cx: axis.x(ratio[0]), cy: top + 9, r: 4, class: "mark" }),
     ];
   });
-  return figure(bottom + 20, caption, [axis, marks]);
+  const isCut = !rows.every((row) => row.ratio.every(axis.holds));
+  return figure(bottom + 20, caption + (isCut ? CUT_NOTE : ""), [ratioGrid(axis, 4, bottom), ratioLabels(axis, bottom + 14), marks]);
 }
 
 function calibrationChart(bins, caption) {

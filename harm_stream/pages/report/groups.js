@@ -1,21 +1,49 @@
-const data = JSON.parse(byId("data").textContent);
-const ruleName = (rule) => `${rule.lhs.map((one) => one.name).join(" + ") || "any encounter"} → ${rule.rhs.name}`;
-const chosen = data.rules.slice(0, 2).map((_, at) => at);
+// Two rules side by side, by the groups of one trait or two.
 
 function chosenTraits() {
   const picked = ["first-trait", "second-trait"].map((id) => byId(id).value).filter(Boolean);
   return [...new Set(picked.map(Number))];
 }
 
-function groupRows(rule) {
+// The rule's groups that are large enough to show, each with its levels in the order in which the traits were chosen.
+function groupsOf(rule) {
   const traits = chosenTraits();
   const sorted = traits.toSorted((a, b) => a - b);
-  const rows = (rule.groups[sorted.join()] || []).map(({ levels, patients, model, raw }) => {
-    const own = traits.map((trait) => levels[sorted.indexOf(trait)]);
-    const names = own.map((level, at) => `${data.traits[traits[at]].name} ${data.traits[traits[at]].levels[level].name}`);
-    return { order: own[0] * 1000 + (own[1] ?? 0), name: `${names.join(", ") || "everyone"} (${whole(patients)})`, spreads: [model, raw] };
-  });
-  return rows.sort((a, b) => a.order - b.order);
+  return (rule.groups[sorted.join()] || []).map((group) =>
+    ({ ...group, levels: traits.map((trait) => group.levels[sorted.indexOf(trait)]) }));
+}
+
+function groupName(levels) {
+  const traits = chosenTraits().map((trait) => data.traits[trait]);
+  return levels.map((level, at) => `${traits[at].name} ${traits[at].levels[level].name}`).join(", ") || "everyone";
+}
+
+// The rows of each rule's chart. A group that either rule can show has a row in both, so that they line up.
+function groupRows(rules) {
+  const groups = rules.map((rule) => new Map(groupsOf(rule).map((group) => [group.levels.join(), group])));
+  const either = [...new Map(groups.flatMap((own) => [...own])).values()].map((group) => group.levels);
+  either.sort((a, b) => a[0] - b[0] || a[1] - b[1]);
+  return groups.map((own) => either.map((levels) => {
+    const group = own.get(levels.join());
+    const patients = group ? whole(group.patients) : TOO_FEW;
+    return { name: `${groupName(levels)} (${patients})`, spreads: group ? [group.model, group.raw] : [] };
+  }));
+}
+
+function groupTable(rows) {
+  const figures = ([mean, lowest, low, high, highest]) =>
+    [share(mean), `${share(low)} to ${share(high)}`, `${share(lowest)} to ${share(highest)}`];
+  const header = ["Group", "Mean", "Middle 50%", "Middle 90%", "Raw mean", "Raw, 50%", "Raw, 90%"];
+  const shown = rows.filter((row) => row.spreads.length);
+  return el("details", {}, el("summary", {}, "These figures as a table"),
+    table(header, shown.map(({ name, spreads }) => [name, ...spreads.flatMap(figures)])));
+}
+
+function groupChart(rows, high) {
+  if (!rows.some((row) => row.spreads.length)) return el("p", {}, `Every group has ${TOO_FEW} patients.`);
+  const caption = "Groups, with their patients in brackets. The figures are the mean and the middle 90%. "
+    + `Groups of ${TOO_FEW} are hidden.`;
+  return [rangeChart(rows, high, caption), groupTable(rows)];
 }
 
 const ratiosOf = (rule, trait) => (rule.ratios_at === null ? [] : data.ratios[rule.ratios_at].by_trait[trait]);
@@ -51,32 +79,18 @@ function differences(rule, reach) {
   ];
 }
 
+// A panel has five parts, each of which the style sheet puts level with that of the other panel.
 function showPanels() {
-  const rules = chosen.map((at) => data.rules[at]);
-  const rows = rules.map(groupRows);
-  const fitted = Math.max(0, ...rows.flat().flatMap((row) => [row.spreads[0][4], row.spreads[1][0]]));
-  const [high, top] = [byId("axis").value === "all" ? 1 : fitted, Math.max(...rules.map((rule) => rule.histogram.top))];
-  fill("panels", rules.map((rule, side) => el("section", {},
+  const rows = groupRows(chosen);
+  const spreads = rows.flat().map((row) => row.spreads).filter((both) => both.length);
+  const fitted = Math.max(0, ...spreads.flatMap(([model, raw]) => [model[4], raw[0]]));
+  const high = byId("axis").value === "all" ? 1 : fitted;
+  const top = Math.max(...chosen.map((rule) => rule.histogram.top));
+  fill("panels", chosen.map((rule, side) => el("section", {},
     el("h3", {}, `${"AB"[side]}: ${ruleName(rule)}`),
     el("p", { class: "soft" }, `It held in ${whole(rule.y)} of ${whole(rule.n)} encounters, and for ${whole(rule.patients_held)} of ${whole(rule.patients)} patients.`),
     histogram(rule.histogram, top, data.min_patients),
-    rows[side].length
-      ? rangeChart(rows[side], high, `Groups, with their patients in brackets. Those under ${data.min_patients} are hidden.`)
-      : el("p", {}, `Every group has under ${data.min_patients} patients.`),
-    chosenTraits().length > 0 && [el("h4", {}, `Odds ratios for ${rule.rhs.name}`), differences(rule, ratioReach(rules))])));
-  if (!rules.length) fill("panels", el("p", {}, "No rule held for enough patients to be shown."));
+    el("div", { class: "groups" }, groupChart(rows[side], high)),
+    el("div", {}, chosenTraits().length > 0 && [el("h4", {}, `Odds ratios for ${rule.rhs.name}`), differences(rule, ratioReach(chosen))]))));
+  if (!chosen.length) fill("panels", el("p", {}, "No rule held for enough patients to be shown."));
 }
-
-function choose(side, at) {
-  chosen[Math.min(side, chosen.length - 1)] = at;
-  showPanels();
-  byId("compare").scrollIntoView();
-  byId("first-trait").focus({ preventScroll: true });
-}
-
-for (const id of ["first-trait", "second-trait"]) {
-  fill(id, el("option", { value: "" }, "nothing"), data.traits.map((trait, at) => el("option", { value: at }, trait.name)));
-}
-if (data.traits.length) byId("first-trait").value = 0;
-for (const id of ["first-trait", "second-trait", "axis"]) byId(id).addEventListener("change", showPanels);
-showPanels();

@@ -1,6 +1,3 @@
-const PAGE = 15;
-let listed = PAGE;
-
 function showCohort({ patients, encounters, reports, tail, commonest }) {
   fill("privacy", `Groups and rules of under ${data.min_patients} patients are hidden.`);
   fill("totals", tiles([["Patients", patients], ["Encounters", encounters], ["Reports", reports], ["Conditions", tail.length]]
@@ -41,44 +38,16 @@ function showFit(fit) {
   fill("pairing", `A rule holds in an encounter that has its right side ${fit.ordered ? "after" : "as well as"} its left.`);
 }
 
-function showRules() {
-  const [kind, words] = [byId("kind").value, byId("search").value.toLowerCase().split(/\s+/)];
-  const isKind = (rule) => (kind === "nugget" ? rule.nugget : (kind === "alone") === !rule.lhs.length);
-  const text = (rule) => [ruleName(rule), ...[...rule.lhs, rule.rhs].map((one) => one.code)].join(" ").toLowerCase();
-  const found = [...data.rules.entries()]
-    .filter(([, rule]) => isKind(rule) && words.every((word) => text(rule).includes(word)))
-    .sort(([, a], [, b]) => b.low - a.low);
-  const buttons = (at, rule) => [0, 1].map((side) =>
-    el("button", { onclick: () => choose(side, at), "aria-label": `Show ${ruleName(rule)} as ${"AB"[side]}` }, "AB"[side]));
-  fill("rule-table", table(["Rule", "Compare", "Risk", "90% interval", "Lift", "Held / encounters", "Held / patients"],
-    found.slice(0, listed).map(([at, rule]) => [
-      ruleName(rule), buttons(at, rule), share(rule.mean), `${share(rule.low)} to ${share(rule.high)}`, fixed(rule.lift, 1),
-      `${whole(rule.y)} / ${whole(rule.n)}`, `${whole(rule.patients_held)} / ${whole(rule.patients)}`])));
-  const rest = data.rules_left_out ? ` ${whole(data.rules_left_out)} weaker ones are left to “harm-stream rules”.` : "";
-  fill("matches", `${whole(found.length)} found.${rest}`);
-  byId("more").hidden = found.length <= listed;
-}
-
 function showEvaluation(plots) {
   byId("evaluated").hidden = byId("evaluation-link").hidden = !plots.length;
   const high = Math.max(...plots.flatMap((plot) => (plot.rows || []).map((row) => row.spreads[0][4])));
   fill("results", plots.map((plot) => el("section", {}, el("h3", {}, plot.title),
-    plot.bins ? calibrationChart(plot.bins, plot.caption) : rangeChart(plot.rows, high, plot.caption))));
+    plot.bins ? calibrationChart(plot.bins, plot.caption) : rangeChart(plot.rows, high, plot.caption, (rate) => fixed(rate, 3)))));
 }
 
-for (const id of ["kind", "search"]) {
-  byId(id).addEventListener("input", () => {
-    listed = PAGE;
-    showRules();
-  });
-}
-byId("more").addEventListener("click", () => {
-  listed += 4 * PAGE;
-  showRules();
-});
 showCohort(data.cohort);
 showFit(data.fit);
-showRules();
+offerChoices();
 showEvaluation(data.evaluation);
 showRisks(data.risks);
 showJudgedOutcomes(data.outcomes);

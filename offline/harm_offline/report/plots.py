@@ -78,4 +78,4 @@ def _interval_box(rate: Figure) -> Box:
 
 
 def _rows(boxes: dict[str, Box]) -> list[BoxRow]:
-    return [BoxRow(f"{method}: {box.centre:.3f}", [box]) for method, box in boxes.items()]
+    return [BoxRow(method, [box]) for method, box in boxes.items()]
