@@ -33,6 +33,7 @@ def report(
     """
     from harm_offline.evaluation.results import load_results
     from harm_offline.report.contents import ReportOptions, contents
+    from harm_offline.report.origins import Origins
     from harm_stream.api.reading import matched_records, read_population
     from harm_stream.feeds.naming.adapting import adapted
     from harm_stream.model.matching.unmatched import Unmatched
@@ -43,8 +44,11 @@ def report(
     fitted = adapted(load_snapshot(snapshot), feed.choices)
     evaluated = [load_results(path) for path in results]
     reporter = TerminalReporter()
-    records = matched_records(fitted, read_population(feed, reporter).records())
-    data = contents(fitted, records, ReportOptions(evaluated, list(rule), min_patients), reporter)
+    as_read = read_population(feed, reporter).records()
+    records = matched_records(fitted, as_read)
+    named_results = zip((path.name for path in results), evaluated, strict=True)
+    origins = Origins(feed, as_read, records, fitted, min_patients).told(named_results, reporter)
+    data = contents(fitted, records, ReportOptions(evaluated, list(rule), min_patients, origins), reporter)
     with output(out) as stream:
         stream.write(page("report", data).encode())
     Unmatched(fitted, feed.codes).tell(reporter)

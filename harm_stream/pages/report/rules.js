@@ -34,12 +34,17 @@ function showRules() {
   const search = byId("search").value.toLowerCase();
   const matching = data.rules.filter((rule) => matchesSearch(rule, search));
   const found = matching.filter((rule) => isOfKind(rule, byId("kind").value, search)).sort((a, b) => b.low - a.low);
-  const header = ["Rule", "Compare", "Mean", "90% interval", "Lift", "Held / encounters", "Held / patients"];
+  const header = ["Rule", "Compare", "Chance", "90% interval", "Lift", "Held / encounters", "Held / patients"];
   fill("rule-table", table(header, found.slice(0, listed).map(ruleRow)));
   const elsewhere = !found.length && matching.length > 0 && ` Another choice under “Show” has ${whole(matching.length)}.`;
-  const rest = data.rules_left_out ? ` ${whole(data.rules_left_out)} weaker ones are left to “harm-stream rules”.` : "";
-  fill("matches", `${whole(found.length)} found.`, elsewhere, rest);
+  fill("matches", `${whole(found.length)} found.`, elsewhere);
   byId("more").hidden = found.length <= listed;
+}
+
+function showOtherRules(count) {
+  if (!count) return;
+  const command = `harm-stream rules FILES --snapshot SNAPSHOT --any-encounter --min-patients ${data.min_patients} --format csv`;
+  fill("other-rules", `This page has no room for ${whole(count)} more. To list them all, run `, el("code", {}, command), ".");
 }
 
 function showMoreRules() {

@@ -1,7 +1,7 @@
 """All that the report's page is given. It holds no patient's id, and nothing about too few patients."""
 
 import json
-from collections import Counter
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import msgspec
@@ -9,10 +9,12 @@ from msgspec import Struct
 
 from harm_offline.evaluation.results import Results
 from harm_offline.report import groups
+from harm_offline.report.cohort_section import CohortSection, describe_cohort
 from harm_offline.report.differences import ConditionRatios, Contrast, Differences
 from harm_offline.report.fit_section import FitSection, describe_fit
 from harm_offline.report.groups import Grouping, GroupSummary, Histogram, Level
 from harm_offline.report.mining import MinedRule, RuleKey, mine
+from harm_offline.report.origins import Origin
 from harm_offline.report.plots import Plot, plots
 from harm_offline.report.posteriors import Posteriors
 from harm_offline.report.risk_section import OutcomeSection, RiskSection, outcome_sections, risk_sections
@@ -30,24 +32,9 @@ _MOST_RULES_WITHOUT_LHS = 50
 _MOST_NUGGETS = 200
 _MOST_RULE_BYTES = 3_500_000
 _MOST_TRAITS = 8
-_MOST_CONDITIONS = 8
 
 _OPENING_RULES = 2
 _OPENING_CANDIDATES = 30
-
-
-class _Condition(NamedTuple):
-    name: str
-    reports: int
-    patients: int
-
-
-class _Cohort(Struct):
-    patients: int
-    encounters: int
-    reports: int
-    tail: list[int]  # how often each condition was reported, most first
-    commonest: list[_Condition]
 
 
 class _Trait(Struct):
@@ -71,7 +58,8 @@ class _Contents(Struct):
     """The page's scripts read these fields, and those of the structs within, by name."""
 
     min_patients: int
-    cohort: _Cohort
+    origins: list[Origin]
+    cohort: CohortSection
     traits: list[_Trait]
     fit: FitSection
     rules: list[_PlottedRule]
@@ -88,6 +76,7 @@ class ReportOptions(NamedTuple):
     results: list[Results]  # to plot
     rules: list[str]  # to include however weak
     min_patients: int
+    origins: Sequence[Origin] = ()  # of the files, the snapshot and the results
 
 
 def contents(snapshot: Snapshot, everyone: list[Record], request: ReportOptions, reporter: Reporter) -> dict[str, Any]:
@@ -113,7 +102,8 @@ def contents(snapshot: Snapshot, everyone: list[Record], request: ReportOptions,
         traits.append(_Trait(grouping.name, grouping.levels, comparison))
     page = _Contents(
         min_patients=min_patients,
-        cohort=_describe_cohort(snapshot, records, min_patients),
+        origins=list(request.origins),
+        cohort=describe_cohort(snapshot, everyone, min_patients),
         traits=traits,
         fit=describe_fit(snapshot, groupings),
         rules=figures.rules,
@@ -177,33 +167,3 @@ def _plot_rules(
 
 def _bytes_in_page(part: Struct) -> int:
     return len(json.dumps(msgspec.to_builtins(part), separators=(",", ":")))
-
-
-def _describe_cohort(snapshot: Snapshot, records: list[Record], min_patients: int) -> _Cohort:
-    encounters = 0
-    reports: Counter[str] = Counter()
-    patients: Counter[str] = Counter()
-    names = {}
-    for record in records:
-        had = set()
-        for encounter in record.encounters:
-            if encounter.reports:
-                encounters += 1
-            for report in encounter.reports:
-                key = report.key
-                reports[key] += 1
-                names[key] = snapshot.display_of(key) or report.display or report.code
-                had.add(key)
-        patients.update(had)
-
-    commonest = []
-    for key, count in reports.most_common():
-        if patients[key] >= min_patients:
-            commonest.append(_Condition(names[key], reports=count, patients=patients[key]))
-    return _Cohort(
-        patients=len(records),
-        encounters=encounters,
-        reports=reports.total(),
-        tail=sorted(reports.values(), reverse=True),
-        commonest=commonest[:_MOST_CONDITIONS],
-    )

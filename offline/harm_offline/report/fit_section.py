@@ -3,10 +3,11 @@
 import math
 
 from msgspec import Struct
-from msgspec.structs import astuple
+from msgspec.structs import asdict, astuple
 
 from harm_offline.report.groups import Grouping
 from harm_offline.rules.convergence import unconverged
+from harm_offline.rules.verdict import FitVerdict, check_mark, fit_verdict
 from harm_stream.arrays import FloatArray
 from harm_stream.model.diagnostics import Estimate, PredictiveCheck, TraitFinding
 from harm_stream.model.snapshot import Snapshot
@@ -28,16 +29,25 @@ class _Estimate(Struct, omit_defaults=True):
     trace: list[list[float]] | None = None  # [chain, draw]
 
 
+class _MarkedCheck(PredictiveCheck):
+    mark: str
+
+
+class _TraitVerdict(Struct):
+    finding: TraitFinding
+    verdict: str
+
+
 class FitSection(Struct):
+    verdict: FitVerdict
     snapshot: str
     prior: str
     ordered: bool
     chains: int
     draws: int
-    converged: bool
     estimates: list[_Estimate]
-    checks: list[PredictiveCheck]
-    traits: list[TraitFinding]
+    checks: list[_MarkedCheck]
+    traits: list[_TraitVerdict]
     approximations: list[str]
 
 
@@ -59,15 +69,15 @@ def describe_fit(snapshot: Snapshot, groupings: list[Grouping]) -> FitSection:
         if _names_a_hidden_level(estimate.name, shown_levels):
             approximations = [one.replace(estimate.name, "a hidden level's mean") for one in approximations]
     return FitSection(
+        verdict=fit_verdict(snapshot),
         snapshot=snapshot.id,
         prior=snapshot.settings.prior,
         ordered=snapshot.counting.ordered,
         chains=diagnostics.chains,
         draws=diagnostics.draws,
-        converged=not not_converged,
         estimates=estimates,
-        checks=diagnostics.checks,
-        traits=diagnostics.traits,
+        checks=[_MarkedCheck(**asdict(check), mark=check_mark(check)) for check in diagnostics.checks],
+        traits=[_TraitVerdict(finding, finding.verdict) for finding in diagnostics.traits],
         approximations=approximations,
     )
 

@@ -10,6 +10,7 @@ from harm_offline.cohort import group_patients
 from harm_offline.cohort.counted import CountedEncounters, count_encounters
 from harm_offline.cohort.event_table import pack
 from harm_offline.cohort.rule_counts import count_rules
+from harm_offline.cohort.runs import run_numbers
 from harm_stream.arrays import BoolArray, FloatArray, IntArray
 from harm_stream.model.rules.priors import rule_priors
 from harm_stream.model.rules.priors.protocol import OwnCounts
@@ -107,6 +108,16 @@ class Posteriors:
             n=counts.row_n.item(patient),
             standing=standing.astype(np.int32),
         )
+
+
+def patients_held(snapshot: Snapshot, records: list[Record]) -> sparse.csr_array:
+    """[lhs, rhs]: for how many of the patients each rule held."""
+    fitted = len(snapshot.conditions)
+    counted = _counted_encounters(snapshot, records)
+    counts = count_rules(counted, fitted, snapshot.rules.pairs, ordered=snapshot.counting.ordered)
+    cell_lhs = run_numbers(counts.row_start[counts.lhs_start])
+    ones = np.ones(len(cell_lhs), np.int32)
+    return sparse.csr_array((ones, (cell_lhs, counts.cell_rhs)), (len(counts.members), fitted))
 
 
 def _counted_encounters(snapshot: Snapshot, records: list[Record]) -> CountedEncounters:
