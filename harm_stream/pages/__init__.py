@@ -11,7 +11,7 @@ PageName = Literal["live", "worklist", "report"]
 _FOLDER = Path(__file__).parent
 _BODIES = {"live": ("live", "chart"), "worklist": ("worklist", "chart"), "report": ("report/report",)}
 _CHART_SCRIPTS = ("dom", "charts", "poll", "token", "status", "patient", "changes", "viewing")
-_REPORT_SCRIPTS = ("data", "rules", "groups", "choices", "risks", "judged", "report")
+_REPORT_SCRIPTS = ("data", "rules", "groups", "choices", "arms", "risks", "judged", "report")
 _SCRIPTS = {
     "live": (*_CHART_SCRIPTS, "live"),
     "worklist": (*_CHART_SCRIPTS, "listing", "worklist"),

@@ -15,10 +15,11 @@ def report(
     out: Path,
     results: Annotated[tuple[Path, ...], Parameter(show_default=False)] = (),
     rule: Annotated[tuple[str, ...], Parameter(show_default=False, allow_leading_hyphen=True)] = (),
+    reference: Annotated[tuple[str, ...], Parameter(show_default=False)] = (),
     min_patients: MinPatients = MIN_PATIENTS,
     reading: ReadingOptions = READING,
 ) -> None:
-    """Write one page of rules and groups, in pictures. It opens offline, and holds no patient ids.
+    """Write one page of rules, groups and arms, in pictures. It opens offline, and holds no patient ids.
 
     Example: `harm-stream report trial.jsonl --snapshot trial.harm --out report.html`
 
@@ -30,6 +31,9 @@ def report(
         A file that `evaluate --out` wrote, to plot. Repeat the flag for more.
     rule
         A rule to include however weak, as `'nausea -> vomiting'`. The page opens on the first two.
+    reference
+        A trait whose levels to compare, and the level to compare them with, as `'arm=usual care'`. Repeat the flag
+        for more traits. A level named placebo or control needs no flag.
     """
     from harm_offline.evaluation.results import load_results
     from harm_offline.report.contents import ReportOptions, contents
@@ -48,7 +52,8 @@ def report(
     records = matched_records(fitted, as_read)
     named_results = zip((path.name for path in results), evaluated, strict=True)
     origins = Origins(feed, as_read, records, fitted, min_patients).told(named_results, reporter)
-    data = contents(fitted, records, ReportOptions(evaluated, list(rule), min_patients, origins), reporter)
+    options = ReportOptions(evaluated, list(rule), min_patients, origins, references=reference)
+    data = contents(fitted, records, options, reporter)
     with output(out) as stream:
         stream.write(page("report", data).encode())
     Unmatched(fitted, feed.codes).tell(reporter)

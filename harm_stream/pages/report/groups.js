@@ -61,7 +61,8 @@ function traitRatios(rule, trait, reach) {
   }
   const rows = ratiosOf(rule, trait).map((ratio, at) => ({ name: comparison.names[at], ratio }));
   const against = comparison.reference === null ? "" : `, against ${comparison.reference}`;
-  return forestChart(rows, reach, `By ${name}${against}: the odds ratio and its 90% interval.`);
+  const rough = comparison.approximate ? ` The interval is approximate, and errs wide, for ${comparison.approximate.join(", ")}.` : "";
+  return forestChart(rows, reach, `By ${name}${against}: the odds ratio and its 90% interval.${rough}`);
 }
 
 function differences(rule, reach) {
@@ -75,7 +76,8 @@ function differences(rule, reach) {
   return [
     chosenTraits().map((trait) => traitRatios(rule, trait, reach)),
     el("p", { class: "soft" }, "These compare the odds of a report at any one encounter, in the whole fitted cohort, adjusted for ",
-      `the other traits. Every rule that ends in ${rule.rhs.name} shares them. An interval that holds 1 shows no clear difference.`),
+      `the other traits. Every rule that ends in ${rule.rhs.name} shares them. An interval that holds 1 shows no clear difference. `,
+      data.arms.length > 0 && ["They dilute a treatment that adds reports, so judge one by ", el("a", { href: "#arms" }, "its arms"), "."]),
   ];
 }
 

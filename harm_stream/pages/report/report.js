@@ -77,6 +77,7 @@ function showEvaluation(plots) {
 showVerdict(data.fit.verdict);
 showOrigins(data.origins);
 showCohort(data.cohort);
+showArms(data.arms);
 showFit(data.fit);
 offerChoices();
 showOtherRules(data.rules_left_out);

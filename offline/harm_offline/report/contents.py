@@ -9,14 +9,16 @@ from msgspec import Struct
 
 from harm_offline.evaluation.results import Results
 from harm_offline.report import groups
+from harm_offline.report.arms_section import ArmsSection, compare_arms
 from harm_offline.report.cohort_section import CohortSection, describe_cohort
-from harm_offline.report.differences import ConditionRatios, Contrast, Differences
+from harm_offline.report.differences import ConditionRatios, Differences, TraitContrast
 from harm_offline.report.fit_section import FitSection, describe_fit
 from harm_offline.report.groups import Grouping, GroupSummary, Histogram, Level
 from harm_offline.report.mining import MinedRule, RuleKey, mine
 from harm_offline.report.origins import Origin
 from harm_offline.report.plots import Plot, plots
 from harm_offline.report.posteriors import Posteriors
+from harm_offline.report.references import choose_references
 from harm_offline.report.risk_section import OutcomeSection, RiskSection, outcome_sections, risk_sections
 from harm_offline.report.rule_text import find_rule
 from harm_stream.errors import RefusedError
@@ -40,7 +42,7 @@ _OPENING_CANDIDATES = 30
 class _Trait(Struct):
     name: str
     levels: list[Level]
-    comparison: Contrast
+    comparison: TraitContrast
 
 
 class _PlottedRule(MinedRule):
@@ -61,6 +63,7 @@ class _Contents(Struct):
     origins: list[Origin]
     cohort: CohortSection
     traits: list[_Trait]
+    arms: list[ArmsSection]
     fit: FitSection
     rules: list[_PlottedRule]
     rules_left_out: int
@@ -77,6 +80,7 @@ class ReportOptions(NamedTuple):
     rules: list[str]  # to include however weak
     min_patients: int
     origins: Sequence[Origin] = ()  # of the files, the snapshot and the results
+    references: Sequence[str] = ()  # each as "TRAIT=LEVEL"
 
 
 def contents(snapshot: Snapshot, everyone: list[Record], request: ReportOptions, reporter: Reporter) -> dict[str, Any]:
@@ -87,6 +91,8 @@ def contents(snapshot: Snapshot, everyone: list[Record], request: ReportOptions,
         raise RefusedError(
             f"under {min_patients} patients have an encounter, so all would be hidden. See --min-patients"
         )
+    references = choose_references(everyone, request.references, min_patients)
+    arms = [compare_arms(snapshot, everyone, reference, min_patients, reporter) for reference in references]
     all_groupings = [groups.grouping(trait, records, min_patients) for trait in snapshot.traits]
     groupings = [grouping for grouping in all_groupings if grouping.levels][:_MOST_TRAITS]
     with reporter.progress("Finding rules") as progress:
@@ -94,7 +100,7 @@ def contents(snapshot: Snapshot, everyone: list[Record], request: ReportOptions,
         mined = mine(snapshot, posteriors, min_patients, len(records), progress)
     asked = [find_rule(snapshot, mined, text, min_patients) for text in request.rules]
     chosen = {key: mined[key] for key in _choose_rules(mined, asked)}
-    differences = Differences(snapshot, groupings)
+    differences = Differences(snapshot, groupings, references)
     with reporter.progress("Comparing groups") as progress:
         figures = _plot_rules(chosen, posteriors, differences, groupings, min_patients, progress)
     traits = []
@@ -105,6 +111,7 @@ def contents(snapshot: Snapshot, everyone: list[Record], request: ReportOptions,
         origins=list(request.origins),
         cohort=describe_cohort(snapshot, everyone, min_patients),
         traits=traits,
+        arms=arms,
         fit=describe_fit(snapshot, groupings),
         rules=figures.rules,
         rules_left_out=len(mined) - len(figures.rules),

@@ -59,7 +59,7 @@ def outcome_sections(results: Results, min_patients: int) -> list[OutcomeSection
 
 
 def _shown_group(group: OutcomeGroup, min_patients: int) -> OutcomeGroup:
-    if _is_small(group.cases or 0, min_patients):
+    if is_small(group.cases or 0, min_patients):
         return OutcomeGroup(group.name, group.patients, cases=None)
     if group.model is None or group.baseline is None:
         return group
@@ -72,11 +72,11 @@ def _shown_scores(scores: OutcomeScores, min_patients: int) -> OutcomeScores:
     return replace(
         scores,
         calibration=[one for one in scores.calibration if one.count >= min_patients],
-        top=[one for one in scores.top if not _is_small(one.cases or one.patients, min_patients)],
-        net_benefit=[one for one in scores.net_benefit if not _is_small(one.patients, min_patients)],
+        top=[one for one in scores.top if not is_small(one.cases or one.patients, min_patients)],
+        net_benefit=[one for one in scores.net_benefit if not is_small(one.patients, min_patients)],
     )
 
 
-def _is_small(count: float, min_patients: int) -> bool:
+def is_small(count: float, min_patients: int) -> bool:
     """A count of nobody tells of nobody, so it is shown."""
     return 0 < count < min_patients
