@@ -69,19 +69,18 @@ def test_the_interval_for_the_arm_excludes_one_and_covers_the_planted_effect(rep
     arm = [trait["name"] for trait in data["traits"]].index("arm")
     rule = next(rule for rule in data["rules"] if name(rule) == (rhs,))
     ((_, low, high),) = data["ratios"][rule["ratios_at"]]["by_trait"][arm]
-    is_against_placebo = data["traits"][arm]["comparison"]["reference"] == "placebo"
-    planted = TREATMENT_EFFECTS[rhs] if is_against_placebo else 1 / TREATMENT_EFFECTS[rhs]
+    assert data["traits"][arm]["comparison"]["reference"] == "placebo"
     assert not low <= 1 <= high
-    assert low <= planted <= high
+    assert low <= TREATMENT_EFFECTS[rhs] <= high
 
 
-def test_the_page_says_that_the_arm_matters_and_the_site_does_not(report, browser):
+def test_the_page_says_that_the_arm_changes_the_mix_and_the_site_does_not(report, browser):
     browser.get(report.as_uri())
-    assert re.search(r"arm\s+matters", text_of(browser, "findings"))
-    assert re.search(r"site\s+no clear effect", text_of(browser, "findings"))
+    assert re.search(r"arm\s+changes the mix", text_of(browser, "findings"))
+    assert re.search(r"site\s+(little or no change|too little evidence)", text_of(browser, "findings"))
     Select(browser.find_element("id", "first-trait")).select_by_visible_text("arm")
     assert "Odds ratios for myocardial infarction" in text_of(browser, "panels")
-    assert re.search("By arm, against (placebo|treatment)", text_of(browser, "panels"))
+    assert "By arm, against placebo" in text_of(browser, "panels")
 
 
 def report_on_wards(folder, snapshot, wards, *flags):

@@ -3,6 +3,7 @@ const ARM_ROWS = 12; // that are in sight at first, unless there are more findin
 
 const affectedText = (cases, patients) => `${cases === null ? TOO_FEW : whole(cases)} of ${whole(patients)}`;
 
+const findingCount = (count) => `${count ? whole(count) : "no"} ${count === 1 ? "finding" : "findings"}`;
 const strip = (height, marks) => el("svg", { viewBox: `0 0 ${WIDTH} ${height}`, "aria-hidden": true }, marks);
 
 // A finding is a filled square, and any other ratio a hollow circle.
@@ -24,7 +25,7 @@ function forestTable(rows, arm, section, axis) {
       affectedText(row.cases, row.patients), affectedText(row.reference_cases, row.reference_patients), intervalText(row.ratio), row.raw,
     ];
     return el("tr", { role: "row", class: row.finding ? "finding" : "" },
-      el("td", { role: "cell" }, row.condition, row.finding && [" ", el("span", { class: "tag" }, row.ratio[0] > 1 ? "finding: higher" : "finding: lower")]),
+      el("td", { role: "cell" }, row.condition, row.finding && [" ", el("span", { class: "tag" }, "finding")]),
       figures.map((text, at) => el("td", { role: "cell", "data-name": names[at] }, text)),
       el("td", { role: "cell", class: "plot" }, ratioStrip(row, axis)));
   });
@@ -37,7 +38,7 @@ function findingWords({ rows, unnamed_findings: unnamed }) {
   const count = found.length + unnamed;
   if (!count) return ["No finding. That does not show that there is no difference: see how wide the intervals are."];
   return [
-    el("strong", {}, `${whole(count)} ${count === 1 ? "finding" : "findings"}.`),
+    el("strong", {}, `${findingCount(count)}.`),
     named("Higher", found.filter((row) => row.ratio[0] > 1)),
     named("Lower", found.filter((row) => row.ratio[0] <= 1)),
     unnamed > 0 && ` Not named here: ${whole(unnamed)}.`,
@@ -71,8 +72,18 @@ function traitSection(section) {
   ];
 }
 
+// The findings, for the top of the page.
+function armHeadlines(sections) {
+  return sections.flatMap(({ trait, reference, arms }) => arms.map((arm) => {
+    const count = arm.rows.filter((row) => row.finding).length + arm.unnamed_findings;
+    return el("p", {}, `By ${trait}, ${arm.level} against ${reference}: `, el("a", { href: "#arms" }, findingCount(count)), ".");
+  }));
+}
+
 function showArms(sections) {
+  fill("arm-headlines", armHeadlines(sections));
+  fill("cause", data.cause_caution);
   byId("arms-compared").hidden = byId("arms-link").hidden = !sections.length;
-  fill("small-cells", `A count of ${TOO_FEW} is hidden, and its raw ratio is then only a bound.`);
+  fill("small-cells", `A count of ${TOO_FEW} is hidden, and its raw ratio is then only a rough bound.`);
   fill("arm-results", sections.map(traitSection));
 }

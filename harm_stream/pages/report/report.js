@@ -31,7 +31,7 @@ function showCohort(cohort) {
   fill("left-out", leftOutWords(cohort));
   fill("tail", tailChart(tail));
   fill("commonest", table(["Commonest conditions", "Reports", "Patients"], commonest.map(([name, ...counts]) => [name, ...counts.map(whole)])));
-  fill("traits", data.traits.map(({ name, levels }) =>
+  fill("traits", data.traits.length > 0 && el("h3", {}, "Traits of those with an encounter"), data.traits.map(({ name, levels }) =>
     el("p", { class: "soft" }, el("strong", {}, `${name}: `), levels.map((one) => `${one.name} (${whole(one.patients)})`).join(", "))));
 }
 

@@ -16,7 +16,7 @@ from harm_stream.records.record import Record
 from harm_stream.reporters import Reporter
 
 _MOST_ROWS = 100  # for each arm, which keeps the page small
-_LEADING_COUNT = re.compile(r"^[\d,]+")
+_COUNT = re.compile(r"^\d[\d,]*|\d[\d,]*(?= patients)")
 
 
 class _ArmRow(Struct):
@@ -87,9 +87,9 @@ def _count_hidden(words: str, min_patients: int) -> str:
     >>> _count_hidden("2 with no follow-up", 5), _count_hidden("1,002 with no follow-up", 5)
     ('under 5 with no follow-up', '1,002 with no follow-up')
     """
-    count = _LEADING_COUNT.match(words)
+    count = _COUNT.search(words)
     if count and is_small(int(count[0].replace(",", "")), min_patients):
-        return f"under {min_patients}{words[count.end() :]}"
+        return f"{words[: count.start()]}under {min_patients}{words[count.end() :]}"
     return words
 
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import msgspec
 from msgspec import Struct
 
+from harm_offline.comparison.results import CAUSE_CAUTION
 from harm_offline.evaluation.results import Results
 from harm_offline.report import groups
 from harm_offline.report.arms_section import ArmsSection, compare_arms
@@ -64,6 +65,7 @@ class _Contents(Struct):
     cohort: CohortSection
     traits: list[_Trait]
     arms: list[ArmsSection]
+    cause_caution: str
     fit: FitSection
     rules: list[_PlottedRule]
     rules_left_out: int
@@ -112,6 +114,7 @@ def contents(snapshot: Snapshot, everyone: list[Record], request: ReportOptions,
         cohort=describe_cohort(snapshot, everyone, min_patients),
         traits=traits,
         arms=arms,
+        cause_caution=CAUSE_CAUTION,
         fit=describe_fit(snapshot, groupings),
         rules=figures.rules,
         rules_left_out=len(mined) - len(figures.rules),

@@ -17,6 +17,7 @@ from harm_offline.evaluation.results import Results
 from harm_offline.recoding import for_first_fit
 from harm_offline.report.posteriors import patients_held
 from harm_stream.feeds.feed import Feed
+from harm_stream.model.matching.unmatched import Unmatched
 from harm_stream.model.parameters import PooledRules
 from harm_stream.model.snapshot import Snapshot, Source
 from harm_stream.records.record import Record
@@ -53,7 +54,7 @@ class Origins:
         self._min_patients = min_patients
         as_fitted = for_first_fit(replace(snapshot.matching, equivalents={}), feed.codes).apply(as_read)
         self._files = source_of(as_fitted, snapshot.settings, feed.names)
-        self._snapshot_kinship = _snapshot_kinship(snapshot, self._files, matched)
+        self._snapshot_kinship = _snapshot_kinship(snapshot, self._files, feed, matched)
 
     def told(self, named_results: Iterable[tuple[str, Results]], reporter: Reporter) -> list[Origin]:
         """The origin of the files, the snapshot and each file of results. A foreign one is a warning."""
@@ -74,8 +75,8 @@ class Origins:
             return Origin(f"{subject} do not say which cohort they came from. Run `evaluate` again to record it.")
         files = source_of(self._as_read, results.settings, self._files.names)
         kinships = {_kinship(source, files) for source in results.sources}
-        if any(source.digest == self._snapshot.source.digest for source in results.sources):
-            kinships.add(self._snapshot_kinship)
+        if any(_kinship(source, self._snapshot.source) is not Kinship.OTHER for source in results.sources):
+            kinships.add(self._snapshot_kinship)  # they came from the snapshot's data
         closest = next(kinship for kinship in Kinship if kinship in kinships)
         return _origin(f"{subject} came from {self._describe(results.sources[-1])}.", closest)
 
@@ -103,26 +104,26 @@ def _origin(words: str, kinship: Kinship) -> Origin:
     return Origin(f"{words} {kinship.value}", is_foreign=kinship is Kinship.OTHER)
 
 
-def _kinship(source: Source, files: Source) -> Kinship:
-    if source.digest == files.digest:
+def _kinship(source: Source, other: Source) -> Kinship:
+    if source.digest == other.digest:
         return Kinship.SAME
-    if (source.patients, source.encounters, source.conditions) == (files.patients, files.encounters, files.conditions):
+    if (source.patients, source.encounters, source.conditions) == (other.patients, other.encounters, other.conditions):
         return Kinship.SAME_COUNTS
-    if set(source.names) < set(files.names) and _could_be_within(source, files):
-        return Kinship.PART
-    if set(files.names) < set(source.names) and _could_be_within(files, source):
-        return Kinship.WHOLE
     return Kinship.OTHER
 
 
-def _snapshot_kinship(snapshot: Snapshot, files: Source, matched: list[Record]) -> Kinship:
-    """A snapshot has counts of its own, which tell more than its files' names do."""
-    kinship = _kinship(snapshot.source, files)
-    if kinship in (Kinship.SAME, Kinship.WHOLE):
+def _snapshot_kinship(snapshot: Snapshot, files: Source, feed: Feed, matched: list[Record]) -> Kinship:
+    """Unlike results, a snapshot has counts of rules, which can show that its data are a part of the files."""
+    source = snapshot.source
+    kinship = _kinship(source, files)
+    if kinship is Kinship.SAME:
         return kinship
-    if not _could_be_within(snapshot.source, files) or _share_missing(snapshot, matched) > _CORRECTED_SHARE:
-        return Kinship.OTHER
-    return Kinship.SAME_COUNTS if kinship is Kinship.SAME_COUNTS else Kinship.PART
+    if _could_be_within(source, files) and _share_missing(snapshot, matched) <= _CORRECTED_SHARE:
+        return Kinship.SAME_COUNTS if kinship is Kinship.SAME_COUNTS else Kinship.PART
+    are_some_of_its_files = set(files.names) < set(source.names) and _could_be_within(files, source)
+    if are_some_of_its_files and not Unmatched(snapshot, feed.codes).is_worrying:
+        return Kinship.WHOLE
+    return Kinship.OTHER
 
 
 def _could_be_within(part: Source, whole: Source) -> bool:
