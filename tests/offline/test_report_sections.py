@@ -66,7 +66,7 @@ def test_results_are_foreign_unless_they_came_from_the_files_or_the_part_that_wa
     def results(events, *names):
         return results_from(source_of(records_of(events), Settings(), list(names)))
 
-    given = [results(EVENTS + LATER, "copy.csv"), results(EVENTS, "a.csv"), results(STRANGERS[:200], "a.csv")]
+    given = [results(EVENTS + LATER, "copy.csv"), results(EVENTS, "a.csv"), results(STRANGERS + LATER, "a.csv")]
     *_, same, part, other, older = origins(snapshot, EVENTS + LATER, ["a.csv", "b.csv"], [*given, results_from()])
     assert same.words.endswith(Kinship.SAME.value)
     assert part.words.endswith(Kinship.PART.value)

@@ -73,12 +73,13 @@ class Origins:
         subject = f"The results in {self._file_names([name])}"
         if not results.sources:
             return Origin(f"{subject} do not say which cohort they came from. Run `evaluate` again to record it.")
-        files = source_of(self._as_read, results.settings, self._files.names)
-        kinships = {_kinship(source, files) for source in results.sources}
-        if any(_kinship(source, self._snapshot.source) is not Kinship.OTHER for source in results.sources):
-            kinships.add(self._snapshot_kinship)  # they came from the snapshot's data
-        closest = next(kinship for kinship in Kinship if kinship in kinships)
-        return _origin(f"{subject} came from {self._describe(results.sources[-1])}.", closest)
+        digests = {source.digest for source in results.sources}
+        kinship = Kinship.OTHER  # even if the counts are equal, as those of two simulated cohorts may be
+        if source_of(self._as_read, results.settings, names=[]).digest in digests:
+            kinship = Kinship.SAME
+        elif self._snapshot.source.digest in digests:
+            kinship = self._snapshot_kinship
+        return _origin(f"{subject} came from {self._describe(results.sources[-1])}.", kinship)
 
     def _describe(self, source: Source) -> str:
         names = self._file_names(source.names)
@@ -104,22 +105,14 @@ def _origin(words: str, kinship: Kinship) -> Origin:
     return Origin(f"{words} {kinship.value}", is_foreign=kinship is Kinship.OTHER)
 
 
-def _kinship(source: Source, other: Source) -> Kinship:
-    if source.digest == other.digest:
-        return Kinship.SAME
-    if (source.patients, source.encounters, source.conditions) == (other.patients, other.encounters, other.conditions):
-        return Kinship.SAME_COUNTS
-    return Kinship.OTHER
-
-
 def _snapshot_kinship(snapshot: Snapshot, files: Source, feed: Feed, matched: list[Record]) -> Kinship:
     """Unlike results, a snapshot has counts of rules, which can show that its data are a part of the files."""
     source = snapshot.source
-    kinship = _kinship(source, files)
-    if kinship is Kinship.SAME:
-        return kinship
+    if source.digest == files.digest:
+        return Kinship.SAME
     if _could_be_within(source, files) and _share_missing(snapshot, matched) <= _CORRECTED_SHARE:
-        return Kinship.SAME_COUNTS if kinship is Kinship.SAME_COUNTS else Kinship.PART
+        has_same_counts = (source.patients, source.encounters) == (files.patients, files.encounters)
+        return Kinship.SAME_COUNTS if has_same_counts else Kinship.PART
     are_some_of_its_files = set(files.names) < set(source.names) and _could_be_within(files, source)
     if are_some_of_its_files and not Unmatched(snapshot, feed.codes).is_worrying:
         return Kinship.WHOLE
