@@ -9,7 +9,7 @@ from harm_offline.cohort import source_of
 from harm_offline.report.arms_section import compare_arms
 from harm_offline.report.contents import ReportOptions, contents
 from harm_offline.report.origins import Kinship, Origins
-from harm_offline.report.references import Reference, choose_references
+from harm_offline.report.references import ReferenceLevel, choose_references
 from harm_stream.errors import UsageError
 from harm_stream.feeds.feed import Feed, GivenEvents
 from harm_stream.model.settings import Settings
@@ -128,7 +128,7 @@ def test_a_small_count_is_hidden_and_the_raw_ratio_does_not_give_it_away(snapsho
         events = in_arms(["drug"] * 20 + ["placebo"] * 20 + ["lone"])
         events += [condition(f"p{number}", "e", "rash") for number in (*range(10), *range(20, 20 + on_placebo))]
         events += [condition(f"p{number}", "e", "rarity") for number in range(4)]
-        section = compare_arms(snapshot, records_of(events), Reference("arm", "placebo", True), 5, Reporter())
+        section = compare_arms(snapshot, records_of(events), ReferenceLevel("arm", "placebo", True), 5, Reporter())
         assert "lone" not in repr(section)
         (arm,) = section.arms
         (row,) = arm.rows

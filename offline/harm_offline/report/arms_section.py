@@ -7,7 +7,7 @@ from msgspec import Struct
 
 from harm_offline.comparison import compare_levels
 from harm_offline.comparison.results import LevelComparison, LevelContrast
-from harm_offline.report.references import Reference
+from harm_offline.report.references import ReferenceLevel
 from harm_offline.report.risk_section import is_small
 from harm_stream.errors import UsageError
 from harm_stream.model.snapshot import Snapshot
@@ -47,7 +47,7 @@ class ArmsSection(Struct):
 
 
 def compare_arms(
-    snapshot: Snapshot, everyone: list[Record], reference: Reference, min_patients: int, reporter: Reporter
+    snapshot: Snapshot, everyone: list[Record], reference: ReferenceLevel, min_patients: int, reporter: Reporter
 ) -> ArmsSection:
     """A comparison that nobody asked for does not stop the report if it cannot be made."""
     try:

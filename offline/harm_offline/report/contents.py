@@ -16,7 +16,7 @@ from harm_offline.report.differences import ConditionRatios, Differences, TraitC
 from harm_offline.report.fit_section import FitSection, describe_fit
 from harm_offline.report.groups import Grouping, GroupSummary, Histogram, Level
 from harm_offline.report.mining import MinedRule, RuleKey, mine
-from harm_offline.report.origins import Origin
+from harm_offline.report.origins import OriginNote
 from harm_offline.report.plots import Plot, plots
 from harm_offline.report.posteriors import Posteriors
 from harm_offline.report.references import choose_references
@@ -61,7 +61,7 @@ class _Contents(Struct):
     """The page's scripts read these fields, and those of the structs within, by name."""
 
     min_patients: int
-    origins: list[Origin]
+    origins: list[OriginNote]
     cohort: CohortSection
     traits: list[_Trait]
     arms: list[ArmsSection]
@@ -81,7 +81,7 @@ class ReportOptions(NamedTuple):
     results: list[Results]  # to plot
     rules: list[str]  # to include however weak
     min_patients: int
-    origins: Sequence[Origin] = ()  # of the files, the snapshot and the results
+    origins: Sequence[OriginNote] = ()  # of the files, the snapshot and the results
     references: Sequence[str] = ()  # each as "TRAIT=LEVEL"
 
 

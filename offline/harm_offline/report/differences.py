@@ -8,7 +8,7 @@ from msgspec import Struct
 
 from harm_offline.cohort.runs import run_starts
 from harm_offline.report.groups import Grouping
-from harm_offline.report.references import Reference, reference_of
+from harm_offline.report.references import ReferenceLevel, reference_of
 from harm_stream.model.parameters import PooledRules
 from harm_stream.model.snapshot import Snapshot
 from harm_stream.model.traits import Category, Trait
@@ -47,7 +47,7 @@ class _ColumnPair(NamedTuple):
 class Differences:
     """Reads a snapshot's trait effects, for the levels that are large enough to show."""
 
-    def __init__(self, snapshot: Snapshot, groupings: list[Grouping], references: list[Reference]) -> None:
+    def __init__(self, snapshot: Snapshot, groupings: list[Grouping], references: list[ReferenceLevel]) -> None:
         self._rules = snapshot.rules
         traits = {trait.name: trait for trait in snapshot.traits}
         widths = np.array([len(trait.columns) for trait in snapshot.traits])

@@ -38,7 +38,7 @@ class Kinship(Enum):
     OTHER = "These are not this report's data, and may be another cohort's."
 
 
-class Origin(Struct):
+class OriginNote(Struct):
     words: str
     is_foreign: bool = False
 
@@ -56,11 +56,11 @@ class Origins:
         self._files = source_of(as_fitted, snapshot.settings, feed.names)
         self._snapshot_kinship = _snapshot_kinship(snapshot, self._files, feed, matched)
 
-    def told(self, named_results: Iterable[tuple[str, Results]], reporter: Reporter) -> list[Origin]:
+    def told(self, named_results: Iterable[tuple[str, Results]], reporter: Reporter) -> list[OriginNote]:
         """The origin of the files, the snapshot and each file of results. A foreign one is a warning."""
         fitted_to = f"Snapshot {self._snapshot.id} was fitted to {self._describe(self._snapshot.source)}."
         origins = [
-            Origin(f"This report's rules count {self._describe(self._files)}."),
+            OriginNote(f"This report's rules count {self._describe(self._files)}."),
             _origin(fitted_to, self._snapshot_kinship),
             *(self._of_results(name, results) for name, results in named_results),
         ]
@@ -69,10 +69,10 @@ class Origins:
                 reporter.warn(origin.words.removesuffix("."))
         return origins
 
-    def _of_results(self, name: str, results: Results) -> Origin:
+    def _of_results(self, name: str, results: Results) -> OriginNote:
         subject = f"The results in {self._file_names([name])}"
         if not results.sources:
-            return Origin(f"{subject} do not say which cohort they came from. Run `evaluate` again to record it.")
+            return OriginNote(f"{subject} do not say which cohort they came from. Run `evaluate` again to record it.")
         digests = {source.digest for source in results.sources}
         kinship = Kinship.OTHER  # even if the counts are equal, as those of two simulated cohorts may be
         if source_of(self._as_read, results.settings, names=[]).digest in digests:
@@ -101,8 +101,8 @@ class Origins:
         return any(re.search(rf"(?<!\d){re.escape(one)}(?!\d)", name) for one in within)
 
 
-def _origin(words: str, kinship: Kinship) -> Origin:
-    return Origin(f"{words} {kinship.value}", is_foreign=kinship is Kinship.OTHER)
+def _origin(words: str, kinship: Kinship) -> OriginNote:
+    return OriginNote(f"{words} {kinship.value}", is_foreign=kinship is Kinship.OTHER)
 
 
 def _snapshot_kinship(snapshot: Snapshot, files: Source, feed: Feed, matched: list[Record]) -> Kinship:

@@ -12,15 +12,15 @@ from harm_stream.records.traits import name_in, value_of
 _USUAL_REFERENCES = ("placebo", "control")  # the first that a trait has is its reference
 
 
-class Reference(NamedTuple):
+class ReferenceLevel(NamedTuple):
     trait: str
     level: str
     was_asked_for: bool
 
 
-def choose_references(records: list[Record], asked: Sequence[str], min_patients: int) -> list[Reference]:
+def choose_references(records: list[Record], asked: Sequence[str], min_patients: int) -> list[ReferenceLevel]:
     """Those that were asked for as "TRAIT=LEVEL", and then each other trait's placebo or control."""
-    references: list[Reference] = []
+    references: list[ReferenceLevel] = []
     for text in asked:
         reference = _parsed(text)
         if reference_of(reference.trait, references):
@@ -32,23 +32,23 @@ def choose_references(records: list[Record], asked: Sequence[str], min_patients:
         large = [name for name in patients if patients[name] >= min_patients]
         usual = [name for word in _USUAL_REFERENCES if (name := fitted_level(trait, word, large)) in large]
         if usual and len(patients) > 1 and not reference_of(trait, references):
-            references.append(Reference(trait, usual[0], was_asked_for=False))
+            references.append(ReferenceLevel(trait, usual[0], was_asked_for=False))
     return references
 
 
-def reference_of(trait: str, references: Sequence[Reference]) -> str | None:
+def reference_of(trait: str, references: Sequence[ReferenceLevel]) -> str | None:
     return next((one.level for one in references if name_in({one.trait: None}, trait)), None)
 
 
-def _parsed(text: str) -> Reference:
+def _parsed(text: str) -> ReferenceLevel:
     """
     >>> _parsed("dose = >=10 mg")
-    Reference(trait='dose', level='>=10 mg', was_asked_for=True)
+    ReferenceLevel(trait='dose', level='>=10 mg', was_asked_for=True)
     """
     trait, _, name = (part.strip() for part in text.partition("="))
     if not trait or not name:
         raise UsageError(f"--reference {text!r} must be written as TRAIT=LEVEL, such as arm=placebo")
-    return Reference(trait, name, was_asked_for=True)
+    return ReferenceLevel(trait, name, was_asked_for=True)
 
 
 def _traits_with_a_usual_reference(records: list[Record]) -> list[str]:
