@@ -14,6 +14,11 @@ EXCEPTIONAL_VARIANCE = 1.0
 # A trait's mean effect shrinks with the spread of its effects, but its own standard deviation stays above this.
 LEAST_MEAN_SD = 0.02
 
+# The prior probability that a trait has no effect, but for exceptional ones. It is high because any column of a file
+# becomes a trait, and a real one soon overcomes it.
+SPIKE_SHARE = 0.9
+NEGLIGIBLE_EFFECT = 0.05  # a spread and a mean effect below this, on the log scale, count as none
+
 # The means of the Exponential distributions that make up the heavy tail of a pair's lift.
 TAIL_MEANS = 10.0 ** np.arange(1, 6)
 

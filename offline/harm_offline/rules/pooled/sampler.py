@@ -18,7 +18,13 @@ from harm_offline.rules.memory import BYTES_PER_CELL
 from harm_offline.rules.pooled.lifts.entries import RightHandSides, entries_per_lhs
 from harm_offline.rules.pooled.lifts.estimates import LhsBatch, Lifts, deal_lhs, draw_batch, estimate_lifts
 from harm_offline.rules.pooled.lifts.totals import PairTotals, shard_pair_totals
-from harm_offline.rules.pooled.shared.estimates import EffectSummary, estimate, summarise_effects, trait_findings
+from harm_offline.rules.pooled.shared.estimates import (
+    EffectSummary,
+    estimate,
+    served_estimate,
+    summarise_effects,
+    trait_findings,
+)
 from harm_offline.rules.pooled.shared.model import SharedModel
 from harm_offline.rules.pooled.shared.sharded import sample_over_shards
 from harm_offline.rules.pooled.stages import BATCH_ENTRIES, Stages, warm_start
@@ -96,8 +102,9 @@ def _all_effects(cohort: Cohort, stages: Stages, reporter: Reporter) -> _Effects
     if stages.other_batches:
         batches = [LhsBatch(lhs, hyperparameters, fewest, *seeds.spawn(1)) for lhs in stages.other_batches]
         lifts += _draw_batches(executor, executor.share(stages.totals), executor.share(stages.sides), batches, reporter)
-    summary = summarise_effects([recorder.conditions for recorder in stages.shared])
-    rules = stored_rules(cohort.outline, stages.estimate, summary.bounds, lifts, hyperparameters)
+    chains = [recorder.conditions for recorder in stages.shared]
+    summary = summarise_effects(chains)
+    rules = stored_rules(cohort.outline, served_estimate(stages.model, chains), summary.bounds, lifts, hyperparameters)
     return _Effects(rules, stages.model, summary, fewest)
 
 
@@ -118,7 +125,8 @@ def _over_shards(
     dealt = deal_lhs(generator(*seeds.spawn(1)), executor.submit(entries_per_lhs, totals).result(), BATCH_ENTRIES)
     batches = [LhsBatch(lhs, hyperparameters, fewest, *seeds.spawn(1)) for lhs in dealt]
     lifts = _draw_batches(executor, totals, sides, batches, reporter)
-    rules = stored_rules(cohort.outline, given, summary.bounds, lifts, hyperparameters)
+    served = served_estimate(draws.model, [draws.conditions])
+    rules = stored_rules(cohort.outline, served, summary.bounds, lifts, hyperparameters)
     return _Effects(rules, draws.model, summary, fewest)
 
 

@@ -28,11 +28,14 @@ def stored_rules(
     order = np.argsort(lifts.held_lhs, kind="stable")
     patients = lifts.held_patients[order]
     patients[patients < FEWEST_PATIENTS_SHOWN] = 0
+    effects = shared.effects.astype(np.float32)
+    # The bounds are the slab's, and the spike may have pulled an estimate beyond one.
+    low, high = effect_bounds
     return PooledRules(
         rate=_stored_rates(shared.base),
         mean_rate=_stored_rates(shared.mean_rates),
-        effects=shared.effects.astype(np.float32),
-        effect_bounds=effect_bounds,
+        effects=effects,
+        effect_bounds=np.stack([np.minimum(low, effects), np.maximum(high, effects)]),
         tau=shared.tau,
         level_shape=hyperparameters["sigma_odds"] ** -2,
         pairs=outline.pairs,

@@ -17,12 +17,14 @@ from harm_offline.rules.pooled.shared.augmentation import Rates
 from harm_offline.rules.pooled.shared.condition_effects import ConditionEffects
 from harm_offline.rules.pooled.shared.empty_rules import EmptyRules
 from harm_offline.rules.pooled.shared.model import SharedModel
+from harm_offline.rules.pooled.shared.spike import SpikeSums, spike_sums
 from harm_stream.arrays import FloatArray
 
 
 class SharedDraw(NamedTuple):
     rates: Rates
     effects: FloatArray
+    spikes: list[SpikeSums]  # [trait]
 
 
 class SharedChain:
@@ -44,6 +46,7 @@ class SharedChain:
         conditions = self.conditions
         priors = self._model.priors
         effects = conditions.effects()
+        spikes = [spike_sums(state) for state in conditions.traits]
         tau = math.exp(conditions.log_tau)
         rates = Rates(self.levels, np.exp(conditions.log_rates), self._model.factor(effects), tau)
         latent = data.draw_latent(self._rng, rates)
@@ -61,4 +64,4 @@ class SharedChain:
 
         sums = data.sums(latent, levels, math.exp(conditions.log_tau))
         self.levels = levels * conditions.update(rates.factor, sums, spreads=spreads)[data.patients.group]
-        return SharedDraw(rates, effects)
+        return SharedDraw(rates, effects, spikes)

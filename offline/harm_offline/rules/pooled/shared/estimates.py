@@ -1,6 +1,7 @@
 """What is kept of the first stage's draws, and what is estimated from that."""
 
 import math
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from harm_offline.rules.convergence import Draws
 from harm_offline.rules.mcmc.chain import Phase
 from harm_offline.rules.pooled.shared.chain import SharedChain, SharedDraw
 from harm_offline.rules.pooled.shared.model import SharedModel
+from harm_offline.rules.pooled.shared.spike import SpikeSums, averaged_effects
 from harm_offline.rules.pooled.thinning import PREDICTIVE_DRAWS, Thinned
 from harm_stream.arrays import BoolArray, FloatArray
 from harm_stream.model.diagnostics import USEFUL_SPREAD, TraitFinding
@@ -28,6 +30,7 @@ class ConditionSums:
         self.count = 0
         self.mean_rates = np.zeros(model.conditions)
         self.effects = np.zeros((model.design.shape[1] - 1, model.columns))
+        self.spikes = [SpikeSums() for _ in model.traits]
         self.tau = 0.0
         self.effect_draws = Thinned[FloatArray](_EFFECT_DRAWS)
 
@@ -35,6 +38,7 @@ class ConditionSums:
         self.count += 1
         self.mean_rates += draw.rates.base * self._model.mean_factor(draw.rates.factor)
         self.effects += draw.effects
+        self.spikes = [sums.plus(more) for sums, more in zip(self.spikes, draw.spikes, strict=True)]
         self.tau += draw.rates.tau
         if self.effect_draws.wants_next():
             self.effect_draws.draws.append(draw.effects.astype(np.float16))
@@ -67,7 +71,7 @@ def mean_levels(recorders: list[SharedRecorder]) -> FloatArray:
 
 
 class SharedEstimate(NamedTuple):
-    """It is what the second stage takes as given."""
+    """The first stage's posterior means."""
 
     base: FloatArray  # [condition]: π for a patient of level 1 with the reference traits
     mean_rates: FloatArray  # [condition]: the same over the cohort's traits
@@ -77,7 +81,10 @@ class SharedEstimate(NamedTuple):
 
 
 def estimate(model: SharedModel, chains: list[ConditionSums]) -> SharedEstimate:
-    """The effects are posterior means on the log scale. The base then gives each condition its mean rate."""
+    """Under the slab alone, as the patients' levels were drawn. It is what the second stage takes as given.
+
+    The effects are posterior means on the log scale. The base then gives each condition its mean rate.
+    """
     count = sum(one.count for one in chains)
     mean_rates = np.sum([one.mean_rates for one in chains], axis=0) / count
     effects = np.sum([one.effects for one in chains], axis=0) / count
@@ -86,7 +93,19 @@ def estimate(model: SharedModel, chains: list[ConditionSums]) -> SharedEstimate:
     return SharedEstimate(mean_rates / model.mean_factor(factor), mean_rates, effects, factor, tau)
 
 
+def served_estimate(model: SharedModel, chains: list[ConditionSums]) -> SharedEstimate:
+    """Under the spike and the slab together. It is what a snapshot stores. Each condition keeps its mean rate."""
+    slab = estimate(model, chains)
+    by_trait = zip(*(one.spikes for one in chains), strict=True)
+    spikes = [reduce(SpikeSums.plus, by_chain) for by_chain in by_trait]
+    effects = averaged_effects(model, slab.effects, spikes, sum(one.count for one in chains))
+    factor = model.factor(effects)
+    return slab._replace(base=slab.mean_rates / model.mean_factor(factor), effects=effects, factor=factor)
+
+
 class EffectSummary(NamedTuple):
+    """Under the slab alone, so that the spike cannot make weak evidence look like proof of no effect."""
+
     bounds: FloatArray  # [(low, high), column of M, column of conditions]: the central 90%
     is_moved: BoolArray  # [column of M, column of conditions]
 

@@ -25,6 +25,7 @@ from harm_offline.rules.pooled.shared.empty_rules import EmptyRules, PatientSums
 from harm_offline.rules.pooled.shared.estimates import ConditionSums
 from harm_offline.rules.pooled.shared.model import SharedModel, shard_totals
 from harm_offline.rules.pooled.shared.patient_levels import draw_levels
+from harm_offline.rules.pooled.shared.spike import spike_sums
 from harm_offline.tasks import Task, total
 from harm_stream.arrays import FloatArray
 from harm_stream.terminal import Progress
@@ -86,7 +87,8 @@ def sample_over_shards(
         sums = total(executor, [executor.submit(_sums, state) for state in states])
         factor = model.factor(parameters.effects)
         if phase.is_kept:
-            kept.add(SharedDraw(Rates(np.zeros(0), parameters.base, factor, parameters.tau), parameters.effects))
+            rates = Rates(np.zeros(0), parameters.base, factor, parameters.tau)
+            kept.add(SharedDraw(rates, parameters.effects, [spike_sums(state) for state in conditions.traits]))
         walks.is_tuning = not phase.is_kept
         with np.errstate(all="ignore"):  # a wild proposal may overflow, and is then refused
             level_scale = conditions.update(factor, sums.result(), spreads=phase.moves_spreads)
