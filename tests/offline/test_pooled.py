@@ -9,6 +9,7 @@ import harm_stream
 from harm_offline import pipeline
 from harm_offline.cohort import assemble, pack
 from harm_offline.cohort.runs import run_numbers
+from harm_offline.rules.convergence import posterior_means
 from harm_offline.rules.mcmc.chain import Schedule
 from harm_offline.rules.pooled.lifts.entries import BINNED, RightHandSides, arrange, entries_per_lhs
 from harm_offline.rules.pooled.lifts.estimates import estimate_lifts
@@ -140,7 +141,7 @@ def test_serving_gives_a_patient_the_level_that_the_sampler_does():
     stages = Stages(shard, Schedule(settling=5, warmup=40, draws=300), chains=2, reporter=Reporter())
     bounds = summarise_effects([recorder.conditions for recorder in stages.shared]).bounds
     lifts = estimate_lifts(stages.sampled_lhs, stages.sides, stages.paired, fewest_patients=1)
-    priors = PooledPriors(stored_rules(shard.outline, stages.estimate, bounds, [lifts], stages.posterior_means()))
+    priors = PooledPriors(stored_rules(shard.outline, stages.estimate, bounds, [lifts], posterior_means(stages.draws)))
     counts = shard.count_rules()
     standing = np.split(shard.counted.standing, shard.counted.standing_start[1:-1])
     served = []

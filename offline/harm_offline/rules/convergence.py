@@ -14,6 +14,10 @@ _TRACE_POINTS = 250
 Draws = dict[str, FloatArray]  # each hyperparameter's, shaped (chain, draw)
 
 
+def posterior_means(draws: Draws) -> dict[str, float]:
+    return {name: float(values.mean()) for name, values in draws.items()}
+
+
 def estimates(draws: Draws) -> list[Estimate]:
     """Summarise each hyperparameter's draws."""
     from arviz_stats.base import array_stats  # slow to load, and the chains' processes do not need it

@@ -13,13 +13,13 @@ from harm_offline.cohort import Cohort
 from harm_offline.cohort.outline import Outline
 from harm_offline.pruning import least_count_kept
 from harm_offline.rules.base import Fit
+from harm_offline.rules.convergence import Draws, posterior_means
 from harm_offline.rules.mcmc.chain import Schedule, generator
 from harm_offline.rules.memory import BYTES_PER_CELL
 from harm_offline.rules.pooled.lifts.entries import RightHandSides, entries_per_lhs
 from harm_offline.rules.pooled.lifts.estimates import LhsBatch, Lifts, deal_lhs, draw_batch, estimate_lifts
 from harm_offline.rules.pooled.lifts.totals import PairTotals, shard_pair_totals
 from harm_offline.rules.pooled.shared.estimates import (
-    EffectSummary,
     estimate,
     served_estimate,
     summarise_effects,
@@ -30,7 +30,7 @@ from harm_offline.rules.pooled.shared.sharded import sample_over_shards
 from harm_offline.rules.pooled.stages import BATCH_ENTRIES, Stages, warm_start
 from harm_offline.rules.pooled.stored_rules import stored_rules
 from harm_offline.tasks import Executor, Task, total
-from harm_stream.model.diagnostics import Diagnostics
+from harm_stream.model.diagnostics import Diagnostics, TraitFinding
 from harm_stream.model.parameters import PooledRules
 from harm_stream.model.snapshot import Snapshot
 from harm_stream.reporters import Reporter
@@ -52,7 +52,7 @@ class _Effects(NamedTuple):
 
     rules: PooledRules
     model: SharedModel
-    summary: EffectSummary
+    findings: list[TraitFinding]
     fewest_patients: int  # for a pair to be stored
 
 
@@ -70,7 +70,7 @@ def sample(cohort: Cohort, chains: int, warm: Snapshot | None, reporter: Reporte
     stages = Stages(cohort.sample().result(), schedule, chains, reporter, start, cluster)
     diagnostics = stages.diagnostics()
     effects = _all_effects(cohort, stages, reporter)
-    diagnostics.traits = trait_findings(effects.model, effects.summary, stages.draws)
+    diagnostics.traits = effects.findings
     diagnostics.approximations = _approximations(cohort, stages, effects)
     snapshot = cohort.outline.snapshot(effects.rules, diagnostics)
     snapshot.resume = [stages.resume_point()]
@@ -87,15 +87,16 @@ def sample_briefly(cohort: Cohort, warmup: int, draws: int) -> Snapshot:
 def refit_part(part: Cohort, whole: Snapshot) -> Snapshot:
     """Draw every effect afresh, at the hyperparameters of the whole."""
     seeds = SeedSequence(part.outline.settings.seed)
-    effects = _over_shards(part, warm_start(whole).hyperparameters, _OVER_SHARDS_BRIEFLY, seeds, Reporter())
+    held = {name: np.full((1, 1), value) for name, value in warm_start(whole).hyperparameters.items()}
+    effects = _over_shards(part, held, _OVER_SHARDS_BRIEFLY, seeds, Reporter())
     return part.outline.snapshot(effects.rules, Diagnostics.unchecked(0, 0))
 
 
 def _all_effects(cohort: Cohort, stages: Stages, reporter: Reporter) -> _Effects:
     seeds = stages.seeds
-    hyperparameters = stages.posterior_means()
     if cohort.is_large:
-        return _over_shards(cohort, hyperparameters, _OVER_SHARDS, seeds, reporter)
+        return _over_shards(cohort, stages.draws, _OVER_SHARDS, seeds, reporter)
+    hyperparameters = posterior_means(stages.draws)
     executor = cohort.executor
     fewest = _fewest_patients(stages.totals)
     lifts = [estimate_lifts(stages.sampled_lhs, stages.sides, stages.paired, fewest)]
@@ -104,13 +105,16 @@ def _all_effects(cohort: Cohort, stages: Stages, reporter: Reporter) -> _Effects
         lifts += _draw_batches(executor, executor.share(stages.totals), executor.share(stages.sides), batches, reporter)
     chains = [recorder.conditions for recorder in stages.shared]
     summary = summarise_effects(chains)
-    rules = stored_rules(cohort.outline, served_estimate(stages.model, chains), summary.bounds, lifts, hyperparameters)
-    return _Effects(rules, stages.model, summary, fewest)
+    findings = trait_findings(stages.model, summary, stages.draws)
+    served = served_estimate(stages.model, chains, findings)
+    rules = stored_rules(cohort.outline, served, summary.bounds, lifts, hyperparameters)
+    return _Effects(rules, stages.model, findings, fewest)
 
 
 def _over_shards(
-    cohort: Cohort, hyperparameters: dict[str, float], schedule: Schedule, seeds: SeedSequence, reporter: Reporter
+    cohort: Cohort, hyperparameter_draws: Draws, schedule: Schedule, seeds: SeedSequence, reporter: Reporter
 ) -> _Effects:
+    hyperparameters = posterior_means(hyperparameter_draws)
     executor = cohort.executor
     with reporter.progress("Drawing what rules share, over all patients") as progress:
         draws = sample_over_shards(cohort, hyperparameters, schedule, seeds, progress)
@@ -125,9 +129,10 @@ def _over_shards(
     dealt = deal_lhs(generator(*seeds.spawn(1)), executor.submit(entries_per_lhs, totals).result(), BATCH_ENTRIES)
     batches = [LhsBatch(lhs, hyperparameters, fewest, *seeds.spawn(1)) for lhs in dealt]
     lifts = _draw_batches(executor, totals, sides, batches, reporter)
-    served = served_estimate(draws.model, [draws.conditions])
+    findings = trait_findings(draws.model, summary, hyperparameter_draws)
+    served = served_estimate(draws.model, [draws.conditions], findings)
     rules = stored_rules(cohort.outline, served, summary.bounds, lifts, hyperparameters)
-    return _Effects(rules, draws.model, summary, fewest)
+    return _Effects(rules, draws.model, findings, fewest)
 
 
 def _draw_batches(

@@ -116,9 +116,6 @@ class Stages:
         ]
         return [LiftRecorder(chain, entries, self.sides) for chain in chains]
 
-    def posterior_means(self) -> dict[str, float]:
-        return {name: float(values.mean()) for name, values in self.draws.items()}
-
     def resume_point(self) -> dict[str, FloatArray]:
         step_sizes = self.shared[0].walks.sizes | self.paired[0].walks.sizes
         return {name: np.array(size) for name, size in step_sizes.items()}

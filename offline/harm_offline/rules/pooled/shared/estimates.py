@@ -93,11 +93,17 @@ def estimate(model: SharedModel, chains: list[ConditionSums]) -> SharedEstimate:
     return SharedEstimate(mean_rates / model.mean_factor(factor), mean_rates, effects, factor, tau)
 
 
-def served_estimate(model: SharedModel, chains: list[ConditionSums]) -> SharedEstimate:
-    """Under the spike and the slab together. It is what a snapshot stores. Each condition keeps its mean rate."""
+def served_estimate(model: SharedModel, chains: list[ConditionSums], findings: list[TraitFinding]) -> SharedEstimate:
+    """Under the spike and the slab together. It is what a snapshot stores. Each condition keeps its mean rate.
+
+    A trait that is said to matter gets no spike, so that the estimates agree with the verdict.
+    """
     slab = estimate(model, chains)
     by_trait = zip(*(one.spikes for one in chains), strict=True)
-    spikes = [reduce(SpikeSums.plus, by_chain) for by_chain in by_trait]
+    spikes = [
+        SpikeSums() if finding.matters else reduce(SpikeSums.plus, by_chain)
+        for finding, by_chain in zip(findings, by_trait, strict=True)
+    ]
     effects = averaged_effects(model, slab.effects, spikes, sum(one.count for one in chains))
     factor = model.factor(effects)
     return slab._replace(base=slab.mean_rates / model.mean_factor(factor), effects=effects, factor=factor)

@@ -1,7 +1,7 @@
 """Moves for one trait's effects on every condition, and for how far they spread.
 
 Given the latent counts, each condition has a Poisson regression on the traits. A trait's effects c_j are Normal
-around a mean μ, with a standard deviation σ that is learned. A useless trait gets a σ near zero, and drops out.
+around a mean μ, with a standard deviation σ that is learned. This is the slab, and `spike` weighs it against none.
 """
 
 import math
