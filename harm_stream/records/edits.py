@@ -1,13 +1,14 @@
-"""What an event does to a record's conditions. An edit is drafted first, and is then made whole or not at all."""
+"""What an event does to a record's rows. An edit is drafted first, and is then made whole or not at all."""
 
 import msgspec
 from msgspec.structs import replace
 
 from harm_stream.errors import InputError
 from harm_stream.records import limits
+from harm_stream.records.codes import identify
 from harm_stream.records.encounter import Encounter, distinct, is_earlier
 from harm_stream.records.encounters import Encounters
-from harm_stream.records.events import Report, Retract
+from harm_stream.records.events import VISIT, OtherRow, Report, Retract, condition_key
 from harm_stream.records.standing import Standing, by_code, rows_of
 
 _packed = msgspec.msgpack.Encoder().encode
@@ -21,7 +22,7 @@ class Edit:
     def __init__(self, visits: Encounters, standing: dict[str, Standing]) -> None:
         self._visits = visits
         self._standing = standing
-        self._drafts: dict[str, Encounter] = {}  # each has all of its rows in `reports`
+        self._drafts: dict[str, Encounter] = {}  # each has all of its conditions' rows in `reports`
         self._standing_draft: list[Standing] | None = None
         self.vacated: list[str] = []  # once it is made, the times of the encounters that it moved or emptied
 
@@ -33,6 +34,11 @@ class Edit:
             self._add_standing(name, report)
             return
         draft = self._draft(name)
+        if report.source_id:  # its source may have given a row of the other sort before
+            _drop_source(draft, report.source_id, conditions=isinstance(report, OtherRow))
+        if isinstance(report, OtherRow):
+            _add_other(draft, time, report)
+            return
         rows = draft.reports
         if not rows:  # it is new, or was emptied and is being sent again
             draft.time = time or draft.time
@@ -52,6 +58,8 @@ class Edit:
         if not event.code:
             return
         draft = self._draft(event.encounter)
+        if not any(row.key == event.key for row in draft.reports):
+            draft.others = tuple(row for row in draft.others if not is_named_by_code(row, event))
         _change_rows(draft, [row for row in draft.reports if not is_named_by_code(row, event)])
         self._standing_draft = [row for row in self._standing_rows() if not is_standing_named_by_code(row, event)]
 
@@ -77,6 +85,10 @@ class Edit:
             draft.time = time
         draft.reports = list(rows.values())
 
+    def cancel(self, name: str) -> None:
+        self.restate(name, None, [])
+        self._draft(name).others = ()
+
     def make(self) -> dict[str, Standing]:
         """Change the encounters, and return the standing conditions. Past a limit, raise and change nothing."""
         changed = [draft for draft in self._drafts.values() if self._check(draft)]
@@ -85,29 +97,33 @@ class Edit:
         for draft in changed:
             rows = draft.reports
             held = self._visits.get(draft.name)
-            if held and held.time and (held.time != draft.time or not rows):
+            if held and held.time and held.reports and (held.time != draft.time or not rows):
                 self.vacated.append(held.time)
             reports = distinct(rows, draft.time) if any(row.source_id for row in rows) else rows
-            self._visits.write(draft.name, draft.time, reports, rows if len(reports) < len(rows) else None)
+            repeats = rows if len(reports) < len(rows) else None
+            self._visits.put(Encounter(draft.name, draft.time, reports, repeats, draft.others))
         return self._standing if self._standing_draft is None else by_code(self._standing_draft)
 
     def _check(self, draft: Encounter) -> bool:
         """Whether the draft changes anything. Raises `InputError` if it is past a limit."""
         held = self._visits.get(draft.name)
         if held is None:
-            if not draft.reports:
+            if draft.is_empty:
                 return False
-            if len(self._visits.by_arrival) >= limits.ENCOUNTERS:
-                raise InputError(f"the patient is past the limit of {limits.ENCOUNTERS:,} encounters")
-        elif held.time == draft.time and held.rows == draft.reports:
+            most = limits.ENCOUNTERS if draft.reports else limits.ENCOUNTERS_FOR_OTHER_EVENTS
+            if len(self._visits.by_arrival) >= most:
+                raise InputError(f"the patient is past the limit of {most:,} encounters")
+        elif held.time == draft.time and held.rows == draft.reports and held.others == draft.others:
             return False
-        check_size("the encounter is", draft.reports)
+        _check_others(draft.others)
+        check_size("the encounter is", draft.reports, draft.others)
         return True
 
     def _draft(self, name: str) -> Encounter:
         if name not in self._drafts:
             held = self._visits.get(name)
-            self._drafts[name] = Encounter(name, held.time, held.rows) if held else Encounter(name, None, [])
+            held = held or Encounter(name, None, [])
+            self._drafts[name] = Encounter(name, held.time, held.rows, others=held.others)
         return self._drafts[name]
 
     def _standing_rows(self) -> list[Standing]:
@@ -126,15 +142,18 @@ class Edit:
     def _remove_source(self, source_id: str, unless_in: str | None = None) -> None:
         name = self._visits.holding(source_id)
         if name is not None and name != unless_in:
-            draft = self._draft(name)
-            _change_rows(draft, [row for row in draft.reports if row.source_id != source_id])
+            _drop_source(self._draft(name), source_id, conditions=True)
+            _drop_source(self._draft(name), source_id, conditions=False)
         if self._standing:
             self._standing_draft = [row for row in self._standing_rows() if row.report.source_id != source_id]
 
 
 def is_named_by_code(row: Report, event: Retract) -> bool:
     """Whether the retraction's code reaches this row of its encounter."""
-    return row.key == event.key and not (event.source_id and row.source_id)
+    key = row.key
+    if isinstance(row, OtherRow):  # a retraction's code is spelled as a condition's is
+        key = condition_key(*identify(row.system, row.code)) if row.system else row.code
+    return key == event.key and not (event.source_id and row.source_id)
 
 
 def is_standing_named_by_code(row: Standing, event: Retract) -> bool:
@@ -147,6 +166,26 @@ def _is_repeat(report: Report, row: Report) -> bool:
     return row.code == report.code and row.system == report.system and not (row.source_id or report.source_id)
 
 
+def _add_other(draft: Encounter, time: str | None, row: OtherRow) -> None:
+    """An encounter has the time of its conditions, or else of its `visit`, or else of its first row."""
+    is_alone = all(held.source_id and held.source_id == row.source_id for held in draft.others)
+    if not draft.reports and (is_alone or row.type == VISIT):
+        draft.time = time or draft.time
+    for place, held in enumerate(draft.others):
+        if held.source_id == row.source_id and (row.source_id or row.is_repeat_of(held)):
+            draft.others = (*draft.others[:place], row, *draft.others[place + 1 :])
+            return
+    draft.others = (*draft.others, row)
+
+
+def _drop_source(draft: Encounter, source_id: str, *, conditions: bool) -> None:
+    """Take the row with this source id out of the conditions, or else out of the other events."""
+    if conditions:
+        _change_rows(draft, [row for row in draft.reports if row.source_id != source_id])
+    elif draft.others:
+        draft.others = tuple(row for row in draft.others if row.source_id != source_id)
+
+
 def _change_rows(draft: Encounter, rows: list[Report]) -> None:
     """An encounter that has the time of its first row goes on doing so, so that a corrected date moves it."""
     if rows and draft.reports[0].time == draft.time:
@@ -154,8 +193,16 @@ def _change_rows(draft: Encounter, rows: list[Report]) -> None:
     draft.reports = rows
 
 
-def check_size(subject: str, entries: list[Report] | list[Standing]) -> None:
+def _check_others(others: tuple[OtherRow, ...]) -> None:
+    if len(others) > limits.OTHER_EVENTS_PER_ENCOUNTER or len(_packed(others)) > limits.OTHER_EVENT_BYTES:
+        raise InputError(
+            f"the encounter is past the limit of {limits.OTHER_EVENTS_PER_ENCOUNTER} other events, or of "
+            f"{limits.OTHER_EVENT_BYTES:,} bytes of them. Results that have no encounter_id are filed by their days"
+        )
+
+
+def check_size(subject: str, entries: list[Report] | list[Standing], beside: tuple[OtherRow, ...] = ()) -> None:
     if len(entries) > limits.CONDITIONS_PER_ENCOUNTER:
         raise InputError(f"{subject} past the limit of {limits.CONDITIONS_PER_ENCOUNTER} conditions")
-    if len(_packed(entries)) > limits.ENCOUNTER_BYTES:
+    if len(_packed(entries)) + (len(_packed(beside)) if beside else 0) > limits.ENCOUNTER_BYTES:
         raise InputError(f"{subject} past the limit of {limits.ENCOUNTER_BYTES:,} bytes")

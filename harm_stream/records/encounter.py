@@ -1,11 +1,11 @@
-"""One visit, and the conditions that were reported at it."""
+"""One visit or day, with the conditions that were reported at it and its other events."""
 
 from collections.abc import Callable, Iterable
 
 from msgspec import Struct
 from msgspec.structs import replace
 
-from harm_stream.records.events import Report
+from harm_stream.records.events import OtherRow, Report
 from harm_stream.records.rows import UNDATED
 from harm_stream.records.times import day_of, is_known_on, moment
 
@@ -24,26 +24,44 @@ class Encounter(Struct, array_like=True, gc=False):
     time: str | None
     reports: list[Report]  # one for each code. It is never changed in place, since copies of a record share it.
     repeats: list[Report] | None = None  # all of its rows, if several source ids have reported one code
+    others: tuple[OtherRow, ...] = ()
 
     @property
     def rows(self) -> list[Report]:
+        """Those of its conditions."""
         return self.repeats or self.reports
+
+    @property
+    def all_rows(self) -> list[Report]:
+        return [*self.rows, *self.others] if self.others else self.rows
+
+    @property
+    def is_empty(self) -> bool:
+        return not (self.reports or self.others)
 
     def days(self) -> list[int]:
         """The day of each report that has one."""
         return [moment(time).day for report in self.reports if (time := report.time or self.time)]
 
+    def all_days(self) -> list[int]:
+        """The day of each report and each other event, or UNDATED."""
+        return [day_of(row.time or self.time) or UNDATED for row in (*self.reports, *self.others)]
+
     def known_from(self) -> int:
-        """The first day on which any of its reports was known."""
-        return min((day_of(report.time or self.time) or UNDATED for report in self.reports), default=UNDATED)
+        """The first day on which any of its rows was known."""
+        return min(self.all_days(), default=UNDATED)
 
     def as_of(self, day: int) -> "Encounter":
         reports = [report for report in self.reports if is_known_on(day, report.time or self.time)]
-        is_dated_later = reports and not is_known_on(day, self.time)
-        return Encounter(self.name, reports[0].time if is_dated_later else self.time, reports)
+        others = tuple(row for row in self.others if is_known_on(day, row.time or self.time))
+        first = next(iter(reports or others), None)
+        is_dated_later = not is_known_on(day, self.time)
+        return Encounter(self.name, first.time if first and is_dated_later else self.time, reports, others=others)
 
     def recoded(self, recode: Recode) -> "Encounter":
-        return Encounter(self.name, self.time, distinct(filter(None, map(recode, self.reports)), self.time))
+        """Other events keep their codes."""
+        reports = distinct(filter(None, map(recode, self.reports)), self.time)
+        return Encounter(self.name, self.time, reports, others=self.others)
 
 
 def distinct(rows: Iterable[Report], visit_time: str | None) -> list[Report]:

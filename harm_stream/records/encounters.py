@@ -1,14 +1,14 @@
 """A patient's encounters, in order of arrival and in order of time, with the tables that are derived from them."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import chain, count
 
 from harm_stream.records import footprint
 from harm_stream.records.counts import Counting, CountTable
 from harm_stream.records.encounter import Encounter, Recode
 from harm_stream.records.events import Report
-from harm_stream.records.rows import UNDATED, Numbers, RowWriter
+from harm_stream.records.rows import UNDATED, Numbers, OtherCoding, OtherRowWriter, RowWriter
 from harm_stream.records.times import are_in_order, day_of, moment
 
 _MANY_ENCOUNTERS = 16  # from here on, it is quicker to count them all at once
@@ -24,6 +24,8 @@ class Encounters:
         "_known_from",
         "_last_day",
         "_latest_instant",
+        "_other_codes",
+        "_other_rows",
         "_recoded",
         "_report_bytes",
         "_rows",
@@ -44,10 +46,11 @@ class Encounters:
         self._arrival: dict[str, int] = {}  # each encounter's index in `by_arrival`, by its name
         self._latest_instant = float("-inf")
         # These are derived when they are first asked for, and then kept up to date.
-        self._last_day: int | None = None  # no report is dated later
+        self._last_day: int | None = None  # no row is dated later
         self._known_from: dict[str, int] | None = None  # by each encounter's name
         self._report_bytes: int | None = None
         self._codes: Counter[str] | None = None
+        self._other_codes: Counter[str] | None = None
         self._sources: dict[str, str] | None = None  # the name of the encounter that holds each source id
         self.forget_snapshot()
         self._place_all(encounters)
@@ -56,20 +59,21 @@ class Encounters:
         """Drop the tables that were derived for one snapshot, which keep parts of it in memory."""
         self._counts: CountTable | None = None
         self._rows: RowWriter | None = None
+        self._other_rows: OtherRowWriter | None = None
         self._recoded: tuple[Recode, Encounters] | None = None
 
     def report_bytes(self) -> int:
         """About how much memory the reports take."""
         if self._report_bytes is None:
-            self._report_bytes = footprint.of_reports([row for one in self.by_arrival for row in one.rows])
+            self._report_bytes = footprint.of_reports([row for one in self.by_arrival for row in one.all_rows])
         return self._report_bytes
 
     def table_bytes(self) -> int:
         """About how much the rest takes: the encounters, and all that has been derived from them."""
         total = footprint.ENCOUNTER_BYTES * len(self.by_arrival)
-        total += sum(table.nbytes for table in (self._counts, self._rows) if table)
+        total += sum(table.nbytes for table in (self._counts, self._rows, self._other_rows) if table)
         total += sum(footprint.OBJECT_BYTES * len(index) for index in (self._known_from, self._sources) if index)
-        total += footprint.KEY_BYTES * len(self._codes or ())
+        total += footprint.KEY_BYTES * (len(self._codes or ()) + len(self._other_codes or ()))
         if self._recoded:
             total += self._recoded[1].table_bytes()
             total += (footprint.REPORT_BYTES + footprint.KEY_BYTES) * self.codes().total()
@@ -82,37 +86,58 @@ class Encounters:
     def holding(self, source_id: str) -> str | None:
         """The name of the encounter that has a row with this source id."""
         if self._sources is None:
-            self._sources = {row.source_id: one.name for one in self.by_arrival for row in one.rows if row.source_id}
+            rows = ((one.name, row) for one in self.by_arrival for row in one.all_rows)
+            self._sources = {row.source_id: name for name, row in rows if row.source_id}
         return self._sources.get(source_id)
 
     def write(self, name: str, time: str | None, reports: list[Report], repeats: list[Report] | None = None) -> None:
-        """Change an encounter's conditions. If it is given another time than it has, it moves."""
+        """Change an encounter's conditions, and keep its other events."""
+        held = self.get(name)
+        self.put(Encounter(name, time, reports, repeats, held.others if held else ()))
+
+    def put(self, new: Encounter) -> None:
+        """Give the encounter of this name these rows. If it is given another time than it has, it moves."""
+        name = new.name
         was_held = name in self._arrival
         if not was_held:
-            self._place(Encounter(name, time or None, []))
+            self._place(Encounter(name, new.time or None, []))
         index = self._arrival[name]
         encounter = self.by_arrival[index]
-        if time and time != encounter.time:
-            encounter.time = time
-            self._arrange(self.by_arrival)
+        if new.time and new.time != encounter.time:
+            self._move(encounter, new.time)
         if self._codes is not None:
-            _recount(self._codes, encounter.reports, reports)
+            _recount(self._codes, encounter.reports, new.reports)
+        if self._other_codes is not None and encounter.others is not new.others:
+            _recount(self._other_codes, encounter.others, new.others)
         if self._sources is not None:
-            _reindex(self._sources, encounter, repeats or reports)
+            _reindex(self._sources, encounter, new.all_rows)
         if self._report_bytes is not None:
-            self._report_bytes += footprint.growth(encounter.rows, repeats or reports)
-        encounter.reports = reports
-        encounter.repeats = repeats
+            self._report_bytes += footprint.growth(encounter.rows, new.rows)
+            self._report_bytes += (
+                footprint.growth(encounter.others, new.others) if encounter.others is not new.others else 0
+            )
+        encounter.reports = new.reports
+        encounter.repeats = new.repeats
+        encounter.others = new.others
         self.changed.add(index)
         if self._recoded is not None:
             recode, recoded = self._recoded
-            recoded.write(name, time, encounter.recoded(recode).reports)
+            recoded.put(encounter.recoded(recode))
         if self._last_day is not None:
-            self._last_day = max([self._last_day, *encounter.days()])
+            self._last_day = max([self._last_day, *encounter.all_days()])
         if self._known_from is not None:
             self._known_from[name] = encounter.known_from()
-        if self._counts is not None or self._rows is not None:
+        if self._counts or self._rows or self._other_rows:
             self._update_tables(encounter, was_held)
+
+    def _move(self, encounter: Encounter, time: str) -> None:
+        """The last encounter often moves on, from the time of its `visit` to that of its first condition."""
+        encounter.time = time
+        instant = moment(time).instant
+        if encounter is self.timeline[-1] and instant > self._latest_instant:
+            self._latest_instant = instant
+        else:
+            self._arrange(self.by_arrival)
 
     def _update_tables(self, changed: Encounter, was_held: bool) -> None:
         """Take the tables back to before an encounter. If that would lose much, mend them in place."""
@@ -123,22 +148,22 @@ class Encounters:
                 counts.splice(place, changed.reports, replaces=was_held)
             else:
                 counts.rewind(place)
-        if rows := self._rows:
-            if rows.pushed - place > _MANY_ENCOUNTERS:
-                rows.splice(place, changed.reports, changed.time, replaces=was_held)
-            else:
-                rows.rewind(place)
+        for writer, rows in ((self._rows, changed.reports), (self._other_rows, changed.others)):
+            if writer and writer.pushed - place > _MANY_ENCOUNTERS:
+                writer.splice(place, rows, changed.time, replaces=was_held)
+            elif writer:
+                writer.rewind(place)
 
     def as_of(self, day: int) -> "Encounters":
-        """Without the reports that are dated later. If there are none, it is this same object."""
+        """Without the rows that are dated later. If there are none, it is this same object."""
         if self._last_day is None:
-            self._last_day = max((day for one in self.timeline for day in one.days()), default=UNDATED)
+            self._last_day = max((day for one in self.timeline for day in one.all_days()), default=UNDATED)
         if self._last_day <= day:
             return self
         if self._known_from is None:
             self._known_from = {encounter.name: encounter.known_from() for encounter in self.by_arrival}
         known = (one.as_of(day) for one in self.by_arrival if self._known_from[one.name] <= day)
-        return Encounters(encounter for encounter in known if encounter.reports)
+        return Encounters(encounter for encounter in known if not encounter.is_empty)
 
     def codes(self) -> Counter[str]:
         """How many reports there are of each code, by its key."""
@@ -146,6 +171,12 @@ class Encounters:
             reports = chain.from_iterable([encounter.reports for encounter in self.by_arrival])
             self._codes = Counter([report.key if report.system else report.code for report in reports])
         return self._codes
+
+    def other_codes(self) -> Counter[str]:
+        """The same of the other events."""
+        if self._other_codes is None:
+            self._other_codes = Counter([row.key for encounter in self.by_arrival for row in encounter.others])
+        return self._other_codes
 
     def recoded(self, recode: Recode) -> "Encounters":
         """The same encounters under other codes. Each later change to these is made to those too."""
@@ -174,6 +205,14 @@ class Encounters:
         for encounter in self.timeline[self._rows.pushed :]:
             self._rows.push(encounter.reports, encounter.time)
         return self._rows
+
+    def other_rows(self, coding: OtherCoding) -> OtherRowWriter:
+        """The same of the other events. There is one push for each encounter of the timeline."""
+        if self._other_rows is None or self._other_rows.coding is not coding:
+            self._other_rows = OtherRowWriter(coding)
+        for encounter in self.timeline[self._other_rows.pushed :]:
+            self._other_rows.push(encounter.others, encounter.time)
+        return self._other_rows
 
     def _place_of(self, encounter: Encounter) -> int:
         """Its index in `timeline`. The search starts at the end, where most changes fall."""
@@ -228,7 +267,7 @@ def _in_order_of_time(by_arrival: list[Encounter]) -> list[Encounter]:
     return [by_arrival[index] for index in sorted(range(len(instants)), key=instants.__getitem__)]
 
 
-def _recount(codes: Counter[str], before: list[Report], after: list[Report]) -> None:
+def _recount(codes: Counter[str], before: Sequence[Report], after: Sequence[Report]) -> None:
     unchanged = len(before) if after[: len(before)] == before else 0  # nearly every change only adds a report
     for report in after[unchanged:]:
         codes[report.key] += 1
@@ -239,7 +278,7 @@ def _recount(codes: Counter[str], before: list[Report], after: list[Report]) -> 
 
 
 def _reindex(sources: dict[str, str], encounter: Encounter, rows: list[Report]) -> None:
-    for row in encounter.rows:
+    for row in encounter.all_rows:
         if row.source_id and sources.get(row.source_id) == encounter.name:
             del sources[row.source_id]
     sources.update({row.source_id: encounter.name for row in rows if row.source_id})

@@ -7,13 +7,14 @@ from sys import getsizeof
 
 import msgspec
 
-from harm_stream.records.events import Report
+from harm_stream.records.events import OtherRow, Report
 
 OBJECT_BYTES = 100  # a short string, a number or a small tuple, with its place in a dict
 KEY_BYTES = 130  # a system and a code as one string, with its place in a dict
 RECORD_BYTES = 1000  # of an empty one
 REPORT_BYTES = getsizeof(Report("")) + 8  # without its texts, and with its place in a list
 ENCOUNTER_BYTES = 250  # without its reports, and with its name, its time and its places in the record's indices
+_DETAIL_BYTES = 160  # that an other event has beyond a report: its type, and a value with its unit or an end
 _ALIGNMENT_BYTES = 8  # on average, since the allocator rounds each object up to a multiple of 16
 _BYTES_PER_PACKED_BYTE = 8  # of small dicts, lists and structs of short strings
 
@@ -23,7 +24,8 @@ _texts_of = attrgetter("code", "system", "display", "time", "source_id")
 def of_reports(reports: Sequence[Report]) -> int:
     """Each report has its own copy of its texts, as it does when it is decoded."""
     texts = list(filter(None, chain.from_iterable(map(_texts_of, reports))))
-    return REPORT_BYTES * len(reports) + sum(map(str.__sizeof__, texts)) + _ALIGNMENT_BYTES * len(texts)
+    details = _DETAIL_BYTES * sum(isinstance(report, OtherRow) for report in reports)
+    return details + REPORT_BYTES * len(reports) + sum(map(str.__sizeof__, texts)) + _ALIGNMENT_BYTES * len(texts)
 
 
 def growth(before: Sequence[Report], after: Sequence[Report]) -> int:

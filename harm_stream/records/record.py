@@ -13,12 +13,14 @@ from harm_stream.records.edits import Edit, check_size
 from harm_stream.records.encounter import Encounter, Recode
 from harm_stream.records.encounters import Encounters
 from harm_stream.records.events import (
+    Addition,
     Alive,
     Cancel,
     Change,
     Condition,
     Death,
     Observed,
+    OtherEvent,
     Patient,
     Replace,
     Report,
@@ -26,7 +28,7 @@ from harm_stream.records.events import (
     Traits,
 )
 from harm_stream.records.follow_up import NO_FOLLOW_UP
-from harm_stream.records.rows import Numbers, Rows
+from harm_stream.records.rows import Numbers, OtherCoding, OtherRows, Rows
 from harm_stream.records.standing import Standing, by_code
 from harm_stream.records.times import DAYS_PER_YEAR, day_of, is_known_on, last_day, moment
 from harm_stream.records.traits import NO_TRAITS, name_in, number
@@ -85,7 +87,8 @@ class Record:
 
     @property
     def is_empty(self) -> bool:
-        return not (self.traits or self.standing or self.latest() is not None or self.follow_up != NO_FOLLOW_UP)
+        has_rows = self.standing or self.latest() is not None or self.other_codes()
+        return not (self.traits or has_rows or self.follow_up != NO_FOLLOW_UP)
 
     def nbytes(self, *, shares_reports: bool = False) -> int:
         """About how much memory it takes. Reports that it shares with other records are counted with those."""
@@ -139,6 +142,10 @@ class Record:
         codes = self.visits.codes()
         return {**codes, **{key: codes[key] + 1 for key in self.standing}} if self.standing else codes
 
+    def other_codes(self) -> Mapping[str, int]:
+        """How many other events there are of each code, by its key."""
+        return self.visits.other_codes()
+
     def recoded(self, recode: Recode) -> "Record":
         """The record under other codes, to be read and not changed."""
         recoded = self._with(self.visits.recoded(recode))
@@ -159,6 +166,10 @@ class Record:
         rows = Rows(np.array(writer.days), np.array(writer.numbers), np.arange(len(writer.days)) >= reported)
         writer.rewind(writer.pushed - 1)
         return rows
+
+    def other_rows(self, coding: OtherCoding) -> OtherRows:
+        """The other events that the coding numbers, in the order of the timeline."""
+        return OtherRows(*map(np.array, self.visits.other_rows(coding).columns))
 
     def with_reports(self) -> list[Encounter]:
         """The encounters that hold a condition, in order of time."""
@@ -201,7 +212,7 @@ class Record:
         match event:
             case Condition() if self._is_new_row(event):
                 self._append(event)
-            case Condition() | Retract() | Replace() | Cancel():
+            case Condition() | OtherEvent() | Retract() | Replace() | Cancel():
                 self._edit(event)
             case Patient():
                 self.trait_history = self.trait_history.stated(event)
@@ -231,24 +242,25 @@ class Record:
 
     def _append(self, event: Condition) -> None:
         name = event.encounter
-        earlier = self.reports_in(name)
-        reports = [*earlier, event.report()]
-        check_size("the encounter is", reports)
-        self.visits.write(name, None if earlier else event.time, reports)
+        held = self.visits.get(name)
+        reports = [*held.reports, event.report()] if held else [event.report()]
+        others = held.others if held else ()
+        check_size("the encounter is", reports, others)
+        self.visits.put(Encounter(name, None if held else event.time, reports, None, others))
         self._pin_age_to(name, vacated=[])
 
-    def _edit(self, event: Condition | Retract | Replace | Cancel) -> None:
+    def _edit(self, event: Addition | Retract | Replace | Cancel) -> None:
         edit = Edit(self.visits, self.standing)
         name = event.encounter
         match event:
-            case Condition():
+            case Condition() | OtherEvent():
                 edit.add(name, event.time or None, event.report())
             case Retract():
                 edit.retract(event)
             case Replace():
                 edit.restate(name, event.first_time, event.conditions, is_own_time=bool(event.time))
             case Cancel():
-                edit.restate(name, None, [])
+                edit.cancel(name)
         self.standing = edit.make()
         if isinstance(event, Condition | Replace):
             self._pin_age_to(name, edit.vacated)

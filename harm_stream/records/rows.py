@@ -3,11 +3,11 @@
 from array import array
 from collections.abc import Iterable, Mapping
 from sys import getsizeof
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
-from harm_stream.arrays import BoolArray, IntArray
-from harm_stream.records.events import Report
-from harm_stream.records.times import moment
+from harm_stream.arrays import BoolArray, FloatArray, IntArray
+from harm_stream.records.events import OtherRow, Report
+from harm_stream.records.times import last_day, moment
 
 UNDATED = 0  # it comes before any real day, so a row with no date is known on all of them
 
@@ -20,6 +20,22 @@ class Rows(NamedTuple):
     is_standing: BoolArray
 
 
+class OtherRows(NamedTuple):
+    days: IntArray  # as ordinals, or UNDATED
+    numbers: IntArray
+    scores: FloatArray  # of each value, or NaN
+    last_days: IntArray  # the end of a drug's course, and otherwise the row's own day
+
+
+class OtherCoding(Protocol):
+    """How one snapshot reads other events."""
+
+    @property
+    def numbers(self) -> Numbers: ...
+
+    def score_of(self, row: OtherRow) -> float: ...
+
+
 class RowWriter:
     """Rows are added an encounter at a time, and taken back from the end when an earlier encounter changes.
 
@@ -29,13 +45,14 @@ class RowWriter:
     ([5], [7])
     """
 
-    __slots__ = ("days", "numbering", "numbers", "starts")
+    __slots__ = ("columns", "days", "numbering", "numbers", "starts")
 
     def __init__(self, numbering: Numbers) -> None:
         self.numbering = numbering
         self.days = array("i")
         self.numbers = array("i")
-        self.starts = array("i")  # of each push, in the other two
+        self.starts = array("i")  # of each push, in the columns
+        self.columns: list[array[Any]] = [self.days, self.numbers]
 
     @property
     def pushed(self) -> int:
@@ -43,7 +60,7 @@ class RowWriter:
 
     @property
     def nbytes(self) -> int:
-        return sum(map(getsizeof, (self, self.days, self.numbers, self.starts)))
+        return sum(map(getsizeof, (self, self.starts, *self.columns)))
 
     def push(self, reports: Iterable[Report], encounter_time: str | None) -> None:
         self.starts.append(len(self.days))
@@ -57,18 +74,48 @@ class RowWriter:
     def splice(self, push: int, reports: Iterable[Report], encounter_time: str | None, *, replaces: bool) -> None:
         """Put an encounter before that push, or in its place. There must be a later push, which is not read again."""
         later_starts = self.starts[push + replaces :]
-        later_days = self.days[later_starts[0] :]
-        later_numbers = self.numbers[later_starts[0] :]
+        later_rows = [column[later_starts[0] :] for column in self.columns]
         self.rewind(push)
         self.push(reports, encounter_time)
         shift = len(self.days) - later_starts[0]
         self.starts.extend([start + shift for start in later_starts])
-        self.days += later_days
-        self.numbers += later_numbers
+        for column, later in zip(self.columns, later_rows, strict=True):
+            column.extend(later)
 
     def rewind(self, pushed: int) -> None:
         """Undo every push after the first `pushed`."""
         if pushed < self.pushed:
-            del self.days[self.starts[pushed] :]
-            del self.numbers[self.starts[pushed] :]
+            for column in self.columns:
+                del column[self.starts[pushed] :]
             del self.starts[pushed:]
+
+
+class OtherRowWriter(RowWriter):
+    """The same for other events, which have two more columns."""
+
+    __slots__ = ("coding", "last_days", "scores")
+
+    def __init__(self, coding: OtherCoding) -> None:
+        super().__init__(coding.numbers)
+        self.coding = coding
+        self.scores = array("f")
+        self.last_days = array("i")
+        self.columns += [self.scores, self.last_days]
+
+    def push(self, reports: Iterable[Report], encounter_time: str | None) -> None:
+        self.starts.append(len(self.days))
+        for row in reports:
+            assert isinstance(row, OtherRow)
+            day, end = days_of(row, encounter_time)
+            for number in self.numbering[row.key]:
+                self.days.append(day)
+                self.numbers.append(number)
+                self.scores.append(self.coding.score_of(row))
+                self.last_days.append(end)
+
+
+def days_of(row: OtherRow, encounter_time: str | None) -> tuple[int, int]:
+    """Its first day and its last."""
+    time = row.time or encounter_time
+    day = moment(time).day if time else UNDATED
+    return day, max(day, last_day(row.end)) if row.end else day

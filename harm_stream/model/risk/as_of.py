@@ -1,6 +1,6 @@
 """The day that a patient's risks start from."""
 
-from harm_stream.records.events import Cancel, Condition, Death, Event, Patient, Replace, Retract
+from harm_stream.records.events import Cancel, Condition, Death, Event, OtherEvent, Patient, Replace, Retract
 from harm_stream.records.record import Record
 from harm_stream.records.times import day_of
 
@@ -8,7 +8,7 @@ from harm_stream.records.times import day_of
 def day_of_event(event: Event, record: Record) -> int | None:
     """The event's own day, or else the record's latest. No clock is read, so a replay gives the same."""
     match event:
-        case Condition(standing=False) | Retract() | Cancel() | Death():
+        case Condition(standing=False) | OtherEvent() | Retract() | Cancel() | Death():
             time = event.time
         case Replace():
             time = event.first_time
@@ -34,7 +34,7 @@ def latest_day(record: Record) -> int | None:
     follow_up = record.follow_up
     days = [follow_up.open_since, record.trait_history.age_at, *(first for first, _ in follow_up.periods[-1:])]
     for encounter in reversed(record.timeline):
-        if encounter.time and encounter.reports:
-            days += encounter.days()
+        if encounter.time and not encounter.is_empty:
+            days += encounter.all_days()
             break
     return max(filter(None, days), default=None)

@@ -9,7 +9,18 @@ from typing import TypeVar
 
 from harm_stream.errors import InputError
 from harm_stream.records.edits import is_named_by_code, is_standing_named_by_code
-from harm_stream.records.events import Alive, Cancel, Change, Condition, Observed, Removal, Replace, Report, Retract
+from harm_stream.records.events import (
+    Alive,
+    Cancel,
+    Change,
+    Condition,
+    Observed,
+    OtherEvent,
+    Removal,
+    Replace,
+    Report,
+    Retract,
+)
 from harm_stream.records.merges.joining import VisitKey, visit_key
 from harm_stream.records.record import Record
 from harm_stream.records.standing import rows_of
@@ -22,7 +33,7 @@ _Correction = TypeVar("_Correction", Retract, Cancel, Replace)
 def effects(event: Change, own: Record, others: list[Record]) -> list[Effect]:
     """What to apply to which record. Only the first of them can be past a limit."""
     match event:
-        case Condition():
+        case Condition() | OtherEvent():
             return [(own, event), *_displaced([event.report()], own, others)]
         case Retract():
             return [(record, event) for record in _retracted_from(event, own, others)]
@@ -31,8 +42,8 @@ def effects(event: Change, own: Record, others: list[Record]) -> list[Effect]:
         case Replace():
             target, *twins = _replaced_in(event, own, others)
             rest = [record for record in [own, *others] if record is not target]
-            cancel = Cancel(patient_id=event.patient_id, encounter_id=event.encounter or None)
-            return [(target, event), *((twin, cancel) for twin in twins), *_displaced(event.conditions, target, rest)]
+            emptied = Replace(patient_id=event.patient_id, encounter_id=event.encounter or None, conditions=[])
+            return [(target, event), *((twin, emptied) for twin in twins), *_displaced(event.conditions, target, rest)]
         case Observed() if event.end:
             start = moment(event.start).day
             return [(own, event), *((other, event) for other in others if other.follow_up.open_since == start)]
@@ -123,7 +134,7 @@ def _row_with(source_id: str | None, record: Record) -> Report | None:
 
 def _rows_at(record: Record, name: str) -> list[Report]:
     encounter = record.visits.get(name)
-    return encounter.rows if encounter else []
+    return encounter.all_rows if encounter else []
 
 
 def _has_code(record: Record, event: Retract) -> bool:

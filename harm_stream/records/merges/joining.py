@@ -32,12 +32,13 @@ def joined_encounters(by_arrival: Iterable[tuple[str, Encounter]]) -> list[Encou
         key = visit_key(patient_id, encounter)
         if visit := visits.get(key):
             visit.reports = distinct([*visit.reports, *encounter.reports], visit.time)
+            visit.others += tuple(row for row in encounter.others if not any(map(row.is_repeat_of, visit.others)))
             continue
         name = encounter.name
         while name in names:
             name = f"{name} (of patient {patient_id})"
         names.add(name)
-        visits[key] = Encounter(name, encounter.time, encounter.reports)
+        visits[key] = Encounter(name, encounter.time, encounter.reports, others=encounter.others)
     return list(visits.values())
 
 

@@ -10,7 +10,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from harm_stream.records import alert_state, footprint
-from harm_stream.records.events import Alive, Change, Condition, Death, Patient
+from harm_stream.records.events import Addition, Alive, Change, Death, Patient
 from harm_stream.records.merges.corrections import effects
 from harm_stream.records.merges.joining import joined_encounters, joined_periods
 from harm_stream.records.record import Record
@@ -123,14 +123,14 @@ class Master:
         own.note_seen(event)
         self.demographics = demographics
         self._joined = None
-        if joined and isinstance(event, Condition) and (encounter := own.visits.get(event.encounter)):
+        if joined and isinstance(event, Addition) and (encounter := own.visits.get(event.encounter)):
             # To join a long history anew for each of its events would take quadratic time.
-            joined.visits.write(encounter.name, encounter.time, encounter.reports)
+            joined.visits.put(replace(encounter, repeats=None))
             self._joined = self._around(joined)
 
     def _touches_one_visit(self, event: Change, own: Record, joined: Record) -> bool:
         """Whether the event only adds to a visit that has the same name in the joined record, and is no other id's."""
-        if not isinstance(event, Condition):
+        if not isinstance(event, Addition):
             return False
         records = self.records()
         if event.source_id and any(record.visits.holding(event.source_id) is not None for record in records):

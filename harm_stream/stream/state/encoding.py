@@ -251,11 +251,12 @@ class StoredPatient:
         past_traits = replace(record.trait_history, current={})
         # An age must be read back with its pins as they are, even if none is set.
         has_age = name_in(record.traits, "age") is not None
-        needs_this_version = follow_up or record.authority is not None or has_age or past_traits != NO_TRAITS or annex
+        has_new_parts = follow_up or record.authority is not None or has_age or past_traits != NO_TRAITS or annex
+        needs_this_version = has_new_parts or self.master.alerts or record.other_codes()
         pages = self._pages
         tail = _page(annex, pages.count)
         head = Head(
-            version=VERSION if needs_this_version or self.master.alerts else _FIRST_VERSION,
+            version=VERSION if needs_this_version else _FIRST_VERSION,
             offset=self.offset,
             relayed=self.relayed,
             into=self.master.merged_into,

@@ -17,7 +17,8 @@ from harm_stream.records.traits import NO_TRAITS, Statement, TraitHistory, name_
 from harm_stream.stream.state.chunks import Read
 from harm_stream.stream.state.respelling import respell
 
-VERSION = 3  # 2 added the head's `follow_up` and `authority`, and 3 its `past_traits`, `alerts` and the annex
+# 2 added the head's `follow_up` and `authority`. 3 added its `past_traits` and `alerts`, the annex, and other events.
+VERSION = 3
 
 
 class RelayMark(NamedTuple):

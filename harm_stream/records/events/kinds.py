@@ -1,19 +1,14 @@
-"""The messages of `harm.events`.
-
-Errors name the field and never its value, because they reach logs.
-"""
+"""The events that tell of a patient, of their conditions and of their ids, and those that correct them."""
 
 import math
-import re
-from collections.abc import Mapping
-from typing import Annotated, Any, Literal, get_args
+from typing import Annotated, Literal
 
 import msgspec
 from msgspec import Meta, Struct
 
-from harm_stream.errors import InputError
 from harm_stream.records import limits
 from harm_stream.records.codes import identify
+from harm_stream.records.events.keys import check_code, condition_key
 from harm_stream.records.times import encounter_name, last_day, moment
 
 Name = Annotated[str, Meta(min_length=1, max_length=limits.NAME_LENGTH)]
@@ -21,25 +16,12 @@ OptionalName = Annotated[str, Meta(max_length=limits.NAME_LENGTH)] | None
 TraitValue = Annotated[str, Meta(max_length=limits.NAME_LENGTH)] | int | float | bool | None
 Traits = dict[str, TraitValue]
 
-_SEPARATOR = "\x1f"  # between the system and the code in a condition's key
 _INT64_BOUND = 2**63
-
-
-def condition_key(system: str | None, code: str) -> str:
-    """A condition's identity as one string."""
-    return f"{system}{_SEPARATOR}{code}" if system else code
-
-
-def system_and_code(key: str) -> tuple[str | None, str]:
-    """The inverse of `condition_key`."""
-    system, _, code = key.rpartition(_SEPARATOR)
-    return system or None, code
 
 
 def _identified(system: str | None, code: str) -> tuple[str | None, str]:
     """The system and the code, checked and in their one spelling."""
-    if _SEPARATOR in code or code.isspace():
-        raise ValueError("code is blank or holds a control character")
+    check_code(code)
     return identify(system, code) if system else (None, code)
 
 
@@ -76,7 +58,7 @@ class _Event(Struct, tag_field="type", tag=str.lower, omit_defaults=True, kw_onl
     version: Literal[1] = 1
 
 
-class _EncounterEvent(_Event, kw_only=True):
+class EncounterEvent(_Event, kw_only=True):
     encounter_id: OptionalName = None
     time: str | None = None
 
@@ -110,7 +92,7 @@ class Patient(_Event, kw_only=True):
                 raise ValueError("a trait's number is out of range")
 
 
-class Condition(_EncounterEvent, kw_only=True):
+class Condition(EncounterEvent, kw_only=True):
     """The patient reported a condition. A standing one is one that the patient came with.
 
     `source_id` is the sender's own id for it. The event takes the place of the patient's earlier one with that id.
@@ -129,10 +111,11 @@ class Condition(_EncounterEvent, kw_only=True):
         return Report(self.code, self.system, self.display, self.time, self.standing, self.source_id or None)
 
 
-class Retract(_EncounterEvent, kw_only=True):
-    """Takes out the condition that has this `source_id`, or this code in an encounter or among the standing ones.
+class Retract(EncounterEvent, kw_only=True):
+    """Takes out the row that has this `source_id`, or this code in an encounter or among the standing conditions.
 
-    If it has both, the code reaches only a condition that came with no source id.
+    If it has both, the code reaches only a row that came with no source id. A code reaches other events only where the
+    encounter has no condition with that code.
     """
 
     code: Name | None = None
@@ -151,8 +134,8 @@ class Retract(_EncounterEvent, kw_only=True):
         return condition_key(self.system, self.code) if self.code else None
 
 
-class Replace(_EncounterEvent, kw_only=True):
-    """States the whole of an encounter's conditions. If it has a date, the encounter moves to it."""
+class Replace(EncounterEvent, kw_only=True):
+    """States the whole of an encounter's conditions. If it has a date, the encounter moves to it. Other events stay."""
 
     conditions: Annotated[list[Report], Meta(max_length=limits.CONDITIONS_PER_ENCOUNTER)]
 
@@ -175,8 +158,8 @@ class Replace(_EncounterEvent, kw_only=True):
         return encounter_name(self.encounter_id, self.first_time)
 
 
-class Cancel(_EncounterEvent, kw_only=True):
-    """Empties an encounter."""
+class Cancel(EncounterEvent, kw_only=True):
+    """Empties an encounter, of its conditions and its other events."""
 
 
 class Observed(_Event, kw_only=True):
@@ -222,81 +205,3 @@ class Unmerge(_Event, kw_only=True):
 
 class Erase(_Event, kw_only=True):
     """Forgets the patient, under all of their ids."""
-
-
-Change = Patient | Condition | Observed | Death | Alive | Retract | Replace | Cancel  # of one patient's record
-Removal = Retract | Cancel | Alive  # the changes that add nothing
-Event = Change | Merge | Unmerge | Erase
-
-
-def reported_keys(event: Event) -> list[str]:
-    """The keys of the conditions that an event reports."""
-    if isinstance(event, Condition):
-        return [condition_key(event.system, event.code)]
-    return [report.key for report in event.conditions] if isinstance(event, Replace) else []
-
-
-_EVENT_BY_TYPE = {kind.__struct_config__.tag: kind for kind in get_args(Event)}
-_decoder = msgspec.json.Decoder(Event)
-encode_event = msgspec.json.Encoder().encode
-
-# A string with its escapes. One that is never closed runs to the end, so that the search takes linear time.
-_JSON_STRING = re.compile(rb'"(?:[^"\\]|\\.)*+(?:"|\Z)', re.DOTALL)
-_NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
-# The start of those of msgspec's errors that quote the value.
-_QUOTED_VALUE = re.compile(r"^Invalid (enum )?value .* - at `", re.DOTALL)
-
-
-def _too_deep(message: bytes) -> bool:
-    """Whether the JSON is nested past the limit, found without parsing it."""
-    if message.count(b"{") + message.count(b"[") <= limits.NESTING:
-        return False
-    outside_strings = _JSON_STRING.sub(b"", message)
-    depth = 0
-    for bracket in outside_strings.translate(None, delete=_NOT_BRACKETS):
-        depth += 1 if bracket in b"[{" else -1
-        if depth > limits.NESTING:
-            return True
-    return False
-
-
-def _without_value(error: Exception) -> InputError:
-    return InputError(_QUOTED_VALUE.sub("Unsupported value - at `", str(error)))
-
-
-def decode_event(message: bytes) -> Event:
-    """Read one JSON message. Fields that no event has are dropped.
-
-    >>> decode_event(b'{"type": "condition", "patient_id": "p1", "code": 428}')
-    Traceback (most recent call last):
-    harm_stream.errors.InputError: Expected `str`, got `int` - at `$.code`
-    """
-    if len(message) > limits.MESSAGE_BYTES:
-        raise InputError(f"the message is over the limit of {limits.MESSAGE_BYTES:,} bytes")
-    if _too_deep(message):
-        raise InputError(f"the message is nested deeper than the limit of {limits.NESTING}")
-    try:
-        event: Event = _decoder.decode(message)
-    except UnicodeDecodeError:
-        raise InputError("the message is not UTF-8") from None
-    except msgspec.DecodeError as error:
-        raise _without_value(error) from None
-    return event
-
-
-def _class_of(fields: object) -> Any:
-    """The class that the message names, or else the whole union, so that msgspec says what is wrong.
-
-    msgspec analyses a union anew at every conversion, which costs several times what the conversion does.
-    """
-    tag = fields.get("type") if isinstance(fields, dict) else None
-    return _EVENT_BY_TYPE.get(tag, Event) if isinstance(tag, str) else Event
-
-
-def make_event(fields: Mapping[str, Any]) -> Event:
-    """Check a message that is already parsed."""
-    try:
-        event: Event = msgspec.convert(fields, _class_of(fields))
-    except (msgspec.ValidationError, UnicodeError) as error:
-        raise _without_value(error) from None
-    return event
