@@ -149,7 +149,7 @@ def compare(
         Compare patients only with those who are alike in this trait, or in all of these.
     mapping, code_map, names, bare_codes, other_diagnoses, prefer_system
         As in `read`.
-    encoding, date_order, id_authority, qualify_ids, test_data, verbose
+    encoding, date_order, id_authority, qualify_ids, test_data, other_events, verbose
         As in `read`.
     """
     trait = keywords.text("trait", trait)

@@ -127,7 +127,7 @@ def evaluate(
         As in `fit`.
     mapping, code_map, names, bare_codes, other_diagnoses, prefer_system
         As in `read`.
-    encoding, date_order, id_authority, qualify_ids, test_data, verbose
+    encoding, date_order, id_authority, qualify_ids, test_data, other_events, verbose
         As in `read`.
     """
     settings = keywords.settings(given)

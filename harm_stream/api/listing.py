@@ -73,7 +73,7 @@ def rules(
         Hide rules that held for fewer patients than this.
     mapping, code_map, names, bare_codes, other_diagnoses, prefer_system
         As in `read`.
-    encoding, date_order, id_authority, qualify_ids, test_data, verbose
+    encoding, date_order, id_authority, qualify_ids, test_data, other_events, verbose
         As in `read`.
     """
     only_nuggets = keywords.true_or_false("only_nuggets", only_nuggets)

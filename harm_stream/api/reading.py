@@ -72,6 +72,8 @@ def read(
         Put its authority before each id. `id_authority` may then be a list, with the best first.
     test_data
         Also take HL7 messages that MSH-11 marks as training or debugging, and FHIR that is labelled HTEST.
+    other_events
+        Also take visits, drugs, measurements and procedures from standard formats. Native ones are always read.
     verbose
         Print progress and warnings to standard error as the command does, in place of issuing `HarmWarning`.
     """
@@ -102,6 +104,7 @@ def reading_choices(given: ReadingKeywords) -> Choices:
         id_authority=keywords.names("id_authority", given["id_authority"]),
         qualify_ids=keywords.true_or_false("qualify_ids", given["qualify_ids"]),
         test_data=keywords.true_or_false("test_data", given["test_data"]),
+        other_events=keywords.true_or_false("other_events", given["other_events"]),
     )
     return replace(choices, keeps_codes=True)
 

@@ -107,7 +107,7 @@ def risk(
         Give only conditions that the patient has not had.
     mapping, code_map, names, bare_codes, other_diagnoses, prefer_system
         As in `read`.
-    encoding, date_order, id_authority, qualify_ids, test_data, verbose
+    encoding, date_order, id_authority, qualify_ids, test_data, other_events, verbose
         As in `read`.
     """
     choices = reading_choices(given)

@@ -31,6 +31,7 @@ class ReadingKeywords(TypedDict, total=False):
     id_authority: Names
     qualify_ids: bool
     test_data: bool
+    other_events: bool
     verbose: bool
 
 
@@ -58,6 +59,7 @@ _DEFAULTS = asdict(Settings()) | {
     "id_authority": (),
     "qualify_ids": False,
     "test_data": False,
+    "other_events": False,
     "verbose": False,
 }
 

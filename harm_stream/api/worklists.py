@@ -116,7 +116,7 @@ def worklist(
         List everyone who is eligible.
     mapping, code_map, names, bare_codes, other_diagnoses, prefer_system
         As in `read`.
-    encoding, date_order, id_authority, qualify_ids, test_data, verbose
+    encoding, date_order, id_authority, qualify_ids, test_data, other_events, verbose
         As in `read`.
     """
     day = keywords.day("at", at)

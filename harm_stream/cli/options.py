@@ -155,6 +155,8 @@ class ReadingOptions(IdentityOptions, NamingOptions):
     """How to read a date such as 03/04/2021 in a table."""
     test_data: Annotated[bool, Parameter(env_var="HARM_TEST_DATA")] = False
     """Also take HL7 messages that MSH-11 marks as training or debugging, and FHIR that is labelled HTEST."""
+    other_events: Annotated[bool, Parameter(env_var="HARM_OTHER_EVENTS")] = False
+    """Also take visits, drugs, measurements and procedures from standard formats. Native ones are always read."""
 
     def choices(self, follow_up: bool = True) -> "Choices":
         from harm_stream.feeds.loading import load_choices

@@ -38,6 +38,7 @@ class Choices:
     prefer_systems: tuple[str, ...] = ()
     identity: Identity = field(default_factory=Identity)
     takes_test_data: bool = False  # whether what its sender marks as a test or as training counts
+    other_events: bool = False  # whether standard formats also give visits, drugs, measurements and procedures
     follow_up: bool = True  # whether standard formats also give observed periods, deaths, and the day of an age
     as_of: str | None = None  # a date after which nothing may decide the day of an age
     files: tuple[Path, ...] = ()  # that the mappings, the code map and the names were loaded from
@@ -78,6 +79,9 @@ class Context:
     def skip_test_data(self, reason: str) -> None:
         self.skipped[reason] += 1
         self.warn("what its sender marks as a test or as training is skipped. To take it, pass --test-data")
+
+    def warn_of_valueless_results(self) -> None:
+        self.warn("some results are not single numbers. Each is kept as a measurement that has no value")
 
     def leave_unapplied(self, place: str, cause: str) -> None:
         """Count a deletion that cannot be applied. It is an error wherever an earlier run may have sent its row."""

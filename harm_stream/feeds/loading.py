@@ -36,6 +36,7 @@ def load_choices(
     id_authority: tuple[str, ...] = (),
     qualify_ids: bool = False,
     test_data: bool = False,
+    other_events: bool = False,
 ) -> Choices:
     try:
         b"a".decode(encoding or "utf-8", "ignore")  # unlike a look-up, this also refuses codecs that are not for text
@@ -50,6 +51,7 @@ def load_choices(
         prefer_systems=prefer_system,
         identity=Identity.of(id_authority, qualified=qualify_ids),
         takes_test_data=test_data,
+        other_events=other_events,
     )
     bare_system = choices.system(bare_codes)
     if bare_system not in (None, ICD_9_CM, ICD_10_CM):

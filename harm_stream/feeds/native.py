@@ -1,4 +1,4 @@
-"""The project's own formats: events as JSON Lines, and or as a table."""
+"""The project's own formats: events as JSON Lines, or as a table."""
 
 from collections.abc import Mapping
 from functools import lru_cache, partial
@@ -16,10 +16,12 @@ from harm_stream.feeds.tabular.diagnoses.dating import with_usual_time
 from harm_stream.feeds.tabular.diagnoses.streamed import with_statuses_applied
 from harm_stream.feeds.values.codings import codings_in, is_one_code
 from harm_stream.feeds.values.dates import with_iso_dates
+from harm_stream.feeds.values.results import comparator_in, result_in
 from harm_stream.records import limits
-from harm_stream.records.events import Event, decode_event, make_event
+from harm_stream.records.events import OTHER_TYPES, Event, decode_event, make_event
 
 _ONLY_WITH_A_TYPE = ("time", "source_id", "into", "from")
+_KINDS_WITH_AN_END = {name for name, kind in OTHER_TYPES.items() if "end" in kind.__struct_fields__}
 _CODELESS_COLUMNS = {
     plain(name) for name in ("patient_id", "type", "start", "end", "event_id", "id_authority", *_ONLY_WITH_A_TYPE)
 }
@@ -41,6 +43,9 @@ class _ConditionRow(Struct, gc=False):
     survivor: str = field(name="from")
     start: str
     end: str
+    value: str
+    unit: str
+    comparator: str
     patient_id: str
     code: str
 
@@ -85,8 +90,8 @@ def conditions(table: Table, context: Context) -> Placed:
     # An id or a code may be spelled NA.
     rows = table.select(time_column, encounter_column, code_type, *others, verbatim=("patient_id", "code"))
     dates = ["time"]
-    if has(table.header, "start"):
-        rows = _with_only_observed_periods(rows, usual_kind)
+    if has(table.header, "start") or has(table.header, "type", "end"):
+        rows = _with_only_used_dates(rows, usual_kind)
         dates += ["start", "end"]
     for name in dates:
         rows = with_iso_dates(rows, fields.index(name), context, is_live=table.is_live)
@@ -97,6 +102,9 @@ def conditions(table: Table, context: Context) -> Placed:
         kind = row.type.lower() or usual_kind
         system = system_named(row.system)
         stated = _fields(place, row, kind, system)
+        if kind in OTHER_TYPES:
+            yield place, _event(place, stated | _details(place, row, context))
+            continue
         has_code = kind == "condition" or (kind == "retract" and bool(row.code or not row.source_id))
         if not has_code or is_one_code(system, required(place, "code", row.code)):
             yield place, _event(place, stated)
@@ -138,6 +146,19 @@ def _fields(place: str, row: _ConditionRow, kind: str, system: str | None) -> di
     return fields
 
 
+def _details(place: str, row: _ConditionRow, context: Context) -> dict[str, object]:
+    """The fields of an other event. Those that its kind does not have are dropped when the event is made."""
+    details: dict[str, object] = {"code": required(place, "code", row.code), "end": row.end or None}
+    if result := result_in(row.value):
+        comparator = comparator_in(row.comparator) or result.comparator
+        if comparator is None and row.comparator not in ("", "="):
+            raise InputError(f"{place}: comparator must be one of <, <=, >= and >")
+        details |= {"value": result.value, "comparator": comparator, "unit": row.unit or result.unit}
+    elif row.value and "value" in OTHER_TYPES[row.type.lower()].__struct_fields__:
+        context.warn_of_valueless_results()
+    return details
+
+
 def _event(place: str, fields: Mapping[str, object]) -> Event:
     try:
         return make_event(fields)
@@ -145,11 +166,13 @@ def _event(place: str, fields: Mapping[str, object]) -> Event:
         raise error.at(place) from None
 
 
-def _with_only_observed_periods(rows: Rows, usual_kind: str) -> Rows:
-    """Blank `start` and `end` in rows of other kinds, where they may hold anything."""
+def _with_only_used_dates(rows: Rows, usual_kind: str) -> Rows:
+    """Blank `start` and `end` in rows whose kind has none, where they may hold anything."""
     kind, start, end = map(_ConditionRow.__struct_fields__.index, ("type", "start", "end"))
     for place, cells in rows:
-        if (cells[kind].lower() or usual_kind) != "observed":
+        own_kind = cells[kind].lower() or usual_kind
+        if own_kind != "observed":
             cells[start] = ""
-            cells[end] = ""
+            if own_kind not in _KINDS_WITH_AN_END:
+                cells[end] = ""
         yield place, cells

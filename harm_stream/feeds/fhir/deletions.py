@@ -7,7 +7,7 @@ from harm_stream.feeds import source_ids
 from harm_stream.feeds.context import Context
 from harm_stream.feeds.fhir import resources as r4
 from harm_stream.feeds.fhir.references import Referent, patient_by_reference
-from harm_stream.feeds.joining.facts import Fact, Revision, Visit
+from harm_stream.feeds.joining.facts import Fact, Revision, StatedVisit
 from harm_stream.feeds.joining.stage import Stage
 
 _MAX_URL_LENGTH = 2000
@@ -51,7 +51,7 @@ def delete(place: str, url: str, etag: str | None, context: Context, stage: Stag
     source = source_ids.of_resource(resource_type, ids[0])
     fact: Fact = Revision(place, source, version=r4.version_number(version), is_deleted=True)
     if resource_type == "Encounter":
-        fact = Visit(place, ids[0], start=None, cancelled=True, source=source)
+        fact = StatedVisit(place, ids[0], start=None, cancelled=True, source=source)
     if patients and (patient := patients[0]):
         stage.sent.recall(is_essential=resource_type not in ("Condition", "Encounter"))  # a claim's rows are not named
         stage.add(patient.id, fact, patient.alias, patient.system)

@@ -25,7 +25,7 @@ from harm_stream.feeds.fhir.references import (
     patient_by_reference,
 )
 from harm_stream.feeds.joining.amendments import note_discharge_diagnosis, note_patient
-from harm_stream.feeds.joining.facts import Died, Living, Person, Visit
+from harm_stream.feeds.joining.facts import Died, Living, Person, StatedVisit
 from harm_stream.feeds.joining.stage import Stage
 from harm_stream.feeds.values.demographics import sex
 from harm_stream.feeds.values.races import race
@@ -252,7 +252,9 @@ class FhirReader:
             return
         cancelled = encounter.status in _CANCELLED_STATUSES
         ranks = encounters.ranks(encounter)
-        visit = Visit(place, encounter_id, start, discharge, cancelled=cancelled, ranks=ranks, source=origin.source)
+        visit = StatedVisit(
+            place, encounter_id, start, discharge, cancelled=cancelled, ranks=ranks, source=origin.source
+        )
         visit.is_stay = discharge is not None
         self._stage.add(patient.id, visit, patient.alias, patient.system)
         if self._takes_others and not cancelled:

@@ -7,10 +7,11 @@ from msgspec.structs import replace
 
 from harm_stream.feeds import source_ids
 from harm_stream.feeds.context import Context
-from harm_stream.feeds.joining.facts import Fact, Finding, Revision, Visit
+from harm_stream.feeds.joining.facts import Fact, Finding, Revision, StatedVisit
 from harm_stream.feeds.joining.notes import Notes
 from harm_stream.feeds.joining.versions import Latest, latest_findings
 from harm_stream.feeds.values.codings import paired_codes
+from harm_stream.records.events import CONDITION
 from harm_stream.records.times import moment
 
 
@@ -58,10 +59,10 @@ def amended_findings(patient_id: str, facts: list[Fact], notes: Notes, context: 
 
 def _await_own_stays(findings: list[Finding], facts: list[Fact], notes: Notes) -> None:
     """An undated Condition takes the end of the stay that it names, or that lists it."""
-    stays = {fact.id: fact for fact in facts if isinstance(fact, Visit) and fact.is_stay}
+    stays = {fact.id: fact for fact in facts if isinstance(fact, StatedVisit) and fact.is_stay}
     listers = {finding_id: stay for stay in stays.values() for finding_id in stay.ranks}
     for finding in findings if stays else ():
-        if finding.time or finding.standing:
+        if finding.time or finding.standing or finding.type != CONDITION:
             continue
         stay = stays.get(notes.encounter(finding.encounter)) if finding.encounter else listers.get(finding.id or "")
         finding.discharge = stay.end if stay else None
@@ -84,7 +85,7 @@ def _await_listing_stay(finding: Finding, notes: Notes) -> None:
 
 
 def _one_for_each_code(finding: Finding) -> Iterator[Finding]:
-    codes = paired_codes(finding.system, finding.code)
+    codes = paired_codes(finding.system, finding.code) if finding.type == CONDITION else (finding.code,)
     if codes == (finding.code,):
         yield finding
         return

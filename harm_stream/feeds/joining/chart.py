@@ -20,17 +20,18 @@ from harm_stream.feeds.joining.facts import (
     Period,
     Person,
     Revision,
+    StatedVisit,
     Stay,
-    Visit,
 )
 from harm_stream.feeds.joining.life_course import LifeCourse
 from harm_stream.feeds.joining.lifespans import Lifespans
 from harm_stream.feeds.joining.notes import Notes
 from harm_stream.feeds.joining.other_diagnoses import those_that_count
+from harm_stream.feeds.joining.other_findings import details_of, interleaved
 from harm_stream.feeds.joining.sent import SentIndex
 from harm_stream.feeds.joining.versions import latest_vital_status, without_overruled
 from harm_stream.feeds.values.discharges import not_before
-from harm_stream.records.events import Event
+from harm_stream.records.events import CONDITION, Event
 from harm_stream.records.times import encounter_name, moment
 
 _LIKELY_SPAN_YEARS = 90
@@ -72,7 +73,7 @@ class ExportedChart:
         self._context = context
         self._notes = notes
         self._people = [fact for fact in facts if isinstance(fact, Person)]
-        self._visits = {fact.id: fact for fact in facts if isinstance(fact, Visit)}
+        self._visits = {fact.id: fact for fact in facts if isinstance(fact, StatedVisit)}
         self._periods = [fact for fact in facts if isinstance(fact, Period)]
         self._living, self._deaths = latest_vital_status([fact for fact in facts if isinstance(fact, Died | Living)])
         self._stays = offsets.in_order([fact for fact in facts if isinstance(fact, Stay)])
@@ -80,7 +81,7 @@ class ExportedChart:
         self._findings, self._revisions = amended_findings(patient_id, facts, notes, context)
         if lines := [fact for fact in facts if isinstance(fact, ClaimLine)]:
             self._findings += standing_findings(lines, context.skipped)
-        self._ends = {fact.id: fact.end for fact in facts if isinstance(fact, Visit) and fact.end}
+        self._ends = {fact.id: fact.end for fact in facts if isinstance(fact, StatedVisit) and fact.end}
         self._discharges: dict[str, str] = {}  # of the encounters whose findings waited for them
 
     def events(self, today: str | None, lifespans: Lifespans) -> Placed:
@@ -93,6 +94,9 @@ class ExportedChart:
             offsets.give_times(self._findings, self._stays, origin, self._context)
         self._assign_encounters()
         self._date_by_encounters()
+        # Other events decide nothing about the conditions, the age or the follow-up.
+        others = [finding for finding in self._findings if finding.type != CONDITION]
+        self._findings = [finding for finding in self._findings if finding.type == CONDITION]
         as_admitted = self._date_by_discharges()
         self._choose_other_diagnoses()
         findings = self._in_order()
@@ -108,8 +112,8 @@ class ExportedChart:
             yield self._placed(period.place, "observed", start=period.start, end=period.end)
         if today is None:
             life.leave_undated(self._patient_id, self._people, self._deaths, lifespans)
-        yield from self._outdated_rows(findings)
-        for finding in findings:
+        yield from self._outdated_rows(findings + others)
+        for finding in interleaved(findings, others):
             yield self._event(finding)
         for visit in self._visits.values():
             if visit.cancelled:
@@ -157,6 +161,8 @@ class ExportedChart:
         if finding.retracted:
             return self._placed(finding.place, "retract", **fields)
         display = finding.display or self._notes.display(finding.system, finding.code)
+        if finding.type != CONDITION:
+            return self._placed(finding.place, finding.type, display=display, **fields, **details_of(finding))
         return self._placed(finding.place, "condition", display=display, standing=finding.standing, **fields)
 
     def _choose_other_diagnoses(self) -> None:
@@ -179,6 +185,8 @@ class ExportedChart:
         for finding in self._findings:
             if finding.encounter:
                 finding.encounter = self._notes.encounter(finding.encounter)
+            if finding.type != CONDITION:
+                continue
             listing = listings.get(finding.id) if finding.id else None
             if listing and finding.encounter in (None, listing.visit_id):
                 finding.encounter = listing.visit_id

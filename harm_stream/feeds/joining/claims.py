@@ -125,9 +125,10 @@ def _latest(remaining: list[ClaimLine], all_lines: list[ClaimLine]) -> list[Clai
 
 def _each_once(findings: list[Finding]) -> list[Finding]:
     """A diagnosis keeps its earliest time, and its best place in the order."""
-    firsts: dict[tuple[str | None, str | None, str], Finding] = {}
+    firsts: dict[tuple[str | None, str, str | None, str], Finding] = {}
     for finding in findings:
-        first = firsts.setdefault((finding.encounter or finding.time, finding.system, finding.code), finding)
+        key = (finding.encounter or finding.time, finding.type, finding.system, finding.code)
+        first = firsts.setdefault(key, finding)
         if finding.time and (first.time is None or finding.time < first.time):
             first.time = finding.time
         if finding.discharge and (first.discharge is None or finding.discharge < first.discharge):

@@ -7,12 +7,12 @@ import msgspec
 from msgspec import Struct
 
 from harm_stream.feeds.source_ids import source_of
-from harm_stream.records.events import Traits
+from harm_stream.records.events import CONDITION, Comparator, Traits
 
 LineAction = Literal["replace", "reverse", "void"]
 
 
-class _Fact(Struct, tag=True, array_like=True, gc=False):
+class _Fact(Struct, tag=True, tag_field="fact", array_like=True, gc=False):
     place: str  # the words that say where in the input it was
 
 
@@ -28,7 +28,7 @@ class Person(_Fact):
     age_known_at: str | None = None  # if `birth` was worked out from an age, the time of that age
 
 
-class Visit(_Fact):
+class StatedVisit(_Fact):
     """An encounter, as its own table or resource describes it."""
 
     id: str
@@ -42,7 +42,7 @@ class Visit(_Fact):
 
 
 class Finding(_Fact, kw_only=True):
-    """A record of a condition."""
+    """A record of a condition, or of an other event if it has that `type`."""
 
     code: str
     system: str | None = None
@@ -61,6 +61,11 @@ class Finding(_Fact, kw_only=True):
     document: str | None = None  # the C-CDA file that gives it, which another may replace
     awaits_discharge: bool = False  # whether it was coded at the end of its encounter, and so was not known before
     discharge: str | None = None  # that end, if its own row gives it
+    type: str = CONDITION
+    value: float | None = None
+    unit: str | None = None
+    comparator: Comparator | None = None
+    end: str | None = None
 
     @property
     def source(self) -> str | None:
@@ -119,7 +124,7 @@ class Living(_Fact):
     version: float | None = None
 
 
-Fact = Person | Visit | Finding | ClaimLine | Revision | Stay | Period | Died | Living
+Fact = Person | StatedVisit | Finding | ClaimLine | Revision | Stay | Period | Died | Living
 
 encode_fact = msgspec.msgpack.Encoder().encode
 decode_fact: Callable[[bytes], Fact] = msgspec.msgpack.Decoder(Fact).decode

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from harm_stream.feeds.context import Context
-from harm_stream.feeds.joining.facts import Died, Finding, Period, Person, Visit
+from harm_stream.feeds.joining.facts import Died, Finding, Period, Person, StatedVisit
 from harm_stream.feeds.joining.lifespans import Lifespans, PendingAge, PendingDeath
 from harm_stream.feeds.values.demographics import Birth, age, day_of_death
 from harm_stream.records.events import Traits
@@ -16,7 +16,7 @@ class LifeCourse:
     def __init__(
         self,
         findings: Sequence[Finding],
-        visits: Sequence[Visit],
+        visits: Sequence[StatedVisit],
         periods: Sequence[Period],
         context: Context,
         today: str | None,

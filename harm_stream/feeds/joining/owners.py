@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from harm_stream.feeds import source_ids
 from harm_stream.feeds.context import Context, Placed, placed
-from harm_stream.feeds.joining.facts import Fact, Finding, Revision, Visit, decode_fact
+from harm_stream.feeds.joining.facts import Fact, Finding, Revision, StatedVisit, decode_fact
 from harm_stream.feeds.joining.sent import SentIndex, SentRow
 
 _NAMED = """
@@ -87,7 +87,11 @@ class Owners:
         is_whole = True
         if not holders:
             is_whole = self._sent.recall(is_essential=True)
-            rows = self._sent.fhir_rows_at(deletion.id) if isinstance(deletion, Visit) else self._sent.rows_of(source)
+            rows = (
+                self._sent.fhir_rows_at(deletion.id)
+                if isinstance(deletion, StatedVisit)
+                else self._sent.rows_of(source)
+            )
             holders = self._people([row for row in rows if not row.is_withdrawn] or rows[-1:])
         if len(holders) == 1:
             return holders[0]

@@ -12,7 +12,7 @@ from harm_stream.errors import InputError
 from harm_stream.feeds import source_ids
 from harm_stream.feeds.context import Context, Placed
 from harm_stream.feeds.joining.chart import ExportedChart
-from harm_stream.feeds.joining.facts import Fact, Finding, Revision, Visit, decode_fact, encode_fact
+from harm_stream.feeds.joining.facts import Fact, Finding, Revision, StatedVisit, decode_fact, encode_fact
 from harm_stream.feeds.joining.lifespans import Lifespans
 from harm_stream.feeds.joining.notes import Notes
 from harm_stream.feeds.joining.numbers import Numbers
@@ -73,8 +73,8 @@ class Stage:
         It is None for a deletion, which belongs to whoever has the resource.
         """
         self.facts_added += 1
-        self.holds_events = self.holds_events or not isinstance(fact, Visit) or fact.cancelled
-        source = fact.source if isinstance(fact, Finding | Revision | Visit) else None
+        self.holds_events = self.holds_events or not isinstance(fact, StatedVisit) or fact.cancelled
+        source = fact.source if isinstance(fact, Finding | Revision | StatedVisit) else None
         is_resource = source is not None and source_ids.is_looked_up(source)
         row = (patient_id, alias, system, source if is_resource else None, encode_fact(fact))
         self._database.execute(f"INSERT INTO {self._facts} VALUES (?, ?, ?, ?, ?)", row)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from harm_stream.feeds.containers.table import Rows, Table, has, optional, plain
 from harm_stream.feeds.context import Context
-from harm_stream.feeds.joining.facts import Visit
+from harm_stream.feeds.joining.facts import StatedVisit
 from harm_stream.feeds.joining.stage import Stage
 from harm_stream.feeds.people import mapped
 from harm_stream.feeds.tabular import columns
@@ -120,7 +120,7 @@ def _after_encounters(
         patient_id = optional_id(place, "the patient's id", patient)
         encounter_id = optional_id(place, section.encounter_id, encounter) or ""
         if patient_id:
-            stage.add(patient_id, Visit(place, encounter_id, start=start or None, end=discharge or None))
+            stage.add(patient_id, StatedVisit(place, encounter_id, start=start or None, end=discharge or None))
         if start and not patient_id:
             stage.notes.set_time(encounter_id, start)
         if discharge and not patient_id:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from harm_stream.errors import InputError
 from harm_stream.feeds.containers.table import Rows, Table, first_of
 from harm_stream.feeds.context import Context
-from harm_stream.feeds.joining.facts import Died, Finding, Period, Person, Visit
+from harm_stream.feeds.joining.facts import Died, Finding, Period, Person, StatedVisit
 from harm_stream.feeds.joining.stage import Stage
 from harm_stream.feeds.tabular.cells import required
 from harm_stream.feeds.tabular.columns import warn_of_unused_dates
@@ -97,7 +97,7 @@ def visits(table: Table, context: Context, stage: Stage) -> None:
     rows = ((place, [*others, datetime or date]) for place, (*others, datetime, date) in started)
     for place, (time, person, visit, end) in with_iso_dates(rows, column=-1, context=context):
         patient_id = required(place, "person_id", _integer(person))
-        stage.add(patient_id, Visit(place, _integer(visit), start=time or None, end=end or None))
+        stage.add(patient_id, StatedVisit(place, _integer(visit), start=time or None, end=end or None))
 
 
 def people(table: Table, context: Context, stage: Stage) -> None:

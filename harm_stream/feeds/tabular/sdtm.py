@@ -8,7 +8,7 @@ from itertools import chain, islice
 from harm_stream.feeds.containers.table import Rows, Table, first_of, has, optional, plain
 from harm_stream.feeds.context import Context
 from harm_stream.feeds.joining import offsets
-from harm_stream.feeds.joining.facts import Died, Finding, Period, Person, Visit
+from harm_stream.feeds.joining.facts import Died, Finding, Period, Person, StatedVisit
 from harm_stream.feeds.joining.stage import Stage
 from harm_stream.feeds.tabular.cells import required_id
 from harm_stream.feeds.tabular.columns import warn_of_unused_dates
@@ -59,7 +59,7 @@ def visits(table: Table, context: Context, stage: Stage) -> None:
         if name is None or occurred.upper() == "N":
             context.skipped["visits that did not take place"] += 1
             continue
-        visit = Visit(place, name, start=start or None, end=end or None, takes_onsets=True)
+        visit = StatedVisit(place, name, start=start or None, end=end or None, takes_onsets=True)
         stage.add(required_id(place, "USUBJID", subject), visit)
 
 
