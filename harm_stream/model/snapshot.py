@@ -13,6 +13,7 @@ from harm_stream.errors import SnapshotError
 from harm_stream.model.diagnostics import Diagnostics
 from harm_stream.model.matching.matcher import Matcher
 from harm_stream.model.matching.settings import Matching
+from harm_stream.model.other_events import OtherPredictor, PredictorCoding
 from harm_stream.model.parameters import Blend, DenseRules, Patients, PooledRules, find_digest
 from harm_stream.model.risk.parameters import RiskModel
 from harm_stream.model.settings import Settings
@@ -75,6 +76,7 @@ class Snapshot(Struct, dict=True, eq=False, kw_only=True):
     reach: Watermark = msgspec.field(default_factory=Watermark)
     resume: list[dict[str, np.ndarray]] = []  # where chains stopped or how they were tuned, for a warm start
     matching: Matching = msgspec.field(default_factory=Matching)
+    others: list[OtherPredictor] = []  # those that the most patients have first
 
     @cached_property
     def id(self) -> str:
@@ -84,6 +86,10 @@ class Snapshot(Struct, dict=True, eq=False, kw_only=True):
     @cached_property
     def vocabulary(self) -> Vocabulary:
         return Vocabulary(self.conditions, self.settings.outcomes)
+
+    @cached_property
+    def other_coding(self) -> PredictorCoding:
+        return PredictorCoding(self.others)
 
     @cached_property
     def matcher(self) -> Matcher:

@@ -28,3 +28,22 @@ def feeds(patients=("p00",), encounters=5, size=40):
     if len(patients) > 1:
         kinds += [event("merge", into=patient), event("erase")]
     return st.lists(st.sampled_from(kinds).flatmap(lambda kind: kind), min_size=1, max_size=size)
+
+
+def other_events(patient="p00", encounters=5, size=15):
+    """Their encounters and source ids meet those of `feeds`."""
+
+    def event(kind, code, **fields):
+        encounter_id = st.sampled_from([None, *(f"e{number}" for number in range(encounters))])
+        shared = {"encounter_id": encounter_id, "time": _time, "source_id": st.sampled_from([None, None, "s0", "s1"])}
+        fixed = {"type": st.just(kind), "patient_id": st.just(patient), "code": st.just(code)}
+        return st.fixed_dictionaries(fixed | shared | fields)
+
+    result = {"value": st.sampled_from([35, 60, 1e6]), "comparator": st.sampled_from([None, "<"])}
+    kinds = [
+        event("visit", "office"),
+        event("drug", "metformin", end=st.sampled_from([None, "2024-06"])),
+        event("measurement", "hdl", unit=st.sampled_from(["mg/dL", "mmol/L"]), **result),
+        event("procedure", CODES[0]),
+    ]
+    return st.lists(st.one_of(kinds), max_size=size)

@@ -15,6 +15,7 @@ from scipy import sparse
 from harm_offline.cohort import parts
 from harm_offline.cohort.counted import count_encounters
 from harm_offline.cohort.end_of_data import end_of_data
+from harm_offline.cohort.other_predictors import choose_predictors
 from harm_offline.cohort.outline import (
     Census,
     Outline,
@@ -162,6 +163,7 @@ def _summarise(
         traits=traits,
         group_traits=np.array(sorted({row for task in rows for row in task.result()}), np.float64),
         pairs=pairs,
+        others=choose_predictors(census.others, census.displays, say),
     )
     shared = executor.share(outline)
     return Cohort(executor, outline, joined, [executor.submit(make_shard, part, shared) for part in joined])

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from harm_offline.cohort.other_rows import OtherTable, join_others, pack_others
 from harm_offline.cohort.runs import Runs, concatenate, join_runs, run_numbers, run_starts, take
 from harm_stream.arrays import BoolArray, FloatArray, IntArray
 from harm_stream.model.parameters import patient_digest
@@ -67,7 +68,8 @@ class EventTable:
     rows: Runs[RowColumns]
     periods: Runs[PeriodColumns]
     traits: Runs[TraitColumns]
-    keys: list[str]  # of the codes
+    keys: list[str]  # of the conditions' codes
+    others: OtherTable
 
     def __len__(self) -> int:
         return len(self.patients.id)
@@ -82,7 +84,7 @@ class EventTable:
 
     def select(self, patients: IntArray) -> "EventTable":
         runs = (self.rows.select(patients), self.periods.select(patients), self.traits.select(patients))
-        return EventTable(take(self.patients, patients), *runs, self.keys)
+        return EventTable(take(self.patients, patients), *runs, self.keys, self.others.select(patients))
 
     def report_days(self) -> Counter[int]:
         """How many reports are dated on each day."""
@@ -95,6 +97,9 @@ class EventTable:
         columns = [self.patients.traits, self.patients.died]
         for runs in (self.rows, self.periods, self.traits):
             columns += [runs.start, *runs.columns]
+        if self.others.codes:
+            digest.update(repr(self.others.codes).encode())
+            columns += [self.others.rows.start, *self.others.rows.columns]
         for column in columns:
             digest.update(repr(column.tolist()).encode() if column.dtype == object else column.tobytes())
         return digest.digest()
@@ -136,7 +141,8 @@ def pack(records: Sequence[Record], *, repeat_window: int = 0, assume: bool = Fa
     )
     first, last = np.array([period for own in periods for period in own], np.int64).reshape(-1, 2).T.copy()
     period_runs = Runs(run_starts(np.array([len(own) for own in periods], np.int64)), PeriodColumns(first, last))
-    return EventTable(patients, rows, period_runs, _pack_traits(records, periods), list(numbering))
+    traits = _pack_traits(records, periods)
+    return EventTable(patients, rows, period_runs, traits, list(numbering), pack_others(records))
 
 
 def _pack_rows(records: Sequence[Record], numbering: Numbering, repeat_window: int) -> Runs[RowColumns]:
@@ -201,6 +207,7 @@ def join(*tables: EventTable) -> EventTable:
         periods=join_runs([table.periods for table in tables]),
         traits=join_runs([table.traits for table in tables]),
         keys=list(numbering),
+        others=join_others([table.others for table in tables]),
     )
     return joined.select(np.argsort(joined.patients.id))
 

@@ -7,11 +7,13 @@ from typing import NamedTuple
 
 from harm_offline.cohort.counted import count_encounters, patients_with
 from harm_offline.cohort.end_of_data import EndOfData
+from harm_offline.cohort.other_predictors import OtherCounts, count_others
 from harm_offline.cohort.parts import Part
 from harm_offline.cohort.rule_counts import Pairs
 from harm_offline.cohort.trait_coding import TraitCounts, count_traits
 from harm_stream.arrays import FloatArray
 from harm_stream.model.diagnostics import Diagnostics
+from harm_stream.model.other_events import OtherPredictor
 from harm_stream.model.parameters import DenseRules, PooledRules
 from harm_stream.model.settings import Settings
 from harm_stream.model.snapshot import Snapshot, Source, Watermark
@@ -30,6 +32,7 @@ class Census(NamedTuple):
     displays: dict[str, str]
     traits: TraitCounts
     report_days: Counter[int]
+    others: OtherCounts
     digest: bytes
 
 
@@ -45,6 +48,7 @@ def take_census(part: Part, settings: Settings) -> Census:
         displays=part.displays,
         traits=count_traits(table.with_encounters().traits, settings),
         report_days=table.report_days(),
+        others=count_others(table.others),
         digest=table.digest(),
     )
 
@@ -58,6 +62,7 @@ def combine(first: Census, second: Census) -> Census:
         displays=first.displays | second.displays,
         traits=first.traits + second.traits,
         report_days=first.report_days + second.report_days,
+        others=first.others + second.others,
         digest=sha256(first.digest + second.digest).digest(),
     )
 
@@ -97,6 +102,7 @@ class Outline:
     traits: list[Trait]
     group_traits: FloatArray  # [group, column]: M without its intercept
     pairs: Pairs  # the left-hand sides that have two conditions
+    others: list[OtherPredictor]
 
     def snapshot(self, rules: PooledRules | DenseRules, diagnostics: Diagnostics) -> Snapshot:
         """The snapshot of a fit of this cohort, with no blend yet."""
@@ -109,4 +115,5 @@ class Outline:
             traits=self.traits,
             rules=rules,
             reach=Watermark(self.end.day),
+            others=self.others,
         )

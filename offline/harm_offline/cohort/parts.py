@@ -78,7 +78,12 @@ def thin(part: Part, share: float) -> Part:
 def _displays(records: list[Record]) -> dict[str, str]:
     displays = {}
     for record in records:
-        reports = [report for encounter in record.encounters for report in encounter.reports if report.display]
+        reports = [
+            report
+            for encounter in record.encounters
+            for report in (*encounter.reports, *encounter.others)
+            if report.display
+        ]
         reports += [entry.report for entry in record.standing.values()]
         displays.update({report.key: report.display for report in reports if report.display})
     return displays

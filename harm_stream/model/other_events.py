@@ -1,0 +1,102 @@
+"""The other events that a snapshot was fitted with, and how it reads their values.
+
+A value enters a model only as its normal score among the cohort's values in the same unit (van der Waerden 1952). So
+numbers in different units are never pooled, and an extreme value counts as the cohort's highest usual one does.
+"""
+
+import math
+import re
+from bisect import bisect_left
+from collections.abc import Sequence
+from functools import lru_cache
+from statistics import NormalDist
+
+from msgspec import Struct
+
+from harm_stream.records.events import Comparator, OtherRow
+
+EXACT = 0
+BELOW = -1
+ABOVE = 1
+_SIDES = {None: EXACT, "<": BELOW, "<=": BELOW, ">=": ABOVE, ">": ABOVE}
+_WIDEST_SCORE = 2.6
+_IGNORED_IN_UNITS = re.compile(r"[\s\[\]]")
+_NORMAL = NormalDist()
+
+
+def side_of(comparator: Comparator | None) -> int:
+    return _SIDES[comparator]
+
+
+@lru_cache(maxsize=4096)
+def unit_key(unit: str | None) -> str:
+    """The form in which one code's units are compared. No unit is a unit of its own.
+
+    >>> unit_key("µmol/L") == unit_key("umol/l"), unit_key("mm[Hg]") == unit_key("mmHg"), unit_key(None)
+    (True, True, '')
+    """
+    return _IGNORED_IN_UNITS.sub("", unit or "").casefold().replace("\N{GREEK SMALL LETTER MU}", "u")
+
+
+class Scale(Struct):
+    """The cohort's values of one measurement in one unit. One that is outside `believed` is taken for a mistake."""
+
+    values: list[float]  # some quantiles, from the lowest
+    scores: list[float]  # the normal score of each
+    believed: tuple[float, float]
+
+    def score(self, value: float, side: int = EXACT) -> float:
+        """A value that is only known to be past a limit gets the mean score beyond that. A wild one gets NaN.
+
+        >>> scale = Scale([30, 50, 90], [-2.0, 0.0, 2.0], believed=(0, 270))
+        >>> scale.score(40), scale.score(200), scale.score(5000), round(scale.score(50, BELOW), 2)
+        (-1.0, 2.0, nan, -0.8)
+        """
+        lowest, highest = self.believed
+        if not lowest <= value <= highest:
+            return math.nan
+        score = self._interpolated(value)
+        if side == EXACT:
+            return score
+        mean_beyond = _NORMAL.pdf(score) / _NORMAL.cdf(-side * score)
+        return side * min(mean_beyond, _WIDEST_SCORE)
+
+    def _interpolated(self, value: float) -> float:
+        above = bisect_left(self.values, value)
+        if above in (0, len(self.values)):
+            return self.scores[min(above, len(self.scores) - 1)]
+        below = above - 1
+        share = (value - self.values[below]) / (self.values[above] - self.values[below])
+        return self.scores[below] + share * (self.scores[above] - self.scores[below])
+
+
+class OtherPredictor(Struct, omit_defaults=True):
+    """A code of a visit, a drug, a measurement or a procedure, which enough patients had."""
+
+    key: str
+    patients: int
+    display: str | None = None
+    scales: dict[str, Scale] = {}  # by `unit_key`
+
+
+class _NumbersByKey(dict[str, tuple[int, ...]]):
+    def __missing__(self, key: str) -> tuple[int, ...]:
+        return ()
+
+
+class PredictorCoding:
+    """Numbers each other event by its predictor's place in the list. A code that is no predictor gives no row."""
+
+    def __init__(self, predictors: Sequence[OtherPredictor]) -> None:
+        self.predictors = predictors
+        self.numbers = _NumbersByKey({one.key: (number,) for number, one in enumerate(predictors)})
+        self._scales = {(one.key, unit): scale for one in predictors for unit, scale in one.scales.items()}
+
+    def scale(self, key: str, unit: str | None) -> Scale | None:
+        return self._scales.get((key, unit_key(unit)))
+
+    def score_of(self, row: OtherRow) -> float:
+        """NaN if it has no value, or one that is wild, or one in a unit that too few patients had."""
+        if row.value is None or (scale := self.scale(row.key, row.unit)) is None:
+            return math.nan
+        return scale.score(row.value, side_of(row.comparator))
