@@ -8,7 +8,7 @@ import sys
 from typing import NamedTuple
 
 from harm_stream import Predictor
-from harm_stream.records.events import make_event
+from harm_stream.records.events import OTHER_TYPES, make_event
 from harm_stream.records.population import Population
 from harm_stream.stream.kafka.cluster import Cluster
 from harm_stream.stream.state.changelog import partition_ends, read_partition
@@ -18,7 +18,7 @@ from testbed.kafka import wait_for
 CODES = ["cough", "nausea", "headache", "migraine", "unfitted-a", "unfitted-b"]
 
 
-def mixed_feed(seed, size, patients=24, times=1):
+def mixed_feed(seed, size, patients=24, times=1, with_other_events=True):
     """Make events whose order matters, so that one applied twice or late changes the outcome.
 
     The first third of the patients may be merged into the second, and the last third may be erased. A feed of any
@@ -49,6 +49,9 @@ def mixed_feed(seed, size, patients=24, times=1):
             event = {"type": "observed", "patient_id": patient, "start": month, "end": rng.choice([month, None])}
         elif 0.4 < roll < 0.4 + 3 * times / size:
             event = {"type": "death", "patient_id": patient, "time": "2025-01-01"}
+        elif with_other_events and 0.5 < roll < 0.6:
+            event["type"] = list(OTHER_TYPES)[position % len(OTHER_TYPES)]
+            event["source_id"] = (None, "s1", "s2")[position % 3]
         elif roll > 1 - 12 * times / size and number >= 2 * third:
             event = {"type": "erase", "patient_id": patient}
         events.append(event | {"event_id": f"m{position}"})

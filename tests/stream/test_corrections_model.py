@@ -8,6 +8,8 @@ import pytest
 
 from harm_stream import InputError, Predictor
 from harm_stream.stream import ordering
+from testbed.faults import contents, mixed_feed
+from testbed.faults import replayed as contents_after
 from tests.support.hospital import Hospital, chart_of
 from tests.support.workers import Workers
 
@@ -66,3 +68,14 @@ def test_every_chart_is_the_models_and_every_prediction_is_that_of_a_replay(seed
     assert len({reject["id"] for reject in workers.written["harm.rejects"]}) == hospital.refused
     if not crashes:
         assert len(workers.predictions) == len(expected)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_other_events_end_as_in_a_replay_through_merges_erasures_and_crashes(seed, risk_snapshot):
+    events = mixed_feed(seed, 300, patients=9)
+    workers = Workers(risk_snapshot, partitions=3)
+    interleave(workers, workers.as_sent(events), random.Random(seed), crashes=True)
+
+    expected = contents_after(events)
+    assert any(encounter.others for patient in expected.values() for encounter in patient.timeline)
+    assert contents(map(workers.find, expected)) == expected

@@ -34,7 +34,9 @@ def test_a_deployment_that_the_release_wrote_is_taken_over_with_nothing_lost(kaf
         "-c",
         f"import os; os.chdir({str(release)!r}); from harm_stream.cli import main; main()",
     ]
-    feed = [event for event in mixed_feed(9, 900) if event["type"] not in ("observed", "death")]
+    feed = [
+        event for event in mixed_feed(9, 900, with_other_events=False) if event["type"] not in ("observed", "death")
+    ]
     earlier = feed[:600]
     merged_away = {event["patient_id"] for event in feed if event["type"] == "merge"}
     # No event waits for an id that the release merged, so only the survivors' events are sure of their order.
