@@ -34,6 +34,7 @@ nav:
       - feeds.md
       - tables.md
       - patients.md
+      - other-events.md
       - codes.md
       - corrections.md
       - messages.md
