@@ -10,7 +10,7 @@ _PART = "#"
 _PAIRED = f"{_PART}code-"
 _LONGEST_HALF = 120  # so that a whole id is within the limit on names
 _FHIR_TYPES = ("Condition/", "Claim/", "ExplanationOfBenefit/", "Encounter/")
-_HL7_SEGMENTS = ("DG1 ", "PRB ")
+_HL7_SEGMENTS = ("DG1 ", "PRB ", "PV1 ", "PR1 ", "OBR ", "ORC ")
 
 
 def of_resource(resource_type: str, resource_id: str) -> str:

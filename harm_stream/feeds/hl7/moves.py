@@ -91,9 +91,9 @@ def _unmerge(merged: Identifier, survivor: Identifier) -> UncheckedEvent:
 
 
 def _restated(row: SentRow, patient: Identifier, visit_id: str) -> UncheckedEvent:
-    """A diagnosis's source id holds its visit's number, and so changes with it."""
+    """A source id that holds its visit's number, as a diagnosis's does, changes with it."""
     source_id = row.source_id
     if source_id and source_id == source_ids.of_part(source_ids.source_of(source_id), row.encounter):
         source_id = source_ids.of_part(source_ids.source_of(source_id), visit_id)
-    moved = {"encounter_id": visit_id, "display": row.display, "source_id": source_id}
-    return UncheckedEvent("condition", patient, row.retraction() | moved)
+    moved = {"encounter_id": visit_id, "source_id": source_id}
+    return UncheckedEvent(row.type, patient, row.statement() | moved)

@@ -9,6 +9,8 @@ from typing import Any, NamedTuple, Protocol
 
 from harm_stream.feeds import source_ids
 from harm_stream.records.events import (
+    CONDITION,
+    DETAILS,
     Alive,
     Cancel,
     Condition,
@@ -16,6 +18,8 @@ from harm_stream.records.events import (
     Erase,
     Event,
     Merge,
+    OtherEvent,
+    OtherRow,
     Replace,
     Report,
     Retract,
@@ -27,7 +31,8 @@ from harm_stream.records.times import encounter_name
 _TABLES = """
     CREATE TABLE sent (
         patient TEXT, encounter TEXT, time TEXT, code TEXT, system TEXT, display TEXT, source_id TEXT,
-        is_withdrawn INTEGER, source TEXT, key TEXT, UNIQUE (patient, key)
+        is_withdrawn INTEGER, type TEXT, value REAL, unit TEXT, comparator TEXT, "end" TEXT,
+        source TEXT, key TEXT, UNIQUE (patient, key)
     );
     CREATE INDEX sent_by_source ON sent (source);
     CREATE TABLE merges (patient TEXT PRIMARY KEY, survivor TEXT);
@@ -37,7 +42,7 @@ _TABLES = """
 
 
 class SentRow(NamedTuple):
-    """A condition, and where it was put."""
+    """A condition or an other event, and where it was put."""
 
     patient_id: str
     encounter: str  # its name, which is a day if it has no id
@@ -47,6 +52,11 @@ class SentRow(NamedTuple):
     display: str | None
     source_id: str | None
     is_withdrawn: bool  # it is kept, so that a deletion that is sent twice reads the same
+    type: str = CONDITION
+    value: float | None = None
+    unit: str | None = None
+    comparator: str | None = None
+    end: str | None = None
 
     @property
     def encounter_id(self) -> str | None:
@@ -54,6 +64,8 @@ class SentRow(NamedTuple):
 
     def retraction(self) -> dict[str, Any]:
         """The fields of the event that takes it out."""
+        if self.type != CONDITION and self.source_id:  # its code might reach a condition too
+            return {"encounter_id": self.encounter_id, "time": self.time, "source_id": self.source_id}
         return {
             "encounter_id": self.encounter_id,
             "time": self.time,
@@ -61,6 +73,14 @@ class SentRow(NamedTuple):
             "system": self.system,
             "source_id": self.source_id,
         }
+
+    def statement(self) -> dict[str, Any]:
+        """The fields of the event that puts it there, whose kind is `type`."""
+        names = ("encounter_id", "time", "code", "system", "display", "source_id", *DETAILS)
+        return {name: getattr(self, name) for name in names}
+
+
+_INSERT = f"INSERT OR REPLACE INTO sent VALUES ({'?, ' * len(SentRow._fields)} ?, ?)"
 
 
 class EarlierRuns(Protocol):
@@ -118,11 +138,11 @@ class SentIndex:
     def note(self, event: Event) -> None:
         patient_id = event.patient_id
         match event:
-            case Condition():
+            case Condition() | OtherEvent():
                 if event.source_id or event.id_authority is not None:
                     self._add(patient_id, event.id_authority, event.encounter, event.time, event.report())
             case Replace():
-                self._withdraw("patient = ? AND encounter = ?", patient_id, event.encounter)
+                self._withdraw("patient = ? AND encounter = ? AND type = ?", patient_id, event.encounter, CONDITION)
                 for report in event.conditions:
                     self._add(patient_id, event.id_authority, event.encounter, event.first_time, report)
             case Cancel():
@@ -146,7 +166,7 @@ class SentIndex:
             self._merge(merged_id, link.into)
         for record in master.records():
             for encounter in record.encounters:
-                for report in encounter.rows:
+                for report in encounter.all_rows:
                     self._add(record.patient_id, record.authority, encounter.name, encounter.time, report)
 
     def keep_latest(self, count: int) -> None:
@@ -162,9 +182,13 @@ class SentIndex:
         row = SentRow(
             patient_id, encounter, report.time or time, report.code, report.system, report.display, source_id, False
         )
+        key = f"{encounter}\n{report.key}"
+        if isinstance(report, OtherRow):
+            details = {name: getattr(report, name) for name in DETAILS}
+            row = row._replace(type=report.type, **details)
+            key += f"\n{report.time} {details}"  # an encounter may have several results of one test
         source = source_ids.source_of(source_id) if source_id else None
-        key = source_id or f"{encounter}\n{report.key}"
-        self._database.execute("INSERT OR REPLACE INTO sent VALUES (?,?,?,?,?,?,?,?,?,?)", (*row, source, key))
+        self._database.execute(_INSERT, (*row, source, source_id or key))
 
     def _retract(self, event: Retract) -> None:
         if event.source_id:
@@ -172,7 +196,9 @@ class SentIndex:
         if event.code:
             reach = "AND source_id IS NULL" if event.source_id else ""
             where = f"patient = ? AND encounter = ? AND code = ? AND system IS ? {reach}"
-            self._withdraw(where, event.patient_id, event.encounter, event.code, event.system)
+            values = (event.patient_id, event.encounter, event.code, event.system)
+            if not self._withdraw(f"{where} AND type = ? AND NOT is_withdrawn", *values, CONDITION):
+                self._withdraw(where, *values)
 
     def _merge(self, patient_id: str, survivor: str) -> None:
         self._database.execute("INSERT OR REPLACE INTO merges VALUES (?, ?)", (patient_id, survivor))
@@ -188,8 +214,9 @@ class SentIndex:
             merged = self._database.execute("SELECT patient FROM merges WHERE survivor = ?", erased)
             waiting += [row["patient"] for row in merged]
 
-    def _withdraw(self, where: str, *values: str | None) -> None:
-        self._database.execute(f"UPDATE sent SET is_withdrawn = 1 WHERE {where}", values)
+    def _withdraw(self, where: str, *values: str | None) -> int:
+        """Returns how many rows it reached."""
+        return self._database.execute(f"UPDATE sent SET is_withdrawn = 1 WHERE {where}", values).rowcount
 
     def _rows(self, where: str, *values: str) -> list[SentRow]:
         found = self._database.execute(f"SELECT * FROM sent WHERE {where} ORDER BY rowid", values)
