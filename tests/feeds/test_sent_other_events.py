@@ -7,6 +7,7 @@ import pytest
 from harm_stream.feeds.joining.sent import SentIndex
 from harm_stream.records.events import Cancel, Condition, Measurement, Replace, Retract, make_event
 from harm_stream.records.merges.master import Master
+from tests.support.cohorts import records_of
 
 VISIT = {"patient_id": "p1", "id_authority": "H", "encounter_id": "v1", "time": "2024-03-01"}
 RESULT = Measurement(**VISIT, code="250", value=0.5, unit="mg/L", comparator="<", source_id="OBR 7#250")
@@ -31,9 +32,8 @@ def test_a_stored_patient_gives_the_same_rows(index):
     index.note(RESULT)
     sent = index.rows_of("OBR 7")
     index.keep_latest(0)
-    master = Master("p1")
-    master.apply(RESULT)
-    index.note_stored(master)
+    (record,) = records_of([RESULT])
+    index.note_stored(Master("p1", record))
     assert index.rows_of("OBR 7") == sent
 
 
