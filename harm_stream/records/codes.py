@@ -10,6 +10,14 @@ ICD_10_CM = "http://hl7.org/fhir/sid/icd-10-cm"
 MEDDRA = "http://terminology.hl7.org/CodeSystem/mdr"
 ICPC_2 = "http://hl7.org/fhir/sid/icpc-2"
 LOINC = "http://loinc.org"
+RXNORM = "http://www.nlm.nih.gov/research/umls/rxnorm"
+NDC = "http://hl7.org/fhir/sid/ndc"
+CVX = "http://hl7.org/fhir/sid/cvx"
+CPT = "http://www.ama-assn.org/go/cpt"
+HCPCS = "https://www.cms.gov/Medicare/Coding/HCPCSReleaseCodeSets"
+ICD_9_PROCEDURES = "http://www.cms.gov/Medicare/Coding/ICD9"
+ICD_10_PCS = "http://www.cms.gov/Medicare/Coding/ICD10"
+ACT_CODE = "http://terminology.hl7.org/CodeSystem/v3-ActCode"  # which holds the classes of encounter
 
 # For each system's FHIR URI: its OIDs, its names in HL7 v2's table 0396, and what people call it.
 _OTHER_NAMES = {
@@ -32,6 +40,24 @@ _OTHER_NAMES = {
     MEDDRA: ["2.16.840.1.113883.6.163", "MDR", "MedDRA"],
     ICPC_2: ["2.16.840.1.113883.6.139", "IC2", "ICPC-2"],
     LOINC: ["2.16.840.1.113883.6.1", "LN", "LOINC"],
+}
+# The same for the systems of other events. A condition keeps such a name as it was sent, since stored ones have it so.
+_NAMES_IN_OTHER_EVENTS = {
+    RXNORM: ["2.16.840.1.113883.6.88", "RxNorm", "RXN", "RxCUI"],
+    NDC: ["2.16.840.1.113883.6.69", "NDC"],
+    CVX: ["2.16.840.1.113883.12.292", "2.16.840.1.113883.6.59", "CVX"],
+    CPT: ["2.16.840.1.113883.6.12", "C4", "CPT", "CPT-4"],
+    HCPCS: [
+        "2.16.840.1.113883.6.285",
+        "2.16.840.1.113883.6.14",
+        "HCPCS",
+        "HPC",
+        "http://terminology.hl7.org/CodeSystem/HCPCS",
+        "https://bluebutton.cms.gov/resources/codesystem/hcpcs",
+    ],
+    ICD_9_PROCEDURES: ["2.16.840.1.113883.6.104", "I9CP", "ICD-9-Proc", "ICD-9-PCS"],
+    ICD_10_PCS: ["2.16.840.1.113883.6.4", "I10P", "ICD-10-PCS"],
+    ACT_CODE: ["2.16.840.1.113883.5.4", "ActCode", "http://hl7.org/fhir/v3/ActCode"],
 }
 _USUAL_NAMES = {
     SNOMED: "SNOMED CT",
@@ -61,6 +87,7 @@ def _plain(name: str) -> str:
 
 
 _URI_BY_NAME = {_plain(name): uri for uri, names in _OTHER_NAMES.items() for name in (uri, *names)}
+_OTHER_URI_BY_NAME = {_plain(name): uri for uri, names in _NAMES_IN_OTHER_EVENTS.items() for name in (uri, *names)}
 
 
 @lru_cache(maxsize=1024)
@@ -71,6 +98,16 @@ def system_uri(system: str) -> str:
     if _BARE_OID.fullmatch(system):
         return f"urn:oid:{system}"
     return system
+
+
+@lru_cache(maxsize=1024)
+def other_system_uri(system: str) -> str:
+    """The same for an other event, which also knows the systems of drugs, procedures and visits.
+
+    >>> other_system_uri("C4") == other_system_uri("urn:oid:2.16.840.1.113883.6.12") == CPT, system_uri("C4")
+    (True, 'C4')
+    """
+    return _OTHER_URI_BY_NAME.get(_plain(system)) or system_uri(system)
 
 
 def system_name(system: str | None) -> str:

@@ -5,7 +5,7 @@ from msgspec.structs import replace
 
 from harm_stream.errors import InputError
 from harm_stream.records import limits
-from harm_stream.records.codes import identify
+from harm_stream.records.codes import identify, other_system_uri
 from harm_stream.records.encounter import Encounter, distinct, is_earlier
 from harm_stream.records.encounters import Encounters
 from harm_stream.records.events import VISIT, OtherRow, Report, Retract, condition_key
@@ -150,10 +150,14 @@ class Edit:
 
 def is_named_by_code(row: Report, event: Retract) -> bool:
     """Whether the retraction's code reaches this row of its encounter."""
-    key = row.key
-    if isinstance(row, OtherRow):  # a retraction's code is spelled as a condition's is
-        key = condition_key(*identify(row.system, row.code)) if row.system else row.code
-    return key == event.key and not (event.source_id and row.source_id)
+    if event.source_id and row.source_id:
+        return False
+    if not isinstance(row, OtherRow):
+        return row.key == event.key
+    if not (row.system and event.system):
+        return condition_key(row.system, row.code) == event.key
+    # A retraction's system and code are spelled as a condition's are.
+    return identify(row.system, row.code) == (other_system_uri(event.system), event.code)
 
 
 def is_standing_named_by_code(row: Standing, event: Retract) -> bool:

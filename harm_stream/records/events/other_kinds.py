@@ -7,7 +7,7 @@ import math
 from typing import Literal, get_args
 
 from harm_stream.records import limits
-from harm_stream.records.codes import system_uri
+from harm_stream.records.codes import other_system_uri
 from harm_stream.records.events.keys import check_code, row_key
 from harm_stream.records.events.kinds import EncounterEvent, Name, OptionalName, Report
 from harm_stream.records.times import last_day, moment
@@ -46,7 +46,7 @@ class OtherEvent(EncounterEvent, kw_only=True):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_code(self.code)
-        self.system = system_uri(self.system) if self.system else None
+        self.system = other_system_uri(self.system) if self.system else None
         self.display = self.display[: limits.NAME_LENGTH] if self.display else None
 
     def report(self) -> OtherRow:
