@@ -22,7 +22,17 @@ _RESULT = re.compile(
     r"""
     (?P<comparator> [<>]=? | =[<>]? | [≤≥] | less[ ]than | greater[ ]than )? \s*
     (?P<number> [-+]? (?: [0-9][0-9,.]* | \.[0-9]+ ) (?: e[-+]?[0-9]+ )? )
-    (?: \s* (?P<unit> (?: [^\W\d_] | [%°\[{] | /[^\W\d_] ) \S* | (?<=\s) 10[*^][0-9]+/\S+ ) )?
+    (?: \s* (?P<unit> (?: [^\W\d_] | [%°\[{] | /[^\W\d_] ) \S* | (?<=\s) 10[*^][0-9]+/\S+ ) )??
+    (?-i: \s+ (?: H | HH | LL | \([HL]{1,2}\) | \* ) )?  # a flag for high or low. L alone may be litres
+    """,
+    re.IGNORECASE | re.VERBOSE,
+)
+# What follows a number must look like a unit, or else it is free text, as in "2nd" or "12 Jan".
+_UNIT = re.compile(
+    r"""
+    .*[/%°\[{].* | [kdcmµμunpf]? (?: g | l | m | m2 | s | mol | eq | osm | u | iu | pa | cal )
+    | mcg | mmhg | cmh2o | bpm | sec | seconds | min | minutes | h | hours | days | weeks | years | cel | c | f
+    | lbs? | oz | in | units? | ratio | index
     """,
     re.IGNORECASE | re.VERBOSE,
 )
@@ -45,13 +55,13 @@ def result_in(text: str) -> LabResult | None:
 
     >>> result_in("<0.5 mg/L")
     LabResult(value=0.5, comparator='<', unit='mg/L')
-    >>> [result_in(text).value for text in ("+4.10", "4,1", "1,250,000", "1.2E3")]
-    [4.1, 4.1, 1250000.0, 1200.0]
-    >>> [result_in(text) for text in ("positive", "3-5", "1:160", "120/80", "2+", "1,250")]
-    [None, None, None, None, None, None]
+    >>> [result_in(text).value for text in ("+4.10", "4,1", "1,250,000", "1.2E3", "6.8 H")]
+    [4.1, 4.1, 1250000.0, 1200.0, 6.8]
+    >>> [result_in(text) for text in ("positive", "3-5", "1:160", "120/80", "2+", "1,250", "2nd")]
+    [None, None, None, None, None, None, None]
     """
     match = _RESULT.fullmatch(text.strip().replace("\N{MINUS SIGN}", "-"))
-    if match is None:
+    if match is None or (match["unit"] and not _UNIT.fullmatch(match["unit"])):
         return None
     number = match["number"]
     if _WITH_THOUSANDS.fullmatch(number):
