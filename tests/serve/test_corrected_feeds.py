@@ -118,6 +118,19 @@ def test_a_delete_finds_an_event_that_no_worker_has_read_on_the_embedded_broker(
     assert retracted == [("p2", "Condition/c2")]
 
 
+@pytest.mark.slow
+def test_listen_takes_back_the_results_that_another_run_sent_for_a_cancelled_order(embedded_deployment):
+    order = feeds.segment("OBR", {3: "F1", 4: "BMP", 25: "F"})
+    result = feeds.hl7("R01", order, "OBX|1|NM|2823-3^^LN||6.8|mmol/L").replace("ADT", "ORU")
+    embedded_deployment.harm("send", "--other-events", "-", stdin=result)
+    _, _, port = listening(embedded_deployment, "--other-events")
+    with hl7.client.MLLPClient("127.0.0.1", port) as client:
+        assert acknowledged(client, result.partition("F\rOBX")[0] + "X\r").code == "AA"
+    events = map(json.loads, embedded_deployment.harm("tail", "events", "--no-follow").stdout.splitlines())
+    rows = [(one["type"], one["source_id"]) for one in events if "source_id" in one]
+    assert rows == [("measurement", "OBR F1#BMP^2823-3^"), ("retract", "OBR F1#BMP^2823-3^")]
+
+
 def test_what_only_the_workers_still_hold_takes_corrections(ward, kafka):
     ward.send(feeds.bundle([condition("486", "c1"), condition("487", "c2"), condition("490", "c3", "p2")]))
     ward.send({"type": "merge", "patient_id": "p2", "into": "p1"})

@@ -69,7 +69,7 @@ def diagnosis(segment: Segment, visit: VisitGroup, sent: str | None, trigger: st
         own_time = _diagnosis_time(segment, visit, sent, trigger)
         condition = Stated(visit.id or None, own_time or sent, coding.code, coding.system, coding.display)
     action = _ACTIONS.get(segment.get(DG1.ACTION_CODE).upper(), "state")
-    source = _source(segment, DG1.IDENTIFIER)
+    source = source_in(segment, DG1.IDENTIFIER)
     reason = _withdrawal(segment, DG1.TYPE)
     is_first = segment.get(DG1.PRIORITY).lstrip("0") == "1"  # table 0359
     is_principal = is_first and segment.get(DG1.TYPE).upper() not in _ADMITTING_TYPES
@@ -103,7 +103,7 @@ def problem(segment: Segment, visit: VisitGroup, sent: str | None, trigger: str,
     action = _ACTIONS.get(segment.get(PRB.ACTION_CODE).upper(), "state")
     if trigger == _DELETE_PROBLEMS and action != "keep":
         action = "delete"
-    source = _source(segment, PRB.INSTANCE_ID)
+    source = source_in(segment, PRB.INSTANCE_ID)
     reason = _withdrawal(segment, PRB.CONFIRMATION_STATUS, PRB.LIFE_CYCLE_STATUS)
     return ListEntry("PRB", visit.id, source, condition, own_time is not None, action, _is_null(segment), reason)
 
@@ -113,10 +113,11 @@ def _withdrawal(segment: Segment, *fields: int) -> str | None:
     return withdrawal(segment.get(field, component) for field in fields for component in (CE.IDENTIFIER, CE.TEXT))
 
 
-def _source(segment: Segment, field: int) -> str | None:
+def source_in(segment: Segment, field: int, kind: str | None = None) -> str | None:
+    """The source that an entity's identifier names. Its kind is the segment's name, unless another is given."""
     entry_id = segment.get(field, EI.ID)
     namespace = segment.get(field, EI.NAMESPACE) or segment.get(field, EI.UNIVERSAL_ID)
-    return source_ids.of_entry(segment.name, namespace, entry_id) if entry_id else None
+    return source_ids.of_entry(kind or segment.name, namespace, entry_id) if entry_id else None
 
 
 def _is_null(segment: Segment) -> bool:
@@ -126,9 +127,13 @@ def _is_null(segment: Segment) -> bool:
 
 def _coding(segment: Segment, field: int, choices: Choices, default_system: str = "") -> InputCoding | None:
     """The field's first coding that says something, unless the user prefers the system of its alternate."""
+    return chosen(codings_of(segment, field, choices, default_system), choices)
+
+
+def codings_of(segment: Segment, field: int, choices: Choices, default_system: str = "") -> list[InputCoding]:
     codings = []
     for identifier, text, system in _CODINGS:
         if code := segment.get(field, identifier):
             system_name = segment.get(field, system) or default_system
             codings.append(InputCoding(code, choices.system(system_name), segment.get(field, text) or None))
-    return chosen(codings, choices)
+    return codings

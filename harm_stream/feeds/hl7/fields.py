@@ -70,6 +70,8 @@ class PV1:
     """Patient visit."""
 
     PATIENT_CLASS = 2
+    ADMISSION_TYPE = 4
+    HOSPITAL_SERVICE = 10
     VISIT_NUMBER = 19
     ADMIT_TIME = 44
     DISCHARGE_TIME = 45
@@ -99,6 +101,106 @@ class PRB:
     CONFIRMATION_STATUS = 13
     LIFE_CYCLE_STATUS = 14
     ONSET_TIME = 16
+
+
+class PR1:
+    """Procedure."""
+
+    CODING_METHOD = 2
+    CODE = 3
+    TIME = 5
+    IDENTIFIER = 19
+    ACTION_CODE = 20
+
+
+class ORC:
+    """Common order."""
+
+    CONTROL = 1
+    PLACER_NUMBER = 2
+    FILLER_NUMBER = 3
+    STATUS = 5
+    TIMING = 7
+    TRANSACTION_TIME = 9
+    EFFECTIVE_TIME = 15
+
+
+class OBR:
+    """Observation request."""
+
+    PLACER_NUMBER = 2
+    FILLER_NUMBER = 3
+    SERVICE = 4
+    OBSERVATION_TIME = 7
+    REPORT_TIME = 22
+    RESULT_STATUS = 25
+
+
+class OBX:
+    """Observation."""
+
+    VALUE_TYPE = 2
+    IDENTIFIER = 3
+    SUB_ID = 4
+    VALUE = 5
+    UNITS = 6
+    ABNORMAL_FLAGS = 8
+    RESULT_STATUS = 11
+    OBSERVATION_TIME = 14
+    ANALYSIS_TIME = 19
+
+
+class RXO:
+    """Pharmacy order."""
+
+    CODE = 1
+
+
+class RXE:
+    """Pharmacy encoded order."""
+
+    TIMING = 1
+    CODE = 2
+
+
+class RXG:
+    """Pharmacy give, which schedules a dose."""
+
+    TIMING = 3
+    CODE = 4
+
+
+class RXD:
+    """Pharmacy dispense."""
+
+    COUNTER = 1
+    CODE = 2
+    TIME = 3
+
+
+class RXA:
+    """Pharmacy administration."""
+
+    COUNTER = 2
+    START_TIME = 3
+    CODE = 5
+    REFUSAL_REASON = 18
+    COMPLETION_STATUS = 20
+    ACTION_CODE = 21
+
+
+class TQ1:
+    """Timing and quantity."""
+
+    START_TIME = 7
+    END_TIME = 8
+
+
+class TQ:
+    """The components of a timing, which older versions use in the place of TQ1."""
+
+    START_TIME = 4
+    END_TIME = 5
 
 
 class MSG:

@@ -12,6 +12,12 @@ from harm_stream.feeds.hl7.batches import messages
 from harm_stream.feeds.hl7.entries import ListEntry, diagnosis, problem
 from harm_stream.feeds.hl7.fields import EVN, MSG, MSH
 from harm_stream.feeds.hl7.moves import Moves
+from harm_stream.feeds.hl7.other_events.drugs import drugs
+from harm_stream.feeds.hl7.other_events.measurements import measurements
+from harm_stream.feeds.hl7.other_events.orders import orders_of
+from harm_stream.feeds.hl7.other_events.procedures import procedures
+from harm_stream.feeds.hl7.other_events.scope import MessageScope
+from harm_stream.feeds.hl7.other_events.visits import visit_kinds
 from harm_stream.feeds.hl7.subjects import SubjectGroup, VisitGroup, subjects_of
 from harm_stream.feeds.hl7.syntax import Message, Segment
 from harm_stream.feeds.hl7.unchecked import UncheckedEvent
@@ -45,6 +51,7 @@ class _Occasion(NamedTuple):
     trigger: str
     sent: str | None
     patient: Identifier
+    header: Segment
 
 
 class Hl7Reader:
@@ -96,11 +103,13 @@ class Hl7Reader:
         else:
             sent = _time_sent(message)
             for subject in subjects:
-                yield from self._subject_events(subject, trigger, sent)
+                yield from self._subject_events(
+                    subject, _Occasion(trigger, sent, self._patient(subject), message.header)
+                )
 
-    def _subject_events(self, subject: SubjectGroup, trigger: str, sent: str | None) -> Iterator[UncheckedEvent]:
+    def _subject_events(self, subject: SubjectGroup, occasion: _Occasion) -> Iterator[UncheckedEvent]:
         """Any merge or move, and then all that happens to the patient."""
-        occasion = _Occasion(trigger, sent, self._patient(subject))
+        trigger = occasion.trigger
         patient = occasion.patient
         if trigger in _MERGES or (trigger == _MOVE_RECORD and self._moves.is_renumbering(subject, patient)):
             prior = self._claimed(subject.prior(self._context.choices.identity))
@@ -163,6 +172,18 @@ class Hl7Reader:
         return [UncheckedEvent("cancel", occasion.patient, {"encounter_id": visit_id}) for visit_id in visit_ids]
 
     def _visit_events(self, visit: VisitGroup, occasion: _Occasion) -> list[UncheckedEvent]:
+        conditions = self._condition_events(visit, occasion)
+        if not self._context.choices.other_events:
+            return conditions
+        scope = MessageScope(
+            self._context, self._sent, occasion.patient, occasion.header, occasion.trigger, occasion.sent
+        )
+        others = list(procedures(visit, scope))
+        for order in orders_of(visit.others, occasion.trigger):
+            others += [*measurements(order, visit, scope), *drugs(order, scope)]
+        return [*scope.valid(visit_kinds(visit, scope)), *conditions, *scope.valid(others)]
+
+    def _condition_events(self, visit: VisitGroup, occasion: _Occasion) -> list[UncheckedEvent]:
         entries = [self._entry(segment, visit, occasion) for segment in visit.entries]
         changes = list(self._actions.changes(entries, occasion.patient.value))
         if not (occasion.trigger in _UPDATES and visit.id and _states_all_diagnoses(entries, changes)):

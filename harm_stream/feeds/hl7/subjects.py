@@ -24,6 +24,7 @@ class VisitGroup:
     id: str = ""
     admitted: str | None = None
     entries: list[Segment] = field(default_factory=list)  # DG1 and PRB
+    others: list[Segment] = field(default_factory=list)  # the rest of the segments, which may hold other events
     mrg: Segment | None = None  # the one before its PV1
     pv1: Segment | None = None
 
@@ -116,6 +117,8 @@ def subjects_of(message: Message) -> list[SubjectGroup]:
             subjects[-1].visits.append(visit)
         elif is_entry:
             subjects[-1].visits[-1].entries.append(segment)
+        else:
+            subjects[-1].visits[-1].others.append(segment)
     return subjects
 
 

@@ -55,14 +55,23 @@ class Segment:
         if component > len(components):
             return ""
         subcomponents = components[component - 1].split(message.subcomponent)
-        text = subcomponents[subcomponent - 1] if subcomponent <= len(subcomponents) else ""
-        if text.strip() == NULL:
-            return ""
-        return message.unescape(text).strip()
+        return self._plain(subcomponents[subcomponent - 1]) if subcomponent <= len(subcomponents) else ""
 
-    def time(self, field: int) -> str | None:
+    def components(self, field: int) -> list[list[str]]:
+        """For each repeat that is not blank, the first subcomponent of each of its components."""
+        message = self._message
+        repeats = [
+            [self._plain(part.partition(message.subcomponent)[0]) for part in repeat.split(message.component)]
+            for repeat in self.raw(field).split(message.repetition)
+        ]
+        return [repeat for repeat in repeats if any(repeat)]
+
+    def _plain(self, text: str) -> str:
+        return "" if text.strip() == NULL else self._message.unescape(text).strip()
+
+    def time(self, field: int, component: int = 1) -> str | None:
         """The field in ISO 8601, as precise as it was written. A placeholder is no time."""
-        text = self.get(field)
+        text = self.get(field, component)
         if not text:
             return None
         time = iso_time(text)

@@ -105,6 +105,10 @@ class SentIndex:
         """Those of every patient, from the first to be sent."""
         return self._rows("source = ?", source)
 
+    def row_with(self, patient_id: str, source_id: str) -> SentRow | None:
+        """It may have been withdrawn."""
+        return next(iter(self._rows("patient = ? AND key = ?", patient_id, source_id)), None)
+
     def later_codes_of(self, patient_id: str, source_id: str) -> list[SentRow]:
         """Those after the first, of a dagger and asterisk pair."""
         second, last = (source_ids.of_paired_code(source_id, number) for number in (2, 9))
