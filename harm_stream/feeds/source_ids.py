@@ -1,4 +1,4 @@
-"""The source ids that readers give to conditions, by which a later correction finds its row.
+"""The source ids that readers give to conditions and other events, by which a later correction finds its row.
 
 One names a source, such as `Condition/c1`. If the source gives several rows, `#` and the row's own name follow.
 Stored patients hold these ids, so their spelling must never change.
@@ -6,10 +6,22 @@ Stored patients hold these ids, so their spelling must never change.
 
 from hashlib import blake2b
 
+VISIT = "Visit"  # the type of source that an Encounter's kinds of visit have
+
 _PART = "#"
 _PAIRED = f"{_PART}code-"
 _LONGEST_HALF = 120  # so that a whole id is within the limit on names
 _FHIR_TYPES = ("Condition/", "Claim/", "ExplanationOfBenefit/", "Encounter/")
+_CARE_TYPES = (
+    "Observation/",
+    "Procedure/",
+    "MedicationRequest/",
+    "MedicationOrder/",
+    "MedicationStatement/",
+    "MedicationDispense/",
+    "MedicationAdministration/",
+)
+_CONTAINED = f"{_PART}contained-"
 _HL7_SEGMENTS = ("DG1 ", "PRB ", "PV1 ", "PR1 ", "OBR ", "ORC ")
 
 
@@ -64,7 +76,14 @@ def type_of(source: str) -> str:
 
 def is_looked_up(source_id: str) -> bool:
     """Whether a reader may have to find this row again, because a correction of it need not say where it is."""
-    return source_id.startswith(_FHIR_TYPES + _HL7_SEGMENTS)
+    if source_id.startswith(_FHIR_TYPES + _HL7_SEGMENTS):
+        return True
+    return source_id.startswith((f"{VISIT}/", *_CARE_TYPES)) and _CONTAINED not in source_id
+
+
+def names_its_row(source: str) -> bool:
+    """Whether a FHIR resource's own row has the source itself as its id, and so can be retracted with no look-up."""
+    return source.startswith(("Condition/", *_CARE_TYPES))
 
 
 def _bounded(text: str) -> str:

@@ -45,7 +45,8 @@ def amended_findings(patient_id: str, facts: list[Fact], notes: Notes, context: 
         elif not isinstance(fact, Finding):
             continue
         elif is_test:
-            context.skip_test_data("diagnoses of patients who are labelled as test data")
+            rows = "diagnoses" if fact.type == CONDITION else "other events"
+            context.skip_test_data(f"{rows} of patients who are labelled as test data")
         elif fact.document and not fact.retracted and notes.recall("outdated", fact.document):
             context.skipped["problems in documents that were replaced"] += 1
         else:

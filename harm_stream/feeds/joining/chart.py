@@ -27,7 +27,7 @@ from harm_stream.feeds.joining.life_course import LifeCourse
 from harm_stream.feeds.joining.lifespans import Lifespans
 from harm_stream.feeds.joining.notes import Notes
 from harm_stream.feeds.joining.other_diagnoses import those_that_count
-from harm_stream.feeds.joining.other_findings import details_of, interleaved
+from harm_stream.feeds.joining.other_findings import completed, details_of, interleaved, within_limits
 from harm_stream.feeds.joining.sent import SentIndex
 from harm_stream.feeds.joining.versions import latest_vital_status, without_overruled
 from harm_stream.feeds.values.discharges import not_before
@@ -95,7 +95,7 @@ class ExportedChart:
         self._assign_encounters()
         self._date_by_encounters()
         # Other events decide nothing about the conditions, the age or the follow-up.
-        others = [finding for finding in self._findings if finding.type != CONDITION]
+        others = self._others()
         self._findings = [finding for finding in self._findings if finding.type == CONDITION]
         as_admitted = self._date_by_discharges()
         self._choose_other_diagnoses()
@@ -127,6 +127,18 @@ class ExportedChart:
                     raise self._context.choices.identity.unknown_patient().at(person.place)
                 yield self._placed(person.place, "merge", into=survivor_id)
 
+    def _others(self) -> list[Finding]:
+        others = [finding for finding in self._findings if finding.type != CONDITION]
+        if not others:
+            return []
+        for finding in others:
+            if finding.awaits_discharge:
+                finding.time = not_before(finding.discharge or self._end_of(finding.encounter), finding.time)
+        skipped = self._context.skipped
+        cancelled = {visit.id for visit in self._visits.values() if visit.cancelled}
+        is_dated = any(finding.time for finding in self._findings)
+        return within_limits(completed(others, self._notes, cancelled, skipped, is_dated=is_dated), skipped)
+
     def _placed(self, place: str, kind: str, **fields: Any) -> tuple[str, Event]:
         return placed(place, kind, self._patient_id, id_authority=self._authority, **fields)
 
@@ -145,7 +157,7 @@ class ExportedChart:
                 yield self._placed(revision.place, "retract", **row.retraction())
         if rows or stated:
             return
-        if source_ids.type_of(revision.source) == "Condition" and (revision.is_deleted or revision.is_update):
+        if source_ids.names_its_row(revision.source) and (revision.is_deleted or revision.is_update):
             yield self._placed(revision.place, "retract", source_id=revision.source)
         elif revision.is_deleted:
             self._context.leave_unapplied(revision.place, "no diagnosis is known of the claim that this deletes")
@@ -159,10 +171,12 @@ class ExportedChart:
             "source_id": finding.source_id,
         }
         if finding.retracted:
+            if finding.type != CONDITION and finding.source_id:  # its code might reach a condition too
+                fields |= {"code": None, "system": None}
             return self._placed(finding.place, "retract", **fields)
-        display = finding.display or self._notes.display(finding.system, finding.code)
         if finding.type != CONDITION:
-            return self._placed(finding.place, finding.type, display=display, **fields, **details_of(finding))
+            return self._placed(finding.place, finding.type, display=finding.display, **fields, **details_of(finding))
+        display = finding.display or self._notes.display(finding.system, finding.code)
         return self._placed(finding.place, "condition", display=display, standing=finding.standing, **fields)
 
     def _choose_other_diagnoses(self) -> None:
@@ -199,9 +213,12 @@ class ExportedChart:
     def _start_of(self, encounter: str) -> str | None:
         return self._visits[encounter].start if encounter in self._visits else self._notes.time(encounter)
 
+    def _end_of(self, encounter: str | None) -> str | None:
+        return (self._ends.get(encounter) or self._notes.discharge(encounter)) if encounter else None
+
     def _date_by_encounters(self) -> None:
-        """An undated finding takes its encounter's start."""
-        undated = [finding for finding in self._findings if not finding.time]
+        """An undated finding takes its encounter's start. One that is only `within` it later takes its end."""
+        undated = [finding for finding in self._findings if not (finding.time or finding.within)]
         starts = {name: self._start_of(name) for name in {finding.encounter or "" for finding in undated}}
         for finding in undated:
             finding.time = starts[finding.encounter or ""]
@@ -210,7 +227,7 @@ class ExportedChart:
         """Move what was coded at a discharge to then. Return those findings as they were, for the age at admission."""
         waiting = [finding for finding in self._findings if finding.awaits_discharge]
         names = {finding.encounter for finding in waiting if finding.encounter and not finding.discharge}
-        ends = {name: self._ends.get(name) or self._notes.discharge(name) for name in names}
+        ends = {name: self._end_of(name) for name in names}
         as_admitted = []
         for finding in waiting:
             discharge = finding.discharge or ends.get(finding.encounter or "")

@@ -57,7 +57,7 @@ class Finding(_Fact, kw_only=True):
     retracted: bool = False
     offset: float | None = None  # in place of a time: minutes from the start of its stay, or from the patient's origin
     stay: str | None = None
-    stated_in: str | None = None  # the type of a FHIR resource that gives it, other than Condition
+    stated_in: str | None = None  # the type of a FHIR resource that gives it, unless that is Condition
     document: str | None = None  # the C-CDA file that gives it, which another may replace
     awaits_discharge: bool = False  # whether it was coded at the end of its encounter, and so was not known before
     discharge: str | None = None  # that end, if its own row gives it
@@ -66,6 +66,9 @@ class Finding(_Fact, kw_only=True):
     unit: str | None = None
     comparator: Comparator | None = None
     end: str | None = None
+    within: str | None = None  # the encounter that an other event names, even if it is filed by its day
+    made: str | None = None  # when a measurement was made, which may be before it was reported
+    medication: tuple[str, ...] = ()  # in place of a code: the keys under which its FHIR Medication may be noted
 
     @property
     def source(self) -> str | None:

@@ -75,7 +75,8 @@ class Stage:
         self.facts_added += 1
         self.holds_events = self.holds_events or not isinstance(fact, StatedVisit) or fact.cancelled
         source = fact.source if isinstance(fact, Finding | Revision | StatedVisit) else None
-        is_resource = source is not None and source_ids.is_looked_up(source)
+        source_id = fact.source_id if isinstance(fact, Finding) else source
+        is_resource = source_id is not None and source_ids.is_looked_up(source_id)
         row = (patient_id, alias, system, source if is_resource else None, encode_fact(fact))
         self._database.execute(f"INSERT INTO {self._facts} VALUES (?, ?, ?, ?, ?)", row)
 

@@ -31,7 +31,8 @@ def latest_findings(facts: list[Finding | Revision]) -> Latest:
         findings[key] = replace(findings[key], retracted=True) if fact.retracted and key in findings else fact
         if fact.source_id:
             keys_by_source[fact.source].add(key)
-    return Latest([one for one in findings.values() if one.code or one.source_id], list(revisions.values()))
+    named = [one for one in findings.values() if one.code or one.source_id or one.medication]
+    return Latest(named, list(revisions.values()))
 
 
 def latest_vital_status(facts: list[Died | Living]) -> tuple[Living | None, list[Died]]:
