@@ -6,6 +6,7 @@ from urllib.parse import parse_qsl, unquote
 from harm_stream.feeds import source_ids
 from harm_stream.feeds.context import Context
 from harm_stream.feeds.fhir import resources as r4
+from harm_stream.feeds.fhir.other_events.resources import CARE_RESOURCES
 from harm_stream.feeds.fhir.references import Referent, patient_by_reference
 from harm_stream.feeds.joining.facts import Fact, Revision, StatedVisit
 from harm_stream.feeds.joining.stage import Stage
@@ -15,6 +16,7 @@ _TYPE = r"(?:^|/)(?P<type>[A-Z][A-Za-z]+)"
 _INSTANCE = re.compile(_TYPE + r"/(?P<id>[^/]+)(?:/_history/(?P<version>[^/]+))?$")
 _SEARCH = re.compile(_TYPE + "$")
 _WITH_DIAGNOSES = ("Condition", "Claim", "ExplanationOfBenefit", "Encounter")
+_WITH_UNNAMED_ROWS = ("Claim", "ExplanationOfBenefit", "Observation")  # whose ids a DELETE does not give
 _BY_REFERENCE = ("patient", "subject", "subject:Patient")
 _BY_IDENTIFIER = ("patient.identifier", "subject.identifier", "patient:identifier", "subject:identifier")
 
@@ -25,9 +27,10 @@ def delete(place: str, url: str, etag: str | None, context: Context, stage: Stag
     path = path.rstrip("/")
     # Parameters such as _format are about the answer, and not about what is deleted.
     criteria = [(name, value) for name, value in parse_qsl(query) if name == "_id" or not name.startswith("_")]
+    with_rows = (*_WITH_DIAGNOSES, *CARE_RESOURCES) if context.choices.other_events else _WITH_DIAGNOSES
     instance = _INSTANCE.search(path)
     search = _SEARCH.search(path)
-    if instance and (instance["type"] in (*_WITH_DIAGNOSES, "Patient") or not search):
+    if instance and (instance["type"] in (*with_rows, "Patient") or not search):
         resource_type, version = instance["type"], instance["version"] or etag
         criteria.append(("_id", unquote(instance["id"])))
     elif search:
@@ -39,7 +42,7 @@ def delete(place: str, url: str, etag: str | None, context: Context, stage: Stag
     if resource_type == "Patient":
         context.leave_unapplied(place, "a Patient is not deleted. To forget a patient, send an `erase` event")
         return
-    if resource_type not in _WITH_DIAGNOSES:
+    if resource_type not in with_rows:
         context.skipped["deletions of other types of resource"] += 1
         return
     ids = [value for name, value in criteria if name == "_id"]
@@ -53,7 +56,7 @@ def delete(place: str, url: str, etag: str | None, context: Context, stage: Stag
     if resource_type == "Encounter":
         fact = StatedVisit(place, ids[0], start=None, cancelled=True, source=source)
     if patients and (patient := patients[0]):
-        stage.sent.recall(is_essential=resource_type not in ("Condition", "Encounter"))  # a claim's rows are not named
+        stage.sent.recall(is_essential=resource_type in _WITH_UNNAMED_ROWS)
         stage.add(patient.id, fact, patient.alias, patient.system)
     else:
         stage.add(None, fact)

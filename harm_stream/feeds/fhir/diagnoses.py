@@ -10,7 +10,14 @@ from harm_stream.feeds.fhir import resources as r4
 from harm_stream.feeds.fhir.editions import Editions
 from harm_stream.feeds.fhir.notifications import warn_of_missing_resources
 from harm_stream.feeds.fhir.parsing import first_time, if_iso, parse
-from harm_stream.feeds.fhir.references import Referent, by_identifier, by_reference, by_url, patient_by_reference
+from harm_stream.feeds.fhir.references import (
+    Referent,
+    by_identifier,
+    by_reference,
+    by_url,
+    contained_in,
+    patient_by_reference,
+)
 from harm_stream.feeds.joining.facts import Finding, Revision
 from harm_stream.feeds.joining.stage import Stage
 from harm_stream.feeds.values.codings import USUAL_SYSTEMS, InputCoding, chosen
@@ -49,6 +56,7 @@ class Setting(NamedTuple):
     patient: Referent | None = None
     encounter: str | None = None
     time: str | None = None
+    is_withdrawn: bool = False
 
 
 class Diagnoses:
@@ -77,7 +85,7 @@ class Diagnoses:
     ) -> None:
         """`within` is for one that another resource contains, whose origin it then has."""
         subject = condition.subject or condition.patient
-        patient = self._patient(place, condition, subject) or (within and within.patient)
+        patient = self.patient(place, condition, subject) or (within and within.patient)
         withdrawal = withdrawal_by(sorted(r4.codes_of(condition.verification_status, condition.clinical_status)))
         if not patient:
             if withdrawal and origin.source and not (subject or within):
@@ -121,29 +129,37 @@ class Diagnoses:
             finding.stated_in = within.resource_type
         self._stage.add(patient.id, finding, patient.alias, patient.system)
 
-    def claim(self, place: str, claim: r4.Claim, origin: Origin) -> None:
-        """A claim is an encounter of its own, unless its items name one."""
-        patient = self._patient(place, claim, claim.patient)
+    def claim(self, place: str, claim: r4.Claim, origin: Origin) -> Setting | None:
+        """Return its setting, if it is final. A claim is an encounter of its own, unless its items name one."""
+        patient = self.patient(place, claim, claim.patient)
         if patient and self._editions.is_outdated(claim, origin.source, patient):
-            return
+            return None
         if reason := claims.why_not_final(claim):
             self._context.skipped[reason] += 1
             if patient and origin.is_update:
                 self.revise(place, patient, origin)
-            return
+            return None
         if patient is None:
             self._context.skipped["without a patient"] += 1
-            return
+            return None
         is_replaced = self._editions.settle_replacements(place, claim, origin.source, patient)
         reason = claims.why_withdrawn(claim) or (claims.REPLACED if is_replaced else None)
         time = claims.time_of(place, claim, self._context)
-        setting = Setting(claim.resource_type, origin, patient, _encounter_of(claim), time)
+        setting = Setting(
+            claim.resource_type, origin, patient, _encounter_of(claim), time, is_withdrawn=reason is not None
+        )
         self.revise(place, patient, origin._replace(is_update=origin.is_update or reason is not None))
-        for finding in self._claim_findings(place, claim, setting):
-            finding.retracted = reason is not None
-            self._stage.add(patient.id, finding, patient.alias, patient.system)
+        if self._context.choices.other_diagnoses != "never":
+            self._claim_diagnoses(place, claim, patient, setting)
         if reason:
             self._context.skipped[reason] += 1
+        return setting
+
+    def _claim_diagnoses(self, place: str, claim: r4.Claim, patient: Referent, setting: Setting) -> None:
+        for finding in self._claim_findings(place, claim, setting):
+            finding.retracted = setting.is_withdrawn
+            self._stage.add(patient.id, finding, patient.alias, patient.system)
+        if setting.is_withdrawn:
             return
         if not any(one.diagnosis_codeable_concept or one.diagnosis for one in claim.diagnosis):
             self._context.skipped["claims that state no diagnosis of their own"] += 1
@@ -205,10 +221,10 @@ class Diagnoses:
             stated_in=setting.resource_type,
         )
 
-    def _patient(self, place: str, holder: r4.Resource, reference: r4.Reference | None) -> Referent | None:
+    def patient(self, place: str, holder: r4.Resource, reference: r4.Reference | None) -> Referent | None:
         """A contained Patient's id is local, so only an identifier can say who they are."""
         identity = self._context.choices.identity
-        if text := _contained(place, holder, reference, "Patient"):
+        if text := contained_in(place, holder, reference, "Patient"):
             usable = [one for one in parse(place, text, r4.PatientResource).identifier if by_identifier(one, "Patient")]
             targets = [patient_by_reference(r4.Reference(identifier=one), identity) for one in usable]
             return next((target for target in targets if target and target.id), None)
@@ -217,7 +233,7 @@ class Diagnoses:
     def _time(self, place: str, condition: r4.ConditionResource) -> str | None:
         onset = (condition.onset_date_time, condition.onset_period, if_iso(condition.onset_string))
         recorded = (condition.recorded_date, condition.asserted_date, condition.date_recorded)
-        text = _contained(place, condition, condition.encounter or condition.context, "Encounter")
+        text = contained_in(place, condition, condition.encounter or condition.context, "Encounter")
         encounter = parse(place, text, r4.EncounterResource) if text else None
         visit = (encounters.discharge_of(place, encounter, self._context) or encounter.period) if encounter else None
         return first_time(place, "the onset or recordedDate", self._context, *onset, *recorded, visit)
@@ -234,15 +250,6 @@ class Diagnoses:
         stated = sorted(concept.coding if concept else [], key=lambda coding: not coding.user_selected)
         codings = [InputCoding((one.code or "").strip(), choices.system(one.system), one.display) for one in stated]
         return chosen([coding for coding in codings if coding.code], choices, USUAL_SYSTEMS)
-
-
-def _contained(place: str, holder: r4.Resource, reference: r4.Reference | None, resource_type: str) -> bytes | None:
-    """The resource that a reference such as #p1 names."""
-    for text in holder.contained if reference else ():
-        resource = parse(place, text, r4.Resource)
-        if reference and reference.reference == f"#{resource.id}" and resource.resource_type == resource_type:
-            return bytes(text)
-    return None
 
 
 def _encounter_of(claim: r4.Claim) -> str | None:

@@ -14,6 +14,7 @@ from harm_stream.feeds.fhir import resources as r4
 from harm_stream.feeds.fhir.deletions import delete
 from harm_stream.feeds.fhir.diagnoses import Diagnoses, Origin, Setting
 from harm_stream.feeds.fhir.editions import Editions
+from harm_stream.feeds.fhir.other_events.reader import OTHER_RESOURCE_TYPES, OtherEventReader
 from harm_stream.feeds.fhir.pages import MISSING_PAGES
 from harm_stream.feeds.fhir.parsing import cause_of, first_time, line_of, parse
 from harm_stream.feeds.fhir.references import (
@@ -67,6 +68,9 @@ class FhirReader:
         self._takes_reasons = is_whole_export or policy == "always"
         self._editions = Editions(context, stage, is_whole_export=is_whole_export)
         self._diagnoses = Diagnoses(context, stage, self._editions)
+        self._other_events = None
+        if context.choices.other_events:
+            self._other_events = OtherEventReader(context, stage, self._editions, self._diagnoses)
         self._context = context
         self._identity = context.choices.identity
         self._stage = stage
@@ -112,13 +116,15 @@ class FhirReader:
         elif resource_type == "Condition":
             self._diagnoses.condition(place, parse(place, text, r4.ConditionResource), url, origin)
         elif resource_type == "Encounter":
-            self._encounter(place, parse(place, text, r4.EncounterResource), url, request, origin)
+            self._encounter(place, text, url, request, origin)
         elif resource_type == "Patient":
             self._patient(place, parse(place, text, r4.PatientResource), url, request, origin)
-        elif resource_type in _CLAIMS and self._takes_others:
-            self._diagnoses.claim(place, parse(place, text, r4.Claim), origin)
+        elif resource_type in _CLAIMS and (self._takes_others or self._other_events):
+            setting = self._diagnoses.claim(place, parse(place, text, r4.Claim), origin)
+            if setting and self._other_events:
+                self._other_events.claim(place, text, setting)
         elif _RESOURCE_TYPE.fullmatch(resource_type):
-            self._other(place, resource, origin)
+            self._other(place, text, resource, url, origin)
         else:
             raise InputError(f"{place}: resourceType is not spelled like one, such as Condition")
 
@@ -227,13 +233,9 @@ class FhirReader:
                 self._stage.add(own.id, Living(place, patient.version))
 
     def _encounter(
-        self,
-        place: str,
-        encounter: r4.EncounterResource,
-        url: str | None,
-        request: r4.BundleRequest | None,
-        origin: Origin,
+        self, place: str, text: bytes | Raw, url: str | None, request: r4.BundleRequest | None, origin: Origin
     ) -> None:
+        encounter = parse(place, text, r4.EncounterResource)
         encounter_id = self._encounter_id(encounter, url, request)
         if not encounter_id:
             self._context.skipped["Encounters without an id"] += 1
@@ -257,6 +259,8 @@ class FhirReader:
         )
         visit.is_stay = discharge is not None
         self._stage.add(patient.id, visit, patient.alias, patient.system)
+        if self._other_events and not cancelled:
+            self._other_events.visit(place, text, encounter, Setting("Encounter", origin, patient, encounter_id, start))
         if self._takes_others and not cancelled:
             setting = Setting("Encounter", origin, patient, encounter_id, time)
             if origin.is_update and (self._takes_reasons or encounter.contained):
@@ -265,11 +269,14 @@ class FhirReader:
             if self._takes_reasons and encounter.status != "planned":
                 self._diagnoses.reasons(place, encounter, setting, start)
 
-    def _other(self, place: str, resource: r4.Resource, origin: Origin) -> None:
-        """Count it by its type. There are under 200 of those, so a feed that has more is making them up."""
-        skipped = self._context.skipped
-        reason = f"{resource.resource_type} resources"
-        skipped[reason if reason in skipped or len(skipped) < _MOST_REASONS else "resources of other types"] += 1
+    def _other(self, place: str, text: bytes | Raw, resource: r4.Resource, url: str | None, origin: Origin) -> None:
+        """One that is not read is counted by its type. There are under 200, so a feed with more is making them up."""
+        if self._other_events and resource.resource_type in OTHER_RESOURCE_TYPES:
+            self._other_events.resource(place, text, resource.resource_type, url, origin)
+        else:
+            skipped = self._context.skipped
+            reason = f"{resource.resource_type} resources"
+            skipped[reason if reason in skipped or len(skipped) < _MOST_REASONS else "resources of other types"] += 1
         if self._takes_others:
             self._diagnoses.contained(place, resource, Setting(resource.resource_type, origin))
 

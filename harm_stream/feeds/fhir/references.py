@@ -5,6 +5,7 @@ from typing import NamedTuple
 from urllib.parse import unquote
 
 from harm_stream.feeds.fhir import resources as r4
+from harm_stream.feeds.fhir.parsing import parse
 from harm_stream.feeds.identity import Identifier, Identity
 
 _MAX_URL_LENGTH = 2000
@@ -66,6 +67,15 @@ def patient_by_reference(reference: r4.Reference | None, identity: Identity) -> 
     patient_id = identity.patient_id(identifiers)
     authority = identity.identifier_of(patient_id).authority if patient_id else None
     return Referent(patient_id or "", target.alias or alias_of_id(target.id), authority)
+
+
+def contained_in(place: str, holder: r4.Resource, reference: r4.Reference | None, resource_type: str) -> bytes | None:
+    """The resource that a reference such as #p1 names."""
+    for text in holder.contained if reference else ():
+        resource = parse(place, text, r4.Resource)
+        if reference and reference.reference == f"#{resource.id}" and resource.resource_type == resource_type:
+            return bytes(text)
+    return None
 
 
 def alias_of_id(resource_id: str) -> str:

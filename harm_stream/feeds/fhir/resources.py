@@ -7,18 +7,18 @@ Where the project has another class of the standard's name, the one here ends in
 from msgspec import Raw, Struct, field
 
 
-class _Element(Struct, rename="camel", kw_only=True, gc=False):
+class Element(Struct, rename="camel", kw_only=True, gc=False):
     """A field such as `user_selected` is read from `userSelected`."""
 
 
-class CodingElement(_Element):
+class CodingElement(Element):
     system: str | None = None
     code: str | None = None
     display: str | None = None
     user_selected: bool = False
 
 
-class Concept(_Element):
+class Concept(Element):
     """A CodeableConcept."""
 
     coding: list[CodingElement] = []
@@ -47,36 +47,36 @@ def codes_of(*elements: Coded) -> set[str]:
     return {code.lower() for code in codes if code}
 
 
-class IdentifierElement(_Element):
+class IdentifierElement(Element):
     system: str = ""
     value: str | None = None
     use: str | None = None
 
 
-class Reference(_Element):
+class Reference(Element):
     reference: str | None = None
     type: str | None = None
     identifier: IdentifierElement | None = None
 
 
-class PeriodElement(_Element):
+class PeriodElement(Element):
     start: str | None = None
     end: str | None = None
 
 
-class Extension(_Element):
+class Extension(Element):
     url: str = ""
     value_coding: CodingElement | None = None
     extension: list["Extension"] = []
 
 
-class Meta(_Element):
+class Meta(Element):
     version_id: str | int | None = None
     last_updated: str | None = None
     security: Coded = None
 
 
-class Resource(_Element):
+class Resource(Element):
     resource_type: str
     id: str | None = None
     meta: Meta | None = None
@@ -108,7 +108,7 @@ class ConditionResource(Resource):
     date_recorded: str | None = None  # DSTU2's recordedDate
 
 
-class CodeableReference(_Element):
+class CodeableReference(Element):
     """R5 has this where R4 has a concept or a reference."""
 
     concept: Concept | None = None
@@ -121,7 +121,7 @@ class Reason(Concept):
     value: list[CodeableReference] = []
 
 
-class Diagnosis(_Element):
+class Diagnosis(Element):
     """An item of Encounter.diagnosis."""
 
     condition: Reference | list[CodeableReference] | None = None
@@ -145,7 +145,7 @@ class EncounterResource(Resource):
     admission: Raw = Raw()  # R5's hospitalization
 
 
-class ClaimDiagnosis(_Element):
+class ClaimDiagnosis(Element):
     sequence: int | None = None
     type: Coded = None
     diagnosis_codeable_concept: Concept | None = None
@@ -153,19 +153,19 @@ class ClaimDiagnosis(_Element):
     diagnosis: CodingElement | None = None  # in DSTU2
 
 
-class ClaimItem(_Element):
+class ClaimItem(Element):
     encounter: list[Reference] = []
     serviced_date: str | None = None
     serviced_period: PeriodElement | None = None
 
 
-class SupportingInfo(_Element):
+class SupportingInfo(Element):
     category: Coded = None
     code: Coded = None
     timing_period: PeriodElement | None = None
 
 
-class RelatedClaim(_Element):
+class RelatedClaim(Element):
     claim: Reference | None = None
     relationship: Coded = None
     reference: IdentifierElement | None = None
@@ -191,7 +191,7 @@ class Claim(Resource):
     claim: Reference | None = None  # that an ExplanationOfBenefit is about
 
 
-class Link(_Element):
+class Link(Element):
     """An item of Patient.link."""
 
     other: Reference
@@ -208,7 +208,7 @@ class PatientResource(Resource):
     link: list[Link] = []
 
 
-class BundleRequest(_Element):
+class BundleRequest(Element):
     """Bundle.entry.request."""
 
     method: str = ""
@@ -216,24 +216,24 @@ class BundleRequest(_Element):
     if_none_exist: str | None = None
 
 
-class BundleSearch(_Element):
+class BundleSearch(Element):
     """Bundle.entry.search."""
 
     mode: str = "match"
 
 
-class BundleLink(_Element):
+class BundleLink(Element):
     relation: str = ""
     url: str = ""
 
 
-class BundleResponse(_Element):
+class BundleResponse(Element):
     """Bundle.entry.response."""
 
     etag: str | None = None
 
 
-class BundleEntry(_Element):
+class BundleEntry(Element):
     """An item of Bundle.entry. Its resource stays unparsed until its type is known."""
 
     full_url: str | None = None
@@ -265,7 +265,7 @@ class SubscriptionStatus(Resource):
     type: str = "event-notification"
 
 
-class ParameterElement(_Element):
+class ParameterElement(Element):
     name: str = ""
     value_code: str | None = None
 
