@@ -1,6 +1,7 @@
 """Visits, drugs, measurements and procedures in FHIR."""
 
 import json
+from collections import Counter
 
 import pytest
 
@@ -9,6 +10,8 @@ from harm_stream.records.codes import ACT_CODE, CPT, ICD_10_PCS, LOINC, NDC, RXN
 from harm_stream.records.events import make_event
 from harm_stream.records.record import Record
 from tests.support.feeds import ODD_FILES, SECRET, bundle, deletion, fhir_condition, read, write
+from tests.support.listening import delete, listening, post
+from tests.support.product import sample
 
 DAY = "2024-03-01"
 LATER = "2024-03-09"
@@ -198,7 +201,7 @@ def test_a_result_keeps_only_its_number_and_unit(convert, value, expected):
 
 
 def test_one_coding_is_chosen_whatever_their_order_and_never_free_text(convert):
-    stated = [("urn:local", "1"), (NDC, "00999012304"), (RXNORM, "860975"), (RXNORM, "1 tablet")]
+    stated = [("urn:local", "1"), (NDC, "0999-0123-04"), (RXNORM, "860975"), (RXNORM, "1 tablet")]
     codings = [{"system": system, "code": code} for system, code in stated]
     for ordered in (codings, codings[::-1]):
         order = drug(medicationCodeableConcept={"coding": ordered})
@@ -256,3 +259,22 @@ def test_a_day_past_the_limits_keeps_the_last_result_in_each_unit(convert, count
 def test_a_day_with_too_many_different_codes_loses_none(convert):
     results = [result(id=str(number), code=concept("urn:local", f"c{number}")) for number in range(520)]
     assert len(rows(convert(*results)[0])) == 520
+
+
+def test_syntheas_bundles_give_all_their_other_events_and_the_same_conditions():
+    events, _ = read(sample("synthea-fhir"), other_events=True)
+    expected = {"measurement": 313, "visit": 124, "procedure": 31, "drug": 12}
+    assert Counter(event["type"] for event in events if event["type"] in expected) == expected
+    assert [event for event in events if event["type"] not in expected] == read(sample("synthea-fhir"))[0]
+
+
+def test_listen_takes_other_events_and_corrects_those_that_send_gave(deployment):
+    sent = bundle([pressure("8480-6", "8462-4"), drug()])
+    deployment.harm("send", "--other-events", "-", stdin=json.dumps(sent))
+    _, url, _ = listening(deployment, "--other-events")
+    assert post(url, pressure("8480-6", meta={"versionId": "2"})) == (200, "Read 1 retract, 1 measurement.")
+    assert delete(url, "/MedicationRequest/r1") == (200, "Read 1 retract.")
+
+    assert post(url, {"resourceType": "Medication", "id": "m", "code": concept(RXNORM, "11")}).status == 200
+    order = drug(id="r2", medicationCodeableConcept=None, medicationReference={"reference": "Medication/m"})
+    assert post(url, order) == (200, "Read 1 drug.")

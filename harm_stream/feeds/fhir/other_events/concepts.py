@@ -6,6 +6,7 @@ from harm_stream.feeds.context import Choices
 from harm_stream.feeds.fhir import resources as r4
 from harm_stream.feeds.fhir.other_events.resources import EncounterKinds
 from harm_stream.feeds.values.codings import InputCoding
+from harm_stream.feeds.values.other_codes import respelled
 from harm_stream.feeds.values.placeholders import says_nothing
 from harm_stream.records import codes
 
@@ -37,12 +38,12 @@ def coding_of(row_type: str, concept: r4.Concept | None, choices: Choices) -> In
         place = preferred.index(coding.system) if coding.system in preferred else len(preferred)
         return place, coding.system is None, coding.system or "", coding.code
 
-    return min(_codings(concept, choices), key=rank, default=None)
+    return min(_codings(row_type, concept, choices), key=rank, default=None)
 
 
 def billed_type(concept: r4.Concept | None, choices: Choices) -> str | None:
     """Whether a claim's item is a drug or a procedure. Only its system can tell, since an item may be anything."""
-    types = [_BILLED_TYPES.get(coding.system or "") for coding in _codings(concept, choices)]
+    types = [_BILLED_TYPES.get(coding.system or "") for coding in _codings("procedure", concept, choices)]
     return min(filter(None, types), default=None)
 
 
@@ -71,10 +72,13 @@ def _joined(concepts: Iterable[r4.Concept]) -> list[r4.CodingElement]:
     return [coding for concept in concepts for coding in concept.coding]
 
 
-def _codings(concept: r4.Concept | None, choices: Choices) -> list[InputCoding]:
-    stated = concept.coding if concept else []
-    codings = [InputCoding((one.code or "").strip(), _system(one.system, choices), one.display) for one in stated]
-    return [coding for coding in codings if _is_code(coding)]
+def _codings(row_type: str, concept: r4.Concept | None, choices: Choices) -> list[InputCoding]:
+    codings = []
+    for stated in concept.coding if concept else ():
+        coding = InputCoding((stated.code or "").strip(), _system(stated.system, choices))
+        if _is_code(coding):
+            codings.append(respelled(row_type, coding.system, coding.code)._replace(display=stated.display))
+    return codings
 
 
 def _is_code(coding: InputCoding) -> bool:

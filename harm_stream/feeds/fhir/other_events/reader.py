@@ -189,7 +189,9 @@ class OtherEventReader:
             self._stage.sent.recall(is_essential=False)  # it may have lost its components
             parts = [origin.part(part) for part, _ in self._components(resource) if part]
         for source_id in filter(None, (origin.source, *parts)):
-            yield Finding(place, code="", type="withdrawn", source_id=source_id, version=origin.version, retracted=True)
+            yield Finding(
+                place, code="", type=resource.row_type, source_id=source_id, version=origin.version, retracted=True
+            )
 
     def _coding_or_skip(self, row_type: str, concept: r4.Concept | None) -> InputCoding | None:
         coding = coding_of(row_type, concept, self._context.choices)

@@ -44,6 +44,7 @@ class Component(r4.Element):
 class CareResource(r4.Resource):
     """What they all have. A status that is absent or `unknown` counts."""
 
+    row_type: ClassVar[str]
     statuses: ClassVar[tuple[str, ...]]  # under which it took place
 
     status: str | None = None
@@ -68,6 +69,7 @@ class CareResource(r4.Resource):
 
 
 class ObservationResource(CareResource):
+    row_type = "measurement"
     statuses = ("preliminary", "final", "amended", "corrected", "appended")
 
     category: r4.Coded = None
@@ -85,6 +87,7 @@ class ObservationResource(CareResource):
 
 
 class ProcedureResource(CareResource):
+    row_type = "procedure"
     statuses = ("in-progress", "completed")
 
     code: r4.Concept | None = None
@@ -107,6 +110,8 @@ class ProcedureResource(CareResource):
 
 
 class DrugResource(CareResource):
+    row_type = "drug"
+
     medication_codeable_concept: r4.Concept | None = None
     medication_reference: r4.Reference | None = None
     medication: r4.CodeableReference | None = None  # in R5

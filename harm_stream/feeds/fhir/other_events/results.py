@@ -45,7 +45,9 @@ def reported_at(issued: str | None, made: str | None, observation: ObservationRe
 def _quantity(quantity: Quantity) -> LabResult | None:
     """A comparator that is not known, such as R5's `ad`, leaves the number without a meaning."""
     stated = quantity.value
-    number = result_in(stated) if isinstance(stated, str) else None if stated is None else LabResult(stated)
+    if stated is None:
+        return None
+    number = result_in(stated) if isinstance(stated, str) else LabResult(stated)
     comparator = comparator_in(quantity.comparator or "")
     if number is None or (quantity.comparator and not comparator):
         return None
