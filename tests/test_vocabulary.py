@@ -170,6 +170,8 @@ def test_every_command_gives_finer_codes_the_results_of_categories_and_ends_with
         outputs.append(out.read_text())
     if command == "predict":
         outputs = [[[one["score"] for one in line["next_encounter"]] for line in lines(text)] for text in outputs]
+    if command == "evaluate":  # its results say which input they came from
+        outputs = [json.loads(text) | {"sources": None} for text in outputs]
     assert outputs[0] == outputs[1]
 
 
