@@ -76,7 +76,7 @@ function showOutcomes({ risks: panel }) {
 
 function showScores(chart) {
   byId("scores").hidden = Boolean(chart.died);
-  byId("latest").hidden = chart.encounters.length === 0;
+  byId("latest").hidden = chart.encounters.length === 0 && !chart.other_events.some((one) => one.latest.type === "visit");
   for (const list of ["this_encounter", "next_encounter"]) {
     refill(list, chart.prediction[list].map((entry, at) => entryItem(entry, chart.reasons[list][at])));
   }
@@ -102,11 +102,18 @@ function showEncounters(chart) {
   refill("older", chart.older_encounters > 0 && `${whole(chart.older_encounters)} older ones are not shown.`);
 }
 
+function showOtherEvents(chart) {
+  byId("other-events").hidden = chart.other_events.length === 0;
+  refill("latest-of-each", reportItems(chart.other_events));
+  refill("more-codes", chart.more_other_codes > 0 && `${whole(chart.more_other_codes)} more codes are not shown.`);
+}
+
 function showChart(chart, askedId) {
   showIdentity(chart, askedId);
   showOutcomes(chart);
   showScores(chart);
   showRisks(chart);
+  showOtherEvents(chart);
   showEncounters(chart);
   byId("chart").hidden = false;
   refill("announcement", `The chart of patient ${chart.prediction.patient_id} is shown.`);

@@ -23,6 +23,7 @@ from harm_stream.records.events import Report, Traits, TraitValue, system_and_co
 from harm_stream.records.record import Record
 from harm_stream.records.times import date_of
 from harm_stream.records.traits import name_in, number, value_of
+from harm_stream.serve.chart_events import ChartEvent, chart_events
 from harm_stream.serve.outcome_words import OutcomeWords
 from harm_stream.serve.subject import Subject
 
@@ -96,6 +97,8 @@ class Chart(Struct):
     died: str | None  # the date
     trait_words: list[str]  # each of `traits` in words, which say what day the age is for
     risk_notice: str | None  # why a living patient has no risks, or has them for other days than usual
+    other_events: list[ChartEvent]
+    more_other_codes: int  # that are not shown
 
 
 def chart(subject: Subject) -> Chart:
@@ -107,6 +110,7 @@ def chart(subject: Subject) -> Chart:
     died = record.follow_up.died
     latest_first = record.with_reports()[::-1]
     shown = latest_first[:_SHOWN_ENCOUNTERS]
+    other_events = chart_events(record, snapshot)
     return Chart(
         traits=record.traits_shown_on(subject.age_day),
         standing=[_chart_report(entry.report, snapshot) for entry in record.standing.values()],
@@ -127,6 +131,8 @@ def chart(subject: Subject) -> Chart:
         died=date_of(died) if died else None,
         trait_words=_trait_words(subject),
         risk_notice=None if prediction.deceased else _risk_notice(subject, risks),
+        other_events=other_events,
+        more_other_codes=len(record.other_codes()) - len(other_events),
     )
 
 

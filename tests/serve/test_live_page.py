@@ -52,6 +52,9 @@ EVENTS = [
     event("death", "dead", time="2020-06-15"),
     *(visit("commas", name) for name in NAMES_WITH_COMMAS),
     *(visit("commas", f"Old {name}", standing=True) for name in NAMES_WITH_COMMAS),
+    event("measurement", "tested", code="crp", display="<b>CRP</b>", value=0.5, comparator="<", time="2024-03-04"),
+    event("measurement", "tested", code="crp", value=9, time="2024-01-01"),
+    event("drug", "tested", code="metformin", time="2024-03-01", end="2024-05"),
     *(visit("long", "I10", f"{year}-01-01", system=ICD_10_CM) for year in range(1980, 2024)),
 ]
 
@@ -222,6 +225,12 @@ def test_merging_and_unmerging_the_open_id_are_told(page, service):
     page.shows("changes", "2 was unmerged from 1.")
     page.shows_only("2")
     assert page.text("merged") == ""
+
+
+def test_a_chart_shows_the_latest_other_event_of_each_code(page):
+    page.open("tested")
+    page.shows("latest-of-each", "2024-03-04: <b>CRP</b> <0.5 (the latest of 2). The model does not use it")
+    assert "2024-03-01 to 2024-05: the drug metformin" in page.text("latest-of-each")
 
 
 def test_a_survivors_chart_says_whose_rows_it_gains_and_loses(page, service):
