@@ -21,6 +21,7 @@ DateOrder = Literal["dmy", "mdy"]
 OtherDiagnoses = Literal["fallback", "always", "never"]  # when to take those that FHIR gives outside a Condition
 Placed = Iterator[tuple[str, Event]]  # each event, after the words that say where it was
 
+HOW_TO_READ_OTHER_EVENTS = "to read visits, drugs, measurements and procedures too, pass --other-events"
 _MOST_WARNINGS = 50
 
 
@@ -68,6 +69,7 @@ class Context:
     formats: dict[str, str] = field(default_factory=dict)  # how each file or sheet was read, by its name
     has_records: bool = False  # whether any row, message or resource was seen
     has_notification: bool = False  # whether any Bundle came from a FHIR Subscription
+    number_columns: set[tuple[str, str]] = field(default_factory=set)  # each a table, and a column that is not text
     pages: Pages = field(default_factory=Pages)  # of FHIR searches
     unapplied: InputError | None = None  # about the first deletion that could not be applied
 
@@ -79,6 +81,9 @@ class Context:
     def skip_test_data(self, reason: str) -> None:
         self.skipped[reason] += 1
         self.warn("what its sender marks as a test or as training is skipped. To take it, pass --test-data")
+
+    def pass_over_other_events(self) -> None:
+        self.warn(HOW_TO_READ_OTHER_EVENTS)
 
     def warn_of_valueless_results(self) -> None:
         self.warn("some results are not single numbers. Each is kept as a measurement that has no value")

@@ -17,7 +17,7 @@ from harm_stream.feeds.containers.sources import WHOLE_LINE, ByteSource
 from harm_stream.feeds.containers.table import IsHeader, Table, checked_table
 from harm_stream.feeds.containers.unread import START_BYTES, UnknownFormatError, refuse_if_unread
 from harm_stream.feeds.containers.workbook import sheets
-from harm_stream.feeds.context import Context, Placed
+from harm_stream.feeds.context import HOW_TO_READ_OTHER_EVENTS, Context, Placed
 from harm_stream.feeds.fhir.reader import read_file
 from harm_stream.feeds.hl7.reader import START, Hl7Reader
 from harm_stream.feeds.joining.stage import Stage
@@ -72,7 +72,7 @@ class Formats:
         if not self._layouts.is_known(header):
             raise InputError(
                 f"{frame.name}: there is no patient_id column, and this is no other known table. "
-                "Rename the columns, or pass a mapping that names them"
+                + self._advice("Rename the columns, or pass a mapping that names them")
             )
         yield from self._read_table(replace(checked_table(frame.name, header, rows), source=frame.name), was_named=True)
 
@@ -116,8 +116,13 @@ class Formats:
                 yield from self._read_table(table, was_named)
         if not known:
             raise UnknownTableError(
-                f"{source.name}, line 1: there is no patient_id column, and this is no other known format. {_ADVICE}"
+                f"{source.name}, line 1: there is no patient_id column, and this is no other known format. "
+                + self._advice(_ADVICE)
             )
+
+    def _advice(self, otherwise: str) -> str:
+        is_of_other_events = HOW_TO_READ_OTHER_EVENTS in self._context.warnings
+        return HOW_TO_READ_OTHER_EVENTS.capitalize() if is_of_other_events else otherwise
 
     def _read_table(self, table: Table, was_named: bool) -> Iterator[Placed]:
         layout = self._layouts.choose(table, was_named=was_named)

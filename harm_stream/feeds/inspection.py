@@ -11,11 +11,11 @@ from harm_stream.feeds.context import Context
 from harm_stream.feeds.feed import Feed, account
 from harm_stream.feeds.formats import UnknownTableError, tables
 from harm_stream.feeds.tabular.draft import could_be_header, draft_mapping
-from harm_stream.records.events import Condition, Event, Replace, encode_event
+from harm_stream.records.events import Condition, Event, Measurement, OtherEvent, Replace, encode_event
 from harm_stream.records.times import DATE_LENGTH
 
 _EXAMPLES = 3
-_SYSTEMS_SHOWN = 8
+_NAMES_SHOWN = 8
 
 
 @dataclass
@@ -26,14 +26,21 @@ class _Outcome:
     systems: Counter[str] = field(default_factory=Counter)
     days: set[str] = field(default_factory=set)
     undated: int = 0
+    other_codes: defaultdict[str, set[tuple[str | None, str]]] = field(default_factory=lambda: defaultdict(set))
+    other_days: set[str] = field(default_factory=set)
+    undated_others: int = 0
+    units: Counter[str] = field(default_factory=Counter)  # of measurements, with those that have no unit or no value
     examples: list[Event] = field(default_factory=list)
     _seen: set[int] = field(default_factory=set)  # hashes of ids, which are smaller
 
     def add(self, event: Event) -> None:
-        self.kinds[type(event).__name__.lower()] += 1
+        kind = type(event).__name__.lower()
+        self.kinds[kind] += 1
         self._seen.add(hash(event.patient_id))
-        if len(self.examples) < _EXAMPLES:
+        if len(self.examples) < _EXAMPLES or (isinstance(event, OtherEvent) and self.kinds[kind] == 1):
             self.examples.append(event)
+        if isinstance(event, OtherEvent):
+            self._add_other(kind, event)
         if isinstance(event, Condition | Replace):
             for condition in event.conditions if isinstance(event, Replace) else [event]:
                 self.systems[condition.system or "no system"] += 1
@@ -42,16 +49,38 @@ class _Outcome:
                 else:
                     self.undated += 1
 
+    def _add_other(self, kind: str, event: OtherEvent) -> None:
+        self.other_codes[kind].add((event.system, event.code))
+        if event.time:
+            self.other_days.add(event.time[:DATE_LENGTH])
+        else:
+            self.undated_others += 1
+        if isinstance(event, Measurement):
+            self.units["no value" if event.value is None else event.unit or "no unit"] += 1
+
     def lines(self) -> list[str]:
         if not self.kinds:
             return ["It gives no events of its own."]
         lines = [f"{account(self.kinds, Counter())} Patients: {len(self._seen):,}."]
         if self.systems:
-            span = f"{min(self.days)} to {max(self.days)}" if self.days else "none"
-            lines.append(f"Dates: {span}. Conditions with no date: {self.undated:,}.")
-            systems = [f"{system} ({count:,})" for system, count in self.systems.most_common(_SYSTEMS_SHOWN)]
-            lines.append(f"Code systems: {', '.join(systems)}.")
+            lines.append(f"Dates: {_span(self.days)}. Conditions with no date: {self.undated:,}.")
+            lines.append(f"Code systems: {_commonest(self.systems)}.")
+        if self.other_codes:
+            lines.append(f"Dates of other events: {_span(self.other_days)}. With no date: {self.undated_others:,}.")
+        for kind, codes in self.other_codes.items():
+            systems = Counter(system or "no system" for system, _ in codes)
+            lines.append(f"Distinct codes of {kind}s: {_commonest(systems)}.")
+        if self.units:
+            lines.append(f"Units: {_commonest(self.units)}.")
         return lines + [encode_event(event).decode() for event in self.examples]
+
+
+def _span(days: set[str]) -> str:
+    return f"{min(days)} to {max(days)}" if days else "none"
+
+
+def _commonest(counts: Counter[str]) -> str:
+    return ", ".join(f"{name} ({count:,})" for name, count in counts.most_common(_NAMES_SHOWN))
 
 
 class Inspection:

@@ -1,6 +1,6 @@
 """Telling tables apart by their columns. A new layout is a mapping in `tabular/builtin`, or else a line here."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -13,9 +13,18 @@ from harm_stream.feeds.people import other_tables
 from harm_stream.feeds.people import reader as people
 from harm_stream.feeds.people.dated_columns import note_lifespans
 from harm_stream.feeds.tabular import custom, eicu, look_alikes, meds, omop, sdtm, wide
-from harm_stream.feeds.tabular.columns import PATIENT_IDS
+from harm_stream.feeds.tabular.columns import PATIENT_IDS, single_diagnoses
 from harm_stream.feeds.tabular.diagnoses import unmapped
-from harm_stream.feeds.tabular.mapping import ConditionsSection, DisplaysSection, Mapping, Section, shipped_mappings
+from harm_stream.feeds.tabular.mapping import (
+    ConditionsSection,
+    DisplaysSection,
+    Mapping,
+    OtherEventsSection,
+    Section,
+    shipped_mappings,
+)
+from harm_stream.feeds.tabular.other_events import choosing
+from harm_stream.feeds.tabular.other_events import omop as omop_events
 
 # A reader either yields events, or leaves facts on the stage to be joined with those of other files.
 TableReader = Callable[[Table, Context, Stage], Placed | None]
@@ -41,8 +50,8 @@ def _joined_or_streamed(read: Callable[[Table, Context], Placed]) -> TableReader
     return read_either_way
 
 
-def _pass_over(table: Table, context: Context, stage: Stage) -> None:
-    context.skipped["tables that hold no conditions"] += 1
+def _pass_over(table: Table, context: Context, stage: Stage, kind: str | None = None) -> None:
+    look_alikes.pass_over(table, kind, context)
 
 
 _OTHER = TableLayout("a table that holds no conditions", _pass_over)
@@ -84,6 +93,12 @@ _STANDARDS = [
     ("PATIENTID CLAIMID CHARGEID DIAGNOSISREF1", _OTHER),
     ("claim_id ndc_code dispensing_date", _OTHER),  # Tuva's pharmacy claims
 ]
+# These are read only if other events are wanted. The last column's name ends in date or datetime.
+_STANDARDS_OF_OTHER_EVENTS = [
+    ("person_id drug_concept_id drug_exposure_start", TableLayout("OMOP drugs", omop_events.drugs)),
+    ("person_id measurement_concept_id measurement", TableLayout("OMOP measurements", omop_events.measurements)),
+    ("person_id procedure_concept_id procedure", TableLayout("OMOP procedures", omop_events.procedures)),
+]
 
 
 class _Seen(NamedTuple):
@@ -109,16 +124,24 @@ class Layouts:
     def __init__(self, context: Context) -> None:
         self._context = context
         self._own = [mapping for mapping in context.choices.mappings if mapping not in shipped_mappings()]
-        self._first_matches: dict[type, _Seen] = {}  # by the section of the user's mapping
+        self._first_matches: dict[int, _Seen] = {}  # by the id of a section of the user's mapping
 
     def is_known(self, header: list[str]) -> bool:
         fits_a_mapping = any(mapping.sections_that_fit(header) for mapping in self._context.choices.mappings)
-        return fits_a_mapping or _by_columns(header) is not None or _by_usual_names(header) is not None
+        if fits_a_mapping or _by_columns(header) is not None or _by_usual_names(header) is not None:
+            return True
+        choices = self._context.choices
+        fits_other_events = any(mapping.other_events_that_fit(header) for mapping in choices.mappings)
+        if not (fits_other_events or _standard_of_other_events(header)):
+            return False
+        if not choices.other_events:
+            self._context.pass_over_other_events()
+        return choices.other_events
 
     def is_native(self, table: Table) -> bool:
         """Whether it is read alike wherever it is, and with no other file."""
         is_mapped = any(mapping.sections_that_fit(table.header) for mapping in self._own)
-        if people.needs_other_tables(table.header):
+        if people.needs_other_tables(table.header) or choosing.meant_sections(self._context.choices.mappings, table):
             return False
         if _has_built_in_mapping(table) or unmapped.must_be_joined(table):
             return False
@@ -126,10 +149,40 @@ class Layouts:
 
     def choose(self, table: Table, *, was_named: bool) -> TableLayout:
         """The layout of a table whose header is known. `was_named` is false for one that was found in a folder."""
+        choices = self._context.choices
+        meant = choosing.meant_sections(choices.mappings, table)
+        is_own = meant is not None and not meant.is_built_in
+        if meant and is_own:
+            self._check_one_kind(meant.sections, table)
+        layout = self._own_layout(table, meant)
+        if layout is None and not is_own and native.holds_other_events(table):
+            return _CONDITIONS
+        if layout is None and meant and is_own and meant.reads(["code", *single_diagnoses(table.header)]):
+            layout = _OTHER
+        layout = layout or self._built_in_layout(table, was_named)
+        gives_nothing_else = layout.name in (_OTHER.name, _PATIENTS.name)
+        standard = _standard_of_other_events(table.header) if gives_nothing_else else None
+        if not choices.other_events:
+            if (meant or standard) and (is_own or gives_nothing_else):
+                self._context.pass_over_other_events()
+            return _OTHER if is_own and gives_nothing_else else layout
+        if meant is None:
+            return standard or layout
+        if gives_nothing_else:
+            return TableLayout(meant.name, meant.read)
+        return TableLayout(f"{layout.name}, and {meant.name}", partial(meant.read_before, layout.read))
+
+    def _own_layout(self, table: Table, meant: choosing.MeantSections | None) -> TableLayout | None:
         for mapping in self._own:
-            if sections := _meant(mapping, table):
+            sections = _meant(mapping, table)
+            if meant and not meant.is_built_in and mapping.conditions and meant.reads(mapping.conditions.code):
+                sections = [section for section in sections if section is not mapping.conditions]
+            if sections:
                 self._check_one_kind(sections, table)
                 return _mapped(mapping, sections)
+        return None
+
+    def _built_in_layout(self, table: Table, was_named: bool) -> TableLayout:
         layout = _by_columns(table.header)
         if layout and not (layout in NATIVE and _has_built_in_mapping(table)):
             return self._unless_look_alike(layout, table, was_named) if layout in NATIVE else layout
@@ -138,7 +191,7 @@ class Layouts:
             if sections := _meant(mapping, table):
                 has_codes = any(isinstance(section, ConditionsSection) for section in sections)
                 kind = look_alikes.kind_by_name(table) or (has_codes and look_alikes.kind_by_columns(table))
-                return self._passed_over(table, kind) if kind else _mapped(mapping, sections)
+                return _passed_over(kind) if kind else _mapped(mapping, sections)
         layout = _by_usual_names(table.header)
         return self._unless_look_alike(layout, table, was_named) if layout else _OTHER
 
@@ -147,19 +200,15 @@ class Layouts:
         if kind is None or (layout is _PATIENTS and other_tables.kind_of_events(table)):
             return layout
         if not was_named or look_alikes.kind_in_title(table.sheet):
-            return self._passed_over(table, kind)
+            return _passed_over(kind)
         self._context.warn(f"{table.name} is read as {layout.name}, though its name says that it holds {kind}")
         return layout
 
-    def _passed_over(self, table: Table, kind: str) -> TableLayout:
-        self._context.warn(f"{table.name} is passed over, since it seems to hold {kind}")
-        return _OTHER
-
-    def _check_one_kind(self, sections: list[Section], table: Table) -> None:
+    def _check_one_kind(self, sections: Sequence[Section | OtherEventsSection], table: Table) -> None:
         """A table of conditions may repeat its encounters' times and its patients' traits, and be no second kind."""
         seen = _Seen.of(table)
         for section in [one for one in sections if isinstance(one, ConditionsSection)] or sections:
-            first = self._first_matches.setdefault(type(section), seen)
+            first = self._first_matches.setdefault(id(section), seen)
             if not section.files and not seen.is_like(first):
                 raise InputError(
                     f"{table.name}: both this and {first.name} match the mapping's [{section.heading}], "
@@ -186,6 +235,17 @@ def _by_columns(header: list[str]) -> TableLayout | None:
     if has(header, "patient_id"):
         return _WIDE if wide.is_wide(header) else _PATIENTS
     return None
+
+
+def _standard_of_other_events(header: list[str]) -> TableLayout | None:
+    for columns, layout in _STANDARDS_OF_OTHER_EVENTS:
+        if has(header, *f"{columns}_date".split()) or has(header, *f"{columns}_datetime".split()):
+            return layout
+    return None
+
+
+def _passed_over(kind: str) -> TableLayout:
+    return TableLayout(_OTHER.name, partial(_pass_over, kind=kind))
 
 
 def _by_usual_names(header: list[str]) -> TableLayout | None:

@@ -7,21 +7,23 @@ from msgspec import Struct, field
 
 from harm_stream.errors import InputError
 from harm_stream.feeds.containers.sources import ByteSource
-from harm_stream.feeds.containers.table import Rows, Table, has, plain
+from harm_stream.feeds.containers.table import Rows, Table, has, optional, plain
 from harm_stream.feeds.context import Context, Placed
 from harm_stream.feeds.tabular import columns as usual
 from harm_stream.feeds.tabular.cells import is_standing, required, required_id
 from harm_stream.feeds.tabular.diagnoses.codes import stated_system, system_column
 from harm_stream.feeds.tabular.diagnoses.dating import with_usual_time
 from harm_stream.feeds.tabular.diagnoses.streamed import with_statuses_applied
+from harm_stream.feeds.tabular.other_events import values
 from harm_stream.feeds.values.codings import codings_in, is_one_code
 from harm_stream.feeds.values.dates import with_iso_dates
-from harm_stream.feeds.values.results import comparator_in, result_in
 from harm_stream.records import limits
-from harm_stream.records.events import OTHER_TYPES, Event, decode_event, make_event
+from harm_stream.records.events import OTHER_TYPES, VISIT, Event, decode_event, make_event
+from harm_stream.records.times import DATE_LENGTH
 
 _ONLY_WITH_A_TYPE = ("time", "source_id", "into", "from")
 _KINDS_WITH_AN_END = {name for name, kind in OTHER_TYPES.items() if "end" in kind.__struct_fields__}
+_KINDS_WITH_A_VALUE = {name for name, kind in OTHER_TYPES.items() if "value" in kind.__struct_fields__}
 _CODELESS_COLUMNS = {
     plain(name) for name in ("patient_id", "type", "start", "end", "event_id", "id_authority", *_ONLY_WITH_A_TYPE)
 }
@@ -74,6 +76,14 @@ def has_codeless_events(header: list[str]) -> bool:
     return has_no_others and (has(header, "patient_id", "start") or is_typed)
 
 
+def holds_other_events(table: Table) -> bool:
+    """Whether its `type` column shows it to be a native table, whatever its name and its other columns suggest."""
+    if not has(table.header, "patient_id", "type", "code"):
+        return False
+    position = table.columns["type"]
+    return any(cells[position].lower() in OTHER_TYPES for cells in usual.first_rows(table))
+
+
 def conditions(table: Table, context: Context) -> Placed:
     """The event in each row. Unless a `type` column says otherwise, it is a condition, or with no codes a period."""
     usual_kind = "condition" if has(table.header, "code") else "observed"
@@ -83,12 +93,13 @@ def conditions(table: Table, context: Context) -> Placed:
     table, time_column = with_usual_time(table, context)
     if time_column is None and usual_kind == "condition":
         usual.warn_of_unused_dates(table, context)
+    others = _OtherRows(table, time_column, context)
     # Beside a column named time, the days name the encounters unless encounter_id does.
     encounter_column = "encounter_id" if has(table.header, "time") else usual.encounter_column(table.header)
-    _time, _encounter_id, _system, *others = fields
+    _time, _encounter_id, _system, *rest = fields
     code_type = system_column(table.header) or "system"
     # An id or a code may be spelled NA.
-    rows = table.select(time_column, encounter_column, code_type, *others, verbatim=("patient_id", "code"))
+    rows = table.select(time_column, encounter_column, code_type, *rest, verbatim=("patient_id", "code"))
     dates = ["time"]
     if has(table.header, "start") or has(table.header, "type", "end"):
         rows = _with_only_used_dates(rows, usual_kind)
@@ -103,7 +114,8 @@ def conditions(table: Table, context: Context) -> Placed:
         system = system_named(row.system)
         stated = _fields(place, row, kind, system)
         if kind in OTHER_TYPES:
-            yield place, _event(place, stated | _details(place, row, context))
+            if others.complete(place, row, system, stated):
+                yield place, _event(place, stated)
             continue
         has_code = kind == "condition" or (kind == "retract" and bool(row.code or not row.source_id))
         if not has_code or is_one_code(system, required(place, "code", row.code)):
@@ -146,17 +158,38 @@ def _fields(place: str, row: _ConditionRow, kind: str, system: str | None) -> di
     return fields
 
 
-def _details(place: str, row: _ConditionRow, context: Context) -> dict[str, object]:
-    """The fields of an other event. Those that its kind does not have are dropped when the event is made."""
-    details: dict[str, object] = {"code": required(place, "code", row.code), "end": row.end or None}
-    if result := result_in(row.value):
-        comparator = comparator_in(row.comparator) or result.comparator
-        if comparator is None and row.comparator not in ("", "="):
-            raise InputError(f"{place}: comparator must be one of <, <=, >= and >")
-        details |= {"value": result.value, "comparator": comparator, "unit": row.unit or result.unit}
-    elif row.value and "value" in OTHER_TYPES[row.type.lower()].__struct_fields__:
-        context.warn_of_valueless_results()
-    return details
+class _OtherRows:
+    """The rows of a native table that are visits, drugs, measurements or procedures."""
+
+    def __init__(self, table: Table, time_column: str | None, context: Context) -> None:
+        self._context = context
+        self._codes = values.OtherCodeColumn(table, "code", context)
+        self._has_numbers_for_codes = (table.name, "code") in context.number_columns
+        self._is_dated = False
+        if time_column and has(table.header, "type", "code"):
+            position = table.columns[plain(time_column)]
+            self._is_dated = any(optional(cells[position]) for cells in usual.first_rows(table))
+
+    def complete(self, place: str, row: _ConditionRow, system: str | None, fields: dict[str, object]) -> bool:
+        """Add the row's own fields, and say whether it counts. Those that its kind lacks are dropped later."""
+        kind = row.type.lower()
+        required(place, "code", row.code)
+        if system or self._has_numbers_for_codes:
+            coding = self._codes.read(place, kind, system, row.code)
+            if coding is None:
+                return False
+            fields["code"] = coding.code
+        if not row.time and self._is_dated and not (kind == VISIT and row.encounter_id):
+            self._context.skipped[values.UNDATED] += 1
+            return False
+        if row.time and len(row.time) < DATE_LENGTH and kind != VISIT:  # a visit stays with its conditions
+            fields["time"] = values.surely_known(row.time)
+            fields["end"] = values.course_end(values.surely_known(row.time), row.end)
+        elif row.end:
+            fields["end"] = row.end
+        if row.value and kind in _KINDS_WITH_A_VALUE:
+            fields.update(values.stated_result(place, row.value, row.unit, row.comparator, self._context)._asdict())
+        return True
 
 
 def _event(place: str, fields: Mapping[str, object]) -> Event:

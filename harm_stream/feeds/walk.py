@@ -9,7 +9,7 @@ from harm_stream.errors import InputError
 from harm_stream.feeds.containers.frames import NamedFrame
 from harm_stream.feeds.containers.members import Member, is_archive, members_of_archive, members_of_folder
 from harm_stream.feeds.containers.unread import UnknownFormatError, UnreadFormatError
-from harm_stream.feeds.context import Choices, Context, Placed
+from harm_stream.feeds.context import HOW_TO_READ_OTHER_EVENTS, Choices, Context, Placed
 from harm_stream.feeds.formats import Formats
 from harm_stream.feeds.joining.stage import Stage
 
@@ -106,6 +106,8 @@ class Walk:
                     recognised.append(error)
         if len(unknown) == len(members):
             advice = recognised[0] if recognised else "For a table, `harm-stream inspect` drafts a --mapping"
+            if HOW_TO_READ_OTHER_EVENTS in self._context.warnings:
+                advice = HOW_TO_READ_OTHER_EVENTS.capitalize()
             failure = UnknownFormatError if archives else InputError
             raise failure(f"{whole}: no file in it has a known format. {advice}")
         if facts_before < self._facts_drained < self._stage.facts_added:

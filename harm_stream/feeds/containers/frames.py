@@ -128,6 +128,7 @@ class _Column:
     def _number(self, value: Real | Decimal) -> str:
         if math.isnan(value):
             return ""
+        self._context.number_columns.add((self._frame_name, plain(self._name)))
         if self._holds_codes:
             self._context.warn(codes_as_numbers(self._frame_name))
         if isinstance(value, Integral):

@@ -50,6 +50,8 @@ def parquet_table(source: ByteSource, context: Context) -> Table:
     if has(header, "patient_id") and has(nested, "code"):
         raise InputError(f"{source.name}: code holds several values. Give each a row of its own")
     for column in file.schema_arrow:
+        if arrow.types.is_primitive(column.type) or arrow.types.is_decimal(column.type):
+            context.number_columns.add((source.name, plain(column.name)))
         if arrow.types.is_decimal(column.type) and plain(column.name).endswith("code"):
             context.warn(codes_as_numbers(source.name))
 

@@ -86,6 +86,8 @@ class _Sheet:
         """Refuse an id or a code that has lost digits, and warn once of codes that may have lost zeros."""
         if column.endswith(("id", "code")) and abs(value) >= 10**_EXACT_DIGITS:
             raise InputError(f"{place}: an id or code is a number too long for a spreadsheet to keep")
+        if number_format == _GENERAL_FORMAT:
+            self._context.number_columns.add((self._name, column))
         holds_codes = column.endswith("code") or _NUMBERED_CODES.search(column)
         if holds_codes and number_format == _GENERAL_FORMAT:
             self._context.warn(f"{self._name} holds codes as numbers, which lose zeros, as in 0389 and 428.0")

@@ -19,6 +19,7 @@ from harm_stream.feeds.people.dated_columns import DatedColumns, RowDates, id_po
 from harm_stream.feeds.people.traits import HOW_TO_ASK, TraitReader
 from harm_stream.feeds.tabular.cells import TOTALS, required, required_id
 from harm_stream.feeds.tabular.columns import PATIENT_IDS
+from harm_stream.feeds.tabular.look_alikes import pass_over
 from harm_stream.records.events import Traits
 
 
@@ -37,8 +38,7 @@ def needs_other_tables(header: list[str]) -> bool:
 def patients(table: Table, context: Context, stage: Stage) -> Placed:
     """Each row's traits and period. Its birth and death wait for the patient's other events."""
     if kind := other_tables.kind_of_events(table):
-        context.warn(f"{table.name} is passed over, since it seems to hold {kind}")
-        context.skipped["tables that hold no conditions"] += 1
+        pass_over(table, kind, context)
     elif has(table.header, "patient_id", "type") and first_of(table.header, "time", "start"):
         yield from native.conditions(table, context)
     else:

@@ -14,6 +14,7 @@ from harm_stream.feeds.tabular.diagnoses.codes import CodeColumn, CodeReader, ty
 from harm_stream.feeds.tabular.diagnoses.dating import with_start_and_discharge
 from harm_stream.feeds.tabular.diagnoses.staged import StagedConditions
 from harm_stream.feeds.tabular.mapping import (
+    CodedSection,
     ConditionsSection,
     DisplaysSection,
     EncountersSection,
@@ -72,7 +73,7 @@ def _after_conditions(
     has_discharges = section.discharge or columns.discharge_columns(table.header, beside=[])
     if not (section.time or section.offset or mapping.encounters or has_discharges):
         columns.warn_of_unused_dates(table, context)
-    code_columns = _code_columns(section, table.header)
+    code_columns = code_columns_of(section, table.header)
     codes = CodeReader(
         table,
         code_columns,
@@ -88,7 +89,7 @@ def _after_conditions(
         yield place, cells
 
 
-def _code_columns(section: ConditionsSection, header: list[str]) -> list[CodeColumn]:
+def code_columns_of(section: CodedSection, header: list[str]) -> list[CodeColumn]:
     found = []
     for position, setting in enumerate(as_list(section.code)):
         for name in found_in(header, setting):

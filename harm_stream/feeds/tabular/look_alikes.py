@@ -4,6 +4,7 @@ import re
 from pathlib import PurePath
 
 from harm_stream.feeds.containers.table import Table, first_of
+from harm_stream.feeds.context import Context
 
 # How each kind's name starts, in a file's name.
 _KINDS = {
@@ -14,6 +15,7 @@ _KINDS = {
     "care plans": r"careplan|plans?$",
     "test results": r"labs?$|labevents|laboratory|vital",
 }
+_OTHER_EVENTS = ("procedures", "drugs", "test results", "visits")
 _NEUTRAL_WORDS = re.compile(r"d|icd|pcs|care|codes?|data|events?|export|orders?|part|patients?|results?|signs|table")
 _EXTENSIONS = re.compile(r"(\.[a-z]{2,7})+$")
 # Synthea's and MIMIC's tables of conditions have none of these.
@@ -24,6 +26,15 @@ _COLUMNS = {
     "allergies": ("reaction1",),
     "care plans": ("reasoncode",),
 }
+
+
+def pass_over(table: Table, kind: str | None, context: Context) -> None:
+    """Count a table, and say so if it looked like one that is read."""
+    context.skipped["tables that hold no conditions"] += 1
+    if kind:
+        can_be_mapped = context.choices.other_events and kind in _OTHER_EVENTS
+        advice = ". To read it, give it a column named type, or name its columns in a mapping" if can_be_mapped else ""
+        context.warn(f"{table.name} is passed over, since it seems to hold {kind}{advice}")
 
 
 def titles(table: Table) -> list[str]:

@@ -12,9 +12,10 @@ from msgspec import Meta, Struct
 
 from harm_stream.errors import UsageError
 from harm_stream.feeds.containers.table import first_of, has, plain
+from harm_stream.records.events import OTHER_TYPES
 
 _SHIPPED = Path(__file__).with_name("builtin")
-_NOT_COLUMNS = ("files", "optional", "separator", "offset_unit")
+_NOT_COLUMNS = ("files", "optional", "separator", "offset_unit", "type", "default_system", "default_code")
 _ANY_NUMBER = "{n}"
 
 
@@ -63,28 +64,63 @@ class _Section(Struct, forbid_unknown_fields=True, frozen=True, kw_only=True):
         return not patterns or any(fnmatchcase(title.lower(), pattern) for title in titles for pattern in patterns)
 
 
-class ConditionsSection(_Section, frozen=True):
-    """A table with one condition or several in each row."""
+class CodedSection(_Section, frozen=True, kw_only=True):
+    """A table of coded rows, which may correct each other."""
 
     patient_id: str
-    code: str | Annotated[list[str], Meta(min_length=1)]
-    separator: str | None = None  # between the codes in one cell
+    code: str | list[str] = []
     encounter_id: str | None = None
     system: str | None = None
     display: str | None = None
     code_systems: list[str] = []  # for each entry of `code`, the column that gives its own system
     time: str | list[str] | None = None  # of several, the first that a row has
     discharge: str | list[str] | None = None  # before which the codes were not known
-    offset: str | None = None  # a number of `offset_unit` in place of a time
-    offset_unit: Literal["minutes", "hours", "days"] = "days"
-    standing: str | None = None
-    order: str | None = None
     status: str | list[str] | None = None  # statuses and flags, which say whether a row stands
     record_id: str | None = None  # of the claim or other record, whose rows may correct each other
     line: str | None = None  # the number of the claim's line
     version: str | None = None  # of the record
     replaces: str | None = None  # the id of a record that this one adjusts or reverses
     amount: str | None = None  # two rows of a record whose amounts cancel are a claim and its reversal
+
+
+class ConditionsSection(CodedSection, frozen=True, kw_only=True):
+    """A table with one condition or several in each row."""
+
+    code: str | Annotated[list[str], Meta(min_length=1)]
+    separator: str | None = None  # between the codes in one cell
+    offset: str | None = None  # a number of `offset_unit` in place of a time
+    offset_unit: Literal["minutes", "hours", "days"] = "days"
+    standing: str | None = None
+    order: str | None = None
+
+
+class OtherEventsSection(CodedSection, frozen=True, kw_only=True):
+    """A table with visits, drugs, measurements or procedures in its rows. A mapping may have several."""
+
+    type: str
+    default_code: str | None = None  # of every row, in a table that has no column of codes
+    default_system: str | None = None  # of codes that name none
+    value: str | None = None
+    unit: str | None = None
+    comparator: str | None = None
+    end: str | None = None
+    days_supply: str | None = None  # which gives the end, if the row does not
+
+    def __post_init__(self) -> None:
+        if self.type not in OTHER_TYPES:
+            raise ValueError(f"type must be one of {', '.join(OTHER_TYPES)}")
+        if bool(self.code) == bool(self.default_code):
+            raise ValueError("give either code or default_code")
+        details = {"value": self.value, "unit": self.unit, "comparator": self.comparator}
+        for name, column in (details | {"end": self.end or self.days_supply}).items():
+            if column and name not in OTHER_TYPES[self.type].__struct_fields__:
+                raise ValueError(f"a {self.type} has no {name}")
+        if self.end and self.discharge:
+            raise ValueError("give either end or discharge")
+
+    @property
+    def heading(self) -> str:
+        return "[other_events]"
 
 
 class EncountersSection(_Section, frozen=True):
@@ -139,6 +175,7 @@ StatusWord = Literal[
     "not final",
     "superseded",
     "admitting",
+    "not given",
 ]
 
 
@@ -157,12 +194,17 @@ class Mapping(Struct, forbid_unknown_fields=True, frozen=True, kw_only=True):
     patients: PatientsSection | None = None
     observed: ObservedSection | None = None
     displays: DisplaysSection | None = None
+    other_events: list[OtherEventsSection] = []
 
     def sections_that_fit(self, header: list[str]) -> list[Section]:
         """One table may be several of them at once."""
         sections = (self.conditions, self.encounters, self.patients, self.observed, self.displays)
         header = self.renamed(header)
         return [section for section in sections if section and section.fits(header)]
+
+    def other_events_that_fit(self, header: list[str]) -> list[OtherEventsSection]:
+        header = self.renamed(header) if self.other_events else header
+        return [section for section in self.other_events if section.fits(header)]
 
     def renamed(self, header: list[str]) -> list[str]:
         """The header, with the mapping's own name for each column that it has under another."""

@@ -9,11 +9,13 @@ from harm_stream.feeds.context import Context
 from harm_stream.feeds.joining.facts import Died, Finding, Person
 from harm_stream.feeds.joining.stage import Stage
 from harm_stream.feeds.tabular.cells import optional_id, required_id
+from harm_stream.feeds.tabular.other_events import meds as other_events
 from harm_stream.feeds.values.codings import InputCoding
 from harm_stream.feeds.values.dates import with_iso_dates
 from harm_stream.feeds.values.demographics import sex
+from harm_stream.feeds.values.other_codes import respelled
 from harm_stream.records.codes import ICD_9_CM, ICD_10, ICD_10_CM, SNOMED, system_uri
-from harm_stream.records.events import Traits
+from harm_stream.records.events import VISIT, Traits
 
 # A code's parts have one or two slashes between them.
 # DIAGNOSIS//ICD//9//4280, or CONDITION/asthma
@@ -63,11 +65,16 @@ def _is_nested(header: list[str]) -> bool:
 
 
 def data(table: Table, context: Context, stage: Stage) -> None:
-    """Read the diagnoses, births, deaths and traits of a data table."""
+    """Read the diagnoses, births, deaths and traits of a data table, and its other events if they are wanted."""
     if _is_nested(table.header):
         raise InputError(f"{table.name}: this is MEDS in its nested form, from before version 0.3. Convert it to 0.3")
     rows = with_iso_dates(_wanted_rows(table, context), column=0, context=context)
-    for place, (time, subject, code, encounter) in rows:
+    for place, cells in rows:
+        row = other_events.MedsRow(*cells)
+        time, subject, code, encounter, *_ = row
+        if not _is_wanted(code, with_deaths=context.choices.follow_up):
+            other_events.add(place, row, context, stage)
+            continue
         patient_id = required_id(place, "subject_id", subject)
         if diagnosis := _diagnosis(code):
             finding = Finding(
@@ -88,15 +95,25 @@ def data(table: Table, context: Context, stage: Stage) -> None:
 
 
 def _wanted_rows(table: Table, context: Context) -> Rows:
-    """The time, subject, code and encounter of each diagnosis, birth, death and trait."""
-    subject_column = first_of(table.header, "subject_id", "patient_id")
-    rows = table.select("time", subject_column, "code", first_of(table.header, *_ENCOUNTER_COLUMNS))
-    for place, (time, subject, written, encounter) in rows:
+    """The cells of a `MedsRow`. Unless other events are wanted, only diagnoses, births, deaths and traits have one."""
+    header = table.header
+    rows = table.select(
+        "time",
+        first_of(header, "subject_id", "patient_id"),
+        "code",
+        first_of(header, *_ENCOUNTER_COLUMNS),
+        first_of(header, "numeric_value", "numerical_value", "value"),
+        "text_value",
+        "unit",
+    )
+    for place, (time, subject, written, *others) in rows:
         code = _SEX_CONCEPTS.get(written, written)
-        if _is_wanted(code, with_deaths=context.choices.follow_up):
-            yield place, [time, subject, code, encounter]
-        else:
-            context.skipped["other kinds of event"] += 1
+        if context.choices.other_events or _is_wanted(code, with_deaths=context.choices.follow_up):
+            yield place, [time, subject, code, *others]
+            continue
+        context.skipped[other_events.UNREAD] += 1
+        if other_events.other_event(code):
+            context.pass_over_other_events()
 
 
 @lru_cache(maxsize=65_536)
@@ -112,8 +129,12 @@ def _traits(name: str, value: str) -> Traits:
 
 
 def codes(table: Table, context: Context, stage: Stage) -> None:
-    """Read the names of diagnoses from the table of code metadata."""
+    """Read the names of codes from the table of their metadata."""
     for _, (code, description) in table.select("code", "description"):
+        first_line, _, _ = description.partition("\n")
         if description and (diagnosis := _diagnosis(code)):
-            first_line, _, _ = description.partition("\n")
             stage.notes.set_display(context.choices.system(diagnosis.system), diagnosis.code, first_line)
+        elif description and context.choices.other_events and (named := other_events.other_event(code)):
+            coding = respelled(named.kind, named.system, named.code)
+            if named.kind != VISIT:  # whose code is only a part of what is described
+                stage.notes.set_display(coding.system, coding.code, first_line)

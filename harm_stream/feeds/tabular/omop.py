@@ -10,14 +10,16 @@ from harm_stream.feeds.joining.stage import Stage
 from harm_stream.feeds.tabular.cells import required
 from harm_stream.feeds.tabular.columns import warn_of_unused_dates
 from harm_stream.feeds.tabular.diagnoses.statuses import RowStatus, reason_to_skip, status_in_words
+from harm_stream.feeds.tabular.other_events.values import UNDATED, surely_known
+from harm_stream.feeds.values.codings import InputCoding
 from harm_stream.feeds.values.dates import iso_date, with_iso_dates
 from harm_stream.feeds.values.demographics import sex
 from harm_stream.feeds.values.placeholders import says_nothing
-from harm_stream.records.events import Traits
+from harm_stream.records.events import VISIT, Traits
 
 SYSTEM = "OMOP"
 SOURCE_SYSTEM = "OMOP source value"
-_NO_ID = ("", "0")  # concept 0 is "No matching concept"
+NO_ID = ("", "0")  # concept 0 is "No matching concept"
 
 # The standard concepts of the Gender and Race domains, by their ids.
 _SEXES = {"8507": "male", "8532": "female"}
@@ -35,9 +37,10 @@ _STATUSES = {
     # OHDSI's own ETLs give 32901 to a primary diagnosis that was also the admitting one.
     **dict.fromkeys(("32901", "32902", "32903"), RowStatus.PRINCIPAL),
 }
+_OTHER_DOMAINS = ("Visit", "Drug", "Measurement", "Procedure")
 _DISCHARGE_STATUSES = ("32896", "32903", "32909")
 # Type concepts of what is coded once a stay is over: claims, billing records and discharge records.
-_BILLED_TYPES = {
+BILLED_TYPES = {
     *("32810", "32821", "32823", "32824", "32844", "32845", "32846", "32853", "32854", "32855"),
     *map(str, range(38000183, 38000215)),  # the positions in an inpatient claim, before version 5.3
 }
@@ -56,48 +59,62 @@ class _PersonRow(NamedTuple):
 
 
 def conditions(table: Table, context: Context, stage: Stage) -> None:
-    """Read CONDITION_OCCURRENCE. The code is the concept's id, or the source value where no concept matched."""
+    """Read CONDITION_OCCURRENCE."""
     columns = ("person_id", "visit_occurrence_id", "condition_concept_id", "condition_source_value")
     kinds = ("condition_type_concept_id", "condition_status_concept_id", "condition_status_source_value")
     if not first_of(table.header, "condition_start_date", "condition_start_datetime"):
         warn_of_unused_dates(table, context)
     for place, cells in _start_and((*columns, *kinds), "condition", table, context):
         time, person, visit, concept, source_value, type_concept, status_concept, status_words = cells
-        status = _STATUSES.get(_integer(status_concept)) or status_in_words(status_words)
+        status = _STATUSES.get(integer(status_concept)) or status_in_words(status_words)
         if status and (reason := reason_to_skip([status])):
             context.skipped[reason] += 1
             continue
-        system = SYSTEM
-        code = _integer(concept)
-        if code in _NO_ID:
-            system = SOURCE_SYSTEM
-            code = source_value.strip()
-        if not code or says_nothing(None, code):
+        coding = coding_of(concept, source_value)
+        if coding is None:
             context.skipped["without a code"] += 1
             continue
-        visit_id = _integer(visit)
-        encounter = None if visit_id in _NO_ID else required(place, "visit_occurrence_id", visit_id)
-        patient_id = required(place, "person_id", _integer(person))
+        visit_id = integer(visit)
+        encounter = None if visit_id in NO_ID else required(place, "visit_occurrence_id", visit_id)
+        patient_id = required(place, "person_id", integer(person))
         finding = Finding(
             place,
-            code=code,
-            system=system,
+            code=coding.code,
+            system=coding.system,
             encounter=encounter,
             time=time or None,
             order=0 if status is RowStatus.PRINCIPAL else None,
-            awaits_discharge=_integer(type_concept) in _BILLED_TYPES or _integer(status_concept) in _DISCHARGE_STATUSES,
+            awaits_discharge=integer(type_concept) in BILLED_TYPES or integer(status_concept) in _DISCHARGE_STATUSES,
         )
         stage.add(patient_id, finding)
 
 
+def coding_of(concept: str, source_value: str) -> InputCoding | None:
+    """The concept's id, or the source value where no concept matched."""
+    coding = InputCoding(integer(concept), SYSTEM)
+    if coding.code in NO_ID:
+        coding = InputCoding(source_value.strip(), SOURCE_SYSTEM)
+    return coding if coding.code and not says_nothing(None, coding.code) else None
+
+
 def visits(table: Table, context: Context, stage: Stage) -> None:
     """Read VISIT_OCCURRENCE."""
-    columns = ("person_id", "visit_occurrence_id", "visit_end_datetime", "visit_end_date")
+    columns = ("person_id", "visit_occurrence_id", "visit_concept_id", "visit_end_datetime", "visit_end_date")
     started = _start_and(columns, "visit", table, context)
     rows = ((place, [*others, datetime or date]) for place, (*others, datetime, date) in started)
-    for place, (time, person, visit, end) in with_iso_dates(rows, column=-1, context=context):
-        patient_id = required(place, "person_id", _integer(person))
-        stage.add(patient_id, StatedVisit(place, _integer(visit), start=time or None, end=end or None))
+    for place, (time, person, visit, concept, end) in with_iso_dates(rows, column=-1, context=context):
+        patient_id = required(place, "person_id", integer(person))
+        stage.add(patient_id, StatedVisit(place, integer(visit), start=time or None, end=end or None))
+        if not context.choices.other_events:
+            continue
+        # Its source value is no kind of visit: it often holds an id.
+        if (coding := coding_of(concept, source_value="")) and time:
+            encounter = None if integer(visit) in NO_ID else integer(visit)
+            known = surely_known(time)
+            kind = Finding(place, type=VISIT, code=coding.code, system=SYSTEM, encounter=encounter, time=known)
+            stage.add(patient_id, kind)
+        else:
+            context.skipped[UNDATED if coding else "visits of no stated kind"] += 1
 
 
 def people(table: Table, context: Context, stage: Stage) -> None:
@@ -105,10 +122,10 @@ def people(table: Table, context: Context, stage: Stage) -> None:
     death_column = "death_datetime" if context.choices.follow_up else None
     rows = with_iso_dates(table.select(death_column, *_PersonRow._fields), column=0, context=context)
     for place, (death, *cells) in rows:
-        row = _PersonRow(*map(_integer, cells))
+        row = _PersonRow(*map(integer, cells))
         birth = _birth(place, row)
         traits: Traits = {"sex": _SEXES.get(row.gender_concept_id) or sex(row.gender_source_value)}
-        if row.race_concept_id not in _NO_ID:
+        if row.race_concept_id not in NO_ID:
             traits["race"] = _RACES.get(row.race_concept_id, row.race_concept_id)
         stage.add(required(place, "person_id", row.person_id), Person(place, traits, birth))
         if death:
@@ -120,13 +137,13 @@ def observation_periods(table: Table, context: Context, stage: Stage) -> None:
     dates = ("observation_period_start_date", "observation_period_end_date")
     for place, (start, end, person) in _follow_up_rows(dates, table, context):
         period = Period(place, required(place, dates[0], start), end or None)
-        stage.add(required(place, "person_id", _integer(person)), period)
+        stage.add(required(place, "person_id", integer(person)), period)
 
 
 def deaths(table: Table, context: Context, stage: Stage) -> None:
     """Read DEATH."""
     for place, (date, datetime, person) in _follow_up_rows(("death_date", "death_datetime"), table, context):
-        stage.add(required(place, "person_id", _integer(person)), Died(place, date or datetime or None))
+        stage.add(required(place, "person_id", integer(person)), Died(place, date or datetime or None))
 
 
 def _follow_up_rows(dates: tuple[str, ...], table: Table, context: Context) -> Rows:
@@ -141,11 +158,11 @@ def _follow_up_rows(dates: tuple[str, ...], table: Table, context: Context) -> R
 
 
 def concepts(table: Table, context: Context, stage: Stage) -> None:
-    """Read the names of conditions from CONCEPT."""
+    """Read the names of conditions from CONCEPT, and those of other events if they are wanted."""
+    domains = ("Condition", *_OTHER_DOMAINS) if context.choices.other_events else ("Condition",)
     for _, (concept, name, domain) in table.select("concept_id", "concept_name", "domain_id"):
-        may_be_condition = not domain or domain.startswith("Condition")
-        if name and may_be_condition:
-            stage.notes.set_display(SYSTEM, _integer(concept), name)
+        if name and (not domain or domain.startswith(domains)):
+            stage.notes.set_display(SYSTEM, integer(concept), name)
 
 
 def _start_and(columns: tuple[str, ...], prefix: str, table: Table, context: Context) -> Rows:
@@ -155,7 +172,7 @@ def _start_and(columns: tuple[str, ...], prefix: str, table: Table, context: Con
     return with_iso_dates(rows, column=0, context=context)
 
 
-def _integer(cell: str) -> str:
+def integer(cell: str) -> str:
     """An integer without the .0 that a data frame adds when its column has gaps."""
     return cell.removesuffix(".0")
 

@@ -27,6 +27,7 @@ class RowStatus(Enum):
     NOT_FINAL = "not final"
     SUPERSEDED = "superseded"
     ADMITTING = "admitting"
+    NOT_GIVEN = "not given"  # of an other event that did not happen, or has not yet
 
 
 VOIDING = frozenset((RowStatus.VOID, RowStatus.DELETED, RowStatus.IN_ERROR))
@@ -40,6 +41,7 @@ _SKIPPED_AS = {
     RowStatus.NOT_FINAL: "not final",
     RowStatus.SUPERSEDED: "superseded",
     RowStatus.ADMITTING: ADMITTING_DIAGNOSES,
+    RowStatus.NOT_GIVEN: "not given or not done",
 }
 
 # These match the plain form of a cell, or of a flag's name. A denial is about payment, so its diagnoses are valid.
@@ -211,10 +213,16 @@ class StatusColumns:
             return RowStatus(word)
         if not optional(cell):
             return None
-        status = _usual_status(column, cell)
-        if status is None and stated is None and _STATUS.fullmatch(plain(column)):
+        status = self._usual(column, cell)
+        if status is None and stated is None and self._holds_only_statuses(column):
             self._context.warn(
                 f"in {self._table_name}, some values of {column} are not known, and their rows count. "
                 "If any marks a row that does not stand, say so in a mapping's [statuses]"
             )
         return status
+
+    def _usual(self, column: str, cell: str) -> RowStatus | None:
+        return _usual_status(column, cell)
+
+    def _holds_only_statuses(self, column: str) -> bool:
+        return bool(_STATUS.fullmatch(plain(column)))

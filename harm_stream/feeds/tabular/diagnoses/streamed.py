@@ -9,30 +9,37 @@ from harm_stream.feeds.context import Context
 from harm_stream.feeds.tabular import columns
 from harm_stream.feeds.tabular.diagnoses.staged import version_in
 from harm_stream.feeds.tabular.diagnoses.statuses import RowStatus, StatusColumns, reason_to_skip, status_columns
+from harm_stream.feeds.tabular.other_events.statuses import OtherStatusColumns, other_status_columns
+from harm_stream.records.events import OTHER_TYPES
 
 
 def with_statuses_applied(table: Table, context: Context) -> Table:
-    """A condition that does not stand is left out. If it has a source id, it becomes the retraction of that id."""
+    """A row that does not stand is left out. If it has a source id, it becomes the retraction of that id."""
     names = status_columns(table.header)
     version_column = first_of(table.header, *columns.VERSIONS) if has(table.header, "source_id") else None
     if version_column:
         table = replace(table, rows=_without_outdated(table, version_column, context))
-    if not names:
+    other_names = other_status_columns(table.header) if has(table.header, "type") else []
+    if not (names or other_names):
         return table
     if not has(table.header, "type"):
         width = len(table.header)
         rows = ((place, [*cells[:width], ""]) for place, cells in table.rows)
         table = replace(table, header=[*table.header, "type"], rows=rows)
-    return replace(table, rows=_standing_or_retracted(table, StatusColumns(table, names, context), context))
+    readers = dict.fromkeys(("", "condition"), StatusColumns(table, names, context))
+    readers |= {kind: OtherStatusColumns(kind, table, other_names, context) for kind in OTHER_TYPES}
+    return replace(table, rows=_standing_or_retracted(table, readers, context))
 
 
-def _standing_or_retracted(table: Table, status_reader: StatusColumns, context: Context) -> Rows:
+def _standing_or_retracted(table: Table, readers: dict[str, StatusColumns], context: Context) -> Rows:
+    """`readers` has one for each type of row that can have a status."""
     kind = table.columns["type"]
     source_id = table.columns.get(plain("source_id"))
     is_of_claims = first_of(table.header, *columns.CLAIM_IDS) is not None
     for place, cells in table.rows:
-        statuses = status_reader.read(cells)
-        reason = reason_to_skip(statuses) if optional(cells[kind]).lower() in ("", "condition") else None
+        reader = readers.get(optional(cells[kind]).lower())
+        statuses = reader.read(cells) if reader else set()
+        reason = reason_to_skip(statuses)
         if reason is None:
             yield place, cells
             continue

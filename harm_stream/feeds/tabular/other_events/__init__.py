@@ -1,0 +1,1 @@
+"""Visits, drugs, measurements and procedures in tables."""
