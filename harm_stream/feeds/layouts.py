@@ -11,6 +11,7 @@ from harm_stream.feeds.context import Context, Placed
 from harm_stream.feeds.joining.stage import Stage
 from harm_stream.feeds.people import other_tables
 from harm_stream.feeds.people import reader as people
+from harm_stream.feeds.people.columns import describes_people
 from harm_stream.feeds.people.dated_columns import note_lifespans
 from harm_stream.feeds.tabular import custom, eicu, look_alikes, meds, omop, sdtm, wide
 from harm_stream.feeds.tabular.columns import PATIENT_IDS, single_diagnoses
@@ -149,33 +150,43 @@ class Layouts:
 
     def choose(self, table: Table, *, was_named: bool) -> TableLayout:
         """The layout of a table whose header is known. `was_named` is false for one that was found in a folder."""
-        choices = self._context.choices
-        meant = choosing.meant_sections(choices.mappings, table)
-        is_own = meant is not None and not meant.is_built_in
-        if meant and is_own:
-            self._check_one_kind(meant.sections, table)
-        layout = self._own_layout(table, meant)
-        if layout is None and not is_own and native.holds_other_events(table):
+        meant = choosing.meant_sections(self._context.choices.mappings, table)
+        own = meant if meant and not meant.is_built_in else None
+        if own:
+            self._check_one_kind(own.sections, table)
+        if layout := self._own_layout(table, own):
+            return self._with_other_events(layout, table, meant)
+        if own and own.reads(["code", *single_diagnoses(table.header)]):
+            return self._with_other_events(_OTHER, table, own)
+        if native.holds_other_events(table):
             return _CONDITIONS
-        if layout is None and meant and is_own and meant.reads(["code", *single_diagnoses(table.header)]):
-            layout = _OTHER
-        layout = layout or self._built_in_layout(table, was_named)
-        gives_nothing_else = layout.name in (_OTHER.name, _PATIENTS.name)
-        standard = _standard_of_other_events(table.header) if gives_nothing_else else None
-        if not choices.other_events:
-            if (meant or standard) and (is_own or gives_nothing_else):
+        return self._with_other_events(self._built_in_layout(table, was_named), table, meant)
+
+    def _with_other_events(
+        self, layout: TableLayout, table: Table, meant: choosing.MeantSections | None
+    ) -> TableLayout:
+        """A table of events that has no conditions would otherwise be passed over, or be taken for one of patients."""
+        gives_no_more = layout.name == _OTHER.name
+        if layout is _PATIENTS:
+            is_of_people = describes_people(table.header) and not other_tables.kind_of_events(table)
+            gives_no_more = not is_of_people or (meant is not None and meant.names_codes)
+        standard = _standard_of_other_events(table.header) if gives_no_more else None
+        is_own = meant is not None and not meant.is_built_in
+        if not self._context.choices.other_events:
+            if is_own or standard or (meant and gives_no_more):
                 self._context.pass_over_other_events()
-            return _OTHER if is_own and gives_nothing_else else layout
+            return _OTHER if is_own and gives_no_more else layout
         if meant is None:
             return standard or layout
-        if gives_nothing_else:
+        if gives_no_more:
             return TableLayout(meant.name, meant.read)
         return TableLayout(f"{layout.name}, and {meant.name}", partial(meant.read_before, layout.read))
 
-    def _own_layout(self, table: Table, meant: choosing.MeantSections | None) -> TableLayout | None:
+    def _own_layout(self, table: Table, own: choosing.MeantSections | None) -> TableLayout | None:
+        """Codes that the user's mapping reads as other events are not also conditions."""
         for mapping in self._own:
             sections = _meant(mapping, table)
-            if meant and not meant.is_built_in and mapping.conditions and meant.reads(mapping.conditions.code):
+            if own and mapping.conditions and own.reads(mapping.conditions.code):
                 sections = [section for section in sections if section is not mapping.conditions]
             if sections:
                 self._check_one_kind(sections, table)

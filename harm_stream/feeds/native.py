@@ -81,7 +81,9 @@ def holds_other_events(table: Table) -> bool:
     if not has(table.header, "patient_id", "type", "code"):
         return False
     position = table.columns["type"]
-    return any(cells[position].lower() in OTHER_TYPES for cells in usual.first_rows(table))
+    kinds = {cells[position].lower() for cells in usual.first_rows(table)}
+    results_may_follow = "condition" in kinds and has(table.header, "value")
+    return results_may_follow or not kinds.isdisjoint(OTHER_TYPES)
 
 
 def conditions(table: Table, context: Context) -> Placed:
@@ -165,6 +167,7 @@ class _OtherRows:
         self._context = context
         self._codes = values.OtherCodeColumn(table, "code", context)
         self._has_numbers_for_codes = (table.name, "code") in context.number_columns
+        self._name_if_valueless = None if has(table.header, "value") else table.name
         self._is_dated = False
         if time_column and has(table.header, "type", "code"):
             position = table.columns[plain(time_column)]
@@ -187,7 +190,9 @@ class _OtherRows:
             fields["end"] = values.course_end(values.surely_known(row.time), row.end)
         elif row.end:
             fields["end"] = row.end
-        if row.value and kind in _KINDS_WITH_A_VALUE:
+        if kind in _KINDS_WITH_A_VALUE and self._name_if_valueless:
+            self._context.warn(f"{self._name_if_valueless} has no column named value, so its measurements have none")
+        elif row.value and kind in _KINDS_WITH_A_VALUE:
             fields.update(values.stated_result(place, row.value, row.unit, row.comparator, self._context)._asdict())
         return True
 

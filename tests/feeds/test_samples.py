@@ -125,3 +125,24 @@ def test_adam_gives_the_same_whole_dates_as_the_sdtm_that_it_was_made_from():
         }
 
     assert {one for one in dated("cdisc-pilot") if len(one[2]) == 10} <= dated("exports/adam-adae")
+
+
+@pytest.mark.parametrize(
+    ("folder", "expected"),
+    [
+        ("exports/synthea-csv", {"visit": 2500, "drug": 3000}),
+        ("exports/desynpuf", {"visit": 5, "procedure": 6}),
+        ("exports/tuva", {"visit": 5980, "procedure": 5460, "drug": 608}),
+        ("mimic-iv-demo/csv/admissions.csv", {"visit": 275}),
+        ("mimic-iv-demo/omop/visit_occurrence.csv", {"visit": 852}),
+    ],
+)
+def test_other_events_are_as_many_as_a_plain_count_of_the_tables_gives(folder, expected):
+    events, _ = read(sample(folder), other_events=True)
+    assert Counter(event["type"] for event in events if event["type"] not in ("condition", "patient")) == expected
+
+
+def test_a_record_can_hold_every_day_in_intensive_care():
+    events, _ = read(sample("mimic-iv-demo/meds/data/held_out"), other_events=True)
+    rows = Counter((event["patient_id"], event.get("encounter_id") or event.get("time", "")[:10]) for event in events)
+    assert 400 < max(rows.values()) <= 500

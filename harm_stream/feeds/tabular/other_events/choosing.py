@@ -34,6 +34,11 @@ class MeantSections(NamedTuple):
         kinds = dict.fromkeys(f"{section.type}s" for section in self.sections)
         return f"{' and '.join(kinds)}, by {self.mapping.name}"
 
+    @property
+    def names_codes(self) -> bool:
+        """If not, each takes one column, as it might a weight from a table of patients."""
+        return any(section.code for section in self.sections)
+
     def read(self, table: Table, context: Context, stage: Stage) -> None:
         """Read a table that gives nothing else."""
         deque(self._staging(table, context, stage, is_shared=len(self.sections) > 1).rows, maxlen=0)
@@ -42,7 +47,11 @@ class MeantSections(NamedTuple):
         self, read_rest: Callable[[Table, Context, Stage], Placed | None], table: Table, context: Context, stage: Stage
     ) -> Placed | None:
         """Take the other events from each row, on its way to the table's own reader."""
-        return read_rest(self._staging(table, context, stage, is_shared=True), context, stage)
+        table = self._staging(table, context, stage, is_shared=True)
+        events = read_rest(table, context, stage)
+        if events is None:
+            deque(table.rows, maxlen=0)  # that reader may have had no use for them
+        return events
 
     def _staging(self, table: Table, context: Context, stage: Stage, *, is_shared: bool) -> Table:
         for section in self.sections:

@@ -16,7 +16,7 @@ from harm_stream.records.events import Comparator
 from harm_stream.records.times import DATE_LENGTH, date_of, last_day, moment
 from harm_stream.records.traits import number
 
-UNDATED = "other events that have no date"
+UNDATED = "other events that cannot be dated"
 _NEVER_START_WITH_ZERO = (LOINC, RXNORM, SNOMED)
 _COMPARATOR_NAMES: dict[str, Comparator] = {"lt": "<", "le": "<=", "ge": ">=", "gt": ">"}
 _EXACT = ("", "=", "eq")
