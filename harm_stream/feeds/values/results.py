@@ -2,6 +2,7 @@
 
 import math
 import re
+from functools import lru_cache
 from typing import NamedTuple
 
 from harm_stream.records.events import Comparator
@@ -50,6 +51,7 @@ def comparator_in(text: str) -> Comparator | None:
     return _COMPARATORS.get(text.strip().lower())
 
 
+@lru_cache(maxsize=16_384)  # a test has few distinct results
 def result_in(text: str) -> LabResult | None:
     """The number in a result, or None if it is a word, a range, a ratio or a number that could be read in two ways.
 
