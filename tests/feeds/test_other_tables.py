@@ -109,6 +109,7 @@ def test_meds_gives_what_was_given_and_dates_coded_procedures_at_the_discharge(e
         "2024-03-02,PROCEDURE//ICD//9//0066,,,7",
         "2024-03-02,MEDICATION//Heparin//Administered,,,7",
         "2024-03-02,MEDICATION//Insulin//Not Given,,,7",
+        "2024-03-02T10:00,MEDICATION//Aspirin//81 mg,,,7",
         "2024-03-03,MEDICATION//STOP//Heparin,,,7",
         "2024-03-03,LAB//51003//UNK,0.01,<0.01,7",
         "2024-03-04,Weight (Lbs),,180,",
@@ -120,6 +121,7 @@ def test_meds_gives_what_was_given_and_dates_coded_procedures_at_the_discharge(e
     assert others(events, "type", "code", "time", "value", "comparator", "unit") == [
         ("visit", "URGENT", "2024-03-01", None, None, None),
         ("drug", "Heparin", "2024-03-02", None, None, None),
+        ("drug", "Aspirin//81 mg", "2024-03-02T10:00", None, None, None),
         ("measurement", "51003", "2024-03-03", 0.01, "<", None),
         ("measurement", "Weight (Lbs)", "2024-03-04", 180, None, None),
         ("procedure", "0066", "2024-03-09", None, None, None),
@@ -263,7 +265,9 @@ def test_without_the_flag_a_mappings_results_do_not_become_conditions(export):
 
 def test_a_column_of_a_table_of_patients_can_be_a_measurement(export):
     mapping = LABS.replace('code = "code"', 'default_code = "bmi"')
-    events, _ = export({"people.csv": "patient_id,sex,age,date,result\np,F,50,2024-03-01,31\n"}, mapping)
+    events, _ = export(
+        {"people.csv": "patient_id,sex,age,date,result\np,F,50,2024-03-01,31\nq,M,9,2024-03-01,\n"}, mapping
+    )
     assert events[0]["traits"]["age"] == "50"
     assert others(events, "code", "value") == [("bmi", 31)]
 
@@ -331,3 +335,9 @@ def test_inspect_gives_their_dates_codes_and_units():
     assert "Dates of other events: 2023-01-03 to 2023-02-04." in text
     assert "Distinct codes of measurements: OMOP (1)." in text
     assert "Units: mg/dL (1), umol/L (1), no unit (1)." in text
+
+
+def test_two_results_of_one_order_and_day_both_count(export):
+    table = "patient_id,date,code,result,order\np,2024-03-01,K,4,1\np,2024-03-01,K,5,1\n"
+    events, _ = export({"r.csv": table}, LABS + 'record_id = "order"')
+    assert others(events, "value") == [(4,), (5,)]

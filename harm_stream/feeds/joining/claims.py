@@ -125,9 +125,9 @@ def _latest(remaining: list[ClaimLine], all_lines: list[ClaimLine]) -> list[Clai
 
 def _each_once(findings: list[Finding]) -> list[Finding]:
     """A diagnosis keeps its earliest time, and its best place in the order."""
-    firsts: dict[tuple[str | None, str, str | None, str], Finding] = {}
+    firsts: dict[tuple[str | None, str, str | None, str, float | None], Finding] = {}
     for finding in findings:
-        key = (finding.encounter or finding.time, finding.type, finding.system, finding.code)
+        key = (finding.encounter or finding.time, finding.type, finding.system, finding.code, finding.value)
         first = firsts.setdefault(key, finding)
         if finding.time and (first.time is None or finding.time < first.time):
             first.time = finding.time

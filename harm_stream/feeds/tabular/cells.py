@@ -7,6 +7,8 @@ from harm_stream.feeds.containers.table import truth
 
 TOTALS = {case(words) for words in ("total", "totals", "grand total") for case in (str, str.title, str.upper)}
 _ROUNDED = re.compile(r"\d(\.\d+)?E\+\d+", re.IGNORECASE)  # a long number as a spreadsheet shows it: 1.23457E+17
+_NEGATIVE = re.compile(r"[-\N{MINUS SIGN}\N{EN DASH}(]|CR$")
+_FRACTION = re.compile(r"[.,](?!\d{3}\b)(?P<digits>\d+)\D*$")  # three digits after a mark are thousands
 _WHOLE_FLOAT = re.compile(r"-?\d+\.0")
 
 
@@ -41,3 +43,17 @@ def is_standing(place: str, cell: str) -> bool:
     if standing is None:
         raise InputError(f"{place}: standing must be true or false")
     return standing
+
+
+def signed_amount(cell: str) -> float | None:
+    """An amount, as of money, with any currency, grouping and sign.
+
+    >>> signed_amount("($1,200.50)"), signed_amount("1 200,5-"), signed_amount("3"), signed_amount("")
+    (-1200.5, -1200.5, 3.0, None)
+    """
+    if not any(map(str.isdigit, cell)):
+        return None
+    fraction = _FRACTION.search(cell)
+    whole = re.sub(r"\D", "", cell[: fraction.start()] if fraction else cell)
+    size = float(f"0{whole}.{fraction['digits'] if fraction else 0}")
+    return -size if _NEGATIVE.search(cell) else size

@@ -1,6 +1,5 @@
 """Putting a table's coded rows on the stage, where a row can correct another and take its encounter's dates."""
 
-import re
 from abc import ABC, abstractmethod
 from dataclasses import replace
 from enum import Enum, auto
@@ -13,7 +12,7 @@ from harm_stream.feeds.joining import offsets
 from harm_stream.feeds.joining.facts import ClaimLine, Finding, LineAction
 from harm_stream.feeds.joining.stage import Stage
 from harm_stream.feeds.tabular import columns
-from harm_stream.feeds.tabular.cells import is_standing, optional_id, required_id
+from harm_stream.feeds.tabular.cells import is_standing, optional_id, required_id, signed_amount
 from harm_stream.feeds.tabular.diagnoses import dating
 from harm_stream.feeds.tabular.diagnoses.codes import CodeReader
 from harm_stream.feeds.tabular.diagnoses.statuses import (
@@ -30,8 +29,6 @@ from harm_stream.records.traits import number
 _Section = TypeVar("_Section", bound=CodedSection)
 
 _PRINCIPAL_ORDER = -1.0
-_NEGATIVE = re.compile(r"[-\N{MINUS SIGN}\N{EN DASH}(]|CR$")
-_FRACTION = re.compile(r"[.,](?!\d{3}\b)(?P<digits>\d+)\D*$")  # three digits after a mark are thousands
 
 
 class RecordScope(Enum):
@@ -90,7 +87,7 @@ class StagedRows(ABC, Generic[_Section]):
         replaces = optional_id(place, "the id that it replaces", self._cell(cells, self._replaces))
         replaces = None if replaces in (record, "0") else replaces
         action = _action(statuses, self._scope)
-        amount = _amount(self._cell(cells, self._amount))
+        amount = signed_amount(self._cell(cells, self._amount))
         version = version_in(self._cell(cells, self._version), self._table.name, self._context) if record else None
         if reason:
             self._count_skipped(reason, cells)
@@ -220,17 +217,3 @@ def _action(statuses: set[RowStatus], scope: RecordScope) -> LineAction | None:
     if statuses & VOIDING or (scope is RecordScope.ROW and RowStatus.REFUTED in statuses):
         return "void"
     return "replace" if statuses & {RowStatus.ADJUSTMENT, RowStatus.UPDATE} else None
-
-
-def _amount(cell: str) -> float | None:
-    """An amount of money, with any currency, grouping and sign.
-
-    >>> _amount("($1,200.50)"), _amount("1 200,5-"), _amount("3"), _amount("")
-    (-1200.5, -1200.5, 3.0, None)
-    """
-    if not any(map(str.isdigit, cell)):
-        return None
-    fraction = _FRACTION.search(cell)
-    whole = re.sub(r"\D", "", cell[: fraction.start()] if fraction else cell)
-    size = float(f"0{whole}.{fraction['digits'] if fraction else 0}")
-    return -size if _NEGATIVE.search(cell) else size

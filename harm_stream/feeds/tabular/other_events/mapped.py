@@ -45,11 +45,15 @@ class _OtherCodeReader(CodeReader):
         self._readers = {name: values.OtherCodeColumn(table, name, context) for name in self.names}
 
     def is_blank(self, cells: list[str]) -> bool:
-        return not self._section.default_code and not self._written(cells)
+        """Where each test has a column, a blank in it says that the test was not done."""
+        section = self._section
+        if section.default_code:
+            return bool(section.value) and not self._cell(cells, section.value)
+        return not self._written(cells)
 
     def read(self, place: str, cells: list[str], time: str | None) -> list[InputCoding]:
         if self._section.default_code:
-            return [InputCoding(self._section.default_code, self._otherwise)]
+            return [] if self.is_blank(cells) else [InputCoding(self._section.default_code, self._otherwise)]
         codings = []
         for column, cell in self._written(cells):
             system = self._stated_system(cells, column.type_column or self._section.system) or self._otherwise

@@ -21,9 +21,13 @@ _UNKNOWN = "UNK"  # what the conversions write for a missing part of a code
 _DISCHARGE = "HOSPITAL_DISCHARGE"
 # A specimen is taken before its result is known, and an end repeats its start.
 _NO_EVENT = re.compile(r"LAB//SPECIMEN_|MEDICATION//STOP//|(?:INFUSION_|PROCEDURE//)END|MEDS_|DRG//|AGE\b|TIMELINE//")
-# What a record of administration says, if the drug was given.
-_ADMINISTRATION = re.compile(r"MEDICATION//(?!START//).+//(?P<outcome>[^/]*)")
-_GIVEN = re.compile(r"(?:Delayed |Partial )?(?:Administered|Applied|Started|Restarted|Confirmed)\b.*", re.IGNORECASE)
+# The last part of a code from a record of administration says what was done.
+_GIVEN = r"(?:Delayed |Partial )?(?:Administered|Applied|Started|Restarted|Confirmed|Flushed)\b.*"
+_NOT_GIVEN = re.compile(
+    rf"MEDICATION//(?!START//).+//(?!{_GIVEN})"
+    r"(?:Not|Hold|Held|Refused|Stopped|Removed|Assessed|Delayed|Rate Change|Infusion Reconciliation|UNK| in Other)\b.*",
+    re.IGNORECASE,
+)
 _BILLED = (ICD_9_PROCEDURES, ICD_10_PCS, "HCPCS description")
 # Each kind, its system unless the code names one, and its spelling. The first that matches counts.
 _SPELLINGS = [
@@ -33,7 +37,7 @@ _SPELLINGS = [
         (_MEASUREMENT, "LAB", r"LAB//?(?:RESULT//)?(?P<code>.+?)(?://(?P<unit>.*))?"),
         (_MEASUREMENT, "OUTPUT", r"SUBJECT_FLUID_OUTPUT//(?P<code>.+?)(?://(?P<unit>.*))?"),
         ("drug", None, r"(?:(?:MEDICATION|DRUG)//?)?(?P<system>RxNorm(?: Extension)?|NDC|ATC|CVX)//?(?P<code>[^/]+)"),
-        ("drug", "MEDICATION", r"(?:MEDICATION|DRUG)//?(?:START//)?(?P<code>.+?)(?://.*)?"),
+        ("drug", "MEDICATION", rf"(?:MEDICATION|DRUG)//?(?:START//)?(?P<code>.+?)(?://{_GIVEN})?"),
         ("drug", "INFUSION", r"INFUSION_START//(?P<code>.+?)(?://.*)?"),
         ("procedure", ICD_9_PROCEDURES, r"(?:PROCEDURE//ICD//9|ICD9Proc)//?(?P<code>[^/]+)"),
         ("procedure", ICD_10_PCS, r"(?:PROCEDURE//ICD//10|ICD10PCS)//?(?P<code>[^/]+)"),
@@ -88,7 +92,7 @@ def add(place: str, row: MedsRow, context: Context, stage: Stage) -> None:
     if named is None or time is None:
         context.skipped[values.UNDATED if named else UNREAD] += 1
         return
-    if not _was_given(row.code, named):
+    if _NOT_GIVEN.fullmatch(row.code):
         context.skipped["not given or not done"] += 1
         return
     coding = other_coding(named.kind, named.system, named.code, context)
@@ -111,11 +115,6 @@ def _any_number(row: MedsRow) -> MedsCode | None:
     if _NO_EVENT.match(row.code) or not (row.code and (row.number or result_in(row.text))):
         return None
     return MedsCode(_MEASUREMENT, None, row.code[: limits.NAME_LENGTH])
-
-
-def _was_given(code: str, named: MedsCode) -> bool:
-    match = _ADMINISTRATION.fullmatch(code) if named.system == "MEDICATION" else None
-    return match is None or bool(_GIVEN.fullmatch(match["outcome"]))
 
 
 def _result(place: str, row: MedsRow, named: MedsCode, context: Context) -> values.StatedResult:

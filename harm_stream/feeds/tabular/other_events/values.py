@@ -1,5 +1,6 @@
 """The codes, dates and results of other events, as every kind of table has them."""
 
+import re
 from datetime import date
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ from harm_stream.errors import InputError
 from harm_stream.feeds.containers.numbers import codes_as_numbers
 from harm_stream.feeds.containers.table import Table, plain
 from harm_stream.feeds.context import Context
-from harm_stream.feeds.tabular.cells import required
+from harm_stream.feeds.tabular.cells import required, signed_amount
 from harm_stream.feeds.values.codings import InputCoding
 from harm_stream.feeds.values.other_codes import keeps_zeros, may_have_lost_zeros, other_coding, respelled
 from harm_stream.feeds.values.results import comparator_in, result_in
@@ -81,8 +82,13 @@ def course_end(time: str | None, end: str, days_supply: str = "") -> str | None:
 
 
 def is_credited(days_supply: str) -> bool:
-    """A pharmacy reverses a claim with a negative supply."""
-    return days_supply.startswith("-") and (number(days_supply) or 0) < 0
+    """A pharmacy reverses a claim with a negative supply.
+
+    >>> [is_credited(cell) for cell in ("-30", "(30)", "30-", "30", "28-30", "")]
+    [True, True, True, False, False, False]
+    """
+    is_one_number = len(re.findall(r"[\d.,]+", days_supply)) == 1 and not any(map(str.isalpha, days_supply))
+    return is_one_number and (signed_amount(days_supply) or 0) < 0
 
 
 def stated_result(place: str, value: str, unit: str, comparator: str, context: Context) -> StatedResult:
