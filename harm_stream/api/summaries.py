@@ -67,7 +67,7 @@ def snapshot_summary(snapshot: Snapshot, *, verbose: bool) -> list[Block]:
         )
         if outcomes := outcomes_of(snapshot):
             named = zip(outcomes, risk.named, snapshot.vocabulary.code_sets, strict=True)
-            rows = [[one.name, f"{len(codes.conditions):,}", f"{own.cases:,}"] for one, own, codes in named]
+            rows = [[one.name, f"{len(codes.fitted):,}", f"{own.cases:,}"] for one, own, codes in named]
             blocks.append(Grid(("named outcome", "conditions in it", "patients who had it"), rows))
     blocks += [f"Approximation: {sentence}" for sentence in diagnostics.approximations]
     return blocks + _sampler_tables(diagnostics) if verbose else blocks

@@ -42,8 +42,6 @@ def outcomes_in(document: Mapping[str, Any]) -> OutcomeSettings:
 def _outcome(name: str, table: dict[str, Any]) -> NamedOutcome:
     fields = dict(table)
     try:
-        if fields.pop("type", "condition") != "condition":
-            raise ValueError('its type must be "condition"')
         fields["among"] = _among(msgspec.convert(fields.get("among", {}), dict[str, Any]))
         outcome = msgspec.convert(fields | {"name": name}, NamedOutcome)
     except (ValueError, msgspec.ValidationError) as error:

@@ -17,6 +17,7 @@ from harm_stream.model.outcomes.worklist import expected_cases, rank_patients
 from harm_stream.model.risk.assessor import Assessor
 from harm_stream.records.codes import ICD_10_CM, SNOMED
 from harm_stream.records.events import condition_key, make_event
+from harm_stream.records.events.keys import row_key
 from harm_stream.records.population import Population
 from harm_stream.records.times import day_of
 
@@ -55,15 +56,27 @@ def clinic():
 
 def test_a_pattern_takes_icd_codes_with_or_without_the_dot_and_no_other_systems_codes():
     codes = CodeSet(["E119", "I5*", "44*"], [icd("E11.9"), icd("I50.9"), icd("I10")])
-    assert codes.conditions == [icd("E11.9"), icd("I50.9")]
+    assert codes.fitted == [icd("E11.9"), icd("I50.9")]
     assert icd("I51.7") in codes and condition_key(SNOMED, "44054006") not in codes
     assert codes.unmatched == ["44*"]
 
 
+def test_a_set_holds_codes_of_its_own_type_only():
+    drug = row_key("drug", None, "250")
+    drugs = CodeSet(["250"], ["250", drug], row_type="drug")
+    assert drugs.fitted == [drug] and "250" not in drugs
+    assert drug not in CodeSet(["250"], ["250", drug])
+
+
+def test_an_other_event_that_is_too_rare_to_be_fitted_counts_in_any_system():
+    rare = CodeSet(["6809"], [row_key("drug", None, "aspirin")], row_type="drug")
+    assert row_key("drug", "rxnorm", "6809") in rare and rare.unmatched == ["6809"]
+
+
 def test_a_system_narrows_the_codes():
     conditions = [condition_key(SNOMED, "410"), "410"]
-    assert CodeSet(["41*"], conditions, SNOMED).conditions == conditions[:1]
-    assert CodeSet(["41*"], conditions).conditions == conditions
+    assert CodeSet(["41*"], conditions, SNOMED).fitted == conditions[:1]
+    assert CodeSet(["41*"], conditions).fitted == conditions
 
 
 @pytest.mark.parametrize(
@@ -76,6 +89,7 @@ def test_a_system_narrows_the_codes():
         ("[outcomes.a]\ncodes = ['1']\nfirst = true", "unknown field `first`"),
         ("[outcomes.a]\ncodes = ['1']\nalert = { risk = 20, days = 30 }", "alert.risk"),
         ("[outcomes.a]\ncodes = ['1']\namong = { min_age = 60, max_age = 40 }", "less than min_age"),
+        ("[outcomes.a]\ncodes = ['1']\ntype = 'lab'", "type must be one of: condition, visit"),
         ("[outcomes.a\n", "line 1"),
     ],
 )

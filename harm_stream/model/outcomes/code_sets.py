@@ -1,30 +1,38 @@
-"""Which codes a list of patterns stands for, under one snapshot's conditions."""
+"""Which codes a list of patterns stands for, among those that one snapshot was fitted with."""
 
 from collections.abc import Iterable, Sequence
 
 from harm_stream.model.matching.icd import icd_code
-from harm_stream.records.events import system_and_code
+from harm_stream.records.events.keys import CONDITION, system_and_code, type_of_key
 
 _REMEMBERED_CODES = 32_768
 
 
 class CodeSet:
-    """A code that was not fitted counts too, if it is in the same system as a fitted one that does.
+    """Codes of one type. One that was not fitted counts too, if it is in the same system as a fitted one that does.
 
-    >>> heart = CodeSet(["41*", "428"], conditions=["410", "250", "428.0"])
+    >>> heart = CodeSet(["41*", "428"], fitted=["410", "250", "428.0"])
     >>> [key in heart for key in ("410", "414.01", "428.0", "250")], heart.unmatched
     ([True, True, False, False], ['428'])
     """
 
-    def __init__(self, patterns: Sequence[str], conditions: Sequence[str], system: str | None = None) -> None:
+    def __init__(
+        self, patterns: Sequence[str], fitted: Sequence[str], system: str | None = None, row_type: str = CONDITION
+    ) -> None:
+        """`fitted` has keys of any types."""
+        self.type = row_type
         self._patterns = patterns
         self._exact = frozenset(pattern for pattern in patterns if not pattern.endswith("*"))
         self._prefixes = tuple(pattern[:-1] for pattern in patterns if pattern.endswith("*"))
-        fitted_systems = {system_and_code(key)[0] for key in conditions}
-        # Where no condition names the system, those that name none are taken to be in it.
+        systems = {key: system_and_code(key)[0] for key in fitted if type_of_key(key) == row_type}
+        fitted_systems = set(systems.values())
+        # Where no fitted code names the system, those that name none are taken to be in it.
         allowed = fitted_systems if system is None else {system if system in fitted_systems else None}
-        self.conditions = [key for key in conditions if system_and_code(key)[0] in allowed and self._matches(key)]
-        self._systems = {system_and_code(key)[0] for key in self.conditions} or allowed
+        self.fitted = [key for key, own in systems.items() if own in allowed and self._matches(key)]
+        self._systems: set[str | None] | None = {systems[key] for key in self.fitted} or allowed
+        if row_type != CONDITION and not self.fitted:
+            # Only the commonest other events are fitted, so they need not show the system of a rare one.
+            self._systems = None if system is None else {system, *allowed}
         self._remembered: dict[str, bool] = {}
 
     def __contains__(self, key: str) -> bool:
@@ -32,7 +40,8 @@ class CodeSet:
         if holds is None:
             if len(self._remembered) == _REMEMBERED_CODES:
                 self._remembered.clear()
-            holds = system_and_code(key)[0] in self._systems and self._matches(key)
+            is_in_system = self._systems is None or system_and_code(key)[0] in self._systems
+            holds = type_of_key(key) == self.type and is_in_system and self._matches(key)
             self._remembered[key] = holds
         return holds
 
@@ -41,8 +50,8 @@ class CodeSet:
 
     @property
     def unmatched(self) -> list[str]:
-        """The patterns that match no fitted condition."""
-        spellings = {spelling for key in self.conditions for spelling in _spellings(key)}
+        """The patterns that match no fitted code."""
+        spellings = {spelling for key in self.fitted for spelling in _spellings(key)}
         starts = {spelling[:length] for spelling in spellings for length in range(1, len(spelling) + 1)}
         return [
             one for one in self._patterns if (one[:-1] not in starts if one.endswith("*") else one not in spellings)

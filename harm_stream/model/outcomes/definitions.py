@@ -4,6 +4,9 @@ from typing import Annotated
 
 from msgspec import Meta, Struct
 
+from harm_stream.records.events.keys import CONDITION
+from harm_stream.records.events.other_kinds import OTHER_TYPES
+
 MOST_OUTCOMES = 50
 
 _Pattern = Annotated[str, Meta(pattern=r"^[^*]+\*?$", max_length=256)]
@@ -27,16 +30,21 @@ class AlertRule(Struct, frozen=True, forbid_unknown_fields=True):
     days: Annotated[int, Meta(ge=1)]
 
 
-class NamedOutcome(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+class NamedOutcome(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, omit_defaults=True):
     """A report of any of the codes. With `first_onset`, it is asked only of patients who have had none of them."""
 
     name: Annotated[str, Meta(pattern=r"^[A-Za-z0-9][A-Za-z0-9_-]{0,63}$")]
     codes: Annotated[tuple[_Pattern, ...], Meta(min_length=1, max_length=20_000)]
     title: Annotated[str, Meta(max_length=256)] | None = None
+    type: str = CONDITION  # of its codes
     system: str | None = None
     first_onset: bool = True
     among: Among = Among()
     alert: AlertRule | None = None
+
+    def __post_init__(self) -> None:
+        if self.type != CONDITION and self.type not in OTHER_TYPES:
+            raise ValueError(f"its type must be one of: {', '.join([CONDITION, *OTHER_TYPES])}")
 
     @property
     def label(self) -> str:

@@ -80,7 +80,7 @@ class Lister:
             for key, display in zip(snapshot.conditions, snapshot.displays, strict=True)
         ]
         self._never_listed = snapshot.vocabulary.never_listed
-        self._is_unlisted = np.isin(snapshot.conditions, self._never_listed.conditions)
+        self._is_unlisted = np.isin(snapshot.conditions, self._never_listed.fitted)
         self._held = None
         if isinstance(rules := snapshot.rules, PooledRules):
             usual_odds = rules.mean_rate / rules.tau

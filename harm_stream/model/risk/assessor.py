@@ -75,7 +75,7 @@ class Assessor:
         }
         self._every_outcome = np.array(list(self._names), np.int32)
         vocabulary = snapshot.vocabulary
-        self._unlisted = [vocabulary.outcomes[key][0] for key in vocabulary.never_listed.conditions]
+        self._unlisted = [vocabulary.outcomes[key][0] for key in vocabulary.never_listed.fitted]
         self._weights_in = list(self.model.weights.terms[PERSONAL].swapaxes(0, 1).copy())  # by interval
         self._edges = edges.tolist()
         self._middles = (edges[:-1] + edges[1:]) / 2
