@@ -30,7 +30,14 @@ def with_risks_alone(records, settings):
         risk = risk_model(cohort, Reporter())
     stored = load_snapshot(ROOT / "tests" / "data" / "golden" / "1" / "snapshot")
     outline = cohort.outline
-    return replace(stored, settings=settings, conditions=outline.conditions, displays=outline.displays, risk=risk)
+    return replace(
+        stored,
+        settings=settings,
+        conditions=outline.conditions,
+        displays=outline.displays,
+        others=outline.others,
+        risk=risk,
+    )
 
 
 def coverage(patients, seeds):

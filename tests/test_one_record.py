@@ -121,10 +121,13 @@ def test_training_sees_each_day_as_serving_does(risk_snapshot, events, date):
     trained = terms_in_training(records, risk_snapshot, date)
     every_outcome = np.arange(1, trained.shape[1], dtype=np.int32)
     weights = risk_snapshot.risk.weights.terms[0, :, 0].copy()
+    offsets = np.zeros(trained.shape[1], np.float32)
     assessor = Assessor(risk_snapshot)
     for own, record in zip(trained, records_of(known_by(date, events)), strict=True):
-        landmark = assessor.landmark(record.as_of(day_of(date)), day_of(date))
-        outcomes, _, served, _, _ = terms.describe(risk_snapshot.risk.tables, landmark, weights, every_outcome, 0)
+        landmark = assessor.known(record.as_of(day_of(date)), day_of(date)).landmark
+        outcomes, _, served, _, _ = terms.describe(
+            risk_snapshot.risk.tables, landmark, weights, every_outcome, 0, offsets
+        )
         assert own[outcomes] == pytest.approx(served, abs=1e-5)
 
 

@@ -7,12 +7,13 @@ numbers in different units are never pooled, and an extreme value counts as the 
 import math
 import re
 from bisect import bisect_left
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from statistics import NormalDist
 
 from msgspec import Struct
 
+from harm_stream.model.outcomes.code_sets import CodeSet
 from harm_stream.records.events import Comparator, OtherRow
 
 EXACT = 0
@@ -80,16 +81,25 @@ class OtherPredictor(Struct, omit_defaults=True):
 
 
 class _NumbersByKey(dict[str, tuple[int, ...]]):
+    def __init__(self, keys: Sequence[str], outcomes: Mapping[int, CodeSet]) -> None:
+        self._outcomes = [(len(keys) + outcome, codes) for outcome, codes in outcomes.items()]
+        self.update({key: (number, *self.__missing__(key)) for number, key in enumerate(keys)})
+
     def __missing__(self, key: str) -> tuple[int, ...]:
-        return ()
+        return tuple(number for number, codes in self._outcomes if key in codes)
 
 
 class PredictorCoding:
-    """Numbers each other event by its predictor's place in the list. A code that is no predictor gives no row."""
+    """Numbers each other event by its predictor's place in the list. A code that is no predictor gives no such row.
 
-    def __init__(self, predictors: Sequence[OtherPredictor]) -> None:
+    `outcomes` has the codes of each named outcome that is an other event, by its number in the risk model. An event
+    gives a further row for each that holds it, whose number is that one plus the count of predictors.
+    """
+
+    def __init__(self, predictors: Sequence[OtherPredictor], outcomes: Mapping[int, CodeSet] | None = None) -> None:
         self.predictors = predictors
-        self.numbers = _NumbersByKey({one.key: (number,) for number, one in enumerate(predictors)})
+        self.has_outcomes = bool(outcomes)
+        self.numbers = _NumbersByKey([one.key for one in predictors], outcomes or {})
         self._scales = {(one.key, unit): scale for one in predictors for unit, scale in one.scales.items()}
 
     def scale(self, key: str, unit: str | None) -> Scale | None:

@@ -7,6 +7,7 @@ import msgspec
 from msgspec import Struct
 
 from harm_stream.records.events import condition_key, system_and_code
+from harm_stream.records.events.keys import CONDITION
 
 
 class Code(Struct, frozen=True, gc=False):
@@ -86,13 +87,18 @@ class Recommendation(Struct, omit_defaults=True, kw_only=True, gc=False):
 
 
 class Raiser(Struct, omit_defaults=True, kw_only=True, gc=False):
-    """A condition that the patient has had, whose rule multiplies another's hazard by `times`. It is not a cause."""
+    """Something that the patient has had, which multiplies a condition's hazard by `times`. It is not a cause.
+
+    It is a condition unless its `type` is that of an other event. Then `display` says what is true of the patient, as
+    in "HDL 31 mg/dL, which is low for this cohort". Only a snapshot that was fitted with other events names any.
+    """
 
     code: str
     system: str | None = None
     display: str | None = None
     times: float
     sent_as: list[Code] = []
+    type: str = CONDITION
 
 
 class Risk(Struct, omit_defaults=True, kw_only=True, gc=False):

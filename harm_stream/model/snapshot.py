@@ -85,11 +85,11 @@ class Snapshot(Struct, dict=True, eq=False, kw_only=True):
 
     @cached_property
     def vocabulary(self) -> Vocabulary:
-        return Vocabulary(self.conditions, self.settings.outcomes)
+        return Vocabulary(self.conditions, self.settings.outcomes, self.others)
 
-    @cached_property
+    @property
     def other_coding(self) -> PredictorCoding:
-        return PredictorCoding(self.others)
+        return self.vocabulary.other_coding
 
     @cached_property
     def matcher(self) -> Matcher:

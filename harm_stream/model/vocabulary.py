@@ -5,11 +5,13 @@ A *code* is what a feed sent, and a record keeps it as it came. The snapshot's m
 one predictor, and may count towards several outcomes: its own, and each named outcome that holds it.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
+from harm_stream.model.other_events import OtherPredictor, PredictorCoding
 from harm_stream.model.outcomes.code_sets import CodeSet
 from harm_stream.model.outcomes.definitions import OutcomeSettings
 from harm_stream.model.risk.parameters import DEATH, FIRST_NAMED, UNKNOWN
+from harm_stream.records.events.keys import CONDITION
 
 
 class _OutcomesByCode(dict[str, tuple[int, ...]]):
@@ -34,15 +36,22 @@ class Vocabulary:
     (1, (2,))
     """
 
-    def __init__(self, conditions: list[str], outcomes: OutcomeSettings | None = None) -> None:
+    def __init__(
+        self, conditions: list[str], outcomes: OutcomeSettings | None = None, others: Sequence[OtherPredictor] = ()
+    ) -> None:
         outcomes = outcomes or OutcomeSettings()
         self.predictors = {key: column for column, key in enumerate(conditions)}
-        self.code_sets = [CodeSet(named.codes, conditions, named.system) for named in outcomes.named]
+        fitted = [*conditions, *(other.key for other in others)]
+        self.code_sets = [CodeSet(named.codes, fitted, named.system, named.type) for named in outcomes.named]
         self.never_listed = CodeSet(outcomes.never_list, conditions)
         self.named_count = len(self.code_sets)
         self.outcome_count = self.outcome_of(len(conditions))
         own = {key: self.outcome_of(column) for key, column in self.predictors.items()}
         self.outcomes = _OutcomesByCode(own, self.code_sets)
+        numbered = enumerate(self.code_sets, FIRST_NAMED)
+        self.other_coding = PredictorCoding(
+            others, {number: codes for number, codes in numbered if codes.type != CONDITION}
+        )
 
     def outcome_of(self, condition: int) -> int:
         """The outcome that is a report of the fitted condition with this number."""

@@ -10,8 +10,9 @@ class Factor(Struct, omit_defaults=True, gc=False):
 
     name: str
     times: float
-    code: str | None = None  # if it is a condition
+    code: str | None = None  # if it is one condition or one other event
     system: str | None = None
+    type: str | None = None  # if it is an other event
 
 
 class OutcomeRisk(Struct, kw_only=True, omit_defaults=True, gc=False):

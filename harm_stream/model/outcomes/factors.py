@@ -2,7 +2,7 @@
 
 The log hazard is a sum over terms. A group of terms contributes its weights times how far the patient is from what is
 usual at their age and sex. A particular condition contributes what its rule adds, which is taken out of the group of
-all their conditions. Whatever is left is the last factor.
+all their conditions, and so does a particular other event. Whatever is left is the last factor.
 """
 
 import math
@@ -16,7 +16,8 @@ from harm_stream.arrays import FloatArray, IntArray
 from harm_stream.model.labels import in_brief, label
 from harm_stream.model.matching.matcher import Matched
 from harm_stream.model.outcomes.answers import Factor
-from harm_stream.model.risk.parameters import FIRST_NAMED, PERSONAL, RECURRENCE, RULE_OUTCOMES
+from harm_stream.model.risk.other_evidence import OtherEvidence
+from harm_stream.model.risk.parameters import DEATH, FIRST_NAMED, PERSONAL, RECURRENCE, RULE_OUTCOMES
 from harm_stream.model.risk.terms import TERMS, Landmark, OwnTerms, Past
 from harm_stream.model.snapshot import Snapshot
 from harm_stream.records.events import system_and_code
@@ -26,6 +27,7 @@ from harm_stream.records.traits import value_of
 THE_REST = "Everything else"
 _MOST_NAMED = 5
 _MOST_CONDITIONS = 3
+_MOST_OTHERS = 3
 _LEAST_EFFECT = 0.05  # on the log hazard
 _YEAR = 365
 
@@ -61,6 +63,7 @@ class Case(NamedTuple):
     terms: FloatArray
     hazard: int
     days: int
+    others: OtherEvidence | None = None
 
 
 class _Effect(NamedTuple):
@@ -68,6 +71,7 @@ class _Effect(NamedTuple):
     name: str
     code: str | None = None
     system: str | None = None
+    type: str | None = None
 
 
 class Explainer:
@@ -78,6 +82,7 @@ class Explainer:
         self._snapshot = snapshot
         self._model = snapshot.risk
         self._own = snapshot.risk.named[number]
+        self._number = number
         self._outcome = FIRST_NAMED + number
         tables = snapshot.risk.tables
         self._width = min(len(tables.overall), RULE_OUTCOMES)
@@ -89,14 +94,19 @@ class Explainer:
         """The largest few, and then the rest as one, so that they multiply to this ratio of hazards."""
         effects = sorted(self._effects(case), key=lambda effect: -abs(effect.on_log_hazard))
         named = [effect for effect in effects[:_MOST_NAMED] if abs(effect.on_log_hazard) >= _LEAST_EFFECT]
-        factors = [Factor(one.name, _four_digits(math.exp(one.on_log_hazard)), one.code, one.system) for one in named]
+        factors = [
+            Factor(one.name, _four_digits(math.exp(one.on_log_hazard)), one.code, one.system, one.type) for one in named
+        ]
         rest = ratio / math.prod(factor.times for factor in factors)
         return [*factors, Factor(THE_REST, _four_digits(rest))]
 
     def variance_of_rules(self, case: Case) -> float:
-        """What the uncertainty of the rules' lifts adds to that of the log hazard."""
+        """What the uncertainty of the rules' lifts, and of the other events' tables, adds to that of the log hazard."""
         left_sides, weights = self._rule_weights(case)
-        return float(weights**2 @ self._own.lift_variances[left_sides])
+        variance = float(weights**2 @ self._own.lift_variances[left_sides])
+        if case.others:
+            variance += case.others.variance(self._outcome, self._number, self._weights(case)[len(TERMS) :])
+        return variance
 
     def _weights(self, case: Case) -> FloatArray:
         """Of the terms, on average over the horizon."""
@@ -116,7 +126,7 @@ class Explainer:
 
     def _effects(self, case: Case) -> Iterator[_Effect]:
         by_term = self._weights(case) * (case.terms - case.terms @ self._own.usual_terms[case.hazard])
-        yield _Effect(by_term[_USE_OF_CARE].sum(), _use_of_care(case.landmark))
+        yield _Effect(by_term[_USE_OF_CARE].sum(), _use_of_care(case.landmark, self._model.tables.first_condition))
         particular = self._particular_conditions(case)
         yield from particular
         together = by_term[_ALL_CONDITIONS].sum() - sum(effect.on_log_hazard for effect in particular)
@@ -126,6 +136,22 @@ class Explainer:
             yield _Effect(by_term[_OWN_HISTORY].sum(), _own_history(case.landmark, self._outcome))
         if traits := self._known_traits(case):
             yield _Effect(by_term[_TRAITS].sum(), in_brief(traits))
+        if case.others:
+            events = self._particular_events(case.others, self._weights(case)[len(TERMS) :])
+            yield from events
+            together = by_term[len(TERMS) :].sum() - sum(effect.on_log_hazard for effect in events)
+            yield _Effect(together, _other_care(case.others))
+
+    def _particular_events(self, others: OtherEvidence, weights: FloatArray) -> list[_Effect]:
+        """The other events that add or take away the most."""
+        (effects,) = others.effects(np.array([self._outcome], np.int32), weights[None].astype(np.float32))
+        found = []
+        for reason in np.argsort(-np.abs(effects), kind="stable")[:_MOST_OTHERS].tolist():
+            if abs(effects[reason]) >= _LEAST_EFFECT:
+                row, words = others.mention(reason)
+                name = words if others.is_of_values(reason) else words[0].upper() + words[1:]
+                found.append(_Effect(float(effects[reason]), name, row.code, row.system, row.type))
+        return found
 
     def _particular_conditions(self, case: Case) -> list[_Effect]:
         """Those whose rules add or take away the most."""
@@ -151,11 +177,17 @@ class Explainer:
         return _Effect(effect, f"Has had {name}", code, system)
 
 
-def _use_of_care(landmark: Landmark) -> str:
-    """The model sees only those visits at which a condition was recorded."""
-    days, _, is_standing = landmark.rows
-    visits = len(set(days[~is_standing & (days > landmark.day - _YEAR)].tolist()))
+def _use_of_care(landmark: Landmark, first_condition: int) -> str:
+    """These terms see only those visits at which a condition was recorded."""
+    days, outcomes, is_standing = landmark.rows
+    is_named = (outcomes > DEATH) & (outcomes < first_condition)  # which may be an other event
+    visits = len(set(days[~is_standing & ~is_named & (days > landmark.day - _YEAR)].tolist()))
     return f"{_counted(visits, 'visit')} with a diagnosis in the past year"
+
+
+def _other_care(others: OtherEvidence) -> str:
+    days = _counted(others.days_in_past_year(), "day")
+    return f"{days} with a recognised visit, drug, measurement or procedure in the past year"
 
 
 def _condition_count(conditions: int, matched: Matched) -> str:

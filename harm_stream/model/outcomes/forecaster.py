@@ -14,8 +14,9 @@ from harm_stream.model.outcomes.eligibility import Eligibility, Exclusion, prese
 from harm_stream.model.outcomes.factors import Case, Explainer
 from harm_stream.model.prediction import codes_of
 from harm_stream.model.risk.assessor import Assessor, check_horizon
+from harm_stream.model.risk.other_evidence import OtherEvidence
 from harm_stream.model.risk.parameters import DEATH, DYING, FIRST_NAMED, FIRST_ONSET, PERSONAL, RECURRENCE, TYPICAL
-from harm_stream.model.risk.terms import TERMS, Landmark, Past, describe_named
+from harm_stream.model.risk.terms import Landmark, Past, describe_named
 from harm_stream.model.snapshot import Snapshot
 from harm_stream.records.record import Record
 
@@ -33,6 +34,7 @@ class Described(NamedTuple):
     past: Past
     recency: FloatArray  # of each condition in the past
     exclusions: list[Exclusion | None]  # by the outcome's number
+    others: OtherEvidence | None = None
 
 
 class OutcomeForecast(NamedTuple):
@@ -51,17 +53,19 @@ class Forecaster:
         self._assessor = Assessor(snapshot)
         self._model = self._assessor.model
         self._eligibility = [Eligibility(outcome, snapshot.conditions) for outcome in self.outcomes]
-        none = np.zeros((2, 3, len(TERMS)), np.float32)
+        none = np.zeros((2, 3, self._model.weights.terms.shape[-1]), np.float32)
         self._departures = np.stack([none, *(own.departures for own in self._model.named)])
-        self._rows = np.arange(len(self._departures))
+        self._rows = np.arange(len(self._departures), dtype=np.int32)
 
     def describe(self, record: Record, day: int) -> Described | Exclusion:
         """Nothing that is dated after the day is used. A patient who is on no list that day gives the reason."""
         if absence := presence(record, day, assumes_observation=self._model.assumed_observation):
             return absence
         matched = self.snapshot.matcher.read(record.as_of(day))
-        landmark = self._assessor.landmark(matched.record, day)
+        landmark, others = self._assessor.known(matched.record, day)
         terms, past, recency = describe_named(self._model.tables, landmark)
+        if others:
+            terms = np.concatenate((terms, others.terms(self._rows)), axis=1)
         has_had = past.place[: len(terms)] >= 0
         hazards = np.where(has_had, RECURRENCE, FIRST_ONSET).astype(np.int32)
         hazards[DEATH] = DYING
@@ -73,7 +77,7 @@ class Forecaster:
                 self.outcomes, self._eligibility, has_had[FIRST_NAMED:].tolist(), strict=True
             )
         ]
-        return Described(matched, landmark, terms, hazards, offsets, past, recency, exclusions)
+        return Described(matched, landmark, terms, hazards, offsets, past, recency, exclusions, others)
 
     def risks(self, patient: Described, horizons: list[int]) -> FloatArray:
         """[personal or typical, outcome, horizon], whether or not the patient is eligible. `horizons` must rise."""
@@ -87,7 +91,16 @@ class Forecaster:
         hazard = int(patient.hazards[row])
         risks = self.risks(patient, [days])[:, number, 0].tolist()
         risk = risks[PERSONAL]
-        case = Case(patient.matched, patient.landmark, patient.past, patient.recency, patient.terms[row], hazard, days)
+        case = Case(
+            patient.matched,
+            patient.landmark,
+            patient.past,
+            patient.recency,
+            patient.terms[row],
+            hazard,
+            days,
+            patient.others,
+        )
         explainer = self._explainers[number]
         errors = patient.terms[row] @ self._model.named[number].spread[hazard]
         margin = NORMAL_90 * math.sqrt(errors @ errors + explainer.variance_of_rules(case))

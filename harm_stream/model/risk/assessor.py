@@ -12,22 +12,32 @@ from harm_stream.model.matching.matcher import Matched
 from harm_stream.model.prediction import Raiser, Risk, Risks, codes_of
 from harm_stream.model.risk import terms
 from harm_stream.model.risk.incidence import cumulative_incidence
+from harm_stream.model.risk.other_evidence import OtherEvidence, outcome_rows
 from harm_stream.model.risk.parameters import (
+    FIRST_ONSET,
     PERSONAL,
     RECURRENCE,
     TYPICAL,
     UNKNOWN,
     RiskModel,
 )
-from harm_stream.model.risk.terms import Landmark
+from harm_stream.model.risk.terms import MOST_FACTORS, TERMS, Landmark
 from harm_stream.model.snapshot import Snapshot
 from harm_stream.records.events import Traits, system_and_code
 from harm_stream.records.record import Record
+from harm_stream.records.rows import Rows
 from harm_stream.records.times import date_of
 
 _CURVE_POINTS = 12
 _SPARE_ONSETS = 5
 _THE_LIKELIEST = np.zeros(0, np.int32)
+
+
+class Known(NamedTuple):
+    """A patient on a day, in the model's own numbers."""
+
+    landmark: Landmark
+    others: OtherEvidence | None  # if the model has other predictors
 
 
 class Estimates(NamedTuple):
@@ -39,6 +49,7 @@ class Estimates(NamedTuple):
     typical: FloatArray  # [outcome, horizon]
     factors: IntArray  # [outcome, factor]: an outcome that the patient has had, or UNKNOWN
     effects: FloatArray  # [outcome, factor]: on the log hazard
+    other_effects: FloatArray | None = None  # [outcome, reason of the other evidence]
 
 
 class _Name(NamedTuple):
@@ -77,6 +88,8 @@ class Assessor:
         vocabulary = snapshot.vocabulary
         self._unlisted = [vocabulary.outcomes[key][0] for key in vocabulary.never_listed.fitted]
         self._weights_in = list(self.model.weights.terms[PERSONAL].swapaxes(0, 1).copy())  # by interval
+        self._other_weights_in = [weights[:, len(TERMS) :].copy() for weights in self._weights_in]
+        self._no_offsets = np.zeros(len(self.model.tables.usual_lifts), np.float32)
         self._edges = edges.tolist()
         self._middles = (edges[:-1] + edges[1:]) / 2
         self._latest_traits: tuple[Traits, float, IntArray] | None = None
@@ -98,7 +111,8 @@ class Assessor:
         risks.unknown_share = matched.unknown_share
         horizons = _curve_days(days) if curve else [days]
         wanted = self._every_outcome if top is None else _THE_LIKELIEST
-        found = self.estimates(self.landmark(matched.record, day), horizons, wanted, likeliest=top or 0)
+        patient = self.known(matched.record, day)
+        found = self.estimates(patient, horizons, wanted, likeliest=top or 0)
         rows = _highest(found, top, first_time, self._unlisted)
 
         outcomes = found.outcomes.tolist()
@@ -107,6 +121,7 @@ class Assessor:
         typical = found.typical.tolist()
         factors = found.factors.tolist()
         effects = found.effects.tolist()
+        others = _other_raisers(patient.others, found, rows)
         for row in rows:
             system, code, display, key = self._names[outcomes[row]]
             risk = Risk(
@@ -119,22 +134,32 @@ class Assessor:
                 raised_by=self._named(matched, factors[row], effects[row]),
                 sent_as=matched.sent_as(key),
             )
+            if row in others:
+                risk.raised_by = sorted(risk.raised_by + others[row], key=lambda one: -one.times)[:MOST_FACTORS]
             if curve:
                 risk.curve = list(zip(horizons, personal[row], typical[row], strict=True))
             risks.conditions.append(risk)
         return risks
 
-    def estimates(self, landmark: Landmark, horizons: list[int], wanted: IntArray, likeliest: int = 0) -> Estimates:
+    def estimates(self, patient: Known, horizons: list[int], wanted: IntArray, likeliest: int = 0) -> Estimates:
         """The risks of the outcomes that are wanted, or else of every recurrence and at least the likeliest onsets."""
         midway = bisect_left(self._edges, horizons[-1] / 2) - 1
         # The order of first onsets hardly changes with the lag, so only those that lead midway need a whole risk.
         shortlist = min(likeliest + _SPARE_ONSETS + len(self._unlisted), len(self._names))
+        landmark, others = patient
+        other_weights = self._other_weights_in[midway]
+        offsets = others.log_hazards(other_weights[FIRST_ONSET]) if others and not len(wanted) else self._no_offsets
         outcomes, hazards, values, factors, effects = terms.describe(
-            self.model.tables, landmark, self._weights_in[midway], wanted, shortlist
+            self.model.tables, landmark, self._weights_in[midway], wanted, shortlist, offsets
         )
+        other_effects = None
+        if others:
+            values = np.concatenate((values, others.terms(outcomes)), axis=1)
+            other_effects = others.effects(outcomes, other_weights[hazards])[1:]
         risks = self.incidence(landmark, values, hazards, horizons, offsets=np.zeros((2, len(hazards))))
+        recurring = hazards[1:] == RECURRENCE
         return Estimates(
-            outcomes[1:], hazards[1:] == RECURRENCE, risks[PERSONAL, 1:], risks[TYPICAL, 1:], factors[1:], effects[1:]
+            outcomes[1:], recurring, risks[PERSONAL, 1:], risks[TYPICAL, 1:], factors[1:], effects[1:], other_effects
         )
 
     def incidence(
@@ -144,8 +169,22 @@ class Assessor:
         observed = terms.log_observed(landmark.observed + self._middles)
         return cumulative_incidence(self.model.weights, values, hazards, observed, np.array(horizons), offsets)
 
-    def landmark(self, known: Record, day: int) -> Landmark:
-        """The patient in the model's own numbers. `known` is their record as of the day, with its codes matched."""
+    def known(self, record: Record, day: int) -> Known:
+        """The record must be as of the day, with its codes matched."""
+        landmark = self._landmark(record, day)
+        coding = self._snapshot.other_coding
+        if not (self.model.others or coding.has_outcomes):
+            return Known(landmark, None)
+        rows = record.other_rows(coding)
+        if coding.has_outcomes:
+            _, outcomes = outcome_rows(rows, coding)
+            columns = [np.concatenate(both) for both in zip(landmark.rows, outcomes, strict=True)]
+            landmark = landmark._replace(rows=Rows._make(columns))
+        if self.model.others is None:
+            return Known(landmark, None)
+        return Known(landmark, OtherEvidence(self.model.others, coding, record, rows, landmark))
+
+    def _landmark(self, known: Record, day: int) -> Landmark:
         model = self.model
         entry_day = known.follow_up.start or known.first_day() or day
         age = known.age_on(day)
@@ -173,9 +212,32 @@ class Assessor:
             if outcome == UNKNOWN:
                 break
             system, code, display, key = self._names[outcome]
-            times = round(100 * math.exp(effect)) / 100
+            times = _times(effect)
             named.append(Raiser(code=code, system=system, display=display, times=times, sent_as=matched.sent_as(key)))
         return named
+
+
+def _other_raisers(evidence: OtherEvidence | None, found: Estimates, rows: list[int]) -> dict[int, list[Raiser]]:
+    """By row, the other events that add more than its third condition does. Each is named for one reason only."""
+    raisers: dict[int, list[Raiser]] = {}
+    if evidence is None or found.other_effects is None:
+        return raisers
+    effects = found.other_effects[rows]
+    places, reasons = np.nonzero(effects > found.effects[rows, -1:])
+    named: set[tuple[int, int]] = set()
+    candidates = zip(effects[places, reasons].tolist(), places.tolist(), reasons.tolist(), strict=True)
+    for effect, place, reason in sorted(candidates, reverse=True):
+        own = raisers.setdefault(rows[place], [])
+        source = (place, evidence.source_of(reason))
+        if len(own) < MOST_FACTORS and source not in named:
+            named.add(source)
+            row, words = evidence.mention(reason)
+            own.append(Raiser(code=row.code, system=row.system, display=words, times=_times(effect), type=row.type))
+    return raisers
+
+
+def _times(effect: float) -> float:
+    return round(100 * math.exp(effect)) / 100
 
 
 def _highest(found: Estimates, top: int | None, first_time: bool, unlisted: list[int]) -> list[int]:

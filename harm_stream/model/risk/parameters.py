@@ -7,6 +7,7 @@ import numpy as np
 from msgspec import Struct
 
 from harm_stream.arrays import FloatArray
+from harm_stream.model.risk.other_parameters import OtherModel
 from harm_stream.model.traits import Category, Continuous, Trait, fitted_level
 from harm_stream.records.events import Traits
 from harm_stream.records.traits import number, value_of
@@ -126,3 +127,4 @@ class RiskModel(Struct, kw_only=True):
     deaths: int
     assumed_observation: bool  # whether the data had no `observed` events
     named: list[NamedHazards] = []  # in the order of the settings' outcomes
+    others: OtherModel | None = None  # with it, the weights have `OTHER_TERMS` after `TERMS`

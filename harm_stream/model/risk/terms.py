@@ -24,7 +24,7 @@ BASIS_SIZE = FIRST_AGE_PIECE + 2 * AGE_PIECES
 
 STANDING = -1  # in place of the day on which a standing condition was first reported
 
-_MOST_FACTORS = 3
+MOST_FACTORS = 3
 _LEAST_EFFECT = 0.05  # on a log hazard, of a condition that is named as raising it
 
 _MEMORIES = (30.0, 180.0, 1080.0)  # days in which a report's weight falls to 1/e
@@ -160,6 +160,17 @@ def basis_of(age: float, sex: float, observed: float) -> FloatArray:
 
 
 @jit
+def bases_of(landmarks: Landmarks) -> FloatArray:
+    """[landmark, basis function]."""
+    bases = np.zeros((len(landmarks.day), BASIS_SIZE), np.float32)
+    for one in range(len(bases)):
+        basis = basis_of(landmarks.age[one], landmarks.sex[one], float(landmarks.observed[one]))
+        for function in range(BASIS_SIZE):
+            bases[one, function] = basis[function]
+    return bases
+
+
+@jit
 def _history(landmark: Landmark, outcome_count: int, first_condition: int) -> Past:
     rows = landmark.rows
     most = min(len(rows.days), outcome_count)
@@ -180,12 +191,13 @@ def _history(landmark: Landmark, outcome_count: int, first_condition: int) -> Pa
             day = STANDING
         elif day == UNDATED:
             day = landmark.day - landmark.observed
+        outcome = rows.numbers[row]
         if day != previous_day:
             for memory in range(len(_MEMORIES)):
                 weight[memory] = 0.0 if day == STANDING else np.exp((day - landmark.day) / _MEMORIES[memory])
-                visits[memory] += weight[memory]
+                if not DEATH < outcome < first_condition:  # only an other event starts a day with a named outcome
+                    visits[memory] += weight[memory]
             previous_day = day
-        outcome = rows.numbers[row]
         if outcome < 0:
             continue
         if day == STANDING and outcome < first_condition:  # one of its codes is standing, and others may yet come
@@ -353,14 +365,16 @@ def terms_at(tables: RiskTables, landmarks: Landmarks, row_start: IntArray, outc
 
 
 @jit
-def _likeliest_onsets(tables: RiskTables, profile: Profile, weights: FloatArray, count: int) -> IntArray:
+def _likeliest_onsets(
+    tables: RiskTables, profile: Profile, weights: FloatArray, offsets: FloatArray, count: int
+) -> IntArray:
     """The first onsets that have the highest hazard under these weights, among the outcomes that have rules."""
     best = np.zeros(count, np.int32)
     log_hazards = np.full(count, -np.inf)
     terms = _outcome_terms(tables, profile, np.arange(len(profile.lifts)).astype(np.int32))
     for outcome in range(tables.first_condition, len(terms)):
         if profile.history.place[outcome] < 0:
-            log_hazard = 0.0
+            log_hazard = np.float64(offsets[outcome])
             for term in range(terms.shape[1]):
                 log_hazard += weights[_FIRST_OUTCOME_TERM + term] * terms[outcome, term]
             if log_hazard > log_hazards[-1]:
@@ -386,8 +400,8 @@ def _contributing_factors(
 ) -> tuple[IntArray, FloatArray]:
     """[outcome, factor]: the patient's conditions whose rules add most to each log hazard, and what they add."""
     had = profile.history.outcomes
-    factors = np.full((len(outcomes), _MOST_FACTORS), UNKNOWN, np.int32)
-    effects = np.full((len(outcomes), _MOST_FACTORS), _LEAST_EFFECT)
+    factors = np.full((len(outcomes), MOST_FACTORS), UNKNOWN, np.int32)
+    effects = np.full((len(outcomes), MOST_FACTORS), _LEAST_EFFECT)
     row_of = np.full(len(tables.overall), -1, np.int32)
     for row in range(len(outcomes)):
         row_of[outcomes[row]] = row
@@ -417,17 +431,18 @@ def describe_named(tables: RiskTables, landmark: Landmark) -> tuple[FloatArray, 
 
 @jit
 def describe(
-    tables: RiskTables, landmark: Landmark, weights: FloatArray, wanted: IntArray, likeliest: int
+    tables: RiskTables, landmark: Landmark, weights: FloatArray, wanted: IntArray, likeliest: int, offsets: FloatArray
 ) -> tuple[IntArray, IntArray, FloatArray, IntArray, FloatArray]:
     """Outcomes, which hazard each has, their terms, their contributing factors and those effects. Death is first.
 
     The outcomes are those that are `wanted`. If none are, they are the `likeliest` first onsets and every recurrence.
-    Standing conditions are left out. `weights` is [hazard, term], for one interval.
+    Standing conditions are left out. `weights` is [hazard, term], for one interval. `offsets` are what other
+    events add to the log hazard of each first onset that has rules.
     """
     profile = _profile(tables, landmark)
     history = profile.history
     if not len(wanted):
-        onsets = _likeliest_onsets(tables, profile, weights[FIRST_ONSET], likeliest)
+        onsets = _likeliest_onsets(tables, profile, weights[FIRST_ONSET], offsets, likeliest)
         wanted = np.concatenate((onsets, history.outcomes[history.outcomes >= tables.first_condition]))
     outcomes = np.full(1 + len(wanted), DEATH, np.int32)
     hazards = np.full(1 + len(wanted), DYING, np.int32)

@@ -5,6 +5,7 @@ from datetime import date
 from harm_stream.model.facts import Facts
 from harm_stream.model.labels import label_of, own_codes
 from harm_stream.model.prediction import Raiser, Risk, Risks
+from harm_stream.records.events.keys import CONDITION
 from harm_stream.records.times import date_of, moment
 
 
@@ -42,8 +43,12 @@ def _name_in_brief(factor: Raiser) -> str:
 
 def raised_by_words(risk: Risk) -> str:
     """The sentence that names what raises a risk. It is blank if nothing does."""
-    factors = "; ".join(f"{label_of(factor)} ×{factor.times:.2f}" for factor in risk.raised_by)
+    factors = "; ".join(f"{_full_name(factor)} ×{factor.times:.2f}" for factor in risk.raised_by)
     return f"Raised by {factors}." if factors else ""
+
+
+def _full_name(factor: Raiser) -> str:
+    return label_of(factor) if factor.type == CONDITION else _name_in_brief(factor)
 
 
 def explain(risk: Risk, facts: Facts) -> str:

@@ -101,8 +101,8 @@ def forecast(snapshot: Snapshot, records: list[Record], keys: list[str], window:
     shape = (len(records), len(keys))
     forecasts = Forecasts(np.full(shape, np.nan), np.full(shape, np.nan), np.zeros(shape, bool))
     for row, record in enumerate(records):
-        landmark = assessor.landmark(record.as_of(window.day), window.day)
-        found = assessor.estimates(landmark, [window.days], outcomes)
+        known = assessor.known(record.as_of(window.day), window.day)
+        found = assessor.estimates(known, [window.days], outcomes)
         columns = column_of[found.outcomes]
         forecasts.risk[row, columns] = found.risk[:, 0]
         forecasts.typical[row, columns] = found.typical[:, 0]

@@ -20,10 +20,12 @@ from harm_offline.risk.follow_up_summary import (
     reached_by_enough,
     summarise_follow_up,
 )
-from harm_offline.risk.landmarks import Sampler
+from harm_offline.risk.landmarks import Sampler, Tables
 from harm_offline.risk.named import fit_named
+from harm_offline.risk.other_sums import OtherSums, other_sums
+from harm_offline.risk.other_tables import make_other_model
 from harm_offline.risk.panel import Panel, RiskDesign
-from harm_offline.risk.person_time import OnsetSums, RuleSums, onset_sums, rule_sums
+from harm_offline.risk.person_time import OnsetSums, RuleSums, onset_sums, rule_sums, slices_of
 from harm_offline.risk.tables import lift_variances, make_tables, stratum_rates
 from harm_offline.risk.weights import LONGEST_DAYS, Span, fit_weights, interval_edges
 from harm_offline.tasks import Executor, Task, total
@@ -112,13 +114,14 @@ def _fit(executor: Executor, pieces: list[Task[EventTable]], outline: Outline, f
     edges = interval_edges(longest_days)
 
     design = RiskDesign(
-        choose_coding(found, outline), Vocabulary(outline.conditions, outline.settings.outcomes), last_day
+        choose_coding(found, outline),
+        Vocabulary(outline.conditions, outline.settings.outcomes, outline.others),
+        last_day,
     )
     counter = _Counter(executor, pieces, design)
     sums = counter.onset_sums(without=_NOBODY)
     curves = fit_curves(sums)
-    rules = counter.rule_sums(sums, curves, without=_NOBODY)
-    tables = make_tables(sums, curves, rules, design.first_condition)
+    tables, rules = counter.tables(sums, curves, without=_NOBODY)
 
     folds = _folds(found.patients)
     sampled = found.patients * folds[-1].high
@@ -128,9 +131,7 @@ def _fit(executor: Executor, pieces: list[Task[EventTable]], outline: Outline, f
     samplers = []
     for fold in folds:
         fold_sums = counter.onset_sums(without=fold)
-        fold_curves = refit_curves(fold_sums, curves)
-        fold_rules = counter.rule_sums(fold_sums, fold_curves, without=fold)
-        fold_tables = make_tables(fold_sums, fold_curves, fold_rules, design.first_condition)
+        fold_tables, _ = counter.tables(fold_sums, refit_curves(fold_sums, curves), without=fold)
         sampler = Sampler(counter.panel_of(fold), int(landmarks / len(folds)), edges, longest_observed, rng)
         drawn.append(sampler.examples(fold_tables, fold_sums.onsets.sum(axis=0)))
         samplers.append((sampler, fold_tables))
@@ -146,7 +147,7 @@ def _fit(executor: Executor, pieces: list[Task[EventTable]], outline: Outline, f
         named.append(fit_named(followed, shared, span, patients, variances))
     return RiskModel(
         coding=design.coding,
-        tables=tables,
+        tables=tables.conditions,
         weights=shared.weights,
         longest_days=longest_days,
         longest_observed=longest_observed,
@@ -156,6 +157,7 @@ def _fit(executor: Executor, pieces: list[Task[EventTable]], outline: Outline, f
         deaths=extent.deaths,
         assumed_observation=found.assumed > 0,
         named=named,
+        others=tables.others,
     )
 
 
@@ -165,6 +167,13 @@ def _folds(patients: int) -> list[_Fold]:
     count = max(1, round(share * _FOLDS))
     size = min(share / count, 1 / _FOLDS)
     return [_Fold(fold * size, (fold + 1) * size) for fold in range(count)]
+
+
+class _LaterSums(NamedTuple):
+    """Those that need the rates by age and sex."""
+
+    rules: RuleSums
+    others: OtherSums | None
 
 
 class _Counter:
@@ -180,11 +189,16 @@ class _Counter:
         tasks = [self._executor.submit(_onset_sums, piece, self._shared_design, without) for piece in self._pieces]
         return total(self._executor, tasks).result()
 
-    def rule_sums(self, sums: OnsetSums, curves: Curves, without: _Fold) -> RuleSums:
+    def tables(self, sums: OnsetSums, curves: Curves, without: _Fold) -> tuple[Tables, RuleSums]:
         executor = self._executor
-        rates = executor.share(stratum_rates(sums, curves))
-        tasks = [executor.submit(_rule_sums, piece, self._shared_design, without, rates) for piece in self._pieces]
-        return total(executor, tasks).result()
+        rates = stratum_rates(sums, curves)
+        shared = executor.share(rates)
+        tasks = [executor.submit(_later_sums, piece, self._shared_design, without, shared) for piece in self._pieces]
+        found = total(executor, tasks).result()
+        first_condition = self._design.first_condition
+        predictors = self._design.vocabulary.other_coding.predictors
+        others = found.others and make_other_model(predictors, sums, found.others, rates, first_condition)
+        return Tables(make_tables(sums, curves, found.rules, first_condition), others), found.rules
 
     def panel_of(self, fold: _Fold) -> Panel:
         tasks = [self._executor.submit(_within, piece, fold) for piece in self._pieces]
@@ -203,5 +217,8 @@ def _onset_sums(table: EventTable, design: RiskDesign, without: _Fold) -> OnsetS
     return onset_sums(_panel_without(table, design, without))
 
 
-def _rule_sums(table: EventTable, design: RiskDesign, without: _Fold, rates: FloatArray) -> RuleSums:
-    return rule_sums(_panel_without(table, design, without), rates)
+def _later_sums(table: EventTable, design: RiskDesign, without: _Fold, rates: FloatArray) -> _LaterSums:
+    panel = _panel_without(table, design, without)
+    slices = slices_of(panel)
+    others = other_sums(panel, slices, rates) if design.vocabulary.other_coding.predictors else None
+    return _LaterSums(rule_sums(panel, slices, rates), others)

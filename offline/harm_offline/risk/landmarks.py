@@ -15,12 +15,21 @@ from harm_offline.cohort.event_table import NEVER
 from harm_offline.cohort.runs import run_items, run_starts
 from harm_offline.risk.panel import Panel
 from harm_stream.arrays import BoolArray, FloatArray, IntArray
+from harm_stream.model.risk.other_parameters import OtherModel
+from harm_stream.model.risk.other_terms import other_terms_at
 from harm_stream.model.risk.parameters import DEATH, DYING, FIRST_ONSET, RECURRENCE, RiskTables
-from harm_stream.model.risk.terms import terms_at
+from harm_stream.model.risk.terms import bases_of, terms_at
 
 _CASES_PER_LANDMARK = 1.5  # of each hazard, on average. Any more are thinned.
 _ONSET_CONTROLS = 4  # for each landmark
 _RECURRENCE_CONTROLS = 4
+
+
+class Tables(NamedTuple):
+    """All that the terms are worked out from."""
+
+    conditions: RiskTables
+    others: OtherModel | None
 
 
 class Examples(NamedTuple):
@@ -75,18 +84,17 @@ class Sampler:
         self._intervals = np.searchsorted(edges, self._days_left)
         self._landmarks = panel.landmarks(self._patient, self._day, longest_observed)
 
-    def examples(self, tables: RiskTables, onsets: FloatArray) -> dict[int, Examples]:
+    def examples(self, tables: Tables, onsets: FloatArray) -> dict[int, Examples]:
         """`onsets` counts each outcome's among the patients whom the tables were made from."""
         panel = self._panel
+        first_condition = panel.design.first_condition
         series, landmark = run_items(panel.series_start, self._patient)
         outcome = panel.series.outcome[series]
         first_day = panel.series.first_day[series]
         next_day, is_case = panel.next_report(series, self._day[landmark])
         lag = next_day - self._day[landmark]
         had = first_day <= self._day[landmark]
-        may_recur = (
-            had & (self._day[landmark] < panel.series.standing_from[series]) & (outcome >= tables.first_condition)
-        )
+        may_recur = had & (self._day[landmark] < panel.series.standing_from[series]) & (outcome >= first_condition)
         in_time = is_case & (lag <= self._followed[landmark])
 
         def cases(chosen: BoolArray, density: FloatArray) -> _Draws:
@@ -94,7 +102,7 @@ class Sampler:
             return _Draws(landmark[rows], outcome[rows], lag[rows], density[rows])
 
         # A condition that only these patients have had would not be in a snapshot that had not seen them.
-        share = np.where(np.arange(len(onsets)) < tables.first_condition, 0, onsets)
+        share = np.where(np.arange(len(onsets)) < first_condition, 0, onsets)
         share /= max(share.sum(), 1)
         onset_cases = cases(~had & (share[outcome] > 0), _ONSET_CONTROLS * share[outcome])
         death_cases = cases(outcome == DEATH, np.ones(len(outcome)))
@@ -109,7 +117,7 @@ class Sampler:
             RECURRENCE: self._examples(tables, recurrence_cases, recurrence_controls),
         }
 
-    def follow(self, tables: RiskTables, outcome: int) -> Followed:
+    def follow(self, tables: Tables, outcome: int) -> Followed:
         """Every landmark, until the next report of one outcome."""
         panel = self._panel
         count = len(self._day)
@@ -122,7 +130,7 @@ class Sampler:
         next_day[landmark], is_case[landmark] = panel.next_report(series, self._day[landmark])
         lag = next_day - self._day
         return Followed(
-            terms=terms_at(tables, self._landmarks, np.arange(count + 1), np.full(count, outcome, np.int32)),
+            terms=self._terms(tables, np.arange(count + 1), np.full(count, outcome, np.int32)),
             had=panel.first_report(self._patient, np.full(count, outcome)) <= self._day,
             is_case=is_case & (lag <= self._followed),
             days=np.minimum(lag, self._followed),
@@ -130,6 +138,14 @@ class Sampler:
             day=self._day,
             patient=panel.table.patients.sampling_key[self._patient],
         )
+
+    def _terms(self, tables: Tables, row_start: IntArray, outcomes: IntArray) -> FloatArray:
+        terms = terms_at(tables.conditions, self._landmarks, row_start, outcomes)
+        if tables.others is None:
+            return terms
+        moments = self._panel.moments(self._patient, self._day, self._landmarks.observed)
+        more = other_terms_at(tables.others.tables, moments, bases_of(self._landmarks), row_start, outcomes)
+        return np.hstack([terms, more])
 
     def _first_controls(self, share: FloatArray, each: int) -> _Draws:
         """Controls for outcomes that the patient has not had, drawn with these chances."""
@@ -149,7 +165,7 @@ class Sampler:
         ends: IntArray = np.minimum(self._edges[interval + 1], self._days_left[landmark])
         return ends
 
-    def _examples(self, tables: RiskTables, cases: _Draws, controls: _Draws) -> Examples:
+    def _examples(self, tables: Tables, cases: _Draws, controls: _Draws) -> Examples:
         kept_share = min(1.0, _CASES_PER_LANDMARK * max(len(self._day), 1) / max(len(cases.lag), 1))
         kept = np.flatnonzero(self._rng.random(len(cases.lag)) < kept_share)
         landmark = np.concatenate([cases.landmark[kept], controls.landmark])
@@ -164,7 +180,7 @@ class Sampler:
         controls_a_day = density / (self._intervals[landmark] * width)
         row_start = run_starts(np.bincount(landmark, minlength=len(self._day)))
         return Examples(
-            terms=terms_at(tables, self._landmarks, row_start, outcome.astype(np.int32)),
+            terms=self._terms(tables, row_start, outcome.astype(np.int32)),
             is_case=order < len(kept),
             offset=np.log(kept_share / controls_a_day),
             interval=interval,

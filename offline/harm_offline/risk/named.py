@@ -35,7 +35,7 @@ class _Posterior(NamedTuple):
 def fit_named(
     followed: Followed, shared: SharedFit, span: Span, cases: int, lift_variances: FloatArray
 ) -> NamedHazards:
-    count = len(TERMS)
+    count = followed.terms.shape[1]
     own = NamedHazards(
         cases=cases,
         departures=np.zeros((2, 3, count), np.float32),
@@ -46,12 +46,12 @@ def fit_named(
     for hazard in (FIRST_ONSET, RECURRENCE):
         at_risk = take(followed, np.flatnonzero((followed.had == (hazard == RECURRENCE)) & (followed.days > 0)))
         for variant in (TYPICAL, PERSONAL):
-            used = terms_used(variant, hazard)
+            used = terms_used(variant, hazard, count)
             expected = _expected_cases(at_risk, shared, span, variant, hazard)
             posterior = _poisson_regression(at_risk.terms[:, used].astype(np.float64), at_risk, expected)
             own.departures[variant, hazard, used] = posterior.mode
         own.spread[hazard][np.ix_(used, used)] = posterior.spread
-        own.usual_terms[hazard] = _usual_terms(at_risk.terms.astype(np.float64), terms_used(TYPICAL, hazard))
+        own.usual_terms[hazard] = _usual_terms(at_risk.terms.astype(np.float64), terms_used(TYPICAL, hazard, count))
     return own
 
 
@@ -110,6 +110,6 @@ def _repeats(followed: Followed) -> float:
 def _usual_terms(terms: FloatArray, typical: list[int]) -> FloatArray:
     """The least-squares map from the terms of a patient's age and sex to all of their terms."""
     known = terms[:, typical]
-    usual = np.zeros((len(TERMS), len(TERMS)))
+    usual = np.zeros((terms.shape[1], terms.shape[1]))
     usual[typical] = np.linalg.solve(known.T @ known + _RIDGE * np.eye(len(typical)), known.T @ terms)
     return usual

@@ -6,12 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from harm_offline.cohort.event_table import NEVER, STANDING, EventTable
-from harm_offline.cohort.runs import run_items, run_numbers, run_starts
+from harm_offline.cohort.other_rows import coded
+from harm_offline.cohort.runs import Runs, concatenate, run_items, run_numbers, run_starts, take
 from harm_stream.arrays import BoolArray, FloatArray, IntArray
+from harm_stream.model.risk.other_evidence import outcome_rows
+from harm_stream.model.risk.other_terms import Moments
 from harm_stream.model.risk.parameters import DEATH, UNKNOWN, Coding
 from harm_stream.model.risk.terms import Landmarks
 from harm_stream.model.vocabulary import Vocabulary
-from harm_stream.records.rows import UNDATED, Rows
+from harm_stream.records.rows import UNDATED, OtherRows, Rows
 from harm_stream.records.times import DAYS_PER_YEAR
 
 _DAYS = NEVER + 1  # more than any day
@@ -76,9 +79,12 @@ class Panel:
 
         coding = design.coding
         stated = table.traits.columns.traits
-        self._sex = np.array([coding.sex(traits) for traits in stated], np.float64)
-        levels = [coding.levels(traits) for traits in stated]
-        self._levels = np.array(levels, np.int32).reshape(len(stated), len(coding.others))
+        alike: dict[str, int] = {}  # most patients have the very traits of some other, and coding them is slow
+        first_alike = np.array([alike.setdefault(repr(traits), row) for row, traits in enumerate(stated)], np.int64)
+        distinct, place = np.unique(first_alike, return_inverse=True)
+        self._sex = np.array([coding.sex(traits) for traits in stated[distinct]], np.float64)[place]
+        levels = [coding.levels(traits) for traits in stated[distinct]]
+        self._levels = np.array(levels, np.int32).reshape(len(distinct), len(coding.others))[place]
 
         # Each row of the table gives one for each outcome that its code counts towards.
         by_code = [design.vocabulary.outcomes[key] for key in table.keys]
@@ -87,6 +93,24 @@ class Panel:
         item, row = run_items(run_starts(np.array([len(own) for own in by_code], np.int64)), columns.code)
         self._rows = Rows(columns.day[row], outcomes[item], columns.encounter[row] == STANDING)
         self._row_start = np.searchsorted(row, table.rows.start)
+        if design.vocabulary.other_coding.has_outcomes:
+            self._add_other_outcomes()
+
+    @cached_property
+    def other_rows(self) -> Runs[OtherRows]:
+        rows, _ = coded(self.table.others, self.design.vocabulary.other_coding)
+        return rows
+
+    def _add_other_outcomes(self) -> None:
+        """The other events that are named outcomes follow each patient's conditions."""
+        places, rows = outcome_rows(self.other_rows.columns, self.design.vocabulary.other_coding)
+        patient = np.concatenate([run_numbers(self._row_start), self.other_rows.patient()[places]])
+        self._rows = take(concatenate([self._rows, rows]), np.argsort(patient, kind="stable"))
+        self._row_start = run_starts(np.bincount(patient, minlength=len(self.table)))
+
+    def moments(self, patient: IntArray, day: IntArray, observed: IntArray) -> Moments:
+        start, rows = self.other_rows
+        return Moments(day, observed, start[patient], start[patient + 1], rows)
 
     def covariates(self, patient: IntArray, day: IntArray) -> Covariates:
         """Each day must lie within the patient's observation."""

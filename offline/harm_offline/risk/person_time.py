@@ -9,7 +9,7 @@ from harm_offline.cohort.event_table import NEVER
 from harm_offline.cohort.runs import run_items, run_numbers, run_starts
 from harm_offline.risk.panel import Panel
 from harm_stream.arrays import FloatArray, IntArray
-from harm_stream.model.risk.parameters import DEATH, RULE_OUTCOMES
+from harm_stream.model.risk.parameters import DEATH
 from harm_stream.model.risk.terms import GAP_EDGES, basis_of
 
 # Follow-up is cut at these days after a patient's entry, and then every year.
@@ -36,6 +36,8 @@ def stratum_bases(strata: IntArray) -> FloatArray:
 class Slices(NamedTuple):
     """Follow-up, cut so that a stratum holds all through each slice. The matrices are [slice, outcome]."""
 
+    patient: IntArray
+    first: IntArray  # the day before it
     levels: IntArray  # [slice, other trait]
     stratum: IntArray
     days: FloatArray
@@ -79,7 +81,7 @@ def slices_of(panel: Panel) -> Slices:
 
     not_at_risk = last[row] - np.maximum(onset, first[row])
     days = (last - first).astype(np.float64)
-    return Slices(levels, stratum, days, matrix(before * 1), matrix(is_case * 1), matrix(not_at_risk))
+    return Slices(patient, first, levels, stratum, days, matrix(before * 1), matrix(is_case * 1), matrix(not_at_risk))
 
 
 class OnsetSums(NamedTuple):
@@ -134,16 +136,31 @@ class RuleSums(NamedTuple):
     not_at_risk: sparse.csr_array  # [left side, outcome]: the onsets that those days would bring, but cannot
 
 
-def rule_sums(panel: Panel, rates: FloatArray) -> RuleSums:
+class Exposure(NamedTuple):
+    """The same three for each slice."""
+
+    onsets: sparse.csr_array
+    days: sparse.csr_array
+    not_at_risk: sparse.csr_array
+
+    def after(self, left_sides: sparse.csr_array) -> RuleSums:
+        """`left_sides` is [slice, left side]."""
+        by_left_side = left_sides.T.tocsr()
+        return RuleSums(by_left_side @ self.onsets, by_left_side @ self.days, by_left_side @ self.not_at_risk)
+
+
+def rule_sums(panel: Panel, slices: Slices, rates: FloatArray) -> RuleSums:
     """`rates` is [stratum, outcome that has rules]."""
-    slices = slices_of(panel)
-    width = min(panel.design.outcomes, RULE_OUTCOMES)
     levels = _indicators(slices.levels, panel.design.coding.level_count)
-    left_sides = sparse.hstack([slices.had[:, :width], levels]).T.tocsr()
+    return exposure_of(slices, rates).after(sparse.hstack([slices.had[:, : rates.shape[1]], levels]))
+
+
+def exposure_of(slices: Slices, rates: FloatArray) -> Exposure:
+    width = rates.shape[1]
     not_at_risk = slices.not_at_risk[:, :width]
     not_at_risk.data *= rates[slices.stratum[run_numbers(not_at_risk.indptr)], not_at_risk.indices]
     days = sparse.diags_array(slices.days) @ _indicators(slices.stratum[:, None], STRATA)
-    return RuleSums(left_sides @ slices.onsets[:, :width], left_sides @ days, left_sides @ not_at_risk)
+    return Exposure(slices.onsets[:, :width], days, not_at_risk)
 
 
 def _indicators(columns: IntArray, width: int) -> sparse.csr_array:

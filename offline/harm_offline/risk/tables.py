@@ -9,7 +9,7 @@ from scipy import sparse
 
 from harm_offline.risk.curves import Curves, overall_log_rates
 from harm_offline.risk.person_time import STRATA, OnsetSums, RuleSums, stratum_bases
-from harm_stream.arrays import FloatArray
+from harm_stream.arrays import BoolArray, FloatArray
 from harm_stream.model.risk.parameters import FIRST_NAMED, RULE_OUTCOMES, RiskTables
 from harm_stream.model.risk.terms import BASIS_SIZE
 
@@ -35,30 +35,42 @@ def stratum_rates(sums: OnsetSums, curves: Curves) -> FloatArray:
 
 def make_tables(sums: OnsetSums, curves: Curves, rules: RuleSums, first_condition: int) -> RiskTables:
     """Named outcomes are the right side of rules, and bear on nothing that conditions have."""
-    observed = rules.onsets.toarray()
-    onsets = sums.onsets.sum(axis=0)[:RULE_OUTCOMES]
-    expected = np.maximum(rules.days @ stratum_rates(sums, curves) - rules.not_at_risk.toarray(), 0)
     named = slice(FIRST_NAMED, first_condition)
-    observed[named] = 0
-    expected[named] = 0
-    # Those who have had anything are likelier to have anything else. A rule's lift is what it adds to that.
-    totals = [_without(named, counts).sum(axis=-1) for counts in (observed, expected, onsets)]
-    comorbidity = _ratio_to_the_rest(totals[0], totals[1], totals[2], _COMORBIDITY_PRIOR)
-    ratios = _ratio_to_the_rest(observed, expected, onsets, _RULE_PRIOR, comorbidity[:, None])
-    lifts = _strongest(np.log(ratios), named)
-    usual_rates = _without(named, sums.recurrences.T).sum(axis=1) / (_without(named, sums.gap_days.T).sum(axis=1) + 1)
-    recurrence = _shrunk_ratio(sums.recurrences, usual_rates * sums.gap_days, _RECURRENCE_PRIOR)
+    comorbidity, lifts = shrunk_lifts(sums, stratum_rates(sums, curves), rules, named, unused=named)
+    usual_rates = leaving_out(named, sums.recurrences.T).sum(axis=1) / (
+        leaving_out(named, sums.gap_days.T).sum(axis=1) + 1
+    )
+    recurrence = shrunk_ratio(sums.recurrences, usual_rates * sums.gap_days, _RECURRENCE_PRIOR)
     return RiskTables(
         curves=curves.coefficients.astype(np.float32),
         usual_lifts=_usual_lifts(sums, rules, lifts).astype(np.float32),
         overall=overall_log_rates(sums).astype(np.float32),
         recurrence=np.log(recurrence).astype(np.float32),
-        comorbidity=np.log(comorbidity).astype(np.float32),
+        comorbidity=comorbidity.astype(np.float32),
         rule_start=lifts.indptr.astype(np.int32),
         rule_outcome=lifts.indices.astype(np.int32),
         rule_lift=lifts.data.astype(np.float32),
         first_condition=first_condition,
     )
+
+
+def shrunk_lifts(
+    sums: OnsetSums, rates: FloatArray, rules: RuleSums, named: slice, unused: slice | BoolArray
+) -> tuple[FloatArray, sparse.csr_array]:
+    """The logs of how much each left side raises all outcomes, and of how much more it raises each one.
+
+    `named` are the named outcomes. The left sides that are `unused` are taken never to have occurred.
+    """
+    observed = rules.onsets.toarray()
+    onsets = sums.onsets.sum(axis=0)[:RULE_OUTCOMES]
+    expected = np.maximum(rules.days @ rates - rules.not_at_risk.toarray(), 0)
+    observed[unused] = 0
+    expected[unused] = 0
+    # Those who have had anything are likelier to have anything else. A rule's lift is what it adds to that.
+    totals = [leaving_out(named, counts).sum(axis=-1) for counts in (observed, expected, onsets)]
+    comorbidity = _ratio_to_the_rest(totals[0], totals[1], totals[2], _COMORBIDITY_PRIOR)
+    ratios = _ratio_to_the_rest(observed, expected, onsets, _RULE_PRIOR, comorbidity[:, None])
+    return np.log(comorbidity), strongest(np.log(ratios), named)
 
 
 def lift_variances(rules: RuleSums, first_condition: int) -> FloatArray:
@@ -67,7 +79,7 @@ def lift_variances(rules: RuleSums, first_condition: int) -> FloatArray:
     return variances.astype(np.float32)
 
 
-def _without(outcomes: slice, counts: FloatArray) -> FloatArray:
+def leaving_out(outcomes: slice, counts: FloatArray) -> FloatArray:
     """The outcomes are on the last axis."""
     return np.delete(counts, outcomes, axis=-1)
 
@@ -80,8 +92,8 @@ def _ratio_to_the_rest(
     >>> _ratio_to_the_rest(np.array([6000.0]), np.array([3000.0]), np.array([9000.0]), prior=1).round(1).tolist()
     [4.0]
     """
-    without = _shrunk_ratio(total - observed, np.maximum(total - expected, 0), prior)
-    return _shrunk_ratio(observed, guess * without * expected, prior)
+    without = shrunk_ratio(total - observed, np.maximum(total - expected, 0), prior)
+    return shrunk_ratio(observed, guess * without * expected, prior)
 
 
 def _usual_lifts(sums: OnsetSums, rules: RuleSums, lifts: sparse.csr_array) -> FloatArray:
@@ -99,19 +111,19 @@ def _usual_lifts(sums: OnsetSums, rules: RuleSums, lifts: sparse.csr_array) -> F
     return coefficients
 
 
-def _shrunk_ratio(observed: FloatArray, expected: FloatArray, prior: float) -> FloatArray:
+def shrunk_ratio(observed: FloatArray, expected: FloatArray, prior: float) -> FloatArray:
     """The posterior mean of a Poisson rate's multiplier, under Gamma(prior, prior).
 
-    >>> _shrunk_ratio(np.array([3.0, 300.0]), np.array([1.0, 100.0]), prior=4.0).round(1).tolist()
+    >>> shrunk_ratio(np.array([3.0, 300.0]), np.array([1.0, 100.0]), prior=4.0).round(1).tolist()
     [1.4, 2.9]
     """
     return (observed + prior) / (expected + prior)
 
 
-def _strongest(lifts: FloatArray, named: slice) -> sparse.csr_array:
+def strongest(lifts: FloatArray, named: slice) -> sparse.csr_array:
     """Rules that end in a named outcome take no place from the others."""
     sizes = np.abs(lifts)
-    least = np.sort(_without(named, sizes), axis=1)[:, -_RULES_PER_LEFT_SIDE:][:, :1]
+    least = np.sort(leaving_out(named, sizes), axis=1)[:, -_RULES_PER_LEFT_SIDE:][:, :1]
     cutoff = np.broadcast_to(least, sizes.shape).copy()
     cutoff[:, named] = 0
     return sparse.csr_array(np.where(sizes >= np.maximum(cutoff, _WEAKEST_LIFT), lifts, 0))

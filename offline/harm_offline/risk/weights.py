@@ -11,18 +11,20 @@ from scipy.special import expit
 
 from harm_offline.risk.landmarks import Examples
 from harm_stream.arrays import BoolArray, FloatArray, IntArray
+from harm_stream.model.risk.other_parameters import OTHER_TERMS
 from harm_stream.model.risk.parameters import DYING, FIRST_ONSET, PERSONAL, RECURRENCE, TYPICAL, Weights
 from harm_stream.model.risk.terms import TERMS, OutcomeTerms, PatientTerms, log_observed
 
 _EDGES = (0, 7, 14, 30, 60, 90, 135, 180, 270, 365, 545, 730, 1095, 1460, 1825, 2555, 3650)  # days
 LONGEST_DAYS = _EDGES[-1]
 
+ALL_TERMS = (*TERMS, *OTHER_TERMS)
 _TYPICAL_TERMS = {"constant", "age", "age_squared", "sex", "time_observed", "base_rate", "overall_rate"}
 _TYPICAL_TERMS |= {"recurs_soon", "recurs_later", "recurs_late"}  # which are the condition's, and not the patient's
 _HAZARD_TERMS = {
-    DYING: {*PatientTerms._fields, *OutcomeTerms._fields},
-    FIRST_ONSET: {*PatientTerms._fields, *OutcomeTerms._fields},
-    RECURRENCE: set(TERMS),
+    DYING: {*PatientTerms._fields, *OutcomeTerms._fields, *OTHER_TERMS},
+    FIRST_ONSET: {*PatientTerms._fields, *OutcomeTerms._fields, *OTHER_TERMS},
+    RECURRENCE: set(ALL_TERMS),
 }
 _CONSTANT = TERMS.index("constant")
 
@@ -71,11 +73,13 @@ class SharedFit(NamedTuple):
 
 def fit_weights(examples: dict[int, Examples], edges: IntArray, span: Span) -> SharedFit:
     trends = np.zeros((2, 3))
-    weights = Weights(edges, np.zeros((2, 3, len(edges) - 1, len(TERMS)), np.float32), np.zeros((2, 3), np.float32))
+    count = examples[DYING].terms.shape[1]
+    weights = Weights(edges, np.zeros((2, 3, len(edges) - 1, count), np.float32), np.zeros((2, 3), np.float32))
     for hazard, own in examples.items():
         for variant in (PERSONAL, TYPICAL):
             if own.is_case.any():
-                by_interval, observed, trend = _fit_hazard(own, hazard, terms_used(variant, hazard), edges, span)
+                used = terms_used(variant, hazard, count)
+                by_interval, observed, trend = _fit_hazard(own, hazard, used, edges, span)
                 trends[variant, hazard] = trend
                 weights.terms[variant, hazard] = by_interval
                 weights.observed[variant, hazard] = observed
@@ -84,9 +88,10 @@ def fit_weights(examples: dict[int, Examples], edges: IntArray, span: Span) -> S
     return SharedFit(weights, trends)
 
 
-def terms_used(variant: int, hazard: int) -> list[int]:
+def terms_used(variant: int, hazard: int, count: int) -> list[int]:
+    """Of the first `count`, since those of other events are there only if some are predictors."""
     names = _HAZARD_TERMS[hazard] if variant == PERSONAL else _HAZARD_TERMS[hazard] & _TYPICAL_TERMS
-    return [place for place, name in enumerate(TERMS) if name in names]
+    return [place for place, name in enumerate(ALL_TERMS[:count]) if name in names]
 
 
 def _log_rate_of_none(examples: Examples, hazard: int) -> float:
@@ -103,7 +108,8 @@ def _fit_hazard(
     observed_by_then: FloatArray = middles[examples.interval] + examples.observed.astype(np.float64)
     log_lag = np.log((middles + 7) / 90)
     # With no evidence against it, a first onset has the rate of its age and sex.
-    prior_mean = np.isin(TERMS, ["base_rate", "overall_rate"]) * float(hazard != RECURRENCE)
+    names = ALL_TERMS[: examples.terms.shape[1]]
+    prior_mean = np.isin(names, ["base_rate", "overall_rate"]) * float(hazard != RECURRENCE)
     centre = examples.terms.mean(axis=0, dtype=np.float64)
     centre[_CONSTANT] = 0
     centred = examples.terms - centre.astype(np.float32)
@@ -126,7 +132,7 @@ def _fit_hazard(
 
     ends = np.cumsum([len(sds) for _, sds in blocks])
     level, slope, own_level, observed_weight, trend_weight = np.split(found, ends[:-1])
-    by_interval = np.zeros((len(middles), len(TERMS)))
+    by_interval = np.zeros((len(middles), len(names)))
     by_interval[:, used] = level + log_lag[:, None] * slope
     by_interval[:, _CONSTANT] += own_level - by_interval @ centre
     return by_interval + prior_mean, observed_weight.item(), trend_weight.item()

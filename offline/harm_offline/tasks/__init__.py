@@ -69,11 +69,14 @@ def total(executor: Executor, terms: Sequence[Task[_Value]]) -> Task[_Value]:
     Normal(mean=45, sd=10)
     """
     while len(terms) > 1:
-        terms = [executor.submit(_sum, *terms[first : first + _FAN_IN]) for first in range(0, len(terms), _FAN_IN)]
+        terms = [executor.submit(add_up, *terms[first : first + _FAN_IN]) for first in range(0, len(terms), _FAN_IN)]
     return terms[0]
 
 
-def _sum(*terms: Any) -> Any:
+def add_up(*terms: Any) -> Any:
+    """Add values up, field by field. A field that is None in the first is None in all."""
+    if terms[0] is None:
+        return None
     if isinstance(terms[0], tuple):
-        return type(terms[0])(*(_sum(*fields) for fields in zip(*terms, strict=True)))
+        return type(terms[0])(*(add_up(*fields) for fields in zip(*terms, strict=True)))
     return reduce(add, terms)
