@@ -13,7 +13,7 @@ from harm_stream.model.settings import Settings
 from harm_stream.records.events import make_event
 from harm_stream.records.population import Population
 from harm_stream.reporters import Reporter
-from testbed import known_hazards
+from testbed import known_hazards, known_others
 from testbed.command import ROOT
 
 OUTCOMES = outcomes_in(
@@ -52,3 +52,18 @@ def coverage(patients, seeds):
             for answer in forecaster.forecasts(population.find(f"p{number}"), known_hazards.LAST_DAY, _DAYS):
                 covered[answer.outcome].append(answer.low <= truths[answer.outcome][number] <= answer.high)
     return {code: float(np.mean(own)) for code, own in covered.items()}
+
+
+def coverage_with_others(patients, seeds):
+    """The same in the cohort whose other events have known effects."""
+    covered = {outcome.name: [] for outcome in known_others.OUTCOMES.named}
+    for seed in seeds:
+        cohort = known_others.simulate(patients, seed)
+        population = Population.of(map(make_event, cohort.events))
+        settings = Settings(outcomes=known_others.OUTCOMES, seed=seed)
+        forecaster = Forecaster(with_risks_alone(population.records(), settings))
+        truths = {name: cohort.true_risks(name, _DAYS) for name in covered}
+        for number in range(_ASKED):
+            for answer in forecaster.forecasts(population.find(f"p{number}"), known_others.LAST_DAY, _DAYS):
+                covered[answer.outcome].append(answer.low <= truths[answer.outcome][number] <= answer.high)
+    return {name: float(np.mean(own)) for name, own in covered.items()}

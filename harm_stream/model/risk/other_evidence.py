@@ -41,7 +41,7 @@ class OtherEvidence:
         self._known = known
         self._rows = rows
         self._day = landmark.day
-        self._past = other_terms.past_of(rows, landmark.day, landmark.observed, len(model.group))
+        self._past = other_terms.past_of(rows, landmark.day, landmark.observed, model.measure)
         self._basis = basis_of(landmark.age, landmark.sex, float(landmark.observed))
         self._mentions: dict[int, Mention] = {}
 

@@ -1,5 +1,8 @@
 """What a patient's other events say on a day, as further terms of a log hazard. Fitting and serving both use this.
 
+A *measure* is a measurement whose values have slopes. It enters by those alone, and any other predictor by its
+rules, its signs and as use of care.
+
 The steps run from the rows through an `OtherPast` to the terms. They are in one file because compiled functions call
 only those beside them.
 """
@@ -40,7 +43,7 @@ class OtherPast(NamedTuple):
     scored_row: IntArray  # [had]: the latest that has a score, or -1
     recency: FloatArray  # [had]: from 1, if it was there on the day, down to 0
     values: FloatArray  # [had, value feature]
-    days_of_care: float  # a decayed count of the days that have any
+    days_of_care: float  # a decayed count of the days that have any but a measure
 
 
 class Moments(NamedTuple):
@@ -54,8 +57,9 @@ class Moments(NamedTuple):
 
 
 @jit
-def past_of(rows: OtherRows, day: int, observed: int, predictor_count: int) -> OtherPast:
+def past_of(rows: OtherRows, day: int, observed: int, measure: IntArray) -> OtherPast:
     """Rows that are dated later are passed over. An undated one is put at the start of observation."""
+    predictor_count = len(measure)
     most = min(len(rows.days), predictor_count)
     place = np.full(predictor_count, -1, np.int32)
     predictors = np.zeros(most, np.int32)
@@ -68,6 +72,7 @@ def past_of(rows: OtherRows, day: int, observed: int, predictor_count: int) -> O
     days_of_care = 0.0
     had = 0
     previous_day = -1
+    previous_day_of_care = -1
     weight = 0.0
     for row in range(len(rows.days)):
         predictor = rows.numbers[row]
@@ -76,8 +81,10 @@ def past_of(rows: OtherRows, day: int, observed: int, predictor_count: int) -> O
         first = day - observed if rows.days[row] == UNDATED else rows.days[row]
         if first != previous_day:
             weight = np.exp((first - day) / _YEARS)
-            days_of_care += np.exp((first - day) / _HALF_YEAR)
             previous_day = first
+        if first != previous_day_of_care and measure[predictor] < 0:
+            days_of_care += np.exp((first - day) / _HALF_YEAR)
+            previous_day_of_care = first
         if place[predictor] < 0:
             place[predictor] = had
             predictors[had] = predictor
@@ -119,7 +126,7 @@ def _care_terms(tables: OtherTables, past: OtherPast) -> CareTerms:
     comorbidity = 0.0
     recent_comorbidity = 0.0
     for own, predictor in enumerate(past.predictors):
-        codes[tables.group[predictor]] += 1.0
+        codes[tables.group[predictor]] += tables.measure[predictor] < 0
         if tables.group[predictor] == VISITS:
             recent_visit_codes += past.recency[own]
         comorbidity += tables.comorbidity[predictor]
@@ -205,7 +212,8 @@ def log_hazards(tables: OtherTables, past: OtherPast, basis: FloatArray, weights
             total[outcome] += weight * tables.lifts[predictor, outcome]
             sign[outcome] = max(sign[outcome], tables.signs[predictor, outcome])
             recent_sign[outcome] = max(recent_sign[outcome], recency * tables.signs[predictor, outcome])
-        if (measure := tables.measure[predictor]) >= 0:
+        measure = tables.measure[predictor]
+        if measure >= 0:
             effect[:] = 0.0
             for feature in range(VALUE_FEATURES):
                 for outcome in range(width):
@@ -257,11 +265,11 @@ def effects_of(
 
 
 @jit
-def _past_at(moments: Moments, one: int, predictor_count: int) -> OtherPast:
+def _past_at(moments: Moments, one: int, measure: IntArray) -> OtherPast:
     own = slice(moments.first_row[one], moments.end_row[one])
     days, numbers, scores, last_days = moments.rows
     rows = OtherRows(days[own], numbers[own], scores[own], last_days[own])
-    return past_of(rows, moments.day[one], moments.observed[one], predictor_count)
+    return past_of(rows, moments.day[one], moments.observed[one], measure)
 
 
 @jit
@@ -273,7 +281,7 @@ def other_terms_at(
     for one in range(len(moments.day)):
         first = row_start[one]
         if first < row_start[one + 1]:
-            past = _past_at(moments, one, len(tables.group))
+            past = _past_at(moments, one, tables.measure)
             found = other_terms(tables, past, bases[one], outcomes[first : row_start[one + 1]])
             for row in range(found.shape[1]):
                 for term in range(_TERM_COUNT):
@@ -288,7 +296,7 @@ def pasts_at(moments: Moments, measure: IntArray) -> tuple[IntArray, IntArray, F
     predictors = np.empty(np.minimum(moments.end_row - moments.first_row, len(measure)).sum(), np.int32)
     values = np.zeros((len(moments.day), measure.max() + 1, VALUE_FEATURES), np.float32)
     for one in range(len(moments.day)):
-        past = _past_at(moments, one, len(measure))
+        past = _past_at(moments, one, measure)
         for own, predictor in enumerate(past.predictors):
             predictors[start[one] + own] = predictor
             for feature in range(VALUE_FEATURES if measure[predictor] >= 0 else 0):

@@ -40,11 +40,13 @@ class _Slopes(NamedTuple):
 def make_other_model(
     predictors: Sequence[OtherPredictor], sums: OnsetSums, others: OtherSums, rates: FloatArray, first_condition: int
 ) -> OtherModel:
-    """A measurement that has slopes has no rules, since one of its slopes is for having been taken."""
+    """A measurement that has slopes has no rules or signs, since one of its slopes is for having been taken."""
     named = slice(FIRST_NAMED, first_condition)
     measure = measures_of(predictors)
     comorbidity, lifts = shrunk_lifts(sums, rates, others.after.rules, named, unused=measure >= 0)
     signs, sign_variances = _signs(others.together, named)
+    signs[measure >= 0] = 0
+    sign_variances[measure >= 0] = 0
     fitted = _slopes(sums, others.after.values, rates, named)
     errors = OtherErrors(
         lifts=_stored(lift_variances(others.after.rules, first_condition) * (measure < 0)),
