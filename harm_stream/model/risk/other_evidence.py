@@ -9,7 +9,7 @@ from harm_stream.arrays import FloatArray, IntArray
 from harm_stream.model.other_events import PredictorCoding
 from harm_stream.model.other_words import event_words, result_words, row_at
 from harm_stream.model.risk import other_terms
-from harm_stream.model.risk.other_parameters import OTHER_TERMS, SCORE_FEATURES, VALUE_FEATURES, OtherModel
+from harm_stream.model.risk.other_parameters import OTHER_TERMS, VALUE_FEATURES, OtherModel
 from harm_stream.model.risk.terms import Landmark, basis_of
 from harm_stream.records.events import OtherRow
 from harm_stream.records.record import Record
@@ -55,7 +55,7 @@ class OtherEvidence:
 
     def effects(self, outcomes: IntArray, weights: FloatArray) -> FloatArray:
         """[outcome, reason]: what each adds to a log hazard. `weights` is [outcome, term]."""
-        effects = other_terms.effects_of(self._model.tables, self._past, outcomes, weights, SCORE_FEATURES)
+        effects = other_terms.effects_of(self._model.tables, self._past, outcomes, weights)
         return effects.reshape(len(outcomes), 2 * len(self._past.predictors))
 
     @staticmethod

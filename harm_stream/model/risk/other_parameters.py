@@ -31,6 +31,7 @@ class PredictorTerms(NamedTuple):
     values: float  # against what is usual at this age and sex
     sign: float  # the strongest, that the patient has the condition already, though it is not on record
     recent_sign: float
+    usual_other_rules: float  # of patients of this age and sex, which their base rate holds already
 
 
 OTHER_TERMS = (*CareTerms._fields, *PredictorTerms._fields)
@@ -61,6 +62,7 @@ class OtherTables(NamedTuple):
     measure: np.ndarray  # [predictor]: its place in `slopes`, or -1
     slopes: np.ndarray  # [measure, value feature, outcome]: of the log hazard
     usual_values: np.ndarray  # [outcome, basis function]: what the slopes add at an age and sex
+    usual_lifts: np.ndarray  # the same for the rules
 
 
 class Cells(NamedTuple):
@@ -100,6 +102,7 @@ class OtherModel(Struct, kw_only=True, dict=True):
     measure: np.ndarray
     slopes: np.ndarray
     usual_values: np.ndarray
+    usual_lifts: np.ndarray
     errors: OtherErrors
 
     @cached_property
@@ -107,4 +110,6 @@ class OtherModel(Struct, kw_only=True, dict=True):
         shape = (len(self.group), len(self.usual_values))
         lifts = self.lifts.table(shape)
         signs = self.signs.table(shape)
-        return OtherTables(self.group, self.comorbidity, lifts, signs, self.measure, self.slopes, self.usual_values)
+        return OtherTables(
+            self.group, self.comorbidity, lifts, signs, self.measure, self.slopes, self.usual_values, self.usual_lifts
+        )

@@ -15,6 +15,7 @@ from harm_stream.arrays import FloatArray, IntArray, jit
 from harm_stream.model.risk.other_parameters import (
     DRUGS,
     FURTHER,
+    SCORE_FEATURES,
     VALUE_FEATURES,
     VISITS,
     CareTerms,
@@ -32,7 +33,7 @@ _LARGEST_EFFECT = 5.0  # of one measurement's values, on a log hazard
 
 _CARE_TERMS = len(CareTerms._fields)
 _TERM_COUNT = _CARE_TERMS + len(PredictorTerms._fields)
-_RULES, _RECENT_RULES, _VALUES, _SIGN, _RECENT_SIGN = range(_CARE_TERMS, _TERM_COUNT)
+_RULES, _RECENT_RULES, _VALUES, _SIGN, _RECENT_SIGN, _USUAL_RULES = range(_CARE_TERMS, _TERM_COUNT)
 
 
 class OtherPast(NamedTuple):
@@ -149,6 +150,14 @@ def _per_code(past: OtherPast) -> float:
 
 
 @jit
+def _usual(curves: FloatArray, outcome: int, basis: FloatArray) -> np.float32:
+    usual = np.float32(0.0)
+    for function in range(len(basis)):
+        usual += curves[outcome, function] * basis[function]
+    return usual
+
+
+@jit
 def _damped(effect: float) -> float:
     """The slopes are one Newton step from no effect, which overshoots a large one. This is near its logarithm."""
     return effect / (1.0 + abs(effect) / _LARGEST_EFFECT)
@@ -188,9 +197,9 @@ def other_terms(tables: OtherTables, past: OtherPast, basis: FloatArray, outcome
                 if outcome < width:
                     terms[_VALUES, column] += _value_effect(tables, past, own, outcome, VALUE_FEATURES)
     for column, outcome in enumerate(outcomes):
-        if outcome < len(tables.usual_values):
-            for function in range(len(basis)):
-                terms[_VALUES, column] -= tables.usual_values[outcome, function] * basis[function]
+        if outcome < width:
+            terms[_VALUES, column] -= _usual(tables.usual_values, outcome, basis)
+            terms[_USUAL_RULES, column] = _usual(tables.usual_lifts, outcome, basis)
     return terms
 
 
@@ -221,46 +230,31 @@ def log_hazards(tables: OtherTables, past: OtherPast, basis: FloatArray, weights
             for outcome in range(width):
                 total[outcome] += weights[_VALUES] * _damped(effect[outcome])
     for outcome in range(width):
-        usual = np.float32(0.0)
-        for function in range(len(basis)):
-            usual += tables.usual_values[outcome, function] * basis[function]
         total[outcome] += weights[_SIGN] * sign[outcome] + weights[_RECENT_SIGN] * recent_sign[outcome]
-        total[outcome] -= weights[_VALUES] * usual
+        total[outcome] -= weights[_VALUES] * _usual(tables.usual_values, outcome, basis)
+        total[outcome] += weights[_USUAL_RULES] * _usual(tables.usual_lifts, outcome, basis)
     return total
 
 
 @jit
-def effects_of(
-    tables: OtherTables, past: OtherPast, outcomes: IntArray, weights: FloatArray, score_features: int
-) -> FloatArray:
-    """[outcome, had, having had it or its scores]: what each adds to a log hazard. `weights` is [outcome, term].
-
-    A measurement's first `score_features` are those of its scores.
-    """
+def effects_of(tables: OtherTables, past: OtherPast, outcomes: IntArray, weights: FloatArray) -> FloatArray:
+    """[outcome, had, having had it or its scores]: what each adds to a log hazard. `weights` is [outcome, term]."""
     effects = np.zeros((len(outcomes), len(past.predictors), 2), np.float32)
     per_code = _per_code(past)
+    signs = np.zeros(len(past.predictors), np.float32)
     for row, outcome in enumerate(outcomes):
-        if outcome >= tables.lifts.shape[1] or not len(past.predictors):
+        if outcome >= tables.lifts.shape[1] or not len(signs):
             continue
-        signs = tables.signs[:, outcome]
-        strongest = 0
-        strongest_recent = 0
         for own, predictor in enumerate(past.predictors):
             weight = weights[row, _RULES] + weights[row, _RECENT_RULES] * past.recency[own]
-            effects[row, own, 0] = weight * per_code * tables.lifts[predictor, outcome]
-            if tables.measure[predictor] >= 0:
-                of_scores = weights[row, _VALUES] * _value_effect(tables, past, own, outcome, score_features)
-                of_all = weights[row, _VALUES] * _value_effect(tables, past, own, outcome, VALUE_FEATURES)
-                effects[row, own, 0] += of_all - of_scores
-                effects[row, own, 1] = of_scores
-            if signs[predictor] > signs[past.predictors[strongest]]:
-                strongest = own
-            so_far = signs[past.predictors[strongest_recent]] * past.recency[strongest_recent]
-            if signs[predictor] * past.recency[own] > so_far:
-                strongest_recent = own
-        recent_sign = signs[past.predictors[strongest_recent]] * past.recency[strongest_recent]
-        effects[row, strongest, 0] += weights[row, _SIGN] * signs[past.predictors[strongest]]
-        effects[row, strongest_recent, 0] += weights[row, _RECENT_SIGN] * recent_sign
+            of_scores = weights[row, _VALUES] * _value_effect(tables, past, own, outcome, SCORE_FEATURES)
+            of_all = weights[row, _VALUES] * _value_effect(tables, past, own, outcome, VALUE_FEATURES)
+            effects[row, own, 0] = weight * per_code * tables.lifts[predictor, outcome] + of_all - of_scores
+            effects[row, own, 1] = of_scores
+            signs[own] = tables.signs[predictor, outcome]
+        effects[row, signs.argmax(), 0] += weights[row, _SIGN] * signs.max()
+        signs *= past.recency
+        effects[row, signs.argmax(), 0] += weights[row, _RECENT_SIGN] * signs.max()
     return effects
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from harm_offline.risk.other_sums import Cooccurrence, OtherSums, ValueSums, measures_of
 from harm_offline.risk.person_time import OnsetSums, stratum_bases
-from harm_offline.risk.tables import leaving_out, lift_variances, shrunk_lifts, shrunk_ratio, strongest
+from harm_offline.risk.tables import leaving_out, lift_variances, shrunk_lifts, shrunk_ratio, strongest, usual_lifts
 from harm_stream.arrays import FloatArray
 from harm_stream.model.other_events import OtherPredictor
 from harm_stream.model.risk.other_parameters import (
@@ -63,6 +63,7 @@ def make_other_model(
         measure=measure,
         slopes=_stored(fitted.slopes.reshape(measure.max() + 1, VALUE_FEATURES, rates.shape[1])),
         usual_values=_stored((fitted.usual @ fitted.slopes).T),
+        usual_lifts=_stored(usual_lifts(sums, others.after.rules, lifts)),
         errors=errors,
     )
 

@@ -43,7 +43,7 @@ def make_tables(sums: OnsetSums, curves: Curves, rules: RuleSums, first_conditio
     recurrence = shrunk_ratio(sums.recurrences, usual_rates * sums.gap_days, _RECURRENCE_PRIOR)
     return RiskTables(
         curves=curves.coefficients.astype(np.float32),
-        usual_lifts=_usual_lifts(sums, rules, lifts).astype(np.float32),
+        usual_lifts=usual_lifts(sums, rules, lifts).astype(np.float32),
         overall=overall_log_rates(sums).astype(np.float32),
         recurrence=np.log(recurrence).astype(np.float32),
         comorbidity=comorbidity.astype(np.float32),
@@ -96,7 +96,7 @@ def _ratio_to_the_rest(
     return shrunk_ratio(observed, guess * without * expected, prior)
 
 
-def _usual_lifts(sums: OnsetSums, rules: RuleSums, lifts: sparse.csr_array) -> FloatArray:
+def usual_lifts(sums: OnsetSums, rules: RuleSums, lifts: sparse.csr_array) -> FloatArray:
     """[outcome that has rules, basis function]: what rules add for the average patient of an age and sex.
 
     The rates by age and sex hold this much already. It is found in each stratum, and smoothed by least squares.
