@@ -31,6 +31,7 @@ TIMED = (
     "reading",
     "worklist",
     "compare",
+    "other_events",
 )
 UNTIMED = (
     "accuracy",

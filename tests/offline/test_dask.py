@@ -78,9 +78,16 @@ def inputs(tmp_path_factory, events):
     before += [condition(f"p{number:05}", None, "asthma", standing=True) for number in range(10, 30)]
     before += [{"type": "observed", "patient_id": f"p{number:05}", "start": "2000"} for number in range(5, 220)]
     before += [{"type": "death", "patient_id": f"p{number:05}", "time": first["time"]} for number in range(30, 40)]
+    for number, event in enumerate(conditions[::10].to_dict("records")):
+        dated = {"patient_id": event["patient_id"], "time": event["time"]}
+        before.append({"type": "measurement", "code": "HDL", "value": 30 + number % 41, **dated})
+        before.append({"type": "visit", "code": f"kind {number % 3}", **dated})
     after = [first | {"type": "retract"}, {"type": "erase", "patient_id": "p00007"}]
     after += [{"type": "merge", "patient_id": "p00003", "into": "p00004"}, condition("p00002", "late", "gout")]
-    (folder / "outcomes.toml").write_text('[outcomes.pain]\ncodes = ["head*", "back*"]\nfirst_onset = false')
+    (folder / "outcomes.toml").write_text(
+        '[outcomes.pain]\ncodes = ["head*", "back*"]\nfirst_onset = false\n'
+        '[outcomes.acute]\ntype = "visit"\ncodes = ["kind 1"]\nfirst_onset = false'
+    )
     return [
         write_events(folder / "before.jsonl", before),
         folder / "dataset",
@@ -95,7 +102,9 @@ def local_fit(inputs, tmp_path_factory, compiled):
     out, errors = finish(start("fit", *inputs, "--out", path))
     assert "Every effect is drawn over all patients" in out
     assert "Risk by a date" in out
-    assert harm_stream.load_snapshot(path).risk.named[0].departures.any()
+    risk = harm_stream.load_snapshot(path).risk
+    assert all(own.departures.any() for own in risk.named)
+    assert risk.others.slopes.any()
     return path, errors
 
 
