@@ -3,45 +3,55 @@
 import json
 import time
 
+import numpy as np
+
 import harm_stream
 from benchmarks.bare_worker import BareWorker
 from benchmarks.harness import cost, show
 from benchmarks.risk import cohort_files, later_follow_up
 from harm_stream.model.predictor import Recommender
 from harm_stream.model.settings import Serving
-from harm_stream.records.events import Condition, encode_event
+from harm_stream.records.events import Condition, OtherEvent, encode_event
 from testbed.command import harm
 
 OTHER_EVENTS = "other-events.csv.gz"
 TIMED_PATIENTS = 2000
 
 
-def _microseconds_a_condition(snapshot_file, files, serving):
-    """Some patients' events come in the order of their dates. Only the conditions are timed."""
-    events = [event for event in harm_stream.read(*files) if int(event.patient_id) <= TIMED_PATIENTS]
-    events.sort(key=lambda event: (getattr(event, "time", None) or "", isinstance(event, Condition)))
-    worker = BareWorker(Recommender(harm_stream.load_snapshot(snapshot_file), serving))
+def _seconds(worker, value):
+    start = time.process_time()
+    worker.process(value)
+    worker.flush()
+    return time.process_time() - start
+
+
+def _event_costs(snapshots, events, days):
+    """Two workers take each condition in turn, and only the second is sent other events."""
+    plain, full = (BareWorker(Recommender(snapshot, Serving(risk_days=days))) for snapshot in snapshots)
     seconds = []
     for event in events:
         value = encode_event(event)
-        start = time.process_time()
-        worker.process(value)
-        worker.flush()
+        with_others = _seconds(full, value)
+        if not isinstance(event, OtherEvent):
+            without = _seconds(plain, value)
         if isinstance(event, Condition):
-            seconds.append(time.process_time() - start)
-    warm = seconds[len(seconds) // 10 :]
-    return 1e6 * sum(warm) / len(warm)
+            seconds.append((without, with_others))
+    without, with_others = 1e6 * np.mean(seconds[len(seconds) // 10 :], axis=0)
+    label = f"meps: µs a condition {'with' if days else 'and no'} risks, without other events and with"
+    show(label, f"{without:.0f}, {with_others:.0f}: {with_others / without:.2f} times")
 
 
 def _costs(folder):
     files, data = cohort_files("meps")
-    inputs = {folder / "without.harm": files, folder / "with.harm": [*files, data / OTHER_EVENTS]}
-    without, with_others = (cost("fit", *own, "--out", out) for out, own in inputs.items())
+    without = cost("fit", *files, "--out", folder / "without.harm")
+    with_others = cost("fit", *files, data / OTHER_EVENTS, "--out", folder / "with.harm")
     ratio = with_others.seconds / without.seconds
     show("meps: fit without other events, and with", f"{without}; {with_others}: {ratio:.2f} times")
+    snapshots = [harm_stream.load_snapshot(folder / f"{name}.harm") for name in ("without", "with")]
+    events = [one for one in harm_stream.read(*files, data / OTHER_EVENTS) if int(one.patient_id) <= TIMED_PATIENTS]
+    events.sort(key=lambda event: (getattr(event, "time", None) or "", isinstance(event, Condition)))
     for days in (None, 180):
-        plain, full = (_microseconds_a_condition(out, own, Serving(risk_days=days)) for out, own in inputs.items())
-        show(f"meps: µs a condition, with --risk-days {days}", f"{plain:.0f}, {full:.0f}: {full / plain:.2f} times")
+        _event_costs(snapshots, events, days)
 
 
 def _scores(folder, name, outcomes, later):

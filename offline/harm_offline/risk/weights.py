@@ -24,7 +24,7 @@ _TYPICAL_TERMS |= {"recurs_soon", "recurs_later", "recurs_late"}  # which are th
 _HAZARD_TERMS = {
     DYING: {*PatientTerms._fields, *OutcomeTerms._fields, *OTHER_TERMS},
     FIRST_ONSET: {*PatientTerms._fields, *OutcomeTerms._fields, *OTHER_TERMS},
-    RECURRENCE: set(ALL_TERMS),
+    RECURRENCE: set(ALL_TERMS) - {"sign", "recent_sign"},  # which tell of a condition that is not on record
 }
 _CONSTANT = TERMS.index("constant")
 
