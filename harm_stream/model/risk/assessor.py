@@ -12,7 +12,7 @@ from harm_stream.model.matching.matcher import Matched
 from harm_stream.model.prediction import Raiser, Risk, Risks, codes_of
 from harm_stream.model.risk import terms
 from harm_stream.model.risk.incidence import cumulative_incidence
-from harm_stream.model.risk.other_evidence import OtherEvidence, outcome_rows
+from harm_stream.model.risk.other_evidence import OtherEvidence, merge_reasons, outcome_rows
 from harm_stream.model.risk.parameters import (
     FIRST_ONSET,
     PERSONAL,
@@ -21,7 +21,7 @@ from harm_stream.model.risk.parameters import (
     UNKNOWN,
     RiskModel,
 )
-from harm_stream.model.risk.terms import MOST_FACTORS, TERMS, Landmark
+from harm_stream.model.risk.terms import TERMS, Landmark
 from harm_stream.model.snapshot import Snapshot
 from harm_stream.records.events import Traits, system_and_code
 from harm_stream.records.record import Record
@@ -47,9 +47,8 @@ class Estimates(NamedTuple):
     recurring: BoolArray  # [outcome]
     risk: FloatArray  # [outcome, horizon]
     typical: FloatArray  # [outcome, horizon]
-    factors: IntArray  # [outcome, factor]: an outcome that the patient has had, or UNKNOWN
+    factors: IntArray  # [outcome, factor]: an outcome that the patient has had, a reason after those, or UNKNOWN
     effects: FloatArray  # [outcome, factor]: on the log hazard
-    other_effects: FloatArray | None = None  # [outcome, reason of the other evidence]
 
 
 class _Name(NamedTuple):
@@ -90,6 +89,7 @@ class Assessor:
         self._weights_in = list(self.model.weights.terms[PERSONAL].swapaxes(0, 1).copy())  # by interval
         self._other_weights_in = [weights[:, len(TERMS) :].copy() for weights in self._weights_in]
         self._no_offsets = np.zeros(len(self.model.tables.usual_lifts), np.float32)
+        self._first_reason = vocabulary.outcome_count
         self._edges = edges.tolist()
         self._middles = (edges[:-1] + edges[1:]) / 2
         self._latest_traits: tuple[Traits, float, IntArray] | None = None
@@ -121,7 +121,6 @@ class Assessor:
         typical = found.typical.tolist()
         factors = found.factors.tolist()
         effects = found.effects.tolist()
-        others = _other_raisers(patient.others, found, rows)
         for row in rows:
             system, code, display, key = self._names[outcomes[row]]
             risk = Risk(
@@ -131,11 +130,9 @@ class Assessor:
                 risk=personal[row][-1],
                 typical=typical[row][-1],
                 recurring=recurring[row],
-                raised_by=self._named(matched, factors[row], effects[row]),
+                raised_by=self._named(matched, patient.others, factors[row], effects[row]),
                 sent_as=matched.sent_as(key),
             )
-            if row in others:
-                risk.raised_by = sorted(risk.raised_by + others[row], key=lambda one: -one.times)[:MOST_FACTORS]
             if curve:
                 risk.curve = list(zip(horizons, personal[row], typical[row], strict=True))
             risks.conditions.append(risk)
@@ -152,14 +149,12 @@ class Assessor:
         outcomes, hazards, values, factors, effects = terms.describe(
             self.model.tables, landmark, self._weights_in[midway], wanted, shortlist, offsets
         )
-        other_effects = None
         if others:
             values = np.concatenate((values, others.terms(outcomes)), axis=1)
-            other_effects = others.effects(outcomes, other_weights[hazards])[1:]
+            merge_reasons(factors, effects, others.effects(outcomes, other_weights[hazards]), self._first_reason)
         risks = self.incidence(landmark, values, hazards, horizons, offsets=np.zeros((2, len(hazards))))
-        recurring = hazards[1:] == RECURRENCE
         return Estimates(
-            outcomes[1:], recurring, risks[PERSONAL, 1:], risks[TYPICAL, 1:], factors[1:], effects[1:], other_effects
+            outcomes[1:], hazards[1:] == RECURRENCE, risks[PERSONAL, 1:], risks[TYPICAL, 1:], factors[1:], effects[1:]
         )
 
     def incidence(
@@ -206,38 +201,22 @@ class Assessor:
             latest = self._latest_traits = traits, coding.sex(traits), np.array(coding.levels(traits), np.int32)
         return latest[1:]
 
-    def _named(self, matched: Matched, factors: list[int], effects: list[float]) -> list[Raiser]:
+    def _named(
+        self, matched: Matched, others: OtherEvidence | None, factors: list[int], effects: list[float]
+    ) -> list[Raiser]:
         named = []
-        for outcome, effect in zip(factors, effects, strict=True):
-            if outcome == UNKNOWN:
+        for factor, effect in zip(factors, effects, strict=True):
+            if factor == UNKNOWN:
                 break
-            system, code, display, key = self._names[outcome]
-            times = _times(effect)
-            named.append(Raiser(code=code, system=system, display=display, times=times, sent_as=matched.sent_as(key)))
+            times = round(100 * math.exp(effect)) / 100
+            if others and factor >= self._first_reason:
+                row, words = others.mention(factor - self._first_reason)
+                raiser = Raiser(code=row.code, system=row.system, display=words, times=times, type=row.type)
+            else:
+                system, code, display, key = self._names[factor]
+                raiser = Raiser(code=code, system=system, display=display, times=times, sent_as=matched.sent_as(key))
+            named.append(raiser)
         return named
-
-
-def _other_raisers(evidence: OtherEvidence | None, found: Estimates, rows: list[int]) -> dict[int, list[Raiser]]:
-    """By row, the other events that add more than its third condition does. Each is named for one reason only."""
-    raisers: dict[int, list[Raiser]] = {}
-    if evidence is None or found.other_effects is None:
-        return raisers
-    effects = found.other_effects[rows]
-    places, reasons = np.nonzero(effects > found.effects[rows, -1:])
-    named: set[tuple[int, int]] = set()
-    candidates = zip(effects[places, reasons].tolist(), places.tolist(), reasons.tolist(), strict=True)
-    for effect, place, reason in sorted(candidates, reverse=True):
-        own = raisers.setdefault(rows[place], [])
-        source = (place, evidence.source_of(reason))
-        if len(own) < MOST_FACTORS and source not in named:
-            named.add(source)
-            row, words = evidence.mention(reason)
-            own.append(Raiser(code=row.code, system=row.system, display=words, times=_times(effect), type=row.type))
-    return raisers
-
-
-def _times(effect: float) -> float:
-    return round(100 * math.exp(effect)) / 100
 
 
 def _highest(found: Estimates, top: int | None, first_time: bool, unlisted: list[int]) -> list[int]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from harm_stream.arrays import FloatArray, IntArray
+from harm_stream.arrays import FloatArray, IntArray, jit
 from harm_stream.model.other_events import PredictorCoding
 from harm_stream.model.other_words import event_words, result_words, row_at
 from harm_stream.model.risk import other_terms
@@ -30,8 +30,30 @@ def outcome_rows(rows: OtherRows, coding: PredictorCoding) -> tuple[IntArray, Ro
     return places, Rows(rows.days[places], rows.numbers[places] - first, np.zeros(len(places), np.bool_))
 
 
+@jit
+def merge_reasons(factors: IntArray, effects: FloatArray, reasons: FloatArray, first_number: int) -> None:
+    """Put the strongest reasons among each outcome's factors, highest first. A predictor is there for only one.
+
+    `reasons` are the effects of each, and they are numbered from `first_number`.
+    """
+    for row in range(len(reasons)):
+        for first in range(0, reasons.shape[1], 2):
+            reason = first + 1 if reasons[row, first + 1] > reasons[row, first] else first
+            place = factors.shape[1]
+            while place > 0 and effects[row, place - 1] < reasons[row, reason]:
+                place -= 1
+                if place + 1 < factors.shape[1]:
+                    factors[row, place + 1] = factors[row, place]
+                    effects[row, place + 1] = effects[row, place]
+                factors[row, place] = first_number + reason
+                effects[row, place] = reasons[row, reason]
+
+
 class OtherEvidence:
-    """Weights are those of `OTHER_TERMS`. A *reason* is a predictor that the patient has had, or else its values."""
+    """Weights are those of `OTHER_TERMS`. A *reason* is a predictor that the patient has had, or else its values.
+
+    Each predictor has two reasons in a row, of which the second is its values.
+    """
 
     def __init__(
         self, model: OtherModel, coding: PredictorCoding, known: Record, rows: OtherRows, landmark: Landmark
@@ -59,18 +81,13 @@ class OtherEvidence:
         return effects.reshape(len(outcomes), 2 * len(self._past.predictors))
 
     @staticmethod
-    def source_of(reason: int) -> int:
-        """Its predictor's place among those that the patient has had."""
-        return reason // 2
-
-    @staticmethod
     def is_of_values(reason: int) -> bool:
         return reason % 2 == 1
 
     def mention(self, reason: int) -> Mention:
         """The latest event that a reason rests on."""
         if reason not in self._mentions:
-            own = self.source_of(reason)
+            own = reason // 2
             is_of_values = self.is_of_values(reason)
             places = self._past.scored_row if is_of_values else self._past.latest_row
             event = row_at(self._known, self._coding, int(places[own]))

@@ -24,7 +24,7 @@ BASIS_SIZE = FIRST_AGE_PIECE + 2 * AGE_PIECES
 
 STANDING = -1  # in place of the day on which a standing condition was first reported
 
-MOST_FACTORS = 3
+_MOST_FACTORS = 3
 _LEAST_EFFECT = 0.05  # on a log hazard, of a condition that is named as raising it
 
 _MEMORIES = (30.0, 180.0, 1080.0)  # days in which a report's weight falls to 1/e
@@ -400,8 +400,8 @@ def _contributing_factors(
 ) -> tuple[IntArray, FloatArray]:
     """[outcome, factor]: the patient's conditions whose rules add most to each log hazard, and what they add."""
     had = profile.history.outcomes
-    factors = np.full((len(outcomes), MOST_FACTORS), UNKNOWN, np.int32)
-    effects = np.full((len(outcomes), MOST_FACTORS), _LEAST_EFFECT)
+    factors = np.full((len(outcomes), _MOST_FACTORS), UNKNOWN, np.int32)
+    effects = np.full((len(outcomes), _MOST_FACTORS), _LEAST_EFFECT)
     row_of = np.full(len(tables.overall), -1, np.int32)
     for row in range(len(outcomes)):
         row_of[outcomes[row]] = row
