@@ -31,11 +31,13 @@ def _event_costs(snapshots, events, days):
     seconds = []
     for event in events:
         value = encode_event(event)
-        with_others = _seconds(full, value)
-        if not isinstance(event, OtherEvent):
-            without = _seconds(plain, value)
+        if isinstance(event, OtherEvent):
+            _seconds(full, value)
+            continue
+        in_turn = (plain, full) if len(seconds) % 2 else (full, plain)  # the second finds the caches warm
+        taken = {worker: _seconds(worker, value) for worker in in_turn}
         if isinstance(event, Condition):
-            seconds.append((without, with_others))
+            seconds.append((taken[plain], taken[full]))
     without, with_others = 1e6 * np.mean(seconds[len(seconds) // 10 :], axis=0)
     label = f"meps: µs a condition {'with' if days else 'and no'} risks, without other events and with"
     show(label, f"{without:.0f}, {with_others:.0f}: {with_others / without:.2f} times")

@@ -85,7 +85,7 @@ def risk(
     """Give each patient's chance of being recorded with conditions by a date, as `harm-stream risk` does.
 
     Each record has `patient_id`, `code`, `risk`, the `typical` risk for that age and sex, whether the condition would
-    be `recurring`, its `system` and `display`, and the conditions that it is `raised_by`. A risk is not a diagnosis.
+    be `recurring`, its `system` and `display`, and what it is `raised_by`. A risk is not a diagnosis.
 
     If any patient has codes that the snapshot cannot match, each record also has its patient's `unknown_codes`.
 

@@ -33,6 +33,7 @@ from harm_stream.arrays import BoolArray, FloatArray
 from harm_stream.errors import RefusedError, UsageError
 from harm_stream.model.risk.parameters import FIRST_NAMED, RiskModel
 from harm_stream.model.vocabulary import Vocabulary
+from harm_stream.records.events.keys import CONDITION
 from harm_stream.records.times import date_of
 from harm_stream.reporters import Reporter
 
@@ -144,7 +145,8 @@ def _fit(executor: Executor, pieces: list[Task[EventTable]], outline: Outline, f
     for outcome, variances in enumerate(lift_variances(rules, design.first_condition), FIRST_NAMED):
         followed = concatenate([sampler.follow(own_tables, outcome) for sampler, own_tables in samplers])
         patients = max(int(cases[outcome]), len(np.unique(followed.patient[followed.is_case])))
-        named.append(fit_named(followed, shared, span, patients, variances))
+        is_condition = design.vocabulary.code_sets[outcome - FIRST_NAMED].type == CONDITION
+        named.append(fit_named(followed, shared, span, patients, variances, is_condition=is_condition))
     return RiskModel(
         coding=design.coding,
         tables=tables.conditions,

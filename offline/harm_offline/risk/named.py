@@ -19,6 +19,7 @@ from harm_stream.model.risk.terms import TERMS, log_observed
 _CONSTANT = TERMS.index("constant")
 _LEVEL_SD = 1.0  # of the prior on the constant
 _DEPARTURE_SD = 0.1  # and on each other term's effect, over one standard deviation of that term
+_OTHER_DEPARTURE_SD = 0.25  # the same for an outcome that is no condition, and so is less like those
 _LEAST_TERM_SD = 0.05
 _LARGEST_LOG_HAZARD = 0.0  # a day
 _RIDGE = 1e-3
@@ -33,9 +34,10 @@ class _Posterior(NamedTuple):
 
 
 def fit_named(
-    followed: Followed, shared: SharedFit, span: Span, cases: int, lift_variances: FloatArray
+    followed: Followed, shared: SharedFit, span: Span, cases: int, lift_variances: FloatArray, *, is_condition: bool
 ) -> NamedHazards:
     count = followed.terms.shape[1]
+    departure_sd = _DEPARTURE_SD if is_condition else _OTHER_DEPARTURE_SD
     own = NamedHazards(
         cases=cases,
         departures=np.zeros((2, 3, count), np.float32),
@@ -48,7 +50,7 @@ def fit_named(
         for variant in (TYPICAL, PERSONAL):
             used = terms_used(variant, hazard, count)
             expected = _expected_cases(at_risk, shared, span, variant, hazard)
-            posterior = _poisson_regression(at_risk.terms[:, used].astype(np.float64), at_risk, expected)
+            posterior = _poisson_regression(at_risk.terms[:, used].astype(np.float64), at_risk, expected, departure_sd)
             own.departures[variant, hazard, used] = posterior.mode
         own.spread[hazard][np.ix_(used, used)] = posterior.spread
         own.usual_terms[hazard] = _usual_terms(at_risk.terms.astype(np.float64), terms_used(TYPICAL, hazard, count))
@@ -71,11 +73,11 @@ def _expected_cases(followed: Followed, shared: SharedFit, span: Span, variant: 
     return expected
 
 
-def _poisson_regression(terms: FloatArray, followed: Followed, expected: FloatArray) -> _Posterior:
+def _poisson_regression(terms: FloatArray, followed: Followed, expected: FloatArray, departure_sd: float) -> _Posterior:
     """The first term is the constant. The others are standardised for the fit, and the result is on their own scale."""
     standardising = _standardising(terms)
     design = terms @ standardising
-    prior_sd = np.where(np.arange(terms.shape[1]) == _CONSTANT, _LEVEL_SD, _DEPARTURE_SD)
+    prior_sd = np.where(np.arange(terms.shape[1]) == _CONSTANT, _LEVEL_SD, departure_sd)
     weight = 1 / _repeats(followed)
     mode = np.zeros(terms.shape[1])
     for _ in range(_MOST_STEPS):
