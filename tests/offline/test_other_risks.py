@@ -196,6 +196,14 @@ def test_without_other_predictors_there_are_no_further_terms_and_other_events_ch
     assert b"type" not in msgspec.json.encode(found)
 
 
+def test_other_events_are_fitted_though_none_has_a_value(cohort):
+    events = [event for event in cohort.events[:6000] if event["type"] != "measurement"]
+    fitted = decode_snapshot(encode_snapshot(with_risks_alone(records_of(events), Settings(outcomes=OUTCOMES))))
+    assert risks(fitted, steroids(1400))["fracture"].risk > 1.5 * risks(fitted)["fracture"].risk
+    answer = forecasts(fitted, steroids(1400))["fracture"]
+    assert answer.low < answer.risk < answer.high
+
+
 @pytest.mark.slow
 def test_the_intervals_hold_the_true_risks():
     shares = coverage_with_others(2000, range(3))
