@@ -60,13 +60,18 @@ def result_words(event: DatedRow, day: int | None, coding: PredictorCoding, disp
 
     >>> crp = OtherRow("CRP", type="measurement", value=0.5, unit="mg/L", comparator="<")
     >>> result_words(DatedRow(crp, 100, 100), 900, PredictorCoding([]))
-    'CRP <0.5 mg/L 2 years ago'
+    'CRP <0.5 mg/L (2 years ago)'
     """
     row = event.row
     if row.value is None:
         return event_words(event, day, display)
     is_old = day is not None and day - event.day > _YEAR
-    parts = [_name(row, display), f"{row.comparator or ''}{row.value:.10g}", row.unit, is_old and _when(event, day)]
+    parts = [
+        _name(row, display),
+        f"{row.comparator or ''}{row.value:.10g}",
+        row.unit,
+        is_old and f"({_when(event, day)})",
+    ]
     result = " ".join(part for part in parts if part)
     level = _level(row, coding)
     return f"{result}, which is {level} for this cohort" if level else result
