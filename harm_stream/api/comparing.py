@@ -144,7 +144,8 @@ def compare(
     reference
         The level that each of the others is compared with.
     given
-        Count only the time after a patient first had this code, or any of these. A `*` ends a prefix.
+        Count only the time after a patient first had this code, or any of these. A `*` ends a prefix. An other
+        event has its type first, as in "drug:metformin".
     adjust
         Compare patients only with those who are alike in this trait, or in all of these.
     mapping, code_map, names, bare_codes, other_diagnoses, prefer_system

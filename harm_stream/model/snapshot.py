@@ -92,6 +92,10 @@ class Snapshot(Struct, dict=True, eq=False, kw_only=True):
         return self.vocabulary.other_coding
 
     @cached_property
+    def fitted_keys(self) -> list[str]:
+        return [*self.conditions, *(predictor.key for predictor in self.others)]
+
+    @cached_property
     def matcher(self) -> Matcher:
         return Matcher(self.conditions, self.matching)
 

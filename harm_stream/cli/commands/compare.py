@@ -31,7 +31,8 @@ def compare(
     reference
         The level that each of the others is compared with.
     given
-        Count only the time after a patient first had this code. A `*` ends a prefix. Repeat the flag for others.
+        Count only the time after a patient first had this code, or an other event such as `drug:metformin`. A `*` ends
+        a prefix. Repeat the flag for others.
     adjust
         Compare patients only with those who are alike in this trait. Repeat the flag for more.
     out

@@ -11,6 +11,9 @@ MOST_OUTCOMES = 50
 
 _Pattern = Annotated[str, Meta(pattern=r"^[^*]+\*?$", max_length=256)]
 Patterns = Annotated[tuple[_Pattern, ...], Meta(max_length=20_000)]  # codes, of which those that end in * are prefixes
+# As `criteria` reads them. The unit after a bound may hold a *, as 10*9/L does.
+_Criterion = Annotated[str, Meta(pattern=r"^([^*]+\*?|measurement:[^*]+[<>].+)$", max_length=256)]
+_Criteria = Annotated[tuple[_Criterion, ...], Meta(max_length=20_000)]
 
 
 class Among(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, rename={"having": "with"}):
@@ -18,8 +21,8 @@ class Among(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, renam
 
     min_age: float | None = None
     max_age: float | None = None
-    having: Patterns | None = None  # any of these
-    without: Patterns = ()
+    having: _Criteria | None = None  # any of these
+    without: _Criteria = ()
     traits: dict[str, tuple[str, ...]] = {}  # the levels that each may have
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from enum import Enum
 
-from harm_stream.model.outcomes.code_sets import CodeSet
+from harm_stream.model.outcomes.criteria import Criteria
 from harm_stream.model.outcomes.definitions import NamedOutcome
 from harm_stream.model.traits import fitted_level
 from harm_stream.records.record import Record
@@ -38,11 +38,12 @@ def presence(record: Record, day: int, *, assumes_observation: bool) -> Exclusio
 class Eligibility:
     """The criteria under an outcome's `among`."""
 
-    def __init__(self, outcome: NamedOutcome, conditions: Sequence[str]) -> None:
+    def __init__(self, outcome: NamedOutcome, fitted: Sequence[str]) -> None:
+        """`fitted` has the keys of the snapshot's conditions and other predictors."""
         self._among = outcome.among
         having = outcome.among.having
-        self.having = None if having is None else CodeSet(having, conditions, outcome.system)
-        self.without = CodeSet(outcome.among.without, conditions, outcome.system)
+        self.having = None if having is None else Criteria(having, fitted, outcome.system, outcome.type)
+        self.without = Criteria(outcome.among.without, fitted, outcome.system, outcome.type)
 
     def exclusion(self, known: Record, age: float | None) -> Exclusion | None:
         """`known` is the record as of the day, with its codes matched."""
@@ -55,8 +56,8 @@ class Eligibility:
         for name, levels in among.traits.items():
             if fitted_level(name, value_of(known.traits, name), levels) not in levels:
                 return Exclusion.NOT_AMONG
-        if self.having and not self.having.has_any_of(known.codes()):
+        if self.having and not self.having.is_met_by(known):
             return Exclusion.NOT_AMONG
-        if among.without and self.without.has_any_of(known.codes()):
+        if among.without and self.without.is_met_by(known):
             return Exclusion.NOT_AMONG
         return None

@@ -52,7 +52,7 @@ class Forecaster:
         self.with_risks = [number for number in range(len(self.outcomes)) if not why_no_risks(snapshot, number)]
         self._assessor = Assessor(snapshot)
         self._model = self._assessor.model
-        self._eligibility = [Eligibility(outcome, snapshot.conditions) for outcome in self.outcomes]
+        self._eligibility = [Eligibility(outcome, snapshot.fitted_keys) for outcome in self.outcomes]
         none = np.zeros((2, 3, self._model.weights.terms.shape[-1]), np.float32)
         self._departures = np.stack([none, *(own.departures for own in self._model.named)])
         self._rows = np.arange(len(self._departures), dtype=np.int32)

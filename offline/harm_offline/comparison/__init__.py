@@ -44,7 +44,7 @@ def compare_levels(
     return LevelComparison(
         trait=trait,
         reference=enrolment.levels[0],
-        given=tuple(given),
+        given=tuple(enrolment.given.patterns) if enrolment.given else (),
         adjusted_for=tuple(adjust),
         has_follow_up=enrolment.has_follow_up,
         patients={level: patients[level] for level in enrolment.levels},

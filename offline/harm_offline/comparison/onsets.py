@@ -52,7 +52,7 @@ def onset_table(enrolment: Enrolment) -> OnsetTable:
         entry = participant.entry
         onsets, history = _first_onsets(participant, enrolment.has_follow_up)
         for key, onset in (dict.fromkeys(sorted(history), _NO_ONSET) | onsets).items():
-            if enrolment.given is None or key not in enrolment.given:
+            if enrolment.given is None or key not in enrolment.given.criteria.conditions:
                 (code,) = numbering[key]
                 time = NEVER if onset is _NO_ONSET else onset.day - entry
                 rows.append((patient, code, time, onset.is_case, key in history))

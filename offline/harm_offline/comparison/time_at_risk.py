@@ -3,16 +3,15 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from difflib import get_close_matches
 from typing import NamedTuple
 
 from harm_offline.cohort.end_of_data import end_of_data
 from harm_offline.cohort.event_table import NEVER
+from harm_offline.comparison.given import Given, read_given
 from harm_offline.comparison.levels import assignments, reference_first
 from harm_offline.comparison.results import left_out_in_words
 from harm_stream.errors import UsageError
-from harm_stream.model.outcomes.code_sets import CodeSet
-from harm_stream.records.events import system_and_code
+from harm_stream.model.outcomes.criteria import Criteria
 from harm_stream.records.follow_up import FollowUp, Period
 from harm_stream.records.record import Record
 from harm_stream.records.times import DATE_LENGTH, last_day, moment
@@ -44,17 +43,17 @@ class Enrolment:
     participants: list[Participant]
     levels: list[str]  # those with a participant, and the reference first
     has_follow_up: bool
-    given: CodeSet | None
+    given: Given | None
     left_out: dict[str, dict[str, int]]
     warnings: list[str]
 
 
-def enrol(records: Sequence[Record], trait: str, reference: str, given: Sequence[str]) -> Enrolment:
+def enrol(records: Sequence[Record], trait: str, reference: str, patterns: Sequence[str]) -> Enrolment:
     """Every patient is either a participant, or is counted under the reason why not."""
     entries = [record.follow_up.start or _FIRST_DAY for record in records]
     assigned = assignments(records, trait, entries)
     levels = reference_first(trait, reference, assigned)
-    given_codes = _code_set(given, records) if given else None
+    given = read_given(patterns, records) if patterns else None
     times = Counter(time for record in records for _, time in reports_of(record))
     is_observed = any(one and record.follow_up.start for record, one in zip(records, assigned, strict=True))
     has_follow_up = is_observed and times[None] <= times.total() / 2
@@ -68,11 +67,11 @@ def enrol(records: Sequence[Record], trait: str, reference: str, given: Sequence
             left_out[f"with no {trait}"][""] += 1
             continue
         observed = _observed(record.follow_up, last_reports) if has_follow_up else [(entry, NEVER)]
-        start = _day_after(record, given_codes, entry) if given_codes else entry
+        start = _day_after(record, given.criteria, entry) if given else entry
         if not observed:
             left_out["with no follow-up"][assignment.level] += 1
         elif start is None:
-            left_out[f"who never had {' or '.join(given)}"][assignment.level] += 1
+            left_out[f"who never had {' or '.join(patterns)}"][assignment.level] += 1
         elif periods := _from_day(observed, max(start, assignment.since)):
             participants.append(Participant(record, assignment.level, entry, periods))
             changed += assignment.changes
@@ -80,7 +79,7 @@ def enrol(records: Sequence[Record], trait: str, reference: str, given: Sequence
             left_out["whose follow-up ended before their time at risk began"][assignment.level] += 1
 
     reasons = {reason: dict(by_level.most_common()) for reason, by_level in left_out.items()}
-    warnings = []
+    warnings = list(given.warnings) if given else []
     if changed:
         warnings.append(f"the {trait} of {changed:,} patients changes later. Each is compared at their first level")
     if not has_follow_up:
@@ -89,7 +88,7 @@ def enrol(records: Sequence[Record], trait: str, reference: str, given: Sequence
     if given and times[None]:
         warnings.append(f"{times[None]:,} reports have no date, so they may have come before or after the given code")
     levels = _with_participants(levels, participants, reasons)
-    return Enrolment(participants, levels, has_follow_up, given_codes, reasons, warnings)
+    return Enrolment(participants, levels, has_follow_up, given, reasons, warnings)
 
 
 def reports_of(record: Record) -> Iterator[tuple[str, str | None]]:
@@ -105,17 +104,6 @@ def possible_days(time: str | None, entry: int) -> Period:
         return entry, entry
     first = moment(time).day
     return first, first if len(time) >= DATE_LENGTH else last_day(time)
-
-
-def _code_set(patterns: Sequence[str], records: Sequence[Record]) -> CodeSet:
-    keys = sorted({key for record in records for key in record.codes()})
-    codes = CodeSet(patterns, keys)
-    for pattern in codes.unmatched:
-        known = {code.casefold(): code for _, code in map(system_and_code, keys)}
-        close = [repr(known[one]) for one in get_close_matches(pattern.casefold(), known)]
-        hint = f"Did you mean {' or '.join(close)}?" if close else "End it with * to take all codes that start so"
-        raise UsageError(f"no patient has the given code {pattern!r}. {hint}")
-    return codes
 
 
 def _last_reports(times: Counter[str | None]) -> _LastReports:
@@ -139,11 +127,12 @@ def _observed(follow_up: FollowUp, last_reports: _LastReports) -> list[Period]:
     return follow_up.until(NEVER)
 
 
-def _day_after(record: Record, codes: CodeSet, entry: int) -> int | None:
+def _day_after(record: Record, criteria: Criteria, entry: int) -> int | None:
     """The first day on which the patient is known to have had one of the codes before, if they ever had."""
-    days = [possible_days(time, entry - 1)[1] + 1 for key, time in reports_of(record) if key in codes]
+    times = [time for key, time in reports_of(record) if key in criteria.conditions]
+    days = [possible_days(time, entry - 1)[1] + 1 for time in (*times, *criteria.times_of_others(record))]
     for key, standing in record.standing.items():
-        if key in codes:
+        if key in criteria.conditions:
             known_from, _ = possible_days(standing.report.time or None, entry)
             days.append(entry if known_from <= entry else known_from + 1)
     return min(days, default=None)
