@@ -115,9 +115,9 @@ class Alerter:
 def _day_judged_on(record: Record) -> int | None:
     """The latest day in the record, whichever event came last. So a backdated event hides nothing that is known."""
     day = latest_day(record) or 0
-    # A condition in a long stay, or a standing one, can be later than all that the last encounter has.
+    # A row of a long stay, or a standing condition, can be later than all that the last encounter has.
     if record.visits.as_of(day) is not record.visits:
-        day = max([day, *(later for encounter in record.encounters for later in encounter.days())])
+        day = max([day, *(later for encounter in record.encounters for later in encounter.all_days())])
     for standing in record.standing.values():
         day = max(day, day_of(standing.report.time) or day)
     return day or None

@@ -11,6 +11,7 @@ from harm_stream.arrays import BoolArray, FloatArray, IntArray
 from harm_stream.model.outcomes.code_sets import CodeSet
 from harm_stream.model.risk.assessor import Assessor
 from harm_stream.model.snapshot import Snapshot
+from harm_stream.records.events import CONDITION
 from harm_stream.records.record import Record
 from harm_stream.records.times import day_of
 
@@ -51,12 +52,19 @@ def find_answers(everyone: list[Record], keys: list[str], window: Window, assume
 
 
 def find_answers_to_any(everyone: list[Record], codes: CodeSet, window: Window, assume: bool) -> Answers:
-    """One column, for the first report of any of these conditions."""
-    return _answers(everyone, cache(lambda key: 0 if key in codes else None), 1, window, assume)
+    """One column, for the first report of any of these codes, which may be of other events."""
+    column_of = cache(lambda key: 0 if key in codes else None)
+    return _answers(everyone, column_of, 1, window, assume, of_others=codes.type != CONDITION)
 
 
 def _answers(
-    everyone: list[Record], column_of: Callable[[str], int | None], columns: int, window: Window, assume: bool
+    everyone: list[Record],
+    column_of: Callable[[str], int | None],
+    columns: int,
+    window: Window,
+    assume: bool,
+    *,
+    of_others: bool = False,
 ) -> Answers:
     """A patient who dies first counts as not having the condition. Those who stayed are weighted up to stand for
     those who were lost, by the inverse probability of censoring (Graf et al. 1999).
@@ -69,7 +77,7 @@ def _answers(
     lags = np.full((len(records), columns), window.days + 1)
     for row, record in enumerate(records):
         for encounter in record.timeline:
-            for report in encounter.reports:
+            for report in encounter.others if of_others else encounter.reports:
                 lag = (day_of(report.time or encounter.time) or 0) - window.day
                 if lag > 0 and (column := column_of(report.key)) is not None:
                     lags[row, column] = min(lags[row, column], lag)
