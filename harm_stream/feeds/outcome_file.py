@@ -10,7 +10,8 @@ import msgspec
 from harm_stream.errors import UsageError
 from harm_stream.model.outcomes.definitions import MOST_OUTCOMES, Among, NamedOutcome, OutcomeSettings
 from harm_stream.model.traits import level
-from harm_stream.records.codes import system_uri
+from harm_stream.records.codes import other_system_uri, system_uri
+from harm_stream.records.events import CONDITION
 
 _VERSION = 1
 _CRITERIA = set(Among.__struct_encode_fields__) - {"traits"}
@@ -50,7 +51,8 @@ def _outcome(name: str, table: dict[str, Any]) -> NamedOutcome:
     among = outcome.among
     if among.max_age is not None and among.max_age < (among.min_age or 0):
         raise ValueError(f"in [outcomes.{name}], max_age is less than min_age")
-    return msgspec.structs.replace(outcome, system=outcome.system and system_uri(outcome.system))
+    as_uri = system_uri if outcome.type == CONDITION else other_system_uri
+    return msgspec.structs.replace(outcome, system=outcome.system and as_uri(outcome.system))
 
 
 def _among(table: dict[str, Any]) -> dict[str, Any]:

@@ -4,13 +4,16 @@ import math
 
 import numpy as np
 import pytest
+from msgspec.structs import replace
 
 from harm_offline.simulate.clinic import Clinic
 from harm_stream import Predictor
 from harm_stream.errors import RefusedError, UsageError
 from harm_stream.feeds.outcome_file import load_outcomes, outcomes_in
+from harm_stream.model.other_events import OtherPredictor, Scale
 from harm_stream.model.outcomes.checks import number_of, problems_with_outcomes
 from harm_stream.model.outcomes.code_sets import CodeSet
+from harm_stream.model.outcomes.definitions import Among
 from harm_stream.model.outcomes.eligibility import Eligibility, Exclusion
 from harm_stream.model.outcomes.forecaster import Forecaster
 from harm_stream.model.outcomes.worklist import expected_cases, rank_patients
@@ -117,6 +120,49 @@ def test_who_is_among_those_asked(among, is_eligible):
     (outcome,) = outcomes_in({"outcomes": {"a": {"codes": ["I50*"], "among": among}}}).named
     exclusion = Eligibility(outcome, [icd("I10"), icd("E11.9")]).exclusion(patient(had("I10")), age=60.9)
     assert (exclusion is None) == is_eligible
+
+
+def result(value, unit="mg/dL", **fields):
+    return {"type": "measurement", "code": "hdl", "value": value, "unit": unit, **fields}
+
+
+@pytest.mark.parametrize(
+    ("pattern", "event", "counts"),
+    [
+        ("drug:for:25*", {"type": "drug", "code": "for:250"}, True),
+        ("drug:250", {"type": "procedure", "code": "250"}, False),
+        ("250", {"type": "visit", "code": "250"}, False),
+        ("drug:rash", {"type": "condition", "code": "drug:rash"}, True),
+        ("measurement:hdl", result(None), True),
+        ("measurement:hdl < 40 mg/dl", result(39), True),
+        ("measurement:hdl<40mg/dL", result(40), False),
+        ("measurement:hdl <= 40 mg/dL", result(40), True),
+        ("measurement:hdl < 40 mg/dL", result(1, "mmol/L"), False),
+        ("measurement:hdl < 40 mg/dL", result(40, comparator="<"), True),
+        ("measurement:hdl < 40 mg/dL", result(50, comparator="<"), False),
+        ("measurement:hdl < 40 mg/dL", result(30, comparator=">"), False),
+        ("measurement:hdl > 1.5 10*9/L", result(2, "10*9/L"), True),
+    ],
+)
+def test_an_other_event_is_a_criterion_under_its_own_type(pattern, event, counts):
+    for criterion, is_eligible in (("with", counts), ("without", not counts)):
+        table = {"type": "visit", "codes": ["emergency"], "among": {criterion: [pattern]}}
+        (outcome,) = outcomes_in({"outcomes": {"a": table}}).named
+        exclusion = Eligibility(outcome, ["250", "drug:rash"]).exclusion(patient(event), age=60)
+        assert (exclusion is None) == is_eligible
+
+
+def test_criteria_that_match_no_other_event_or_miss_a_unit_are_named(outcome_snapshot):
+    patterns = ("metformin", "drug:metformin", "drug:insulin", "measurement:hdl < 1 mmol/L")
+    outcomes = outcome_snapshot.settings.outcomes
+    first = replace(outcomes.named[0], among=Among(having=patterns))
+    settings = replace(outcome_snapshot.settings, outcomes=replace(outcomes, named=(first, *outcomes.named[1:])))
+    hdl = OtherPredictor(row_key("measurement", None, "hdl"), 50, scales={"mg/dl": Scale([30, 90], [-2, 2], (0, 300))})
+    others = [hdl, OtherPredictor(row_key("drug", None, "metformin"), 50)]
+    said = "\n".join(problems_with_outcomes(replace(outcome_snapshot, settings=settings, others=others)))
+    assert "no fitted condition matches metformin. For an other event, put its type first, as in drug:metformin" in said
+    assert "no fitted other event matches drug:insulin\n" in said
+    assert "the results of hdl in mg/dl never count" in said
 
 
 @pytest.mark.parametrize(

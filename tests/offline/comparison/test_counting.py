@@ -4,7 +4,7 @@ import pytest
 
 from harm_offline.comparison import compare_levels
 from harm_stream.errors import UsageError
-from harm_stream.records.events import Condition, Death, Observed, Patient
+from harm_stream.records.events import Condition, Death, Drug, Measurement, Observed, Patient
 from harm_stream.records.population import Population
 
 MARCH = (("2024-03-01", "2024-03-31"),)
@@ -85,6 +85,39 @@ def test_everyone_is_either_compared_or_left_out_for_a_reason():
     comparison = compared(CONTROL, patient("p", "drug"), patient("s", "screened", periods=()), patient("n", None))
     assert comparison.patients == {"placebo": 1, "drug": 1}
     assert comparison.who_is_left_out() == "Left out: 1 with no follow-up (screened 1); 1 with no arm."
+
+
+def treated(patient_id, arm, *, drug="metformin"):
+    return [
+        *patient(patient_id, arm, ("rash", "2024-03-20")),
+        Drug(patient_id=patient_id, code=drug, time="2024-03-10", end="2024-03-30"),
+        Measurement(patient_id=patient_id, code="hdl", time="2024-03-02", value=50, unit="mg/dL"),
+        Measurement(patient_id=patient_id, code="hdl", time="2024-03-15", value=30, unit="mg/dL"),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("given", "days"),
+    [("drug:metformin", 10), ("metformin", 10), ("measurement:hdl", 18), ("measurement:hdl < 40 mg/dL", 5)],
+)
+def test_time_at_risk_starts_the_day_after_a_given_other_event(given, days):
+    comparison = compared(treated("c", "placebo"), treated("p", "drug"), patient("q", "drug"), given=[given])
+    assert (rash(comparison).patients, rash(comparison).days_at_risk) == (1, days)
+    assert any("taken as drug:metformin" in warning for warning in comparison.warnings) == (given == "metformin")
+
+
+@pytest.mark.parametrize(
+    ("given", "cause"),
+    [
+        ("hdl", "could be drug:hdl or measurement:hdl"),
+        ("visit:emergency", "The input has no visits. .* --other-events"),
+        ("Metformin", "Did you mean 'drug:metformin'"),
+        ("measurement:hdl < 40", "the results of hdl in mg/dl never count"),
+    ],
+)
+def test_a_given_other_event_that_is_unclear_is_refused(given, cause):
+    with pytest.raises(UsageError, match=cause):
+        compared(treated("c", "placebo"), treated("p", "drug", drug="hdl"), given=[given])
 
 
 def test_time_at_risk_starts_the_day_after_the_given_code():
