@@ -6,6 +6,7 @@ from typing import Any, Unpack
 import msgspec
 
 from harm_offline.report.mining import MinedRule, mine, rule_name
+from harm_offline.report.other_rules import mine_others
 from harm_offline.report.posteriors import Posteriors
 from harm_offline.report.rule_text import asks_for_any_encounter, matches_search
 from harm_stream.api import keywords
@@ -55,6 +56,8 @@ def rules(
 ) -> RuleList:
     """List a cohort's rules, surest first, as `harm-stream rules --format json` does. Rules are not causes.
 
+    A visit, a drug, a measurement or a procedure may be on the left, and then has its `type` there.
+
     Parameters
     ----------
     sources
@@ -98,6 +101,10 @@ def find_rules(
     feed: Feed, snapshot: Snapshot, reporter: Reporter, *, only_nuggets: bool, search: str, min_patients: int
 ) -> list[RuleRecord]:
     records = matched_records(snapshot, read_population(feed, reporter).records())
+    if feed.others and not snapshot.others:
+        reporter.warn(f"no rule has an other event on its left, since snapshot {snapshot.id} was fitted without them")
+    elif snapshot.others and not feed.others:
+        reporter.warn("no rule has an other event on its left, since the input has none. See --other-events")
     mined = _mine_records(snapshot, records, min_patients, reporter)
     found = [rule for rule in mined if matches_search(rule, search)]
     if only_nuggets:
@@ -111,7 +118,9 @@ def _mine_records(snapshot: Snapshot, records: list[Record], min_patients: int, 
         return []
     with reporter.progress("Finding rules") as progress:
         posteriors = Posteriors(snapshot, with_encounters)
-        return list(mine(snapshot, posteriors, min_patients, len(with_encounters), progress).values())
+        mined = mine(snapshot, posteriors, min_patients, len(with_encounters), progress)
+        of_others = mine_others(snapshot, posteriors, with_encounters, min_patients)
+    return sorted([*mined.values(), *of_others], key=lambda rule: -rule.low)
 
 
 def to_list(found: list[RuleRecord], search: str, *, any_encounter: bool) -> list[RuleRecord]:

@@ -74,7 +74,7 @@ def rules(
         data = as_text([listing.rule_grid(listed)]).encode() + b"\n"
     elif format == "csv":
         listed = found[:count]
-        data = _csv(listed)
+        data = _csv(listed, with_types=bool(fitted.others))
     else:
         listed = found[:count]
         data = msgspec.json.encode(listed) + b"\n"
@@ -86,13 +86,18 @@ def rules(
     Unmatched(fitted, feed.codes).tell(reporter)
 
 
-def _csv(listed: list["RuleRecord"]) -> bytes:
+def _csv(listed: list["RuleRecord"], *, with_types: bool) -> bytes:
+    """Only a snapshot that has other events adds a last column, for the type of the left side."""
     lhs_header = [f"lhs_{field}" for field in _CONDITION_FIELDS]
     rhs_header = [f"rhs_{field}" for field in _CONDITION_FIELDS]
     rows: list[list[object]] = [[*lhs_header, *rhs_header, *_FIGURES]]
+    if with_types:
+        rows[0].append("lhs_type")
     for rule in listed:
         figures = [rule[figure] for figure in _FIGURES]
         rows.append([*_side_cells(rule["lhs"]), *_side_cells([rule["rhs"]]), *figures])
+        if with_types:
+            rows[-1].append(rule["lhs"][0].get("type", "condition") if rule["lhs"] else "")
     return as_csv(rows)
 
 

@@ -4,7 +4,7 @@ const data = JSON.parse(byId("data").textContent);
 const ANY_ENCOUNTER = "any encounter";
 const TOO_FEW = `under ${data.min_patients}`;
 
-const lhsName = (rule) => rule.lhs.map((one) => one.name).join(" + ") || ANY_ENCOUNTER;
+const lhsName = (rule) => rule.lhs.map((one) => (one.type ? `${one.type}: ${one.name}` : one.name)).join(" + ") || ANY_ENCOUNTER;
 const ruleName = (rule) => `${lhsName(rule)} → ${rule.rhs.name}`;
 
 // A sentence in which backticks mark commands.

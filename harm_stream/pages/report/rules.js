@@ -3,7 +3,7 @@ const PAGE = 15;
 const ARROW = /->|→/;
 let listed = PAGE;
 
-const codesOf = (conditions) => conditions.map((one) => one.code).join(" ");
+const codesOf = (conditions) => conditions.map((one) => (one.type ? `${one.type}:${one.code}` : one.code)).join(" ");
 const hasWords = (text, words) => words.split(/\s+/).every((word) => text.toLowerCase().includes(word));
 
 // Words before an arrow must be on the rule's left side, and those after it on its right. Without one, they may be on either.
@@ -22,7 +22,7 @@ function isOfKind(rule, kind, search) {
 }
 
 function ruleRow(rule) {
-  const buttons = [0, 1].map((side) =>
+  const buttons = (rule.histogram ? [0, 1] : []).map((side) =>
     el("button", { onclick: () => choose(side, rule), "aria-label": `Show ${ruleName(rule)} as ${"AB"[side]}` }, "AB"[side]));
   return [
     ruleName(rule), buttons, share(rule.mean), `${share(rule.low)} to ${share(rule.high)}`, fixed(rule.lift, 1),
@@ -32,12 +32,13 @@ function ruleRow(rule) {
 
 function showRules() {
   const search = byId("search").value.toLowerCase();
-  const matching = data.rules.filter((rule) => matchesSearch(rule, search));
+  const matching = [...data.rules, ...data.rules_of_others].filter((rule) => matchesSearch(rule, search));
   const found = matching.filter((rule) => isOfKind(rule, byId("kind").value, search)).sort((a, b) => b.low - a.low);
   const header = ["Rule", "Compare", "Chance", "90% interval", "Lift", "Held / encounters", "Held / patients"];
   fill("rule-table", table(header, found.slice(0, listed).map(ruleRow)));
   const elsewhere = !found.length && matching.length > 0 && ` Another choice under “Show” has ${whole(matching.length)}.`;
   fill("matches", `${whole(found.length)} found.`, elsewhere);
+  byId("about-others").hidden = !data.rules_of_others.length;
   byId("more").hidden = found.length <= listed;
 }
 

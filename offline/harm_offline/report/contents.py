@@ -17,6 +17,7 @@ from harm_offline.report.fit_section import FitSection, describe_fit
 from harm_offline.report.groups import Grouping, GroupSummary, Histogram, Level
 from harm_offline.report.mining import MinedRule, RuleKey, mine
 from harm_offline.report.origins import OriginNote
+from harm_offline.report.other_rules import mine_others
 from harm_offline.report.plots import Plot, plots
 from harm_offline.report.posteriors import Posteriors
 from harm_offline.report.references import choose_references
@@ -33,6 +34,7 @@ from harm_stream.terminal import Progress
 _MOST_RULES_WITH_LHS = 1000
 _MOST_RULES_WITHOUT_LHS = 50
 _MOST_NUGGETS = 200
+_MOST_RULES_OF_OTHERS = 300
 _MOST_RULE_BYTES = 3_500_000
 _MOST_TRAITS = 8
 
@@ -68,6 +70,7 @@ class _Contents(Struct):
     cause_caution: str
     fit: FitSection
     rules: list[_PlottedRule]
+    rules_of_others: list[MinedRule]  # which are in the table only
     rules_left_out: int
     ratios: list[ConditionRatios] | None  # None if the snapshot has no intervals at all
     evaluation: list[Plot]
@@ -100,6 +103,8 @@ def contents(snapshot: Snapshot, everyone: list[Record], request: ReportOptions,
     with reporter.progress("Finding rules") as progress:
         posteriors = Posteriors(snapshot, records)
         mined = mine(snapshot, posteriors, min_patients, len(records), progress)
+        of_others = mine_others(snapshot, posteriors, records, min_patients)
+    shown_of_others = sorted(of_others, key=lambda rule: not rule.nugget)[:_MOST_RULES_OF_OTHERS]
     asked = [find_rule(snapshot, mined, text, min_patients) for text in request.rules]
     chosen = {key: mined[key] for key in _choose_rules(mined, asked)}
     differences = Differences(snapshot, groupings, references)
@@ -117,7 +122,8 @@ def contents(snapshot: Snapshot, everyone: list[Record], request: ReportOptions,
         cause_caution=CAUSE_CAUTION,
         fit=describe_fit(snapshot, groupings),
         rules=figures.rules,
-        rules_left_out=len(mined) - len(figures.rules),
+        rules_of_others=shown_of_others,
+        rules_left_out=len(mined) - len(figures.rules) + len(of_others) - len(shown_of_others),
         ratios=figures.ratios if isinstance(snapshot.rules, PooledRules) else None,
         evaluation=[plot for result in request.results for plot in plots(result, min_patients)],
         risks=[section for result in request.results for section in risk_sections(result, min_patients)],

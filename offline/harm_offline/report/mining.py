@@ -9,7 +9,7 @@ from scipy.special import betaincinv
 from harm_offline.report.posteriors import EMPTY_LHS, Block, Posteriors
 from harm_stream.arrays import FloatArray, IntArray, jit
 from harm_stream.model.snapshot import Snapshot
-from harm_stream.records.events import system_and_code
+from harm_stream.records.events import CONDITION, system_and_code
 from harm_stream.terminal import Progress
 
 ANY_ENCOUNTER = "any encounter"  # what a reader sees in place of the empty lhs
@@ -31,11 +31,16 @@ class RuleKey(NamedTuple):
 
 
 class Named(Struct, omit_defaults=True):
-    """A condition, as a reader sees it."""
+    """A condition or an other event, as a reader sees it."""
 
     name: str
     code: str
     system: str | None = None
+    type: str = CONDITION
+
+    @property
+    def label(self) -> str:
+        return self.name if self.type == CONDITION else f"{self.type}: {self.name}"
 
 
 class MinedRule(Struct):
@@ -54,7 +59,7 @@ class MinedRule(Struct):
     nugget: bool
 
 
-class _Totals(NamedTuple):
+class RuleTotals(NamedTuple):
     """Sums over the patients to whom a rule applies. Each is one number, or an array with one for each rule."""
 
     y: FloatArray
@@ -70,7 +75,7 @@ def mine(
 ) -> dict[RuleKey, MinedRule]:
     """Find the rules that held for at least `min_patients`, surest first. `cohort_size` says which are rare."""
     names = [named(snapshot, column) for column in range(len(snapshot.conditions))]
-    rare_limit = float(np.clip(_RARE_SHARE * cohort_size, _LOWEST_RARE_LIMIT, _HIGHEST_RARE_LIMIT))
+    rare_limit = rare_limit_of(cohort_size)
     patients_by_lhs = posteriors.patients_by_lhs()
     rows_done = np.cumsum(patients_by_lhs)
     # The empty left-hand side comes first, and has a rule for every right-hand side that another has.
@@ -85,27 +90,32 @@ def mine(
             base_rate[rhs] = totals.means / totals.patients
         lhs_names = [names[column] for column in posteriors.lhs_columns(lhs)]
         for place, column in enumerate(rhs.tolist()):
-            own_totals = _Totals._make(total[place] for total in totals)
-            rule = _summarise(lhs_names, names[column], own_totals, base_rate.item(column), rare_limit)
+            own_totals = RuleTotals._make(total[place] for total in totals)
+            rule = summarise(lhs_names, names[column], own_totals, base_rate.item(column), rare_limit)
             rules[RuleKey(lhs, column)] = rule
         progress(rows_done.item(lhs), rows_done.item(-1))
     surest_first = sorted(rules, key=lambda key: (-rules[key].low, posteriors.lhs_columns(key.lhs), key.rhs))
     return {key: rules[key] for key in surest_first}
 
 
-def _sum_over_patients(posteriors: Posteriors, lhs: int, rhs: IntArray) -> _Totals:
-    totals = _Totals._make(np.zeros(len(rhs)) for _ in _Totals._fields)
+def rare_limit_of(cohort_size: int) -> float:
+    """The most patients who may have a lhs that is rare."""
+    return float(np.clip(_RARE_SHARE * cohort_size, _LOWEST_RARE_LIMIT, _HIGHEST_RARE_LIMIT))
+
+
+def _sum_over_patients(posteriors: Posteriors, lhs: int, rhs: IntArray) -> RuleTotals:
+    totals = RuleTotals._make(np.zeros(len(rhs)) for _ in RuleTotals._fields)
     for block in posteriors.blocks(lhs, rhs):
-        _add_block(totals, block, _effective_trials(block.n, block.tau))
+        _add_block(totals, block, effective_trials(block.n, block.tau))
     return totals
 
 
-def _effective_trials(n: IntArray, tau: FloatArray) -> FloatArray:
+def effective_trials(n: IntArray, tau: FloatArray) -> FloatArray:
     """Say how many independent encounters a patient's n are worth, by the design effect of Kish (1965).
 
     The correlation between two encounters of one patient is taken to be 1 / (τ + 1).
 
-    >>> _effective_trials(np.array([5]), tau=np.array([3.0])).tolist()
+    >>> effective_trials(np.array([5]), tau=np.array([3.0])).tolist()
     [2.5]
     """
     design_effect = 1 + (n - 1) / (tau + 1)
@@ -113,7 +123,7 @@ def _effective_trials(n: IntArray, tau: FloatArray) -> FloatArray:
 
 
 @jit
-def _add_block(totals: _Totals, block: Block, effective_trials: FloatArray) -> None:
+def _add_block(totals: RuleTotals, block: Block, trials: FloatArray) -> None:
     for row in range(len(block.patient)):
         for rule in range(len(totals.y)):
             if not block.applies[row, rule]:
@@ -122,12 +132,12 @@ def _add_block(totals: _Totals, block: Block, effective_trials: FloatArray) -> N
             totals.n[rule] += block.n[row]
             totals.patients[rule] += 1
             totals.means[rule] += block.means[row, rule]
-            totals.effective_trials[rule] += effective_trials[row]
+            totals.effective_trials[rule] += trials[row]
             if block.y[row, rule] > 0:
                 totals.patients_held[rule] += 1
 
 
-def _summarise(lhs: list[Named], rhs: Named, totals: _Totals, base_rate: float, rare_limit: float) -> MinedRule:
+def summarise(lhs: list[Named], rhs: Named, totals: RuleTotals, base_rate: float, rare_limit: float) -> MinedRule:
     """Work out one rule's figures.
 
     The interval is that of a Beta with the rule's mean and its effective trials. It leaves out the uncertainty of π̂.
@@ -160,5 +170,5 @@ def named(snapshot: Snapshot, column: int) -> Named:
 
 def rule_name(rule: MinedRule) -> str:
     """Write a rule as "lhs → rhs"."""
-    lhs = " + ".join(condition.name for condition in rule.lhs) or ANY_ENCOUNTER
+    lhs = " + ".join(one.label for one in rule.lhs) or ANY_ENCOUNTER
     return f"{lhs} → {rule.rhs.name}"

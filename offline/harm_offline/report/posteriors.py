@@ -8,7 +8,7 @@ from scipy import sparse
 
 from harm_offline.cohort import group_patients
 from harm_offline.cohort.counted import CountedEncounters, count_encounters
-from harm_offline.cohort.event_table import pack
+from harm_offline.cohort.event_table import EventTable, pack
 from harm_offline.cohort.rule_counts import count_rules
 from harm_offline.cohort.runs import run_numbers
 from harm_stream.arrays import BoolArray, FloatArray, IntArray
@@ -41,14 +41,17 @@ class Posteriors:
 
     def __init__(self, snapshot: Snapshot, records: list[Record]) -> None:
         fitted = len(snapshot.conditions)
-        counted = _counted_encounters(snapshot, records)
+        table = pack(records, repeat_window=snapshot.settings.repeat_window)
+        counted = _counted_encounters(snapshot, table)
         counts = count_rules(counted, fitted, snapshot.rules.pairs, ordered=snapshot.counting.ordered)
+        self.counted = counted
+        self.others = table.others
         self._counts = counts
         self._y = sparse.csr_array((counts.cell_y, counts.cell_rhs, counts.row_start), (len(counts.row_n), fitted))
-        self._standing = _standing_table(counted, fitted)
+        self.standing = _standing_table(counted, fitted)
         self._priors = rule_priors(snapshot)
         self._group_traits, self._group = group_patients(records, snapshot.traits)
-        self._level, self._tau = self._patient_priors(records)
+        self._level, self.tau = self._patient_priors(records)
 
     def patients_by_lhs(self) -> IntArray:
         """How many patients had each left-hand side."""
@@ -76,11 +79,11 @@ class Posteriors:
         pi = self._priors.new_patient_pi(self._group_traits[groups], lhs, rhs)[group_of_row]
         pi *= self._level[patient, None]
         n = self._counts.row_n[rows]
-        tau = self._tau[patient]
+        tau = self.tau[patient]
         y = self._y[rows][:, rhs].toarray()
         means = y + pi
         means /= pi + (n + tau)[:, None]
-        is_standing = self._standing[patient][:, rhs].toarray()
+        is_standing = self.standing[patient][:, rhs].toarray()
         return Block(patient, n, tau, y, means, applies=~is_standing)
 
     def _patient_priors(self, records: list[Record]) -> tuple[FloatArray, FloatArray]:
@@ -101,7 +104,7 @@ class Posteriors:
         """The first rows are those of the empty left-hand side, one for each patient."""
         counts = self._counts
         cells = slice(*counts.row_start[patient : patient + 2])
-        standing = self._standing.indices[slice(*self._standing.indptr[patient : patient + 2])]
+        standing = self.standing.indices[slice(*self.standing.indptr[patient : patient + 2])]
         return OwnCounts(
             columns=counts.cell_rhs[cells],
             y=counts.cell_y[cells],
@@ -113,16 +116,15 @@ class Posteriors:
 def patients_held(snapshot: Snapshot, records: list[Record]) -> sparse.csr_array:
     """[lhs, rhs]: for how many of the patients each rule held."""
     fitted = len(snapshot.conditions)
-    counted = _counted_encounters(snapshot, records)
+    counted = _counted_encounters(snapshot, pack(records, repeat_window=snapshot.settings.repeat_window))
     counts = count_rules(counted, fitted, snapshot.rules.pairs, ordered=snapshot.counting.ordered)
     cell_lhs = run_numbers(counts.row_start[counts.lhs_start])
     ones = np.ones(len(cell_lhs), np.int32)
     return sparse.csr_array((ones, (cell_lhs, counts.cell_rhs)), (len(counts.members), fitted))
 
 
-def _counted_encounters(snapshot: Snapshot, records: list[Record]) -> CountedEncounters:
+def _counted_encounters(snapshot: Snapshot, table: EventTable) -> CountedEncounters:
     """Conditions that were not fitted get numbers after those that were."""
-    table = pack(records, repeat_window=snapshot.settings.repeat_window)
     return count_encounters(table, list(dict.fromkeys([*snapshot.conditions, *table.keys])))
 
 

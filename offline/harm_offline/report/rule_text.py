@@ -8,6 +8,7 @@ from itertools import permutations
 from harm_offline.report.mining import ANY_ENCOUNTER, MinedRule, Named, RuleKey, named
 from harm_stream.errors import UsageError
 from harm_stream.model.snapshot import Snapshot
+from harm_stream.records.events import CONDITION
 
 _ARROW = re.compile("->|→")
 _PLUS = re.compile(r"\+")
@@ -53,8 +54,13 @@ def _cuts(text: str, mark: re.Pattern[str]) -> Iterator[tuple[str, str]]:
         yield _plain(text[: match.start()]), _plain(text[match.end() :])
 
 
-def _searchable(conditions: Sequence[Named]) -> str:
-    return _plain(" + ".join(f"{condition.name} {condition.code}" for condition in conditions))
+def _searchable(side: Sequence[Named]) -> str:
+    return _plain(" + ".join(map(_words_of, side)))
+
+
+def _words_of(one: Named) -> str:
+    """An other event is also found as `--given` spells it."""
+    return f"{one.name} {one.code}" if one.type == CONDITION else f"{one.type}:{one.name} {one.type}:{one.code}"
 
 
 def _has_words(text: str, words: str) -> bool:
