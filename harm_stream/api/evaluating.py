@@ -28,6 +28,7 @@ from harm_stream.feeds.inputs import InputFiles
 from harm_stream.feeds.naming.adapting import adapted
 from harm_stream.files import output
 from harm_stream.model.matching.unmatched import Unmatched
+from harm_stream.model.matching.unmatched_others import count_other_events
 from harm_stream.model.outcomes.checks import outcomes_of
 from harm_stream.model.settings import Settings
 from harm_stream.model.snapshot import Snapshot
@@ -193,7 +194,8 @@ def evaluate(
     test_codes = test_feed.codes if test_feed else Counter()
     # A fit matches nearly all of its own data, which would hide what it makes of the test files.
     codes = test_codes if test_feed and not has_snapshot else feed.codes + test_codes
-    Unmatched(fitted, codes).tell(reporter)
+    others = count_other_events(split.whole for split in splits if split.count_held_out())
+    Unmatched(fitted, codes, others).tell(reporter)
     return Evaluation._of(results, inputs)
 
 

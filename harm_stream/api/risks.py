@@ -16,6 +16,7 @@ from harm_stream.feeds.naming.adapting import adapted
 from harm_stream.model.facts import is_mostly_unmatched
 from harm_stream.model.labels import label
 from harm_stream.model.matching.unmatched import Unmatched
+from harm_stream.model.matching.unmatched_others import count_other_events
 from harm_stream.model.prediction import Risk, Risks
 from harm_stream.model.reasons import RISK_CAUTION
 from harm_stream.model.risk.assessor import Assessor, check_horizon
@@ -164,7 +165,7 @@ def assess_cohort(
     codes: Counter[str] = Counter()
     for record in present:
         codes.update(record.codes())
-    unmatched = Unmatched(snapshot, codes)
+    unmatched = Unmatched(snapshot, codes, count_other_events(present))
 
     def assessed() -> Iterator[tuple[str, Risks]]:
         with reporter.progress("Assessing") as progress:
@@ -176,9 +177,15 @@ def assess_cohort(
     return CohortRisks(assessed(), bool(unmatched.codes))
 
 
-def warn_of_undated(records: Iterable[Record], reporter: Reporter) -> None:
+def warn_of_undated(records: list[Record], reporter: Reporter) -> None:
     if undated := sum(map(_has_undated_reports, records)):
         reporter.warn(f"{undated:,} patients have conditions with no date, which are taken to be before that day")
+    if undated := sum(map(_has_undated_others, records)):
+        reporter.warn(f"{undated:,} patients have other events with no date, which are taken to be before that day")
+
+
+def _has_undated_others(record: Record) -> bool:
+    return any(not (row.time or encounter.time) for encounter in record.timeline for row in encounter.others)
 
 
 def _has_undated_reports(record: Record) -> bool:

@@ -1,5 +1,7 @@
 """What a person is shown of a fit and of an evaluation."""
 
+from collections import Counter
+
 from harm_offline.evaluation.baselines import CONFIDENCES
 from harm_offline.evaluation.best_baseline import evaluation_verdict
 from harm_offline.evaluation.named_outcomes.verdict import verdict
@@ -24,6 +26,7 @@ from harm_stream.model.outcomes.checks import outcomes_of
 from harm_stream.model.ranking.registry import RANKERS
 from harm_stream.model.reasons import RISK_CAUTION
 from harm_stream.model.snapshot import Snapshot
+from harm_stream.records.events import type_of_key
 from harm_stream.records.times import date_of
 
 _CAUTION = "± is a 95% interval. Scores are not diagnoses."
@@ -52,6 +55,10 @@ def snapshot_summary(snapshot: Snapshot, *, verbose: bool) -> list[Block]:
         f"from {', '.join(source.names)}"
     )
     blocks: list[Block] = [verdict_block(snapshot), heading]
+    if snapshot.others:
+        by_type = Counter(type_of_key(predictor.key) for predictor in snapshot.others)
+        listed = ", ".join(f"{count:,} of {kind}s" for kind, count in by_type.most_common())
+        blocks.append(f"Codes of other events that are predictors: {listed}.")
     if diagnostics.checks:
         header = ("predictive check, on a sample", "observed", "simulated, central 90%", "result")
         blocks.append(Grid(header, [_check_row(check) for check in diagnostics.checks], ends_with_text=True))
@@ -68,7 +75,16 @@ def snapshot_summary(snapshot: Snapshot, *, verbose: bool) -> list[Block]:
         if outcomes := outcomes_of(snapshot):
             named = zip(outcomes, risk.named, snapshot.vocabulary.code_sets, strict=True)
             rows = [[one.name, f"{len(codes.fitted):,}", f"{own.cases:,}"] for one, own, codes in named]
-            blocks.append(Grid(("named outcome", "conditions in it", "patients who had it"), rows))
+            blocks.append(
+                Grid(
+                    (
+                        "named outcome",
+                        "fitted codes in it" if snapshot.others else "conditions in it",
+                        "patients who had it",
+                    ),
+                    rows,
+                )
+            )
     blocks += [f"Approximation: {sentence}" for sentence in diagnostics.approximations]
     return blocks + _sampler_tables(diagnostics) if verbose else blocks
 

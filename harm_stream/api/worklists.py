@@ -11,6 +11,7 @@ from harm_stream.api.risks import warn_of_undated
 from harm_stream.api.shared_keywords import PathLike, ReadingKeywords, spelled_out
 from harm_stream.feeds.naming.adapting import adapted
 from harm_stream.model.matching.unmatched import Unmatched
+from harm_stream.model.matching.unmatched_others import count_other_events
 from harm_stream.model.outcomes.checks import number_of
 from harm_stream.model.outcomes.definitions import NamedOutcome
 from harm_stream.model.outcomes.eligibility import Exclusion
@@ -20,6 +21,7 @@ from harm_stream.model.reasons import RISK_CAUTION
 from harm_stream.model.risk.assessor import check_horizon
 from harm_stream.model.risk.wording import percent
 from harm_stream.model.snapshot import Snapshot
+from harm_stream.records.events.other_kinds import KeyAndUnit
 from harm_stream.records.record import Record
 from harm_stream.records.times import date_of
 from harm_stream.records.traits import name_in
@@ -134,9 +136,11 @@ def worklist(
     _tell_who_is_left_out(ranking, forecaster.outcomes[number], records, reporter)
     warn_of_undated(records, reporter)
     codes: Counter[str] = Counter()
-    for record in records:
-        codes.update(record.as_of(day).codes())
-    Unmatched(model, codes).tell(reporter)
+    others: Counter[KeyAndUnit] = Counter()
+    for known in (record.as_of(day) for record in records):
+        codes.update(known.codes())
+        others.update(count_other_events([known]))
+    Unmatched(model, codes, others).tell(reporter)
     return Worklist(ranking, forecaster.outcomes[number], date_of(day), days, model.id)
 
 

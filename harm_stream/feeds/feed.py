@@ -19,7 +19,8 @@ from harm_stream.feeds.joining.stage import Stage
 from harm_stream.feeds.tabular.mapping import shipped_mappings
 from harm_stream.feeds.walk import Elsewhere, OnFailure, Walk
 from harm_stream.files import STANDARD_STREAM, TEMPORARY_FOLDER_ADVICE
-from harm_stream.records.events import Event, make_event, reported_keys
+from harm_stream.records.events import Event, OtherEvent, make_event, reported_keys
+from harm_stream.records.events.other_kinds import KeyAndUnit
 from harm_stream.reporters import Reporter
 
 _Result = TypeVar("_Result")
@@ -46,6 +47,7 @@ class Tally(NamedTuple):
     skipped: Counter[str]  # by reason
     warnings: list[str]
     codes: Counter[str]  # reports, by the key of their code
+    others: Counter[KeyAndUnit]
 
 
 class Feed:
@@ -59,6 +61,7 @@ class Feed:
         self._context = Context(choices or Choices(shipped_mappings()))
         self._read: Counter[str] = Counter()
         self.codes: Counter[str] = Counter()  # the reports so far, by the key of their code
+        self.others: Counter[KeyAndUnit] = Counter()  # the other events so far
         self._elsewhere: Elsewhere | None = None
         self._was_read_elsewhere = False
         self.on_failure: OnFailure | None = (
@@ -96,6 +99,8 @@ class Feed:
                     self._read[type(event).__name__.lower()] += 1
                     for key in reported_keys(event):
                         self.codes[key] += 1
+                    if isinstance(event, OtherEvent):
+                        self.others[event.report().key_and_unit] += 1
                     yield place, self.choices.grouped_and_named(event)
         except sqlite3.OperationalError as error:
             cause = f"the temporary folder cannot hold this input while it is joined: {error}"
@@ -114,7 +119,7 @@ class Feed:
                 raise error.at(place) from None
 
     def tally(self) -> Tally:
-        return Tally(self._read, self._context.skipped, self._context.warnings, self.codes)
+        return Tally(self._read, self._context.skipped, self._context.warnings, self.codes, self.others)
 
     def add(self, tally: Tally) -> None:
         """Count what was read elsewhere."""
@@ -122,6 +127,7 @@ class Feed:
         self._context.skipped.update(tally.skipped)
         self._context.warnings += tally.warnings
         self.codes.update(tally.codes)
+        self.others.update(tally.others)
 
     def summary(self) -> str:
         """The warnings, and then what was read and skipped, as a command prints them."""

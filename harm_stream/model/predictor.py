@@ -6,6 +6,7 @@ from typing import Any
 
 from harm_stream.errors import HarmWarning, RefusedError, UsageError
 from harm_stream.model.matching.matcher import Matched
+from harm_stream.model.matching.unmatched_others import OthersWatch
 from harm_stream.model.named_risks import named_risks
 from harm_stream.model.outcomes.checks import outcomes_of
 from harm_stream.model.outcomes.forecaster import Forecaster
@@ -138,6 +139,7 @@ class Predictor:
         self._population = Population()
         self._events_fed = 0
         self._systems_met = set(snapshot.matcher.systems)
+        self._others_watch = OthersWatch(snapshot)
 
     def feed(self, event: Mapping[str, Any] | Event) -> Prediction:
         """Apply one event, given as its JSON message would parse. Raises `InputError` for a bad one."""
@@ -149,6 +151,8 @@ class Predictor:
             if unknown.system not in self._systems_met:
                 self._systems_met.add(unknown.system)
                 warnings.warn(_foreign_system_warning(unknown.system), HarmWarning, stacklevel=2)
+        for mismatch in self._others_watch.note(checked):
+            warnings.warn(f"So far, {mismatch}.", HarmWarning, stacklevel=2)
         return prediction
 
     def predict(self, patient_id: str) -> Prediction:

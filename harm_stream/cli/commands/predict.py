@@ -39,4 +39,4 @@ def predict(
             if feed.is_live:
                 stream.flush()
     say(feed.summary())
-    Unmatched(fitted, feed.codes).tell(TerminalReporter())
+    Unmatched(fitted, feed.codes, feed.others).tell(TerminalReporter())

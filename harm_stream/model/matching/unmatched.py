@@ -4,9 +4,11 @@ from collections import Counter
 from collections.abc import Mapping
 
 from harm_stream.model.matching.icd import icd_code
+from harm_stream.model.matching.unmatched_others import UnmatchedOthers
 from harm_stream.model.snapshot import Snapshot
 from harm_stream.records.codes import ICD_9_CM, ICD_10_CM, system_name
 from harm_stream.records.events import system_and_code
+from harm_stream.records.events.other_kinds import KeyAndUnit
 from harm_stream.reporters import Reporter
 
 _LISTED = 5  # systems, and codes
@@ -14,11 +16,14 @@ _CHANCE_MARGIN = 0.05  # by which the share may pass the one that the fit expect
 
 
 class Unmatched:
-    """`reports` says how many there are of each code, by its key."""
+    """`reports` says how many there are of each code, by its key. The input's `others` are checked too, if given."""
 
-    def __init__(self, snapshot: Snapshot, reports: Mapping[str, int]) -> None:
+    def __init__(
+        self, snapshot: Snapshot, reports: Mapping[str, int], others: Mapping[KeyAndUnit, int] | None = None
+    ) -> None:
         self._snapshot = snapshot
         self._reports = sum(reports.values())
+        self.of_others = [] if others is None else UnmatchedOthers(snapshot, others, self._reports).mismatches()
         match = snapshot.matcher.match
         self.codes = Counter({key: count for key, count in sorted(reports.items()) if not match(key).is_fitted})
         self.systems: Counter[str | None] = Counter()
@@ -40,6 +45,8 @@ class Unmatched:
             reporter.warn(f"{self.problem()}. {self.remedy()}")
         elif self.codes:
             reporter.step(f"{self.problem()}.")
+        for mismatch in self.of_others:
+            reporter.warn(str(mismatch))
 
     def problem(self) -> str:
         commonest = ", ".join(

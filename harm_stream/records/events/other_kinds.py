@@ -13,6 +13,7 @@ from harm_stream.records.events.kinds import EncounterEvent, Name, OptionalName,
 from harm_stream.records.times import last_day, moment
 
 Comparator = Literal["<", "<=", ">=", ">"]
+KeyAndUnit = tuple[str, str | None]  # the unit is None if there is no value, and "" if the value has none
 
 
 class OtherRow(Report, kw_only=True):
@@ -27,6 +28,10 @@ class OtherRow(Report, kw_only=True):
     @property
     def key(self) -> str:
         return row_key(self.type, self.system, self.code)
+
+    @property
+    def key_and_unit(self) -> KeyAndUnit:
+        return self.key, None if self.value is None else self.unit or ""
 
     def is_repeat_of(self, other: "OtherRow") -> bool:
         """Whether they say the same thing of the same time, whatever they call it."""

@@ -5,8 +5,10 @@ from collections import Counter
 from harm_stream.feeds.context import Choices
 from harm_stream.feeds.naming.adapting import adapted
 from harm_stream.model.matching.unmatched import Unmatched
+from harm_stream.model.matching.unmatched_others import count_other_events
 from harm_stream.model.outcomes.checks import outcomes_of
 from harm_stream.model.outcomes.forecaster import Forecaster
+from harm_stream.records.events.other_kinds import KeyAndUnit
 from harm_stream.stream.alerts.alerter import missing_alerts
 from harm_stream.stream.kafka.admin import Admin
 from harm_stream.stream.kafka.cluster import Cluster, Needs
@@ -45,32 +47,36 @@ async def examine(cluster: Cluster, needs: Needs, naming: Choices) -> list[Check
         findings = await preflight_checks(cluster, admin, needs, reread=False)
     if all(finding.severity in (Severity.WARNING, Severity.UNFINISHED, Severity.LOSS) for finding in findings):
         codes: Counter[str] = Counter()
+        others: Counter[KeyAndUnit] = Counter()
         for partition, end in enumerate(await partition_ends(cluster)):
             stored = await read_partition(cluster, partition, end)
             for record in stored.records:
                 codes.update(record.codes())
+            others.update(count_other_events(stored.records))
             for offset in stored.damaged:
                 problem = f"the patient at {cluster.changelog}, partition {partition}, offset {offset}, is damaged"
                 findings.append(CheckFinding(Severity.LOSS, problem, "Erase them, and send their events again"))
-        findings += await _check_snapshot(cluster, codes, naming, alerts=cluster.alerts in needs)
+        findings += await _check_snapshot(cluster, codes, others, naming, alerts=cluster.alerts in needs)
     if why := await why_no_transactions(cluster):
         findings.append(CheckFinding(Severity.WARNING, f"workers cannot use transactions, since {why}"))
     return sorted(findings, reverse=True)
 
 
 async def _check_snapshot(
-    cluster: Cluster, codes: Counter[str], naming: Choices, *, alerts: bool
+    cluster: Cluster, codes: Counter[str], others: Counter[KeyAndUnit], naming: Choices, *, alerts: bool
 ) -> list[CheckFinding]:
     """Whether the served snapshot can match the stored patients' codes, and give alerts if those are wanted."""
-    if not (codes or alerts):
+    if not (codes or others or alerts):
         return []
     async with open_registry(cluster) as registry:
         served = await registry.newest_readable()
     if served is None:
         return []
     findings = []
-    if codes and (unmatched := Unmatched(adapted(served.snapshot, naming), codes)).is_worrying:
+    unmatched = Unmatched(adapted(served.snapshot, naming), codes, others)
+    if unmatched.is_worrying:
         findings.append(CheckFinding(Severity.WARNING, unmatched.problem(), unmatched.remedy()))
+    findings += [CheckFinding(Severity.WARNING, one.problem, one.remedy) for one in unmatched.of_others]
     if alerts:
         forecaster = Forecaster(served.snapshot) if outcomes_of(served.snapshot) else None
         findings += [CheckFinding(Severity.WARNING, problem) for problem in missing_alerts(forecaster)]

@@ -8,7 +8,9 @@ from harm_offline.cohort.event_table import NEVER, follow_up_of
 from harm_stream.errors import RefusedError
 from harm_stream.model.matching.matcher import Way
 from harm_stream.model.matching.unmatched import Unmatched
+from harm_stream.model.matching.unmatched_others import UnmatchedOthers
 from harm_stream.model.snapshot import Snapshot
+from harm_stream.records.events.other_kinds import KeyAndUnit
 from harm_stream.records.record import Record
 from harm_stream.records.times import date_of, day_of
 
@@ -19,12 +21,14 @@ _FEWEST_REPORTS = 50
 
 @dataclass
 class FeedCounts:
-    """Of the reports in some records."""
+    """Of the reports and the other events in some records."""
 
     codes: Counter[str] = field(default_factory=Counter)
     new_codes: Counter[str] = field(default_factory=Counter)  # of those dated after the served snapshot's data
     by_day: Counter[int] = field(default_factory=Counter)
     unobserved_by_day: Counter[int] = field(default_factory=Counter)  # those outside their patient's observed periods
+    others: Counter[KeyAndUnit] = field(default_factory=Counter)
+    new_others: Counter[KeyAndUnit] = field(default_factory=Counter)
 
     def __add__(self, other: "FeedCounts") -> "FeedCounts":
         return FeedCounts(**{name: counts + getattr(other, name) for name, counts in vars(self).items()})
@@ -37,6 +41,10 @@ def count_feed(records: list[Record], last_day: int | None, assume: bool) -> Fee
         counts.codes.update(record.codes())
         periods = follow_up_of(record, assume).until(NEVER)
         for encounter in record.encounters:
+            for row in encounter.others:
+                counts.others[row.key_and_unit] += 1
+                if (day_of(row.time or encounter.time) or 0) > (last_day or NEVER):
+                    counts.new_others[row.key_and_unit] += 1
             for report in encounter.reports:
                 day = day_of(report.time or encounter.time)
                 if day is None:
@@ -51,9 +59,28 @@ def count_feed(records: list[Record], last_day: int | None, assume: bool) -> Fee
 
 def check_feed(served: Snapshot, counts: FeedCounts, *, fits_risks: bool) -> None:
     """Raise `RefusedError`, with the reason, if the feed has changed in a way that a refit would make worse."""
-    problem = _unmatched_jump(served, counts) or (_missing_follow_up(served, counts) if fits_risks else None)
+    problem = _unmatched_jump(served, counts) or _missing_others(served, counts)
+    if fits_risks and not problem:
+        problem = _missing_follow_up(served, counts)
     if problem:
         raise RefusedError(f"{problem}. Snapshot {served.id} is still served. To refit all the same, pass --force")
+
+
+def notes_on_feed(served: Snapshot, counts: FeedCounts) -> list[str]:
+    """What the served snapshot makes too little of. A refit can learn it, so it is not refused."""
+    unusable = UnmatchedOthers(served, counts.others, counts.codes.total()).unusable()
+    return [f"Before this refit, {mismatch.problem}." for mismatch in unusable]
+
+
+def _missing_others(served: Snapshot, counts: FeedCounts) -> str | None:
+    """A fit would take a type that has stopped coming for a sign of health."""
+    if absent := UnmatchedOthers(served, counts.others, counts.codes.total()).clearly_absent():
+        return str(absent)
+    new_reports = counts.new_codes.total()
+    absent = UnmatchedOthers(served, counts.new_others, new_reports).clearly_absent()
+    if absent and new_reports >= _FEWEST_REPORTS:
+        return f"among the events that are dated after its data, {absent}"
+    return None
 
 
 def _unmatched_jump(served: Snapshot, counts: FeedCounts) -> str | None:

@@ -13,7 +13,7 @@ from harm_offline.evaluation.holdout import Cut, Split
 from harm_offline.pipeline import cluster_executor, fit_cohort
 from harm_offline.recoding import for_refit, with_matching
 from harm_offline.refit import risk_gate
-from harm_offline.refit.feed_gate import FeedCounts, check_feed, count_feed
+from harm_offline.refit.feed_gate import FeedCounts, check_feed, count_feed, notes_on_feed
 from harm_offline.refit.gate import FEWEST_PATIENTS, Seen, judge, set_aside
 from harm_offline.refit.naming import displays_of
 from harm_offline.rules.fit import cores
@@ -71,6 +71,8 @@ def refit(cluster: Cluster, options: RefitOptions, say: Say) -> Snapshot:
         if served and not options.force:
             check_feed(served, tally.feed, fits_risks=settings.risk is not False)
         tally.tell(say)
+        for note in notes_on_feed(served, tally.feed) if served else ():
+            say(note)
         held_out = tally.held_out if len(tally.held_out) >= FEWEST_PATIENTS else []
         cuts = executor.share({whole.patient_id: Cut.after(whole, len(past.encounters)) for past, whole in held_out})
         packed = [executor.submit(_training_part, one, cuts) for one in read]
