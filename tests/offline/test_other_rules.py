@@ -66,8 +66,9 @@ def test_a_planted_rule_is_found_and_independent_things_are_not_strong(snapshot,
     planted = found.pop(("lisinopril", COUGH))
     assert planted["low"] < planted["y"] / planted["n"] < planted["high"]
     assert planted["mean"] == pytest.approx(0.5, abs=0.15) and planted["lift"] > 8
-    inert = [rule["lift"] for (drug, _), rule in found.items() if drug in INERT]
-    assert len(inert) > 100 and max(inert) < 1.3
+    inert = [rule for (drug, _), rule in found.items() if drug in INERT]
+    assert len(inert) > 100 and max(rule["lift"] for rule in inert) < 2
+    assert max(rule["lift"] * rule["low"] / rule["mean"] for rule in inert) < 1.1
 
 
 def test_a_drug_is_about_the_next_encounter_on_a_later_day_and_counts_once_for_it(snapshot):
