@@ -19,12 +19,14 @@ class Facts(NamedTuple):
     settings: Settings = Settings()
     fitted: Container[str] = ()  # the keys of the snapshot's conditions
     standing: Container[str] = ()  # the keys of the patient's standing conditions
-    visits: int = 0
+    visits: int = 0  # that have a condition
     has_traits: bool = False  # of those that the snapshot was fitted with
     typical_for: tuple[str, ...] = ()  # which of "age" and "sex" their typical risks allow for
     unmatched_systems: tuple[str, ...] = ()  # by name
     is_mostly_unmatched: bool = False
     in_latest: bool = False  # whether the words are for the list of the latest encounter
+    has_bare_visits: bool = False  # which hold no condition, so that no rule counts them
+    is_latest_bare: bool = False  # as it is when a `visit` has just opened it
 
     @classmethod
     def of(cls, record: Record, snapshot: Snapshot, prediction: Prediction, risks: Risks | None = None) -> "Facts":
@@ -32,6 +34,7 @@ class Facts(NamedTuple):
         risks = risks or prediction.risks
         # Risks are from the record as it was on their day, and more of that may be unmatched.
         worst = risks if risks and risks.unknown_share > prediction.unknown_share else prediction
+        current = record.current()
         return cls(
             settings=snapshot.settings,
             fitted=snapshot.vocabulary.predictors,
@@ -41,11 +44,18 @@ class Facts(NamedTuple):
             typical_for=_typical_for(record, snapshot, risks),
             unmatched_systems=tuple(dict.fromkeys(system_name(code.system) for code in worst.unknown_codes)),
             is_mostly_unmatched=is_mostly_unmatched(worst),
+            has_bare_visits=any(one.others and not one.reports and one.has_visit for one in record.timeline),
+            is_latest_bare=current is not None and not record.timeline[current].reports,
         )
+
+    @property
+    def has_latest(self) -> bool:
+        """Whether a condition or a `visit` has opened any encounter."""
+        return self.visits > 0 or self.is_latest_bare
 
     def within_latest(self) -> "Facts":
         """The same facts for the list of the latest encounter, whose counts leave that encounter out."""
-        return self._replace(in_latest=self.visits > 0)
+        return self._replace(in_latest=self.has_latest)
 
 
 def is_mostly_unmatched(answer: Prediction | Risks) -> bool:

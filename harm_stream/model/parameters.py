@@ -90,6 +90,36 @@ class Tables(Struct):
     condition_vectors: np.ndarray  # [rank, condition], for the commonest
 
 
+class OtherTables(Struct):
+    """What the cohort shows of its other events, for the blend."""
+
+    # Rows of a sparse table: the conditions that each event raises most. There is a block of rows for the visits that
+    # open an encounter, and then one for earlier events at each level. A block has a row for each other predictor.
+    lift_start: np.ndarray
+    lift_rhs: np.ndarray
+    lift: np.ndarray  # its log
+    # The rest are by kind of visit. The kinds are the predictors that are visits, in order.
+    effects: np.ndarray  # [kind, (all reports, first reports), condition]. The last column serves all from there on.
+    recurrence: np.ndarray  # what it adds to the log odds that a condition is one that the patient has had
+    rarity: np.ndarray  # minus the log of its share of the encounters
+
+
+class Weighting(Struct):
+    """The weights for one amount of evidence. The fields are as in `Blend`."""
+
+    weights: np.ndarray
+    saturation: float = 0.0
+
+
+class OtherTerms(Struct):
+    """A patient who has no other event is ranked without these."""
+
+    tables: OtherTables
+    with_earlier: Weighting  # where only earlier events are known
+    with_visit: Weighting  # where the encounter's visit is known too
+    trained_on: dict[str, int] = {}  # how common each type of event was when the weights were last trained
+
+
 class Blend(Struct):
     """A softmax over conditions of weights · features."""
 
@@ -98,3 +128,4 @@ class Blend(Struct):
     coverage: float  # how often the next condition is among those that can be offered
     trained_on: int = 0  # how many encounters the cohort had when the weights were last trained
     saturation: float = 0.0  # how soon a high probability levels off
+    others: OtherTerms | None = None

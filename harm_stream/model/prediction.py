@@ -41,11 +41,25 @@ class Rule(Struct, omit_defaults=True, gc=False):
     lhs_sent_as: list[list[Code]] | None = None
 
 
-class Term(Struct, gc=False):
-    """One kind of evidence, and the log of how much it multiplies this condition's odds against the others'."""
+class NamedEvent(Struct, frozen=True, omit_defaults=True, gc=False):
+    """One of the patient's visits, drugs, measurements or procedures. A result's `level` is against the cohort."""
+
+    type: str
+    code: str
+    system: str | None = None
+    display: str | None = None
+    level: Literal["low", "high"] | None = None
+
+
+class Term(Struct, omit_defaults=True, gc=False):
+    """One kind of evidence, and the log of how much it multiplies this condition's odds against the others'.
+
+    A term that is about other events has the one that raises the condition most, as its `event`.
+    """
 
     name: str
     weight: float
+    event: NamedEvent | None = None
 
 
 class Association(Struct, omit_defaults=True, gc=False):

@@ -62,7 +62,7 @@ class Recommender:
         *,
         brief: bool = False,
     ) -> Prediction:
-        """Rank what may come next in the latest encounter, and what first in the next one. Risks are as of `day`.
+        """Rank what may come next in the current encounter, and what first in the next one. Risks are as of `day`.
 
         If it is to be `brief`, named outcomes get no interval and no reasons, which cost more than all the rest.
         """
@@ -82,7 +82,7 @@ class Recommender:
         prediction.unknown_codes = codes_of(matched.unknown)
         prediction.unknown_share = matched.unknown_share
         prediction.next_encounter = self.rank(matched, opens=True)
-        has_encounter = record.latest() is not None
+        has_encounter = record.current() is not None
         prediction.this_encounter = self.rank(matched, opens=False) if has_encounter else prediction.next_encounter
         if self.serving.risk_days and not self.risk_refusal:
             prediction.risks = self.risks(record, day, self.serving.risk_days, brief=brief)
@@ -109,7 +109,7 @@ class Recommender:
         return risks
 
     def rank(self, matched: Matched, opens: bool) -> list[Recommendation]:
-        """The list for a condition that opens the next encounter, or else for one that joins the latest."""
+        """The list for a condition that opens the next encounter, or else for one that joins the current one."""
         evidence = self._rules.evidence(matched.record, opens)
         scored = self._scorer(evidence)
         return self._lister.recommend(matched, evidence, scored)

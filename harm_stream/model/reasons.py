@@ -5,7 +5,7 @@ from typing import NamedTuple
 from harm_stream.model.facts import Facts
 from harm_stream.model.labels import in_brief, label, label_of
 from harm_stream.model.parameters import FEWEST_PATIENTS_SHOWN
-from harm_stream.model.prediction import Association, Recommendation, Rule
+from harm_stream.model.prediction import Association, Recommendation, Rule, Term
 from harm_stream.records.events import condition_key
 
 CAUTION = (
@@ -25,6 +25,8 @@ _TERMS = {
     "earlier_encounters": "this patient's earlier conditions",
     "own_history": "this patient's history of it",
     "recency": "how recently it was reported",
+    "this_visit": "this visit's kind",
+    "similar_visits": "its report at an earlier visit of this kind",
 }
 _TERMS_ABOUT_RULES = {"rules", "this_encounter"}  # alone, they would leave the reader asking which rule
 
@@ -60,7 +62,16 @@ def history_words(entry: Recommendation, facts: Facts) -> str | None:
 
 def term_words(entry: Recommendation, facts: Facts) -> list[str]:
     """Name each kind of evidence that raised the score."""
-    return [_TERMS.get(name, name) for name in _true_terms(entry, facts)]
+    return [_words_of(term) for term in _true_terms(entry, facts)]
+
+
+def _words_of(term: Term) -> str:
+    event = term.event
+    if event is None:
+        return _TERMS.get(term.name, term.name)
+    kind = _TERMS.get(term.name, f"an earlier {event.type}")
+    level = f", which was {event.level} for this cohort" if event.level else ""
+    return f"{kind} ({(event.display or '').strip() or event.code}){level}"
 
 
 def rule_words(rule: Rule, facts: Facts) -> str:
@@ -86,7 +97,8 @@ def rule_words(rule: Rule, facts: Facts) -> str:
     visit = "earlier visit" if facts.in_latest else "visit"
     visits = f"{rule.y} of this patient's {rule.n} {visit}s" if rule.n > 1 else f"this patient's one {visit}"
     if not lhs:
-        return f"Reported in {visits}{_repeats(facts)}."
+        counted = " with a condition" if facts.has_bare_visits else ""
+        return f"Reported in {visits}{counted}{_repeats(facts)}."
     pronoun = "it" if len(members) == 1 else "both"
     return f"{_verb(facts)} {lhs} in {visits} with {pronoun}{_repeats(facts)}."
 
@@ -129,25 +141,26 @@ def main_reason(entry: Recommendation, facts: Facts) -> str:
     if entry.raised_by is not None:
         return association_words(entry.raised_by, facts)
     terms = _true_terms(entry, facts)
-    if terms and terms[0] not in _TERMS_ABOUT_RULES:
+    if terms and terms[0].name not in _TERMS_ABOUT_RULES:
         return f"Raised by {term_words(entry, facts)[0]}."
     return rule_words(entry.rule, facts)
 
 
-def _true_terms(entry: Recommendation, facts: Facts) -> list[str]:
-    """The names of those terms that speak of something that the patient has.
+def _true_terms(entry: Recommendation, facts: Facts) -> list[Term]:
+    """Those terms that speak of something that the patient has.
 
     A term is measured against the other conditions', so the lack of a thing can raise a score too.
     """
+    in_reported = facts.in_latest and not facts.is_latest_bare
     is_true = {
         "base_rate": entry.key in facts.fitted,
         "traits": facts.has_traits,
-        "this_encounter": facts.in_latest,
-        "earlier_encounters": facts.visits > (1 if facts.in_latest else 0),
+        "this_encounter": in_reported,
+        "earlier_encounters": facts.visits > (1 if in_reported else 0),
         "own_history": entry.recurring,
         "recency": entry.recurring,
     }
-    return [term.name for term in entry.terms if is_true.get(term.name, True)]
+    return [term for term in entry.terms if is_true.get(term.name, True)]
 
 
 def _repeats(facts: Facts) -> str:

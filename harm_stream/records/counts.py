@@ -1,5 +1,6 @@
 """A patient's count table: which conditions each encounter holds, and from that any rule's y and n."""
 
+from array import array
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import chain, repeat
@@ -12,7 +13,7 @@ from harm_stream.records.events import Report
 from harm_stream.records.footprint import OBJECT_BYTES
 
 NONE = -1  # an unused place in a rule's lhs
-_OBJECTS_WHEN_EMPTY = 6
+_OBJECTS_WHEN_EMPTY = 7
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,13 +46,14 @@ class CountTable:
     (1, 2)
     """
 
-    __slots__ = ("_last_day", "_undo", "counting", "encounters", "reports", "starts", "unknown")
+    __slots__ = ("_last_day", "_undo", "counting", "encounters", "places", "reports", "starts", "unknown")
 
     def __init__(self, counting: Counting) -> None:
         self.counting = counting
         self.encounters = 0
         self.reports = np.empty(16, np.int32)
         self.starts = np.zeros(8, np.int32)
+        self.places = array("i")  # [encounter]: the push that brought it, which is its place in the timeline
         self.unknown: dict[str, int] = {}
         self._last_day: dict[str, int | None] = {}
         # For each push: the encounters and unknown conditions before it, and the days it overwrote.
@@ -94,6 +96,7 @@ class CountTable:
         self._undo.append((self.encounters, unknown_before, tuple(overwritten)))
         if not columns:
             return
+        self.places.append(len(self._undo) - 1)
         start = self.starts.item(self.encounters)
         end = start + len(columns)
         self.encounters += 1
@@ -132,6 +135,7 @@ class CountTable:
         first_met = self._renumber_unknown(columns, unknown_keys)
         unknowns = unknown_before + np.searchsorted(first_met, ends - sizes)
         counted = self.encounters + (sizes > 0).cumsum() - (sizes > 0)
+        self.places.extend((self.pushed + np.flatnonzero(sizes)).tolist())
         self._undo += zip(counted.tolist(), unknowns.tolist(), repeat(()))
 
         start = self.starts.item(self.encounters)
@@ -162,6 +166,7 @@ class CountTable:
             self._last_day.update(overwritten)
             while len(self.unknown) > unknown:
                 self.unknown.popitem()
+        del self.places[self.encounters :]
 
     def encounters_before(self, push: int) -> int:
         return self._undo[push][0]

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from msgspec import Struct
 from msgspec.structs import replace
 
-from harm_stream.records.events import OtherRow, Report
+from harm_stream.records.events import VISIT, OtherRow, Report
 from harm_stream.records.rows import UNDATED
 from harm_stream.records.times import day_of, is_known_on, moment
 
@@ -38,6 +38,15 @@ class Encounter(Struct, array_like=True, gc=False):
     @property
     def is_empty(self) -> bool:
         return not (self.reports or self.others)
+
+    @property
+    def has_visit(self) -> bool:
+        return any(row.type == VISIT for row in self.others)
+
+    @property
+    def is_opened(self) -> bool:
+        """A condition or a `visit` opens an encounter. A day that has only a lab result, say, is not opened."""
+        return bool(self.reports) or self.has_visit
 
     def days(self) -> list[int]:
         """The day of each report that has one."""

@@ -12,6 +12,7 @@ from harm_stream.records.rows import UNDATED, Numbers, OtherCoding, OtherRowWrit
 from harm_stream.records.times import are_in_order, day_of, moment
 
 _MANY_ENCOUNTERS = 16  # from here on, it is quicker to count them all at once
+_NO_PLACE = -1
 
 
 class Encounters:
@@ -21,6 +22,7 @@ class Encounters:
         "_arrival",
         "_codes",
         "_counts",
+        "_current",
         "_known_from",
         "_last_day",
         "_latest_instant",
@@ -46,6 +48,7 @@ class Encounters:
         self._arrival: dict[str, int] = {}  # each encounter's index in `by_arrival`, by its name
         self._latest_instant = float("-inf")
         # These are derived when they are first asked for, and then kept up to date.
+        self._current: int | None = None  # the place of the last opened encounter
         self._last_day: int | None = None  # no row is dated later
         self._known_from: dict[str, int] | None = None  # by each encounter's name
         self._report_bytes: int | None = None
@@ -103,8 +106,10 @@ class Encounters:
             self._place(Encounter(name, new.time or None, []))
         index = self._arrival[name]
         encounter = self.by_arrival[index]
+        keeps_others = was_held and encounter.others is new.others
         if new.time and new.time != encounter.time:
             self._move(encounter, new.time)
+            keeps_others = False
         if self._codes is not None:
             _recount(self._codes, encounter.reports, new.reports)
         if self._other_codes is not None and encounter.others is not new.others:
@@ -127,8 +132,10 @@ class Encounters:
             self._last_day = max([self._last_day, *encounter.all_days()])
         if self._known_from is not None:
             self._known_from[name] = encounter.known_from()
+        if self._current is not None:
+            self._update_current(encounter, self._current)
         if self._counts or self._rows or self._other_rows:
-            self._update_tables(encounter, was_held)
+            self._update_tables(encounter, was_held, keeps_others)
 
     def _move(self, encounter: Encounter, time: str) -> None:
         """The last encounter often moves on, from the time of its `visit` to that of its first condition."""
@@ -139,7 +146,14 @@ class Encounters:
         else:
             self._arrange(self.by_arrival)
 
-    def _update_tables(self, changed: Encounter, was_held: bool) -> None:
+    def _update_current(self, changed: Encounter, current: int) -> None:
+        place = self._place_of(changed)
+        if place <= current:
+            self._current = None
+        elif changed.is_opened:
+            self._current = place
+
+    def _update_tables(self, changed: Encounter, was_held: bool, keeps_others: bool) -> None:
         """Take the tables back to before an encounter. If that would lose much, mend them in place."""
         place = self._place_of(changed)
         if counts := self._counts:
@@ -148,7 +162,8 @@ class Encounters:
                 counts.splice(place, changed.reports, replaces=was_held)
             else:
                 counts.rewind(place)
-        for writer, rows in ((self._rows, changed.reports), (self._other_rows, changed.others)):
+        other_rows = None if keeps_others else self._other_rows
+        for writer, rows in ((self._rows, changed.reports), (other_rows, changed.others)):
             if writer and writer.pushed - place > _MANY_ENCOUNTERS:
                 writer.splice(place, rows, changed.time, replaces=was_held)
             elif writer:
@@ -164,6 +179,14 @@ class Encounters:
             self._known_from = {encounter.name: encounter.known_from() for encounter in self.by_arrival}
         known = (one.as_of(day) for one in self.by_arrival if self._known_from[one.name] <= day)
         return Encounters(encounter for encounter in known if not encounter.is_empty)
+
+    def current(self) -> int | None:
+        """The place in `timeline` of the last encounter that is opened."""
+        if self._current is None:
+            self._current = len(self.timeline) - 1
+            while self._current != _NO_PLACE and not self.timeline[self._current].is_opened:
+                self._current -= 1
+        return None if self._current == _NO_PLACE else self._current
 
     def codes(self) -> Counter[str]:
         """How many reports there are of each code, by its key."""

@@ -190,6 +190,10 @@ class Record:
                 return place
         return None
 
+    def current(self) -> int | None:
+        """The same of the last that holds a condition or a `visit`. It is the one that `this_encounter` is about."""
+        return self.visits.current()
+
     def reports_in(self, name: str) -> list[Report]:
         """The conditions of the encounter with this name. There are none if it is unknown."""
         encounter = self.visits.get(name)

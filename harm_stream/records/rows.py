@@ -93,7 +93,7 @@ class RowWriter:
 class OtherRowWriter(RowWriter):
     """The same for other events, which have two more columns."""
 
-    __slots__ = ("coding", "last_days", "scores")
+    __slots__ = ("coding", "encounter_days", "last_days", "scores")
 
     def __init__(self, coding: OtherCoding) -> None:
         super().__init__(coding.numbers)
@@ -101,9 +101,15 @@ class OtherRowWriter(RowWriter):
         self.scores = array("f")
         self.last_days = array("i")
         self.columns += [self.scores, self.last_days]
+        self.encounter_days = array("i")  # of each push
+
+    @property
+    def nbytes(self) -> int:
+        return super().nbytes + getsizeof(self.encounter_days)
 
     def push(self, reports: Iterable[Report], encounter_time: str | None) -> None:
         self.starts.append(len(self.days))
+        self.encounter_days.append(moment(encounter_time).day if encounter_time else UNDATED)
         for row in reports:
             assert isinstance(row, OtherRow)
             day, end = days_of(row, encounter_time)
@@ -112,6 +118,15 @@ class OtherRowWriter(RowWriter):
                 self.numbers.append(number)
                 self.scores.append(self.coding.score_of(row))
                 self.last_days.append(end)
+
+    def splice(self, push: int, reports: Iterable[Report], encounter_time: str | None, *, replaces: bool) -> None:
+        later_days = self.encounter_days[push + replaces :]
+        super().splice(push, reports, encounter_time, replaces=replaces)
+        self.encounter_days.extend(later_days)
+
+    def rewind(self, pushed: int) -> None:
+        super().rewind(pushed)
+        del self.encounter_days[pushed:]
 
 
 def days_of(row: OtherRow, encounter_time: str | None) -> tuple[int, int]:

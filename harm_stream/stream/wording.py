@@ -20,7 +20,7 @@ def headed_lists(prediction: Prediction, facts: Facts) -> list[HeadedList]:
         "May also be reported in the latest encounter", prediction.this_encounter, facts.within_latest()
     )
     following = HeadedList("May be reported first at the next encounter", prediction.next_encounter, facts)
-    return [latest, following] if facts.visits else [following]
+    return [latest, following] if facts.has_latest else [following]
 
 
 def explain(recommendation: Recommendation, facts: Facts) -> str:

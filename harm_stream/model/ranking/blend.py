@@ -3,14 +3,22 @@
 import numpy as np
 
 from harm_stream.arrays import FloatArray, IntArray, jit
+from harm_stream.model.parameters import Blend, Weighting
 from harm_stream.model.ranking.features import FEATURES, Feature, Features
+from harm_stream.model.ranking.other_features import (
+    WITH_EARLIER,
+    WITH_VISIT,
+    OtherFeature,
+    OtherFeatures,
+    feature_count,
+)
 from harm_stream.model.ranking.scores import NOT_OFFERED, Scored
 from harm_stream.model.rules.evidence import Evidence
 from harm_stream.model.settings import Serving
 from harm_stream.model.snapshot import Snapshot
 
 # The features that are reported together as one term, by the first of each run.
-_TERM_STARTS = {
+_TERM_STARTS: dict[int, str] = {
     Feature.EMPTY_RULE: "own_history",
     Feature.LAST_RULE: "rules",
     Feature.TRAIT_PRIOR: "traits",
@@ -20,8 +28,13 @@ _TERM_STARTS = {
     Feature.HAD: "own_history",
     Feature.IN_PREVIOUS: "recency",
     Feature.HAD_ONCE: "own_history",
+    OtherFeature.EARLIER_LIFT: "earlier_events",
+    OtherFeature.VISIT_LIFT: "this_visit",
+    OtherFeature.BEST_LIKENESS: "similar_visits",
+    OtherFeature.WITHIN_WEEKS: "recency",
 }
 TERMS = list(dict.fromkeys(_TERM_STARTS.values()))
+FIRST_OTHER_TERM = TERMS.index("earlier_events")  # from here on, the terms are in the order of `Scored.named`
 
 
 def _term_of(feature: int) -> int:
@@ -30,9 +43,17 @@ def _term_of(feature: int) -> int:
     return TERMS.index(_TERM_STARTS[run_start])
 
 
-_TERM_COUNT = len(TERMS)
 _LEAST_LOG_ODDS = -60.0  # against the likeliest condition. Smaller odds would underflow in 32 bits.
-_TERM_OF = np.array([_term_of(feature) for feature in range(FEATURES)])
+_TERM_OF = np.array([_term_of(feature) for feature in range(WITH_VISIT)])
+
+
+def weightings_of(blend: Blend) -> dict[int, Weighting]:
+    """By how many features the evidence gives."""
+    weightings = {FEATURES: Weighting(blend.weights, blend.saturation)}
+    if blend.others:
+        weightings[WITH_EARLIER] = blend.others.with_earlier
+        weightings[WITH_VISIT] = blend.others.with_visit
+    return weightings
 
 
 class Blended:
@@ -47,19 +68,35 @@ class Blended:
     def __init__(self, snapshot: Snapshot, serving: Serving) -> None:
         if snapshot.blend is None:
             raise ValueError("the snapshot has no blend")
-        self._features = Features(snapshot.blend.tables)
-        self._blend = snapshot.blend
-        self.coverage = snapshot.blend.coverage
+        blend = snapshot.blend
+        self._features = Features(blend.tables)
+        self._other_features = OtherFeatures(blend.others.tables, snapshot.others) if blend.others else None
+        self._weightings = weightings_of(blend)
+        self._blend = blend
+        self.coverage = blend.coverage
 
     def __call__(self, evidence: Evidence) -> Scored:
-        blend = self._blend
+        values, named = self.features(evidence)
+        return self.weigh(evidence, values, named)
+
+    def features(self, evidence: Evidence) -> tuple[FloatArray, IntArray | None]:
+        """[feature, candidate], and the other events that are behind them."""
+        others = evidence.others
+        if others is None or self._other_features is None:
+            return self._features.of(evidence), None
+        values = self._features.of(evidence, feature_count(others))
+        return values, self._other_features.fill(evidence, others, values)
+
+    def weigh(self, evidence: Evidence, values: FloatArray, named: IntArray | None = None) -> Scored:
+        """The weights are those that were trained for just as many features as `values` has."""
+        weighting = self._weightings[len(values)]
         # There are weights for each number of conditions already reported, and the last serve any more than that.
-        stage = min(len(evidence.reported), len(blend.weights) - 1)
-        terms, scores = _add_up(self._features.of(evidence), blend.weights[stage], _TERM_OF, evidence.excluded)
+        stage = min(len(evidence.reported), len(weighting.weights) - 1)
+        terms, scores = _add_up(values, weighting.weights[stage], _TERM_OF, evidence.excluded)
         np.exp(scores, out=scores)
         weight = evidence.candidates.weight
-        _normalise(scores, weight, blend.coverage, blend.saturation, evidence.excluded, terms)
-        return Scored(order=scores, scores=scores, terms=terms)
+        _normalise(scores, weight, self._blend.coverage, weighting.saturation, evidence.excluded, terms)
+        return Scored(scores, scores, terms, named)
 
 
 @jit
@@ -68,7 +105,7 @@ def _add_up(
 ) -> tuple[FloatArray, FloatArray]:
     """Each term, and the log odds against the likeliest candidate."""
     size = values.shape[1]
-    terms = np.zeros((_TERM_COUNT, size), np.float32)
+    terms = np.zeros((term_of[: len(weights)].max() + 1, size), np.float32)
     for feature, weight in enumerate(weights):
         term = terms[term_of[feature]]
         for place in range(size):

@@ -110,13 +110,13 @@ class Features:
         self._lifts = _PairLifts(together, after_first, after_later, tables.lift_rhs, tables.lift)
         self._vectors = Vectors(tables.cue_vectors, tables.condition_vectors)
 
-    def of(self, evidence: Evidence) -> FloatArray:
-        """[feature, candidate]"""
+    def of(self, evidence: Evidence, rows: int = FEATURES) -> FloatArray:
+        """[feature, candidate]. Any further rows are left at zero."""
         group = evidence.group
         found = affinities(self._vectors, self._fitted, group.traits, evidence.reported, evidence.history)
         patient = _Patient(group.traits, group.log_factor, evidence.reported, evidence.history, found)
         posteriors = _Posteriors(evidence.y, evidence.n, evidence.pi, evidence.tau, evidence.last_rule)
-        values = _features(self._rates, self._lifts, posteriors, patient, evidence.candidates)
+        values = _features(self._rates, self._lifts, posteriors, patient, evidence.candidates, rows)
         ratios = values[: Feature.TRAIT_PRIOR]
         np.log(ratios, out=ratios)  # NumPy's is vectorised, and Numba's is not
         return values
@@ -124,9 +124,14 @@ class Features:
 
 @jit
 def _features(
-    rates: _CohortRates, lifts: _PairLifts, posteriors: _Posteriors, patient: _Patient, candidates: Candidates
+    rates: _CohortRates,
+    lifts: _PairLifts,
+    posteriors: _Posteriors,
+    patient: _Patient,
+    candidates: Candidates,
+    rows: int,
 ) -> FloatArray:
-    values = np.zeros((FEATURES, len(candidates.columns)), np.float32)
+    values = np.zeros((rows, len(candidates.columns)), np.float32)
     fitted = len(rates.share) - 1
     _add_rules(rates, posteriors, candidates.columns, values)
     _add_cohort(rates, patient, candidates.columns, values)

@@ -4,7 +4,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from harm_stream.arrays import FloatArray
+from harm_stream.arrays import FloatArray, IntArray
 from harm_stream.model.rules.evidence import Evidence
 from harm_stream.model.settings import Serving
 from harm_stream.model.snapshot import Snapshot
@@ -19,6 +19,7 @@ class Scored(NamedTuple):
     order: FloatArray  # what to sort by, or NOT_OFFERED for a condition that must not be listed
     scores: FloatArray  # what to show
     terms: FloatArray = _NO_TERMS  # [term, candidate], which add up to the log odds
+    named: IntArray | None = None  # [term about other events, candidate]: the event that raises it most, or NO_EVENT
 
 
 class Scorer(Protocol):

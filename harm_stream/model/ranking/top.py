@@ -11,9 +11,9 @@ from scipy.special.cython_special import betaincinv
 from harm_stream.arrays import FloatArray, IntArray, jit
 from harm_stream.model.matching.matcher import Matched
 from harm_stream.model.parameters import PooledRules
-from harm_stream.model.prediction import Association, Code, Recommendation, Rule, Term
-from harm_stream.model.ranking.blend import TERMS
+from harm_stream.model.prediction import Association, Code, Recommendation, Rule
 from harm_stream.model.ranking.scores import NOT_OFFERED, Scored
+from harm_stream.model.ranking.terms import TermNamer
 from harm_stream.model.rules.evidence import Evidence
 from harm_stream.model.settings import Serving
 from harm_stream.model.snapshot import Snapshot
@@ -81,6 +81,7 @@ class Lister:
         ]
         self._never_listed = snapshot.vocabulary.never_listed
         self._is_unlisted = np.isin(snapshot.conditions, self._never_listed.fitted)
+        self._term_namer = TermNamer(snapshot.others)
         self._held = None
         if isinstance(rules := snapshot.rules, PooledRules):
             usual_odds = rules.mean_rate / rules.tau
@@ -92,7 +93,7 @@ class Lister:
         top = min(self._serving.top, len(scored.order))
         if self._snapshot.settings.outcomes and self._snapshot.settings.outcomes.never_list:
             scored = self._without_unlisted(evidence, scored)
-        listed, terms = _choose(scored, posteriors, top, self._serving.first_time)
+        listed, terms = _choose(scored.order, scored.scores, scored.terms, posteriors, top, self._serving.first_time)
         chosen = [_Listed(*fields) for fields in listed]
         columns = [evidence.candidates.columns.item(one.place) for one in chosen]
         ranked = []
@@ -111,7 +112,7 @@ class Lister:
                 rule=Rule(
                     lhs.codes, one.y, one.n, one.pi, one.tau, one.mean, interval, lhs.systems, lhs.displays, lhs.sent_as
                 ),
-                terms=[Term(TERMS[term], weight) for term, weight in strongest],
+                terms=self._term_namer.terms(strongest, scored, one.place),
                 raised_by=association,
             )
             if matched.own_codes:
@@ -177,14 +178,14 @@ _ListedFields = tuple[int, float, bool, int, int, int, float, float, float, floa
 
 @jit
 def _choose(
-    scored: Scored, posteriors: _Posteriors, top: int, first_time: bool
+    order: FloatArray, scores: FloatArray, all_terms: FloatArray, posteriors: _Posteriors, top: int, first_time: bool
 ) -> tuple[list[_ListedFields], list[list[tuple[int, float]]]]:
     """Take the best remaining condition in turn. A tie goes to the commoner condition and the earlier rule.
 
     Returns the fields of each `_Listed`, and its strongest terms.
     """
     y, n, pi, tau = posteriors
-    remaining = scored.order.copy()
+    remaining = order.copy()
     if first_time:
         remaining[y[0] > 0] = NOT_OFFERED
     listed = []
@@ -196,12 +197,12 @@ def _choose(
         remaining[place] = NOT_OFFERED
         means = (y[:, place] + pi[:, place]) / (n + pi[:, place] + tau)
         rule = int(means.argmax())
-        score = _six_digits(np.float64(scored.scores[place]))
+        score = _six_digits(np.float64(scores[place]))
         counts = (rule, y[rule, place], n[rule])
         estimates = (_six_digits(pi[rule, place]), _six_digits(tau), _six_digits(means[rule]))
         beta = (y[rule, place] + pi[rule, place], n[rule] - y[rule, place] + tau)
         listed.append((place, score, y[0, place] > 0, *counts, *estimates, *beta))
-        terms.append(_strongest_terms(scored.terms, place))
+        terms.append(_strongest_terms(all_terms, place))
     return listed, terms
 
 

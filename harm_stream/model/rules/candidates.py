@@ -1,7 +1,8 @@
 """Which conditions are scored. In a wide vocabulary, scoring them all would cost more than the rest of an event.
 
-The candidates are the commonest conditions, those commonest for the patient's traits, the patient's own, and the
-strongest right-hand sides of the rules that apply. A few more stand in for all the rest in a softmax's total.
+The candidates are the commonest conditions, those commonest for the patient's traits, the patient's own, the
+strongest right-hand sides of the rules that apply, and those that the patient's other events suggest. A few more stand
+in for all the rest in a softmax's total.
 """
 
 from functools import lru_cache

@@ -8,6 +8,7 @@ from msgspec import Struct
 
 from harm_stream.arrays import FloatArray, IntArray
 from harm_stream.model.rules.candidates import ABSENT, Candidates, every_condition
+from harm_stream.model.rules.other_evidence import OtherEvidence, OtherReader
 from harm_stream.model.rules.priors import rule_priors
 from harm_stream.model.rules.priors.protocol import GroupPrior, OwnCounts
 from harm_stream.model.snapshot import Snapshot
@@ -40,6 +41,7 @@ class Evidence(Struct, frozen=True, eq=False):
     excluded: IntArray  # the places of those that are standing or already reported
     history: History  # the encounters that the counts cover
     table: CountTable
+    others: OtherEvidence | None = None  # if the blend has terms for other events, and any bears on this list
 
     def place(self, key: str) -> int | None:
         """Where a condition is among the candidates."""
@@ -74,6 +76,8 @@ class RuleBook:
         self._shortlister = None if exhaustive else self.priors.shortlister()
         self._trait_row = lru_cache(maxsize=4096, typed=True)(self._compute_trait_row)
         self._group = lru_cache(maxsize=min(4096, _GROUP_CACHE_NUMBERS // self._fitted))(self._compute_group)
+        other_terms = snapshot.blend.others if snapshot.blend else None
+        self._other_reader = OtherReader(snapshot, other_terms.tables) if other_terms else None
         self._latest_group: tuple[Traits, GroupPrior] | None = None
 
     def group(self, record: Record) -> GroupPrior:
@@ -86,19 +90,19 @@ class RuleBook:
         return latest[1]
 
     def evidence(self, record: Record, opens: bool, also: str | None = None) -> Evidence:
-        """For a condition that opens the next encounter, or else one that joins the latest.
+        """For a condition that opens the next encounter, or else one that joins the current one.
 
         The record's codes must have been matched. `also` is the key of a condition to make a candidate, so that it
         can be scored.
         """
         table = record.counts(self._snapshot.counting)
-        latest = None if opens else record.latest()
-        if latest is None:
+        current = None if opens else record.current()
+        if current is None:
             reports = []
             encounters = table.encounters
         else:
-            reports = record.timeline[latest].reports
-            encounters = table.encounters_before(latest)
+            reports = record.timeline[current].reports
+            encounters = table.encounters_before(current)
         history = table.history(encounters)
         present = _present(record, table, reports)
         rules = self._rules(present)
@@ -108,7 +112,8 @@ class RuleBook:
         reported = columns[len(record.standing) :]
 
         group = self.group(record)
-        candidates = self._candidates(table, history, rule_rows, group, also)
+        others = self._other_reader.read(record, table, current, encounters) if self._other_reader else None
+        candidates = self._candidates(table, history, rule_rows, group, others, also)
         y, n = table.tally(np.array(rules.counted_by), history, candidates.place, len(candidates.columns))
         own_counts = OwnCounts(candidates.columns, y[0], encounters, standing)
         level, tau = self.priors.patient(record.patient_id, group, own_counts)
@@ -127,6 +132,7 @@ class RuleBook:
             excluded=np.array([place for place in places if place != ABSENT], np.int32),
             history=history,
             table=table,
+            others=others,
         )
 
     def _compute_trait_row(self, *values: TraitValue) -> tuple[float, ...]:
@@ -153,11 +159,19 @@ class RuleBook:
         return rules
 
     def _candidates(
-        self, table: CountTable, history: History, rule_rows: IntArray, group: GroupPrior, also: str | None
+        self,
+        table: CountTable,
+        history: History,
+        rule_rows: IntArray,
+        group: GroupPrior,
+        others: OtherEvidence | None,
+        also: str | None,
     ) -> Candidates:
         if self._shortlister is None:
             return every_condition(table.width)
         own = history.reports
+        if others is not None and self._other_reader is not None:
+            own = np.concatenate((own, self._other_reader.suggested(others)))
         if also is not None and (column := table.column(also)) is not None:
             own = np.append(own, np.int32(column))
         return self._shortlister.candidates(table.width, rule_rows, own, group.commonest)

@@ -86,7 +86,8 @@ class Responder:
             return
         *earlier, added = [self.recommender.snapshot.matcher.match(key).key for key in keys]
         if added not in earlier:  # a second code for one condition is nothing new, and no list offers it
-            offered_keys = patient.offered.this_encounter if earlier else patient.offered.next_encounter
+            was_open = earlier or _is_at_a_visit(letter.delivery, patient)
+            offered_keys = patient.offered.this_encounter if was_open else patient.offered.next_encounter
             self._metrics.scored(hit=added in offered_keys)
 
     def reject(self, message: ConsumerRecord, origin: str, cause: str) -> list[Outgoing]:
@@ -131,6 +132,13 @@ def keys_in_encounter(delivery: Delivery, patient: StoredPatient) -> list[str]:
     if patient.offered is None or not isinstance(event, Condition):
         return []
     return [report.key for report in patient.master.record_of(delivery.sent_under).reports_in(event.encounter)]
+
+
+def _is_at_a_visit(delivery: Delivery, patient: StoredPatient) -> bool:
+    """Whether a `visit` has opened the encounter that a condition event names."""
+    assert isinstance(delivery.event, Condition)
+    encounter = patient.master.record_of(delivery.sent_under).visits.get(delivery.event.encounter)
+    return encounter is not None and encounter.has_visit
 
 
 def _offered_by(prediction: Prediction) -> Offered:

@@ -5,6 +5,7 @@ fold of patients has its later encounters set aside, the model is fitted again w
 """
 
 import math
+from collections import Counter
 from collections.abc import Iterator
 from itertools import chain, islice
 from typing import NamedTuple
@@ -14,19 +15,23 @@ import numpy as np
 from numpy.random import Generator
 
 from harm_offline.blend.calibration import Forecast, calibrate, forecast
+from harm_offline.blend.other_tables import count_other_tables
 from harm_offline.blend.tables import count_tables
 from harm_offline.blend.weights import PRIOR, STAGES, Example, fit_weights
 from harm_offline.cohort import Cohort
 from harm_offline.evaluation import holdout
 from harm_offline.evaluation.holdout import Cut, Question, Split
 from harm_offline.rules.fit import refit_part
+from harm_offline.tasks import Task
 from harm_stream.arrays import FloatArray, IntArray, jit
-from harm_stream.model.parameters import Blend, Tables
-from harm_stream.model.ranking.blend import Blended
-from harm_stream.model.ranking.features import FEATURES, Features
+from harm_stream.model.parameters import Blend, OtherTables, OtherTerms, Tables, Weighting
+from harm_stream.model.ranking.blend import Blended, weightings_of
+from harm_stream.model.ranking.features import FEATURES
+from harm_stream.model.ranking.other_features import WITH_EARLIER, WITH_VISIT
 from harm_stream.model.rules.evidence import RuleBook
 from harm_stream.model.settings import Serving
 from harm_stream.model.snapshot import Snapshot
+from harm_stream.records.events import type_of_key
 from harm_stream.terminal import Progress
 
 ENOUGH_EXAMPLES = 15_000
@@ -48,20 +53,84 @@ def with_blend(
         return snapshot
     tables_rng, examples_rng = np.random.default_rng(snapshot.settings.seed).spawn(2)
     if warm and warm.blend and _weights_still_serve(warm, warm.blend, snapshot):
-        blend = msgspec.structs.replace(warm.blend, tables=count_tables(cohort, tables_rng).result())
+        blend = _with_tables(warm.blend, _count(cohort, tables_rng))
         return msgspec.structs.replace(snapshot, blend=blend)
     folds = fit_folds(snapshot, cohort, examples_rng)
-    tables = count_tables(cohort, tables_rng)  # the workers count these while this thread replays
+    counting = _count(cohort, tables_rng)  # the workers count these while this thread replays
     drawn = []
     for example in draw_examples(folds):
         drawn.append(example)
         progress(len(drawn), ENOUGH_EXAMPLES)
     examples = [example for example in drawn if example]
     coverage = (len(examples) + 1) / (len(drawn) + 2)
-    blend = Blend(tables.result(), fit_weights(examples), coverage, trained_on=snapshot.source.encounters)
-    sharpness, saturation = calibrate([one for fold in folds for one in _forecasts(fold, blend)], coverage)
-    blend = msgspec.structs.replace(blend, weights=blend.weights * np.float32(sharpness), saturation=saturation)
+    blend = msgspec.structs.replace(_untrained(counting), coverage=coverage, trained_on=snapshot.source.encounters)
+    blend = _calibrated(_trained(blend, examples), folds)
+    if blend.others:
+        blend.others.trained_on = _codes_had(snapshot)
     return msgspec.structs.replace(snapshot, blend=blend)
+
+
+class _Counting(NamedTuple):
+    tables: Task[Tables]
+    others: Task[OtherTables] | None  # if the cohort has other predictors
+
+
+def _count(cohort: Cohort, rng: Generator) -> _Counting:
+    return _Counting(count_tables(cohort, rng), count_other_tables(cohort) if cohort.outline.others else None)
+
+
+def _untrained(counting: _Counting) -> Blend:
+    """It has the tables, and the prior's weights."""
+    weights = np.tile(PRIOR, (STAGES, 1))
+    blend = Blend(counting.tables.result(), weights, coverage=1.0)
+    if counting.others:
+        with_earlier = Weighting(_widened(weights, WITH_EARLIER))
+        blend.others = OtherTerms(counting.others.result(), with_earlier, Weighting(_widened(weights, WITH_VISIT)))
+    return blend
+
+
+def _widened(weights: FloatArray, features: int) -> FloatArray:
+    return np.pad(weights, ((0, 0), (0, features - weights.shape[1])))
+
+
+def _with_tables(blend: Blend, counting: _Counting) -> Blend:
+    others = blend.others
+    if others and counting.others:
+        others = msgspec.structs.replace(others, tables=counting.others.result())
+    return msgspec.structs.replace(blend, tables=counting.tables.result(), others=others)
+
+
+def _with_weightings(blend: Blend, weightings: dict[int, Weighting]) -> Blend:
+    others = OtherTerms(blend.others.tables, weightings[WITH_EARLIER], weightings[WITH_VISIT]) if blend.others else None
+    plain = weightings[FEATURES]
+    return msgspec.structs.replace(blend, weights=plain.weights, saturation=plain.saturation, others=others)
+
+
+def _trained(blend: Blend, examples: list[Example]) -> Blend:
+    """Each example trains the weights for all that it knows, and also those for less.
+
+    So a list that knows no visit, or no other event, has weights that never leant on one. Where few examples know
+    more, their weights stay near those for less.
+    """
+    weightings = {}
+    weights = blend.weights
+    for features in weightings_of(blend):
+        knowing = [example for example in examples if example.values.shape[1] >= features]
+        weights = fit_weights(knowing, around=_widened(weights, features))
+        weightings[features] = Weighting(weights)
+    return _with_weightings(blend, weightings)
+
+
+def _calibrated(blend: Blend, folds: list["FittedFold"]) -> Blend:
+    weightings = weightings_of(blend)
+    forecasts: dict[int, list[Forecast]] = {features: [] for features in weightings}
+    for fold in folds:
+        for features, one in _forecasts(fold, blend):
+            forecasts[features].append(one)
+    for features, weighting in weightings.items():
+        sharpness, saturation = calibrate(forecasts[features], blend.coverage)
+        weightings[features] = Weighting(weighting.weights * np.float32(sharpness), saturation)
+    return _with_weightings(blend, weightings)
 
 
 def _weights_still_serve(earlier: Snapshot, blend: Blend, later: Snapshot) -> bool:
@@ -70,7 +139,22 @@ def _weights_still_serve(earlier: Snapshot, blend: Blend, later: Snapshot) -> bo
     same_size = blend.trained_on / _MOST_GROWTH <= later.source.encounters <= blend.trained_on * _MOST_GROWTH
     commonest = later.conditions[:_COMMONEST_COMPARED]
     same_conditions = set(commonest) <= set(earlier.conditions[: 2 * _COMMONEST_COMPARED])
-    return same_model and same_size and same_conditions
+    return same_model and same_size and same_conditions and _has_same_others(blend, later)
+
+
+def _has_same_others(blend: Blend, later: Snapshot) -> bool:
+    """Whether each type of other event is about as common as when the weights were trained."""
+    then = blend.others.trained_on if blend.others else {}
+    now = _codes_had(later)
+    return then.keys() == now.keys() and all(1 / _MOST_GROWTH <= now[name] / then[name] <= _MOST_GROWTH for name in now)
+
+
+def _codes_had(snapshot: Snapshot) -> dict[str, int]:
+    """For each type of other event, the patients who have each of its predictors, added up."""
+    had: Counter[str] = Counter()
+    for predictor in snapshot.others:
+        had[type_of_key(predictor.key)] += predictor.patients
+    return dict(had)
 
 
 class _Fold(NamedTuple):
@@ -83,8 +167,7 @@ class FittedFold(NamedTuple):
     """Some patients' later encounters, and a fit that has not seen them."""
 
     splits: list[Split]
-    snapshot: Snapshot
-    tables: Tables
+    snapshot: Snapshot  # its blend has tables, and is not trained
     rng: Generator
 
 
@@ -94,8 +177,9 @@ def fit_folds(snapshot: Snapshot, cohort: Cohort, rng: Generator) -> list[Fitted
     for fold in _folds(cohort, ENOUGH_EXAMPLES, rng):
         if _leaves_something(fold, snapshot):
             rest = cohort.earliest(fold.cuts)
-            tables = count_tables(rest, fold.rng)
-            fitted.append(FittedFold(fold.splits, refit_part(rest, snapshot), tables.result(), fold.rng))
+            counting = _count(rest, fold.rng)
+            refitted = msgspec.structs.replace(refit_part(rest, snapshot), blend=_untrained(counting))
+            fitted.append(FittedFold(fold.splits, refitted, fold.rng))
     return fitted
 
 
@@ -129,28 +213,37 @@ def draw_examples(folds: list[FittedFold]) -> Iterator[Example | None]:
     """One for each report that was set aside. None stands for a condition that could not be offered."""
     for fold in folds:
         book = RuleBook(fold.snapshot)
-        features = Features(fold.tables)
+        scorer = Blended(fold.snapshot, Serving())
         for question in _questions(fold):
             evidence = book.evidence(question.record, question.opens, also=question.key)
             place = evidence.place(question.key)
             if place is None:
                 yield None
                 continue
-            values = features.of(evidence)
+            values, _ = scorer.features(evidence)
             weight = evidence.candidates.weight
             chances = _chances(values, weight, evidence.excluded)
             rows, offsets = _sample_negatives(values, chances, weight, place, fold.rng.random(len(chances)))
             yield Example(min(len(evidence.reported), STAGES - 1), rows, offsets)
 
 
-def _forecasts(fold: FittedFold, blend: Blend) -> Iterator[Forecast]:
-    """Score some of the reports as a worker would. An example's sample of conditions is too rough for this."""
+def _forecasts(fold: FittedFold, blend: Blend) -> Iterator[tuple[int, Forecast]]:
+    """Score some of the reports as a worker would, with each number of features that they can give.
+
+    An example's sample of conditions is too rough for this.
+    """
+    assert fold.snapshot.blend is not None
+    weightings = weightings_of(blend)
+    own_blend = msgspec.structs.replace(_with_weightings(fold.snapshot.blend, weightings), coverage=blend.coverage)
     book = RuleBook(fold.snapshot)
-    own_blend = msgspec.structs.replace(blend, tables=fold.tables)
     scorer = Blended(msgspec.structs.replace(fold.snapshot, blend=own_blend), Serving())
     for question in islice(_questions(fold), 0, None, _FORECAST_EVERY):
         evidence = book.evidence(question.record, question.opens)
-        yield forecast(scorer(evidence).scores, evidence.candidates.weight, evidence.place(question.key))
+        values, _ = scorer.features(evidence)
+        for features in weightings:
+            if features <= len(values):
+                scores = scorer.weigh(evidence, values[:features]).scores
+                yield features, forecast(scores, evidence.candidates.weight, evidence.place(question.key))
 
 
 @jit

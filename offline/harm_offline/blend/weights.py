@@ -57,13 +57,16 @@ class _Loss(NamedTuple):
     hessian: FloatArray
 
 
-def fit_weights(examples: list[Example]) -> FloatArray:
-    """Find the weights, as [stage, feature]. They are shrunk towards each other.
+def fit_weights(examples: list[Example], around: FloatArray | None = None) -> FloatArray:
+    """Find the weights, as [stage, feature]. They are shrunk towards each other, and towards `around` or `PRIOR`.
+
+    If the examples have more features than that has, the rest are left out.
 
     The optimiser is SciPy's trust-region Newton method (Moré and Sorensen 1983).
     """
-    prior = _prior()
-    stages = [_choices(examples, stage) for stage in range(STAGES)]
+    mean = np.tile(PRIOR, (STAGES, 1)) if around is None else around
+    prior = _prior(mean)
+    stages = [_choices(examples, stage, mean.shape[1]) for stage in range(STAGES)]
 
     # One pass over the examples gives the value and both derivatives, but SciPy asks for each of them separately.
     @lru_cache(maxsize=_MOST_STEPS)
@@ -86,25 +89,24 @@ def fit_weights(examples: list[Example]) -> FloatArray:
         callback=stop_at_the_mode,
         options={"maxiter": _MOST_STEPS},
     )
-    return np.asarray(found.x, np.float32).reshape(STAGES, FEATURES)
+    return np.asarray(found.x, np.float32).reshape(mean.shape)
 
 
-def _prior() -> _NormalPrior:
-    mean = np.tile(PRIOR, STAGES)
+def _prior(mean: FloatArray) -> _NormalPrior:
     between_stages = _SHARED_SD**2 + _STAGE_SD**2 * np.eye(STAGES)
     # Features are independent of each other, and each has the same covariance between stages.
-    precision = np.kron(np.linalg.inv(between_stages), np.eye(FEATURES))
-    return _NormalPrior(mean.astype(float), precision)
+    precision = np.kron(np.linalg.inv(between_stages), np.eye(mean.shape[1]))
+    return _NormalPrior(mean.ravel().astype(float), precision)
 
 
-def _choices(examples: list[Example], stage: int) -> _Choices:
+def _choices(examples: list[Example], stage: int, features: int) -> _Choices:
     # The empty arrays give the shapes when a stage has no examples.
-    values: list[FloatArray] = [np.zeros((0, FEATURES), np.float32)]
+    values: list[FloatArray] = [np.zeros((0, features), np.float32)]
     offsets: list[FloatArray] = [np.zeros(0)]
     starts = [0]
     for example in examples:
         if example.stage == stage:
-            values.append(example.values)
+            values.append(example.values[:, :features])
             offsets.append(example.offsets)
             starts.append(starts[-1] + len(example.offsets))
     return _Choices(np.concatenate(values), np.concatenate(offsets), np.array(starts))
@@ -122,7 +124,8 @@ def _posterior_loss(weights: FloatArray, stages: list[_Choices], prior: _NormalP
     value = float(deviation @ gradient) / 2
     hessian = prior.precision.copy()
     for stage, choices in enumerate(stages):
-        block = slice(stage * FEATURES, (stage + 1) * FEATURES)
+        features = choices.values.shape[1]
+        block = slice(stage * features, (stage + 1) * features)
         likelihood = _likelihood_loss(choices, weights[block])
         value += likelihood.value
         gradient[block] += likelihood.gradient

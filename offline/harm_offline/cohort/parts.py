@@ -10,11 +10,15 @@ from harm_offline.cohort.event_table import NEVER, EventTable
 from harm_offline.evaluation.holdout import Cut
 from harm_stream.model.parameters import patient_digest
 from harm_stream.model.settings import Settings
+from harm_stream.records.encounter import Encounter
 from harm_stream.records.record import Record
+from harm_stream.records.times import day_of
 
 # Patients from files are dealt into this many parts by their ids, however many workers there are.
 PARTS = 64
 _EXAMPLE_REPORTS = 128_000  # about how many are kept as whole records, over all parts
+_EXAMPLE_OTHER_EVENTS = 1_000_000  # the same of these
+_MANY_OTHER_EVENTS = 500  # an example that has more is thinned
 _UNCUT = Cut(encounters=np.iinfo(np.int32).max, day=NEVER)
 
 
@@ -44,8 +48,42 @@ def make_part(everyone: Iterable[Record], settings: Settings, parts: int = PARTS
     drawn = drawn[table.patients.encounters[drawn] > 0]
     rows = np.diff(table.rows.start)[drawn]
     rows_before = np.cumsum(rows) - rows
-    examples = [records[place] for place in drawn[rows_before < _EXAMPLE_REPORTS / parts].tolist()]
+    others = np.diff(table.others.rows.start)
+    room = _EXAMPLE_OTHER_EVENTS / parts
+    examples = []
+    for place in drawn[rows_before < _EXAMPLE_REPORTS / parts].tolist():
+        if room <= 0:
+            break
+        example = _thinned(records[place]) if others[place] > _MANY_OTHER_EVENTS else records[place]
+        examples.append(example)
+        room -= sum(len(encounter.others) for encounter in example.encounters)
     return Part(table, _displays(records), examples)
+
+
+def _thinned(record: Record) -> Record:
+    """Keep only the other events that the blend can read: the last of each code before each encounter with a condition.
+
+    Those of such an encounter's own day are kept too, and replace none, since they inform only later ones.
+    """
+    kept = []
+    met: set[str] | None = None  # the codes since the encounter that comes next. None if no encounter does
+    next_day = None
+    for encounter in reversed(record.timeline):
+        others = []
+        for row in reversed(encounter.others):
+            day = day_of(row.time or encounter.time)
+            is_later = day is not None and next_day is not None and day >= next_day
+            if encounter.reports or is_later:
+                others.append(row)
+            elif met is not None and row.key not in met:
+                others.append(row)
+                met.add(row.key)
+        if encounter.reports:
+            met = set()
+            next_day = day_of(encounter.time)
+        if encounter.reports or others:
+            kept.append(Encounter(encounter.name, encounter.time, encounter.reports, others=tuple(others[::-1])))
+    return record.copy(kept[::-1])
 
 
 def join(*parts: Part) -> Part:
@@ -65,7 +103,7 @@ def earliest(part: Part, cuts: Mapping[str, Cut]) -> Part:
     return Part(
         table=event_table.holding_out(part.table, encounters, days),
         displays=part.displays,
-        examples=[record for record in examples if record.encounters],
+        examples=[record for record in examples if record.latest() is not None],
     )
 
 

@@ -67,13 +67,13 @@ class Baselines:
         """Pick out the conditions that bear on the question, and count y[rule, condition] and n[rule] for them."""
         record = question.record
         table = record.counts(self._counting)
-        latest = None if question.opens else record.latest()
-        if latest is None:
+        current = None if question.opens else record.current()
+        if current is None:
             reported = []
             history = table.history(table.encounters)
         else:
-            reported = _columns(table, [report.key for report in record.timeline[latest].reports])
-            history = table.history(table.encounters_before(latest))
+            reported = _columns(table, [report.key for report in record.timeline[current].reports])
+            history = table.history(table.encounters_before(current))
         excluded = {*reported, *_columns(table, list(record.standing))}
         came = _columns(table, [question.key])
 

@@ -12,9 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from harm_stream.records.encounter import Encounter
+from harm_stream.records.encounters import Encounters
+from harm_stream.records.events import VISIT, OtherRow
 from harm_stream.records.follow_up import NO_FOLLOW_UP
 from harm_stream.records.record import Record
-from harm_stream.records.times import day_of
+from harm_stream.records.rows import UNDATED
+from harm_stream.records.times import day_of, moment
 
 _ANY_DAY = date.max.toordinal()
 
@@ -40,7 +43,7 @@ class Cut(NamedTuple):
     """A point in a record, just before one of its encounters."""
 
     encounters: int  # how many with a condition come before it
-    day: int  # as of which standing conditions and traits are known
+    day: int  # as of which standing conditions and traits are known, and before which other events are
 
     @classmethod
     def after(cls, record: Record, keep: int) -> "Cut":
@@ -49,7 +52,14 @@ class Cut(NamedTuple):
 
     def past(self, record: Record) -> Record:
         """It has no follow-up, since a cut by encounters does not say until when the patient was observed."""
-        past = record.copy(record.with_reports()[: self.encounters])
+        earlier = []
+        with_conditions = 0
+        for encounter in record.timeline:
+            with_conditions += bool(encounter.reports)
+            if with_conditions > self.encounters:
+                break
+            earlier.append(_known_before(self.day, encounter))
+        past = record.copy(encounter for encounter in earlier if not encounter.is_empty)
         _know_context(past, record, self.day)
         past.follow_up = NO_FOLLOW_UP
         return past
@@ -60,7 +70,7 @@ class Question(NamedTuple):
 
     record: Record  # as it stood just before
     key: str  # the right answer
-    opens: bool  # whether it is the first of its encounter
+    opens: bool  # whether nothing has opened its encounter, so that the list for the next one must answer
     encounter: str = ""  # its name
 
 
@@ -77,20 +87,49 @@ def cut_at_random(records: Iterable[Record], rng: np.random.Generator) -> list[S
 def replay(split: Split) -> Iterator[Question]:
     """Go through the record in order of time. Ask for each held-out condition, unless it is standing, and reveal it.
 
-    The questions share one record, which grows between them. It never holds an encounter that comes later.
+    The questions share one record, which grows between them. It never holds an encounter that comes later. Of the
+    other events, it holds the visits up to the encounter's day, and the rest up to the day before.
     """
     known = split.whole.copy(encounters=[])
-    day = _ANY_DAY
-    for encounter in split.whole.with_reports():
+    waiting: list[Encounter] = []  # the earlier encounters that it does not yet hold in full
+    day = _ANY_DAY  # of the last dated encounter with a condition
+    today = UNDATED  # of the last dated one of any sort
+    for encounter in split.whole.timeline:
         name = encounter.name
-        day = day_of(encounter.time) or day
-        if held_out := split.held_out(encounter):
+        today = day_of(encounter.time) or today
+        if encounter.reports and encounter.time:
+            day = today
+        if encounter.reports and (held_out := split.held_out(encounter)):
             _know_context(known, split.whole, day)
+            waiting = _reveal(known, waiting, today)
+            visits = tuple(row for row in _known_before(today, encounter).others if row.type == VISIT)
             for position, report in enumerate(encounter.reports):
                 if report.key in held_out and report.key not in known.standing:
-                    known.visits.write(name, encounter.time, encounter.reports[:position])
-                    yield Question(known, report.key, opens=position == 0, encounter=name)
-        known.visits.write(name, encounter.time, encounter.reports)
+                    known.visits.put(Encounter(name, encounter.time, encounter.reports[:position], others=visits))
+                    yield Question(known, report.key, opens=position == 0 and not visits, encounter=name)
+        if not encounter.is_empty:
+            waiting.append(encounter)
+
+
+def _reveal(known: Record, encounters: list[Encounter], day: int) -> list[Encounter]:
+    """Add what these held before the day to the record, and return those that hold more."""
+    parts = [_known_before(day, encounter) for encounter in encounters]
+    if known.encounters:
+        for part in parts:
+            known.visits.put(part)
+    else:
+        known.visits = Encounters(parts)  # which is much quicker
+    return [whole for whole, part in zip(encounters, parts, strict=True) if len(part.others) < len(whole.others)]
+
+
+def _known_before(day: int, encounter: Encounter) -> Encounter:
+    """A copy with all of its conditions, and only those other events that may inform an encounter on the day."""
+
+    def informs(row: OtherRow) -> bool:
+        time = row.time or encounter.time
+        return not time or moment(time).day < day or (moment(time).day == day and row.type == VISIT)
+
+    return Encounter(encounter.name, encounter.time, encounter.reports, others=tuple(filter(informs, encounter.others)))
 
 
 def _know_context(known: Record, whole: Record, day: int) -> None:

@@ -81,11 +81,11 @@ def _sample(records: list[Record], rng: np.random.Generator) -> list[Split]:
 
 
 def _narrowed(record: Record, kept: set[str]) -> Record:
-    """Copy a record with only these conditions."""
+    """Copy a record with only these conditions, and all of its other events."""
     encounters = []
     for encounter in record.timeline:
         reports = [report for report in encounter.reports if report.key in kept]
-        encounters.append(Encounter(encounter.name, encounter.time, reports))
+        encounters.append(Encounter(encounter.name, encounter.time, reports, others=encounter.others))
     narrowed = record.copy(encounters)
     narrowed.standing = {key: entry for key, entry in record.standing.items() if key in kept}
     return narrowed
@@ -108,7 +108,7 @@ def _leave_interrupts_to_the_parent() -> None:
 def _run(run: _Run) -> _HitRates:
     """Fit and score one sample. One with nothing to fit, or nothing to predict, gives no rates."""
     pasts = [split.past for split in run.splits]
-    if not any(past.encounters for past in pasts) or not any(split.count_held_out() for split in run.splits):
+    if not any(past.with_reports() for past in pasts) or not any(split.count_held_out() for split in run.splits):
         return {}
     snapshot = fit_records_briefly(pasts, run.settings, _WARMUP, _DRAWS, run.traits)
     baselines = Baselines(pasts, run.settings.repeat_window, pooled=False)

@@ -74,7 +74,9 @@ def refit(cluster: Cluster, options: RefitOptions, say: Say) -> Snapshot:
         for note in notes_on_feed(served, tally.feed) if served else ():
             say(note)
         held_out = tally.held_out if len(tally.held_out) >= FEWEST_PATIENTS else []
-        cuts = executor.share({whole.patient_id: Cut.after(whole, len(past.encounters)) for past, whole in held_out})
+        cuts = executor.share(
+            {whole.patient_id: Cut.after(whole, len(past.with_reports())) for past, whole in held_out}
+        )
         packed = [executor.submit(_training_part, one, cuts) for one in read]
         del read  # the workers need keep only the parts
         cohort = assemble(executor, packed, settings, [cluster.changelog], say)
