@@ -41,7 +41,7 @@ class Encounter(Struct, array_like=True, gc=False):
 
     @property
     def has_visit(self) -> bool:
-        return any(row.type == VISIT for row in self.others)
+        return VISIT in [row.type for row in self.others]
 
     @property
     def is_opened(self) -> bool:

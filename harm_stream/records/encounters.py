@@ -148,10 +148,10 @@ class Encounters:
 
     def _update_current(self, changed: Encounter, current: int) -> None:
         place = self._place_of(changed)
-        if place <= current:
-            self._current = None
-        elif changed.is_opened:
+        if (place > current or changed is self.timeline[-1]) and changed.is_opened:
             self._current = place
+        elif place <= current:
+            self._current = None
 
     def _update_tables(self, changed: Encounter, was_held: bool, keeps_others: bool) -> None:
         """Take the tables back to before an encounter. If that would lose much, mend them in place."""

@@ -2,6 +2,7 @@
 
 from array import array
 from collections.abc import Iterable, Mapping
+from math import nan
 from sys import getsizeof
 from typing import Any, NamedTuple, Protocol
 
@@ -109,14 +110,17 @@ class OtherRowWriter(RowWriter):
 
     def push(self, reports: Iterable[Report], encounter_time: str | None) -> None:
         self.starts.append(len(self.days))
-        self.encounter_days.append(moment(encounter_time).day if encounter_time else UNDATED)
+        encounter_day = moment(encounter_time).day if encounter_time else UNDATED
+        self.encounter_days.append(encounter_day)
         for row in reports:
             assert isinstance(row, OtherRow)
-            day, end = days_of(row, encounter_time)
+            day = end = encounter_day  # as for nearly every row
+            if row.end or row.time != encounter_time:
+                day, end = days_of(row, encounter_time)
             for number in self.numbering[row.key]:
                 self.days.append(day)
                 self.numbers.append(number)
-                self.scores.append(self.coding.score_of(row))
+                self.scores.append(nan if row.value is None else self.coding.score_of(row))
                 self.last_days.append(end)
 
     def splice(self, push: int, reports: Iterable[Report], encounter_time: str | None, *, replaces: bool) -> None:

@@ -15,8 +15,9 @@ from harm_stream.model.reasons import CAUTION, main_reason, unmatched_notice
 from harm_stream.model.risk import wording
 from harm_stream.model.risk.as_of import latest_day
 from harm_stream.model.snapshot import Snapshot
-from harm_stream.records.encounter import Encounter
-from harm_stream.records.events import Condition, Event, Report
+from harm_stream.records.encounter import Encounter, is_earlier
+from harm_stream.records.events import OTHER_TYPES, Condition, Event, OtherRow, Report, Visit
+from harm_stream.records.events.other_kinds import AnyOtherEvent
 from harm_stream.terminal import printable, table
 
 RISK_DAYS = 365
@@ -27,14 +28,31 @@ _NAME_WIDTH = 40
 
 
 def streamed_events(split: Split) -> list[Event]:
-    """What the fit knew of the patient besides their encounters, and then every condition in order."""
+    """What the fit knew of the patient besides their encounters, and then every row in order.
+
+    Other events wait for the conditions of their own day, which only a visit may inform.
+    """
     past = split.past
     patient_id = past.patient_id
     events: list[Event] = [*past.trait_history.events(patient_id), *past.follow_up.events(patient_id)]
     events += [_as_event(entry.report, patient_id, entry.encounter) for entry in past.standing.values()]
+    waiting: list[AnyOtherEvent] = []
     for encounter in split.whole.timeline:
+        others = [_as_other_event(row, patient_id, encounter) for row in encounter.others]
+        if encounter.is_opened:
+            events += [event for event in waiting if is_earlier(event.time, encounter.time) or not event.time]
+            waiting = [event for event in waiting if event.time and not is_earlier(event.time, encounter.time)]
+        events += [event for event in others if isinstance(event, Visit)]
         events += [_as_event(report, patient_id, encounter.name, encounter.time) for report in encounter.reports]
-    return events
+        waiting += [event for event in others if not isinstance(event, Visit)]
+    return [*events, *waiting]
+
+
+def _as_other_event(row: OtherRow, patient_id: str, encounter: Encounter) -> AnyOtherEvent:
+    kind: type[AnyOtherEvent] = OTHER_TYPES[row.type]
+    fields = asdict(replace(row, time=row.time or encounter.time))
+    own_fields = {name: value for name, value in fields.items() if name in kind.__struct_fields__}
+    return kind(patient_id=patient_id, encounter_id=encounter.name or None, **own_fields)
 
 
 def _as_event(report: Report, patient_id: str, encounter: str, encounter_time: str | None = None) -> Condition:
@@ -47,7 +65,7 @@ def most_to_show(splits: list[Split], count: int) -> list[Split]:
 
     def lack(split: Split) -> tuple[bool, bool, int]:
         has_died = split.past.follow_up.died is not None
-        return has_died, not split.count_held_out(), -min(len(split.past.encounters), _LONG_HISTORY)
+        return has_died, not split.count_held_out(), -min(len(split.past.with_reports()), _LONG_HISTORY)
 
     return sorted(splits, key=lack)[:count]
 
@@ -61,8 +79,8 @@ def show_patient(split: Split, prediction: Prediction, snapshot: Snapshot) -> No
     show(printable(f"\nPatient {record.patient_id} ({traits}), {len(encounters)} encounters"))
     if notice := unmatched_notice(facts):
         show(printable(notice))
-    show(printable(f"Latest encounter: {_latest_reports(encounters)}"))
-    rows = _rows("  also now", prediction.this_encounter, facts.within_latest()) if encounters else []
+    show(printable(f"Latest encounter: {_latest_reports([] if facts.is_latest_bare else encounters)}"))
+    rows = _rows("  also now", prediction.this_encounter, facts.within_latest()) if facts.has_latest else []
     rows += _rows("  next time", prediction.next_encounter, facts)
     show(table(("", "condition", "score", "why"), rows, left=4))
     if prediction.risks:

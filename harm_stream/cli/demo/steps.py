@@ -106,7 +106,7 @@ def _set_aside(records: list[Record], seed: int) -> list[Split]:
         splits, _ = split_in_time(records, at=None, seed=seed)
     else:
         splits = holdout.cut_at_random(records, np.random.default_rng(seed))
-    if any(split.past.encounters for split in splits):
+    if any(split.past.with_reports() for split in splits):
         return splits
     return [holdout.cut(record, 1) for record in records]  # a cohort so small that nothing was left to fit
 

@@ -124,12 +124,18 @@ def _reveal(known: Record, encounters: list[Encounter], day: int) -> list[Encoun
 
 def _known_before(day: int, encounter: Encounter) -> Encounter:
     """A copy with all of its conditions, and only those other events that may inform an encounter on the day."""
+    others = encounter.others
+    if others and any(_day(time or encounter.time) >= day for time in {row.time for row in others}):
+        others = tuple(row for row in others if _informs(row, _day(row.time or encounter.time), day))
+    return Encounter(encounter.name, encounter.time, encounter.reports, others=others)
 
-    def informs(row: OtherRow) -> bool:
-        time = row.time or encounter.time
-        return not time or moment(time).day < day or (moment(time).day == day and row.type == VISIT)
 
-    return Encounter(encounter.name, encounter.time, encounter.reports, others=tuple(filter(informs, encounter.others)))
+def _day(time: str | None) -> int:
+    return moment(time).day if time else UNDATED
+
+
+def _informs(row: OtherRow, own_day: int, day: int) -> bool:
+    return own_day == UNDATED or own_day < day or (own_day == day and row.type == VISIT)
 
 
 def _know_context(known: Record, whole: Record, day: int) -> None:
