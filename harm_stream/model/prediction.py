@@ -170,7 +170,7 @@ class Risks(Struct, omit_defaults=True, kw_only=True, gc=False):
 
 
 class Prediction(Struct, omit_defaults=True, kw_only=True, gc=False):
-    """What else may be reported in the latest encounter, and what first at the next one.
+    """What else may be reported in the latest encounter, which a `visit` may have opened, and what first at the next.
 
     Both lists are empty for a patient who is `deceased`. `risks` are as of the event's own time. `unknown_codes` are
     the patient's codes that match no fitted condition, and `unknown_share` is the share of their reports that have

@@ -139,17 +139,30 @@ def level_off(probabilities: FloatArray, saturation: float) -> FloatArray:
 def _normalise(
     scores: FloatArray, weight: FloatArray, coverage: float, saturation: float, excluded: IntArray, terms: FloatArray
 ) -> None:
-    """Turn odds into probabilities, and measure each term from its mean under them."""
+    """Turn odds into probabilities, and measure each term from its mean under them.
+
+    A visit often decides the whole list, and would then seem to raise nothing. So the terms about other events are
+    measured under the probabilities that there would be without them.
+    """
     mass = scores * weight
     total = mass.sum()
-    for term in terms:
-        mean = np.float32(0)
-        for place in range(len(mass)):
-            mean += term[place] * mass[place]
-        term -= mean / total
+    if len(terms) > FIRST_OTHER_TERM:
+        others = terms[FIRST_OTHER_TERM:]
+        without = mass * np.exp(-np.maximum(others.sum(axis=0), np.float32(_LEAST_LOG_ODDS / 2)))
+        _centre(others, without, without.sum())
+    _centre(terms[:FIRST_OTHER_TERM], mass, total)
     if saturation:
         scores[:] = level_off(scores / total, saturation)
         total = (scores * weight).sum()
     scores *= np.float32(coverage) / total
     for place in excluded:
         scores[place] = NOT_OFFERED
+
+
+@jit
+def _centre(terms: FloatArray, mass: FloatArray, total: float) -> None:
+    for term in terms:
+        mean = np.float32(0)
+        for place in range(len(mass)):
+            mean += term[place] * mass[place]
+        term -= mean / total
