@@ -24,6 +24,7 @@ from testbed.dask_cluster import DaskCluster
 from testbed.faults import stored
 from testbed.kafka import wait_for
 from testbed.ports import spare_port
+from tests.support.specialty_clinic import clinic_events, of_types
 
 pytestmark = pytest.mark.slow
 
@@ -82,6 +83,7 @@ def inputs(tmp_path_factory, events):
         dated = {"patient_id": event["patient_id"], "time": event["time"]}
         before.append({"type": "measurement", "code": "HDL", "value": 30 + number % 41, **dated})
         before.append({"type": "visit", "code": f"kind {number % 3}", **dated})
+    before += of_types(clinic_events(60, prefix="other"), "visit", "condition", "measurement")
     after = [first | {"type": "retract"}, {"type": "erase", "patient_id": "p00007"}]
     after += [{"type": "merge", "patient_id": "p00003", "into": "p00004"}, condition("p00002", "late", "gout")]
     (folder / "outcomes.toml").write_text(
@@ -105,6 +107,7 @@ def local_fit(inputs, tmp_path_factory, compiled):
     risk = harm_stream.load_snapshot(path).risk
     assert all(own.departures.any() for own in risk.named)
     assert risk.others.slopes.any()
+    assert len(harm_stream.load_snapshot(path).blend.others.tables.lift)
     return path, errors
 
 
