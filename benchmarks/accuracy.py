@@ -1,4 +1,4 @@
-"""`evaluate` on the diabetes, MEPS and eICU splits, with default settings."""
+"""`evaluate` on the diabetes, MEPS and eICU splits, with default settings, and on MEPS with its other events."""
 
 from testbed.command import SAMPLES, harm
 
@@ -8,3 +8,7 @@ def run(folder):
         data = SAMPLES / name
         printed = harm("evaluate", data / "patients.csv", data / "train.csv", "--test", data / "test.csv").stdout
         print(f"{name}: {printed}", flush=True)
+    meps = SAMPLES / "meps"
+    training = [meps / name for name in ("patients.csv", "train.csv", "other-events.csv.gz")]
+    printed = harm("evaluate", *training, "--test", meps / "later.csv.gz").stdout
+    print(f"meps, with its other events: {printed}", flush=True)
