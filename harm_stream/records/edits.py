@@ -110,13 +110,10 @@ class Edit:
         if held is None:
             if draft.is_empty:
                 return False
-            most = limits.ENCOUNTERS if draft.reports else limits.ENCOUNTERS_FOR_OTHER_EVENTS
-            if len(self._visits.by_arrival) >= most:
-                raise InputError(f"the patient is past the limit of {most:,} encounters")
+            _check_room(self._visits, draft)
         elif held.time == draft.time and held.rows == draft.reports and held.others == draft.others:
             return False
-        _check_others(draft.others)
-        check_size("the encounter is", draft.reports, draft.others)
+        check_size("the encounter is", draft.reports, checked_bytes(draft.others))
         return True
 
     def _draft(self, name: str) -> Encounter:
@@ -148,6 +145,19 @@ class Edit:
             self._standing_draft = [row for row in self._standing_rows() if row.report.source_id != source_id]
 
 
+def add_unnamed_other(visits: Encounters, name: str, time: str | None, row: OtherRow) -> None:
+    """What an `Edit` would do, more quickly. With no source id, the row can change no encounter but its own."""
+    held = visits.get(name)
+    draft = replace(held) if held else Encounter(name, None, [])
+    _add_other(draft, time, row)
+    if held is None:
+        _check_room(visits, draft)
+    elif held.time == draft.time and held.others == draft.others:
+        return
+    check_size("the encounter is", draft.rows, checked_bytes(draft.others))
+    visits.put(draft)
+
+
 def is_named_by_code(row: Report, event: Retract) -> bool:
     """Whether the retraction's code reaches this row of its encounter."""
     if event.source_id and row.source_id:
@@ -172,11 +182,13 @@ def _is_repeat(report: Report, row: Report) -> bool:
 
 def _add_other(draft: Encounter, time: str | None, row: OtherRow) -> None:
     """An encounter has the time of its conditions, or else of its `visit`, or else of its first row."""
-    is_alone = all(held.source_id and held.source_id == row.source_id for held in draft.others)
+    is_alone = not draft.others
+    if row.source_id:
+        is_alone = all(held.source_id == row.source_id for held in draft.others)
     if not draft.reports and (is_alone or row.type == VISIT):
         draft.time = time or draft.time
     for place, held in enumerate(draft.others):
-        if held.source_id == row.source_id and (row.source_id or row.is_repeat_of(held)):
+        if held.source_id == row.source_id and (row.source_id or (row.code == held.code and row.is_repeat_of(held))):
             draft.others = (*draft.others[:place], row, *draft.others[place + 1 :])
             return
     draft.others = (*draft.others, row)
@@ -197,16 +209,24 @@ def _change_rows(draft: Encounter, rows: list[Report]) -> None:
     draft.reports = rows
 
 
-def _check_others(others: tuple[OtherRow, ...]) -> None:
-    if len(others) > limits.OTHER_EVENTS_PER_ENCOUNTER or len(_packed(others)) > limits.OTHER_EVENT_BYTES:
+def _check_room(visits: Encounters, new: Encounter) -> None:
+    most = limits.ENCOUNTERS if new.reports else limits.ENCOUNTERS_FOR_OTHER_EVENTS
+    if len(visits.by_arrival) >= most:
+        raise InputError(f"the patient is past the limit of {most:,} encounters")
+
+
+def checked_bytes(others: tuple[OtherRow, ...]) -> int:
+    size = len(_packed(others)) if others else 0
+    if len(others) > limits.OTHER_EVENTS_PER_ENCOUNTER or size > limits.OTHER_EVENT_BYTES:
         raise InputError(
             f"the encounter is past the limit of {limits.OTHER_EVENTS_PER_ENCOUNTER} other events, or of "
             f"{limits.OTHER_EVENT_BYTES:,} bytes of them. Results that have no encounter_id are filed by their days"
         )
+    return size
 
 
-def check_size(subject: str, entries: list[Report] | list[Standing], beside: tuple[OtherRow, ...] = ()) -> None:
+def check_size(subject: str, entries: list[Report] | list[Standing], bytes_beside: int = 0) -> None:
     if len(entries) > limits.CONDITIONS_PER_ENCOUNTER:
         raise InputError(f"{subject} past the limit of {limits.CONDITIONS_PER_ENCOUNTER} conditions")
-    if len(_packed(entries)) + (len(_packed(beside)) if beside else 0) > limits.ENCOUNTER_BYTES:
+    if len(_packed(entries)) + bytes_beside > limits.ENCOUNTER_BYTES:
         raise InputError(f"{subject} past the limit of {limits.ENCOUNTER_BYTES:,} bytes")

@@ -82,3 +82,14 @@ def distinct(rows: Iterable[Report], visit_time: str | None) -> list[Report]:
         if first is not row and is_earlier(row.time or visit_time, first.time or visit_time):
             reports[key] = replace(first, time=row.time)
     return list(reports.values())
+
+
+def in_order_of_time(by_arrival: list[Encounter]) -> list[Encounter]:
+    """An undated encounter comes after all that had arrived before it."""
+    latest = float("-inf")
+    instants = []
+    for encounter in by_arrival:
+        instant = moment(encounter.time).instant if encounter.time else latest
+        instants.append(instant)
+        latest = max(latest, instant)
+    return [by_arrival[index] for index in sorted(range(len(instants)), key=instants.__getitem__)]

@@ -6,7 +6,7 @@ from itertools import chain, count
 
 from harm_stream.records import footprint
 from harm_stream.records.counts import Counting, CountTable
-from harm_stream.records.encounter import Encounter, Recode
+from harm_stream.records.encounter import Encounter, Recode, in_order_of_time
 from harm_stream.records.events import Report
 from harm_stream.records.rows import UNDATED, Numbers, OtherCoding, OtherRowWriter, RowWriter
 from harm_stream.records.times import are_in_order, day_of, moment
@@ -262,7 +262,7 @@ class Encounters:
         times = [encounter.time for encounter in encounters if encounter.time]
         self.by_arrival = encounters
         self._arrival = dict(zip([encounter.name for encounter in encounters], count()))
-        self.timeline = encounters.copy() if are_in_order(times) else _in_order_of_time(encounters)
+        self.timeline = encounters.copy() if are_in_order(times) else in_order_of_time(encounters)
         if last_time := next((encounter.time for encounter in reversed(self.timeline) if encounter.time), None):
             self._latest_instant = moment(last_time).instant
 
@@ -277,17 +277,6 @@ class Encounters:
                 break
             first = place
         return first
-
-
-def _in_order_of_time(by_arrival: list[Encounter]) -> list[Encounter]:
-    """An undated encounter comes after all that had arrived before it."""
-    latest = float("-inf")
-    instants = []
-    for encounter in by_arrival:
-        instant = moment(encounter.time).instant if encounter.time else latest
-        instants.append(instant)
-        latest = max(latest, instant)
-    return [by_arrival[index] for index in sorted(range(len(instants)), key=instants.__getitem__)]
 
 
 def _recount(codes: Counter[str], before: Sequence[Report], after: Sequence[Report]) -> None:

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from harm_stream.records import footprint, limits
 from harm_stream.records.counts import Counting, CountTable
-from harm_stream.records.edits import Edit, check_size
+from harm_stream.records.edits import Edit, add_unnamed_other, check_size, checked_bytes
 from harm_stream.records.encounter import Encounter, Recode
 from harm_stream.records.encounters import Encounters
 from harm_stream.records.events import (
@@ -216,6 +216,8 @@ class Record:
         match event:
             case Condition() if self._is_new_row(event):
                 self._append(event)
+            case OtherEvent() if not event.source_id:
+                add_unnamed_other(self.visits, event.encounter, event.time or None, event.report())
             case Condition() | OtherEvent() | Retract() | Replace() | Cancel():
                 self._edit(event)
             case Patient():
@@ -249,7 +251,7 @@ class Record:
         held = self.visits.get(name)
         reports = [*held.reports, event.report()] if held else [event.report()]
         others = held.others if held else ()
-        check_size("the encounter is", reports, others)
+        check_size("the encounter is", reports, checked_bytes(others))
         self.visits.put(Encounter(name, None if held else event.time, reports, None, others))
         self._pin_age_to(name, vacated=[])
 

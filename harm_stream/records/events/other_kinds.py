@@ -4,6 +4,7 @@ To add a kind, write its class here and name it in `AnyOtherEvent`.
 """
 
 import math
+from functools import cache
 from typing import Literal, get_args
 
 from harm_stream.records import limits
@@ -55,7 +56,7 @@ class OtherEvent(EncounterEvent, kw_only=True):
         self.display = self.display[: limits.NAME_LENGTH] if self.display else None
 
     def report(self) -> OtherRow:
-        details = {name: getattr(self, name) for name in DETAILS if name in self.__struct_fields__}
+        details = {name: getattr(self, name) for name in _details_of(type(self))}
         row_type = str(self.__struct_config__.tag)
         source_id = self.source_id or None
         return OtherRow(self.code, self.system, self.display, self.time, source_id=source_id, type=row_type, **details)
@@ -101,3 +102,8 @@ AnyOtherEvent = Visit | Drug | Measurement | Procedure
 OTHER_TYPES = {str(kind.__struct_config__.tag): kind for kind in get_args(AnyOtherEvent)}
 DETAILS = ("value", "unit", "comparator", "end")  # the fields of a row that only some kinds have
 VISIT = "visit"
+
+
+@cache
+def _details_of(kind: type[OtherEvent]) -> tuple[str, ...]:
+    return tuple(name for name in DETAILS if name in kind.__struct_fields__)
