@@ -15,6 +15,7 @@ from harm_stream.model.facts import Facts
 from harm_stream.model.prediction import NamedEvent
 from harm_stream.model.reasons import reason
 from harm_stream.model.rules.candidates import COMMONEST, NARROW_VOCABULARY
+from harm_stream.model.rules.evidence import RuleBook
 from harm_stream.model.settings import Settings
 from harm_stream.model.snapshot import decode_snapshot, encode_snapshot
 from harm_stream.stream.wording import headed_lists
@@ -155,15 +156,16 @@ def test_the_live_hit_rate_uses_the_list_of_an_encounter_that_a_visit_opened(fit
 
 
 def test_a_rare_condition_that_a_visit_suggests_is_a_candidate_in_a_wide_vocabulary():
-    rng = np.random.default_rng(0)
-    common = rng.permutation(np.repeat(np.arange(NARROW_VOCABULARY + 1), 12)).reshape(-1, 12)
-    events = [condition(f"w{number}", "e", f"c{code}") for number, own in enumerate(common) for code in own]
+    commoner = [*np.tile(np.arange(600), 7), *range(600, NARROW_VOCABULARY)]
+    events = [condition(f"w{place // 4}", "e", f"c{code}") for place, code in enumerate(commoner)]
     for number in range(10):
         events.append(event("visit", f"r{number}", encounter_id="e", code="genetics"))
-        events.append(condition(f"r{number}", "e", "rare"))
-    snapshot = quick_snapshot([*events, *EVENTS])
-    assert snapshot.conditions.index("rare") > COMMONEST
-    assert "rare" in codes(answer(snapshot, visit("genetics"), top=20).this_encounter)
+        events.append(condition(f"r{number}", "e", "rare" if number < 6 else "c0"))
+    snapshot = quick_snapshot(events)
+    book = RuleBook(snapshot)
+    (record,) = records_of([visit("genetics")])
+    assert book.evidence(record, opens=False).place("rare") >= COMMONEST
+    assert book.evidence(record, opens=True).place("rare") is None
 
 
 def warm_blend(events, warm):
