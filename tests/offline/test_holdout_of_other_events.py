@@ -9,10 +9,12 @@ from harm_offline.cohort import assemble, pack, parts
 from harm_offline.evaluation import holdout
 from harm_offline.evaluation.baselines import Baselines
 from harm_offline.evaluation.holdout import Cut
+from harm_offline.refit import gate
 from harm_offline.tasks import threads
 from harm_stream.cli.demo.showcase import streamed_events
 from harm_stream.model.other_events import PredictorCoding
 from harm_stream.model.settings import Settings
+from harm_stream.model.snapshot import Watermark
 from harm_stream.records.counts import Counting
 from harm_stream.records.events import make_event
 from harm_stream.records.population import Population
@@ -54,6 +56,17 @@ def test_a_past_holds_the_other_events_from_before_its_cut():
     (record,) = records_of(CHART)
     assert others(Cut.after(record, 1).past(record)) == {"before"}
     assert others(Cut.after(record, 3).past(record)) == others(record)
+
+
+def test_the_gate_holds_out_new_conditions_and_takes_no_new_result_for_one():
+    def held_out(last_day):
+        records = records_of([one | {"patient_id": patient} for patient in "ab" for one in CHART])
+        seen = gate.Seen("0", Watermark(day_of(last_day)), arrivals=None)
+        splits = gate.set_aside(records, seen, changed={"a", "b"}, partitions=1)
+        return [question.key for split in splits for question in holdout.replay(split)]
+
+    assert held_out("2024-02-15") == ["gout"]
+    assert held_out("2024-03-15") == []
 
 
 def test_a_baseline_may_repeat_the_last_condition_once_a_visit_has_opened_another_encounter():
