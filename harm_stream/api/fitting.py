@@ -119,7 +119,7 @@ def fit(
         counted by its workers. The result is the same.
     mapping, code_map, names, bare_codes, other_diagnoses, prefer_system
         As in `read`.
-    encoding, date_order, id_authority, qualify_ids, test_data
+    encoding, date_order, id_authority, qualify_ids, test_data, other_events
         As in `read`.
     verbose
         As in `read`. The result then also prints its tables of hyperparameters and of the sampler's moves.

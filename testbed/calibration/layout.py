@@ -32,6 +32,7 @@ def shard_without_reports(traits, design, is_standing):
         traits=traits,
         group_traits=group_traits,
         pairs=[],
+        others=[],
     )
     counted = CountedEncounters(
         reports=np.zeros(0, np.int32),
