@@ -43,6 +43,7 @@ UNTIMED = (
     "calibration",
     "coverage",
     "intervals",
+    "backtests",
     "approximations",
     "traits",
     "snapshot_size",
