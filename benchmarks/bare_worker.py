@@ -15,7 +15,7 @@ from harm_stream.stream.worker.responder import Responder
 
 
 class BareWorker:
-    def __init__(self, recommender, alerts=False):
+    def __init__(self, recommender, alerts=False, on_apply=lambda _: None):
         gc.freeze()  # as a worker does
         gc.set_threshold(*GC_THRESHOLDS)
         cluster = Cluster("127.0.0.1:1")
@@ -23,9 +23,8 @@ class BareWorker:
         self.patients = PatientStore(lambda _, key: self.table.get(key), 1)
         self._progress = Progress(version=1, partitions=1, next_offset=1)
         layout = Layout("", dict.fromkeys(cluster.worker_needs(alerts=alerts), 1), needs={})
-        self._processor = Processor(
-            self.patients, Responder(cluster, layout, recommender, Metrics(lambda: 0), Identity())
-        )
+        responder = Responder(cluster, layout, recommender, Metrics(lambda: 0), Identity())
+        self._processor = Processor(self.patients, responder, on_apply)
 
     def process(self, value, headers=()):
         self.patients.progress[0] = self._progress

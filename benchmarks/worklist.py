@@ -35,23 +35,23 @@ BATCH = 100
 ROUNDS = 3
 
 
-def _worklist_in(folder, recommender):
+def worklist_in(folder, recommender):
     table = WorkerApp(Cluster("127.0.0.1:1"), 1, take_over=None, datadir=folder).local_table
-    worklist = LiveWorklist(table, 1, served=lambda: frozenset({0}), on_damage=lambda: None)
-    worklist.swap(recommender.forecaster)
+    worklist = LiveWorklist(table, 1, served=lambda: frozenset({0}), on_damage=lambda: None, lag=lambda: 1)
+    worklist.swap(recommender.snapshot, recommender.forecaster)
     return table, worklist
 
 
-def _fill(table, events):
+def fill(table, events, patients=PATIENTS):
     population = Population()
     for event in events:
         population.apply(event)
-    for number, record in enumerate(islice(cycle(population.records()), PATIENTS)):
+    for number, record in enumerate(islice(cycle(population.records()), patients)):
         record.patient_id = f"p{number}"
         master = Master(record.patient_id, record)
         master.is_known = True
         table.write(0, StoredPatient(master).save(lambda _: None), next_offset=number)
-    assert len(table.patient_ids(0, None, 2 * PATIENTS)) == PATIENTS
+    assert len(table.patient_ids(0, None, 2 * patients)) == patients
 
 
 async def _seconds_for_a_list(worklist, number, days):
@@ -64,8 +64,8 @@ async def _seconds_for_a_list(worklist, number, days):
 
 
 async def _lists(folder, recommender, events):
-    table, worklist = _worklist_in(folder, recommender)
-    _fill(table, events)
+    table, worklist = worklist_in(folder, recommender)
+    fill(table, events)
     show(
         f"{PATIENTS:,} patients: CPU seconds for a day's first list",
         f"{await _seconds_for_a_list(worklist, 0, 180):.1f}",
@@ -81,8 +81,8 @@ async def _lists(folder, recommender, events):
 
 async def _seconds_for_events(folder, recommender, values):
     """With the background at work, and then with a list that leaves nobody stale."""
-    table, worklist = _worklist_in(folder, recommender)
-    worker = BareWorker(recommender)
+    table, worklist = worklist_in(folder, recommender)
+    worker = BareWorker(recommender, on_apply=worklist.note_applied)
     for value in values[:-TIMED_EVENTS]:
         worker.process(value)
     table.write(0, worker.flush(), next_offset=0)
@@ -104,11 +104,15 @@ async def _seconds_for_events(folder, recommender, values):
     return during, time.process_time() - start
 
 
-async def _event_costs(folder, plain, named, events):
-    """Conditions come in the order of their dates, so that a batch seldom has a patient twice."""
+def in_order_of_dates(events):
+    """So that a batch seldom has a patient twice. The last `TIMED_EVENTS` are the dated ones."""
     others = [event for event in events if not getattr(event, "time", None)]
     dated = sorted((event for event in events if getattr(event, "time", None)), key=lambda event: event.time)
-    values = [encode_event(event) for event in others + dated[:TIMED_EVENTS]]
+    return [encode_event(event) for event in others + dated[:TIMED_EVENTS]]
+
+
+async def _event_costs(folder, plain, named, events):
+    values = in_order_of_dates(events)
     without = []
     with_outcomes = []
     for number in range(ROUNDS):
@@ -122,13 +126,18 @@ async def _event_costs(folder, plain, named, events):
     )
 
 
-def run(folder):
+def fit_both(folder):
+    """Write plain.harm and named.harm, and return the files that they were fitted on."""
     files, _ = cohort_files("meps")
     outcomes = folder / "outcomes.toml"
     outcomes.write_text("".join(f'[outcomes.o{prefix}]\ncodes = ["{prefix}*"]\n' for prefix in PREFIXES))
     harm("fit", *files, "--out", folder / "plain.harm")
     harm("fit", *files, "--outcomes", outcomes, "--out", folder / "named.harm")
-    measure(folder, files)
+    return files
+
+
+def run(folder):
+    measure(folder, fit_both(folder))
 
 
 def measure(folder, files):

@@ -113,7 +113,7 @@ async def test_a_list_is_given_up_if_its_partitions_or_its_snapshot_change(worke
     elif change == "take-over":
         workers.worklist.forget()
     else:
-        workers.worklist.swap(Forecaster(workers.recommender.snapshot))
+        workers.swap(workers.recommender.snapshot)
     with pytest.raises(NoShareError):
         await asking
     workers.served = frozenset({1})

@@ -3,7 +3,6 @@
 from unittest.mock import Mock
 
 from harm_stream.model.outcomes.checks import number_of
-from harm_stream.model.outcomes.forecaster import Forecaster
 from harm_stream.model.outcomes.worklist import rank_patients
 from harm_stream.stream.state.chunks import is_head
 from harm_stream.stream.worklist.live import ListQuestion, LiveWorklist
@@ -18,16 +17,24 @@ class IndexedWorkers(Workers):
     def __init__(self, snapshot, events):
         self.served = frozenset(range(3))
         self.on_damage = Mock()
-        self.worklist = LiveWorklist(Table(self), 3, lambda: self.served, self.on_damage)
-        self.worklist.swap(Forecaster(snapshot))
+        self.lag = 0
+        self.worklist = LiveWorklist(Table(self), 3, lambda: self.served, self.on_damage, lambda: self.lag)
         self.patients_read = 0
         self.sent = []
         super().__init__(snapshot)
+        self.swap(snapshot)
         self.send(*events)
 
     def send(self, *events):
         self.sent += events
         super().send(*events)
+
+    def swap(self, snapshot):
+        super().swap(snapshot)
+        self.worklist.swap(snapshot, self.recommender.forecaster)
+
+    def _note_applied(self, event):
+        self.worklist.note_applied(event)
 
     def _write(self, caused, writes):
         super()._write(caused, writes)

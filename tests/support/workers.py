@@ -47,9 +47,11 @@ class Workers:
         self._patients = PatientStore(lambda partition, key: self.tables[partition].get(key), partitions)
         self._patients.progress = self.progress
         layout = Layout("", dict.fromkeys(self.cluster.worker_needs(alerts=self.writes_alerts), 1), needs={})
-        self._processor = Processor(
-            self._patients, Responder(self.cluster, layout, self.recommender, self.metrics, Identity())
-        )
+        responder = Responder(self.cluster, layout, self.recommender, self.metrics, Identity())
+        self._processor = Processor(self._patients, responder, self._note_applied)
+
+    def _note_applied(self, event):
+        """Only workers that have an index care."""
 
     def swap(self, snapshot):
         self.recommender = Recommender(snapshot, self.recommender.serving)

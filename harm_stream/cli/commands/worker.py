@@ -28,6 +28,7 @@ def worker(
     advertised_url: Annotated[str | None, Parameter(env_var="HARM_ADVERTISED_URL")] = None,
     session_timeout: Annotated[float, Parameter(env_var="HARM_SESSION_TIMEOUT", validator=Number(gte=2))] = 10,
     cache_mb: Annotated[int, Parameter(env_var="HARM_CACHE_MB", validator=Number(gte=1))] = 256,
+    late_days: Annotated[int, Parameter(env_var="HARM_LATE_DAYS", validator=Number(gte=0, lte=365))] = 3,
     risk_assessments: Annotated[bool, Parameter(env_var="HARM_RISK_ASSESSMENTS")] = False,
     alerts: Annotated[bool, Parameter(env_var="HARM_ALERTS")] = False,
     cds_outcomes_only: Annotated[bool, Parameter(env_var="HARM_CDS_OUTCOMES_ONLY", group="CDS Hooks")] = False,
@@ -57,6 +58,8 @@ def worker(
         Seconds of silence after which Kafka gives this worker's patients to the others.
     cache_mb
         Megabytes of memory for recent patients. The others are read from the data directory when they are needed.
+    late_days
+        Days that a report may take to arrive. The metrics of observed and expected cases leave those days out.
     risk_assessments
         Also write each prediction to `harm.risk-assessments`, as a FHIR R4 RiskAssessment.
     alerts
@@ -99,6 +102,7 @@ def worker(
         reread_events,
         naming.loaded(),
         cache_bytes=cache_mb * 1_000_000,
+        late_days=late_days,
     )
 
     async def run() -> None:

@@ -3,7 +3,6 @@
 import asyncio
 import gc
 import logging
-import re
 import time
 from collections.abc import AsyncIterable, Iterator, Mapping
 from contextlib import suppress
@@ -24,9 +23,9 @@ from harm_stream.stream.state.local_table import DamagedCopyError, DataDirectory
 from harm_stream.stream.state.patients import PatientStore
 from harm_stream.stream.worker.batches import EventBatch
 from harm_stream.stream.worker.commits import OrderedWrites, Transactions
-from harm_stream.stream.worker.faust_internals.app import WorkerApp
+from harm_stream.stream.worker.faust_internals.app import app_for
 from harm_stream.stream.worker.faust_internals.recovery import ConsumerCall
-from harm_stream.stream.worker.metrics import Metrics
+from harm_stream.stream.worker.metrics import CaseMetrics, Metrics
 from harm_stream.stream.worker.partitions import OwnedPartitions
 from harm_stream.stream.worker.processor import Processor
 from harm_stream.stream.worker.recommenders import follow_recommenders
@@ -55,22 +54,24 @@ class Worker:
         self._settings = settings
         self.identity = settings.identity
 
-        self._app = self._new_app()
+        self._app = app_for(cluster, layout, settings, self._take_over)
         self._consumer = self._app.batch_consumer
         self._consumer.is_waited_for = lambda: bool(self._watch.lag() or self._watch.outage)
         self._watch = Watch(cluster, layout, self, blocked_seconds=settings.session_timeout)
         table = self._app.local_table
-        self._patients = PatientStore(table.read, layout.partitions[cluster.events], settings.cache_bytes)
+        partitions = layout.partitions[cluster.events]
+        self._patients = PatientStore(table.read, partitions, settings.cache_bytes)
         # Writes that nothing fences are given up well before the group could hand their partitions to another worker.
         committer = OrderedWrites(cluster, settings.session_timeout / 2, self._consumer.confirm_ownership)
         self.worklist = LiveWorklist(
-            table, layout.partitions[cluster.events], self._current_partitions, self.start_over
+            table, partitions, self._current_partitions, self.start_over, self._watch.lag, settings.late_days
         )
         self._owned = OwnedPartitions(cluster, table, self._patients, committer, self.worklist)
         self._processor: Processor | None = None
         self._has_snapshot = asyncio.Event()
 
         self.metrics = Metrics(self._watch.lag)
+        self.metrics.registry.register(CaseMetrics(self.worklist))
         add_gauge = self.metrics.add_gauge
         add_gauge("harm_restore_lag_records", "Changelog offsets left to restore.", lambda: self._owned.restore_lag)
         add_gauge("harm_held_events", "Events that merged patients hold back.", self._patients.held_back)
@@ -78,26 +79,6 @@ class Worker:
 
         register_agent = self._app.agent(self._consumer.batches, name="predict")
         register_agent(self._agent)
-
-    def _new_app(self) -> WorkerApp:
-        settings = self._settings
-        # Each cluster has a folder of its own, because another's patients and offsets mean nothing here.
-        cluster_folder = re.sub(r"\W", "_", self._layout.cluster_id)
-        try:
-            settings.data_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
-            return WorkerApp(
-                self._cluster,
-                self._layout.partitions[self._cluster.events],
-                self._take_over,
-                datadir=settings.data_dir / cluster_folder / self._cluster.prefix,
-                canonical_url=settings.url,
-                broker_session_timeout=settings.session_timeout,
-                broker_heartbeat_interval=min(1.0, settings.session_timeout / 4),
-                broker_request_timeout=max(40.0, settings.session_timeout),
-                broker_rebalance_timeout=30.0,
-            )
-        except OSError as error:
-            raise DataDirectoryError.at(settings.data_dir, error) from None
 
     @property
     def owned_since(self) -> float:
@@ -226,10 +207,10 @@ class Worker:
         async for recommender in follow_recommenders(self._cluster, self._layout, self._settings, self.metrics):
             if self._processor is None:
                 responder = Responder(self._cluster, self._layout, recommender, self.metrics, self.identity)
-                self._processor = Processor(self._patients, responder)
+                self._processor = Processor(self._patients, responder, self.worklist.note_applied)
             self._processor.responder.recommender = recommender
             self._patients.forget_snapshot()
-            self.worklist.swap(recommender.forecaster)
+            self.worklist.swap(recommender.snapshot, recommender.forecaster)
             self._has_snapshot.set()
 
     async def _run_preflight_checks(self) -> None:

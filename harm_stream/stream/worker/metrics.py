@@ -3,10 +3,14 @@
 import math
 import time
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 from msgspec import Struct
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, Info, ProcessCollector
+from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.registry import Collector
+
+from harm_stream.stream.worklist.live import LiveWorklist
 
 _LATENCY_BUCKETS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60, 600)
 _RECENT_CONDITIONS = 1000
@@ -20,6 +24,30 @@ class Status(Struct):
     hit_rate: float | None
     snapshot: str | None
     needs_token: bool
+
+
+class CaseMetrics(Collector):
+    """Observed and expected cases. What is not known is left out, since a zero would pass for a count."""
+
+    def __init__(self, worklist: LiveWorklist) -> None:
+        self._worklist = worklist
+
+    def collect(self) -> Iterator[GaugeMetricFamily]:
+        if not self._worklist.counts_cases:
+            return
+        counts = self._worklist.case_counts()
+        yield GaugeMetricFamily("harm_cases_counted", "1 once today's sweep is finished.", value=counts is not None)
+        if counts is None:
+            return
+        labels = ("window", "kind", "outcome")
+        observed = GaugeMetricFamily("harm_observed_cases", "Cases that are dated in the window.", labels=labels)
+        expected = GaugeMetricFamily("harm_expected_cases", "The sum of the same patients' risks.", labels=labels)
+        for count in counts:
+            values = (count.window, count.kind.value, count.outcome)
+            observed.add_metric(values, count.observed)
+            expected.add_metric(values, count.expected)
+        yield observed
+        yield expected
 
 
 class Metrics:

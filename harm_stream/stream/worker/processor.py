@@ -1,14 +1,14 @@
 """What one message of `harm.events` does. There is no I/O here but reading the table."""
 
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import count
 
 from aiokafka import ConsumerRecord
 from msgspec.structs import replace
 
 from harm_stream.errors import InputError
-from harm_stream.records.events import Erase, encode_event
+from harm_stream.records.events import Erase, Event, encode_event
 from harm_stream.records.merges import merging
 from harm_stream.records.merges.master import Master
 from harm_stream.records.merges.merging import Delivery
@@ -28,8 +28,9 @@ from harm_stream.stream.worker.responder import Responder, keys_in_encounter
 class Processor:
     """Applies messages to patients in memory, and says what to write in answer."""
 
-    def __init__(self, patients: PatientStore, responder: Responder) -> None:
+    def __init__(self, patients: PatientStore, responder: Responder, on_apply: Callable[[Event], None]) -> None:
         self.responder = responder
+        self._on_apply = on_apply
         self._patients = patients
 
     def process(self, message: ConsumerRecord) -> Iterator[Outgoing]:
@@ -37,14 +38,17 @@ class Processor:
 
         One message may let thousands of held events through, so the work is done as the caller reads on.
         """
-        yield from _Handling(message, self._patients, self.responder).run()
+        yield from _Handling(message, self._patients, self.responder, self._on_apply).run()
         self._patients.progress[message.partition].passed(message.offset, message.timestamp or 0)
 
 
 class _Handling:
     """One message, and every letter that it sets off within its own partition."""
 
-    def __init__(self, message: ConsumerRecord, patients: PatientStore, responder: Responder) -> None:
+    def __init__(
+        self, message: ConsumerRecord, patients: PatientStore, responder: Responder, on_apply: Callable[[Event], None]
+    ) -> None:
+        self._on_apply = on_apply
         self._message = message
         self._patients = patients
         self._responder = responder
@@ -125,6 +129,7 @@ class _Handling:
 
     def _apply(self, patient: StoredPatient, letter: Letter) -> None:
         delivery = letter.delivery
+        self._on_apply(delivery.event)
         reports_before = len(keys_in_encounter(delivery, patient))
         was_erased = self._was_erased_since(patient.master, letter)
         self._responder.prepare_alerts(letter, patient.master)

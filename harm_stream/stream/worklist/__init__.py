@@ -1,1 +1,1 @@
-"""One worker's share of a worklist: an index of its patients' risks, and the work that keeps that current."""
+"""A daily index of one worker's patients, for its share of a worklist and its counts of cases, and its upkeep."""

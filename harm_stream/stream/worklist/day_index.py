@@ -1,4 +1,4 @@
-"""Keeping one day's index in step with the patient table, and reading a list from it.
+"""Keeping one day's index in step with the patient table, and reading a list or the counts of cases from it.
 
 Patients are read from the table, which holds only what Kafka has. The cache of patients is never touched.
 """
@@ -10,13 +10,14 @@ from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple, Protocol
 
-from harm_stream.model.outcomes.forecaster import Described, Forecaster
+from harm_stream.model.outcomes.forecaster import Described
 from harm_stream.model.risk.parameters import PERSONAL
 from harm_stream.records.record import Record
 from harm_stream.stream.kafka.cluster import partition_of
 from harm_stream.stream.state.encoding import StoredPatient
 from harm_stream.stream.state.head import DamagedPatientError
 from harm_stream.stream.state.local_table import DamagedCopyError, DataDirectoryError
+from harm_stream.stream.worklist.case_counts import CaseCount, CaseCounter, CaseTotals
 from harm_stream.stream.worklist.risk_index import RiskIndex
 
 log = logging.getLogger(__name__)
@@ -42,9 +43,10 @@ class DayIndex:
     """The index of the `served` partitions, out of so many in all."""
 
     def __init__(
-        self, forecaster: Forecaster, day: int, table: PatientTable, served: frozenset[int], partitions: int
+        self, counter: CaseCounter, day: int, table: PatientTable, served: frozenset[int], partitions: int
     ) -> None:
-        self.risks = RiskIndex(forecaster, day)
+        self.risks = RiskIndex(counter.forecaster, day)
+        self._cases = CaseTotals(counter, day)
         self.served = served
         self.readers = 0  # the requests that are using it
         self._table = table
@@ -52,6 +54,8 @@ class DayIndex:
         self._unscanned: dict[int, str | None] = dict.fromkeys(served)  # the last id found in each partition
         self._stale: OrderedDict[str, None] = OrderedDict()  # the longest stale is first
         self._refreshed = 0
+        self._uncounted: OrderedDict[str, None] = OrderedDict()  # apart from those, so that no list waits for counts
+        self._never_counted: set[str] = set()  # of those whom the scan found
 
     def is_behind(self, by: int) -> bool:
         """Whether more than so many patients may be stale."""
@@ -60,9 +64,35 @@ class DayIndex:
     def note_changed(self, patient_id: str) -> None:
         self._stale[patient_id] = None
 
+    def note_past_changed(self, patient_id: str) -> None:
+        self._uncounted[patient_id] = None
+
     def note_deleted(self, patient_id: str) -> None:
         self._stale.pop(patient_id, None)
+        self._uncounted.pop(patient_id, None)
+        self._never_counted.discard(patient_id)
         self.risks.remove(patient_id)
+        self._cases.remove(patient_id)
+
+    @property
+    def has_uncounted(self) -> bool:
+        return bool(self._unscanned or self._uncounted)
+
+    def case_counts(self, most_uncounted: int) -> list[CaseCount] | None:
+        """None until everyone has been counted, and while more than so many have changed since."""
+        if self._unscanned or self._never_counted or len(self._uncounted) > most_uncounted:
+            return None
+        return self._cases.labelled()
+
+    def count_cases(self, most: int) -> Steps:
+        """Count the cases of so many more patients."""
+        while self._unscanned:
+            self._scan_on()
+            yield
+        for _ in range(most):
+            if self._uncounted:
+                self._count(next(iter(self._uncounted)))
+                yield
 
     def catch_up(self) -> Steps:
         """Refresh all who are stale by now. Several callers may share the work, and later changes do not prolong it."""
@@ -106,6 +136,8 @@ class DayIndex:
         partition = min(self._unscanned)
         found = self._table.patient_ids(partition, self._unscanned[partition], _IDS_AT_ONCE)
         self._stale.update(dict.fromkeys(found))
+        self._uncounted.update(dict.fromkeys(found))
+        self._never_counted.update(found)
         if found:
             self._unscanned[partition] = found[-1]
         else:
@@ -122,6 +154,18 @@ class DayIndex:
         except Exception as error:  # one record must not stop the worker, nor keep the others off the list
             log.warning("A patient is left out of worklists, after a %s.", type(error).__name__)
             self.risks.put_unreadable(patient_id)
+
+    def _count(self, patient_id: str) -> None:
+        self._cases.remove(patient_id)
+        try:
+            if record := self._record_of(patient_id):
+                self._cases.add(record)
+        except (DamagedCopyError, DataDirectoryError):
+            raise
+        except Exception as error:  # as above
+            log.warning("A patient is left out of the counts of cases, after a %s.", type(error).__name__)
+        del self._uncounted[patient_id]
+        self._never_counted.discard(patient_id)
 
     def _record_of(self, patient_id: str) -> Record | None:
         """An id that was merged has none, since its rows are in the survivor's."""

@@ -8,8 +8,11 @@ from datetime import date
 from typing import NamedTuple
 
 from harm_stream.model.outcomes.forecaster import Forecaster, OutcomeForecast
+from harm_stream.model.snapshot import Snapshot
+from harm_stream.records.events import Event
 from harm_stream.stream.state.chunks import Write, is_head
 from harm_stream.stream.state.local_table import DamagedCopyError, DataDirectoryError
+from harm_stream.stream.worklist.case_counts import USUAL_LATE_DAYS, CaseCount, CaseCounter
 from harm_stream.stream.worklist.day_index import DayIndex, PatientTable, Ranked, Steps
 from harm_stream.stream.worklist.risk_index import Headcount
 
@@ -19,6 +22,8 @@ _LOOK_SECONDS = 1.0
 _TURN_SECONDS = 0.005
 _IDLE_PAUSE_SECONDS = 0.001
 _BUSY_PAUSE_SECONDS = 0.045  # so that the background takes a tenth of the time while events come
+_BACKLOG_PAUSE_SECONDS = 0.195  # and counting cases a fortieth of it while events wait
+_COUNTED_AT_ONCE = 200  # patients, before the background looks at the list's index again
 
 
 class NoShareError(Exception):
@@ -51,7 +56,8 @@ def today() -> int:
 class LiveWorklist:
     """An event only marks its patient as stale. Today's index is refreshed in the background, and any on request.
 
-    `served` gives the partitions whose table is up to date, or None while there is any doubt of that.
+    `served` gives the partitions whose table is up to date, or None while there is any doubt of that. `lag`
+    gives the number of events that wait.
     """
 
     def __init__(
@@ -60,42 +66,79 @@ class LiveWorklist:
         partitions: int,
         served: Callable[[], frozenset[int] | None],
         on_damage: Callable[[], None],
+        lag: Callable[[], int] = lambda: 0,
+        late_days: int = USUAL_LATE_DAYS,
     ) -> None:
         self.forecaster: Forecaster | None = None  # if the snapshot has named outcomes
         self.partitions = partitions
         self._table = table
         self._served = served
         self._on_damage = on_damage
+        self._lag = lag
+        self._late_days = late_days
+        self._counter: CaseCounter | None = None  # if the snapshot has a risk model
+        self._past_changed: set[str] = set()  # by events that the table has yet to take
         self._indexes: dict[int, DayIndex] = {}  # by day, with the least recently used first
         self._last_event = -_LOOK_SECONDS  # when it was committed, by the monotonic clock
 
-    def swap(self, forecaster: Forecaster | None) -> None:
+    @property
+    def counts_cases(self) -> bool:
+        return self._counter is not None
+
+    def swap(self, snapshot: Snapshot, forecaster: Forecaster | None) -> None:
         self.forecaster = forecaster
+        self._counter = CaseCounter(forecaster or Forecaster(snapshot), self._late_days) if snapshot.risk else None
         self.forget()
 
     def forget(self) -> None:
         """Drop the indexes, because the table may change without their hearing of it."""
         self._indexes = {}
 
+    def note_applied(self, event: Event) -> None:
+        """Most events are too recent to be counted yet, and then their patient need not be counted again."""
+        if self._counter is None or not self._counter.is_after_the_windows(event, today()):
+            self._past_changed.add(event.patient_id)
+
     def note_written(self, writes: Sequence[Write]) -> None:
         """The table has just taken these."""
         self._last_event = time.monotonic()
-        for index in self._indexes.values():
-            for key, value in writes:
-                if not is_head(key):
-                    continue
+        for key, value in writes:
+            if not is_head(key):
+                continue
+            patient_id = key.decode()
+            for index in self._indexes.values():
                 if value is None:
-                    index.note_deleted(key.decode())
-                else:
-                    index.note_changed(key.decode())
+                    index.note_deleted(patient_id)
+                    continue
+                index.note_changed(patient_id)
+                if patient_id in self._past_changed:
+                    index.note_past_changed(patient_id)
+            self._past_changed.discard(patient_id)
+
+    def case_counts(self) -> list[CaseCount] | None:
+        """Those of this worker's patients, or None unless today's sweep of just those patients is finished."""
+        index = self._indexes.get(today())
+        if index is None or index.served != self._served():
+            return None
+        return index.case_counts(most_uncounted=_LEFT_STALE)
 
     async def keep_current(self) -> None:
         while True:
-            if self.forecaster and self.forecaster.with_risks:
-                with suppress(NoShareError, StillIndexingError), self._using(self.forecaster, today()) as index:
-                    if index.is_behind(by=_LEFT_STALE):
-                        await self._work(index, index.catch_up(), self._pause_in_background)
-            await asyncio.sleep(_LOOK_SECONDS)
+            has_more = False
+            with suppress(NoShareError, StillIndexingError):
+                has_more = await self.sweep_on()
+            await (self._pause_in_counting() if has_more else asyncio.sleep(_LOOK_SECONDS))
+
+    async def sweep_on(self) -> bool:
+        """Do some of the background's work, and say whether more is left. The list's index comes first."""
+        if self._counter is None:
+            return False
+        forecaster = self._counter.forecaster
+        with self._using(forecaster, today()) as index:
+            if forecaster.with_risks and index.is_behind(by=_LEFT_STALE):
+                await self._work(index, index.catch_up(), self._pause_in_background)
+            await self._work(index, index.count_cases(_COUNTED_AT_ONCE), self._pause_in_counting)
+            return index.has_uncounted
 
     async def rank(self, question: ListQuestion, *, with_patients: bool, patience: float) -> OwnRanking:
         """It holds every event that was committed before the call. `patience` is the seconds to spend on indexing."""
@@ -116,12 +159,12 @@ class LiveWorklist:
     @contextmanager
     def _using(self, forecaster: Forecaster, day: int) -> Iterator[DayIndex]:
         served = self._served()
-        if served is None or forecaster is not self.forecaster:
+        if served is None or self._counter is None or forecaster is not self._counter.forecaster:
             raise NoShareError
         index = self._indexes.pop(day, None)
         if index is None or index.served != served:
             self._make_room_for(day)
-            index = DayIndex(forecaster, day, self._table, served, self.partitions)
+            index = DayIndex(self._counter, day, self._table, served, self.partitions)
         self._indexes[day] = index
         index.readers += 1
         try:
@@ -156,9 +199,17 @@ class LiveWorklist:
         except DataDirectoryError:
             raise NoShareError from None
 
+    def _is_busy(self) -> bool:
+        return time.monotonic() - self._last_event < _LOOK_SECONDS
+
     async def _pause_in_background(self) -> None:
-        is_busy = time.monotonic() - self._last_event < _LOOK_SECONDS
-        await asyncio.sleep(_BUSY_PAUSE_SECONDS if is_busy else _IDLE_PAUSE_SECONDS)
+        await asyncio.sleep(_BUSY_PAUSE_SECONDS if self._is_busy() else _IDLE_PAUSE_SECONDS)
+
+    async def _pause_in_counting(self) -> None:
+        if self._is_busy() and self._lag():
+            await asyncio.sleep(_BACKLOG_PAUSE_SECONDS)
+        else:
+            await self._pause_in_background()
 
 
 async def _give_way() -> None:

@@ -1,18 +1,20 @@
 """The Faust app, with its own recovery and supervision turned off."""
 
 import asyncio
+import re
 from functools import partial
 from typing import Any
 
 import faust
 from faust.tables.manager import TableManager
 
-from harm_stream.stream.kafka.cluster import Cluster
+from harm_stream.stream.kafka.cluster import Cluster, Layout
 from harm_stream.stream.kafka.oauth import token_provider
 from harm_stream.stream.kafka.security import Security
-from harm_stream.stream.state.local_table import LocalTable
+from harm_stream.stream.state.local_table import DataDirectoryError, LocalTable
 from harm_stream.stream.worker.faust_internals.consumer import FAUST_LOG, BatchConsumer, TakeOver
 from harm_stream.stream.worker.faust_internals.databases import ROCKSDB_OPTIONS, FaustDatabases
+from harm_stream.stream.worker.settings import WorkerSettings
 
 
 class _Tables(TableManager):
@@ -88,3 +90,23 @@ def _credentials(security: Security) -> Any:
             mechanism=security.mechanism,
         )
     return faust.SSLCredentials(context) if context else None
+
+
+def app_for(cluster: Cluster, layout: Layout, settings: WorkerSettings, take_over: TakeOver) -> WorkerApp:
+    # Each cluster has a folder of its own, because another's patients and offsets mean nothing here.
+    cluster_folder = re.sub(r"\W", "_", layout.cluster_id)
+    try:
+        settings.data_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
+        return WorkerApp(
+            cluster,
+            layout.partitions[cluster.events],
+            take_over,
+            datadir=settings.data_dir / cluster_folder / cluster.prefix,
+            canonical_url=settings.url,
+            broker_session_timeout=settings.session_timeout,
+            broker_heartbeat_interval=min(1.0, settings.session_timeout / 4),
+            broker_request_timeout=max(40.0, settings.session_timeout),
+            broker_rebalance_timeout=30.0,
+        )
+    except OSError as error:
+        raise DataDirectoryError.at(settings.data_dir, error) from None
