@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-all test-three-brokers lint docs wheel schemas bench kafka compose
+.PHONY: demo test test-all test-three-brokers lint docs wheel schemas bench kafka compose promtool
 
 demo: .venv/has-all
 	$(BIN)/harm-stream demo
@@ -47,6 +47,13 @@ compose: .cache/compose/fetched
 .cache/compose/fetched:
 	micromamba create -q -y -p "$(CURDIR)/.cache/compose" -c conda-forge docker-compose
 	touch $@
+
+# promtool alone, for a test of the alert rules. Installing Debian's package would start a server, so it is only unpacked.
+promtool: .cache/promtool/promtool
+.cache/promtool/promtool:
+	mkdir -p $(@D)
+	cd $(@D) && rm -f *.deb && apt-get download prometheus
+	cd $(@D) && dpkg-deb --fsys-tarfile prometheus_*.deb | tar -x --strip-components=3 ./usr/bin/promtool && rm *.deb
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.12")'
