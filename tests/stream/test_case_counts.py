@@ -2,7 +2,6 @@
 
 import asyncio
 from datetime import date
-from unittest.mock import AsyncMock
 
 import pytest
 from prometheus_client import CollectorRegistry, generate_latest
@@ -182,11 +181,17 @@ async def test_a_damaged_patient_is_left_out_and_no_patient_or_code_is_exported(
     assert "I10" not in told
 
 
-async def test_counting_gives_way_for_longer_while_events_wait(workers, monkeypatch):
-    monkeypatch.setattr(live, "_TURN_SECONDS", -1)
-    monkeypatch.setattr(live, "_LOOK_SECONDS", 600)
+async def test_counting_gives_way_while_events_wait(workers, monkeypatch):
     await workers.ranking(day=live.today())
-    monkeypatch.setattr(asyncio, "sleep", sleep := AsyncMock())
+    monkeypatch.setattr(live, "_TURN_SECONDS", -1)
+    monkeypatch.setattr(live, "_BUSY_PAUSE_SECONDS", 0)
+    monkeypatch.setattr(live, "_LOOK_SECONDS", 600)
+    monkeypatch.setattr(live, "_BACKLOG_TURN_SECONDS", 600)
     workers.lag = 1
-    await swept(workers)
-    assert {call.args for call in sleep.await_args_list} == {(live._BACKLOG_PAUSE_SECONDS,)}
+    workers.patients_read = 0
+    sweeping = asyncio.create_task(swept(workers))
+    for _ in range(100):
+        await asyncio.sleep(0)
+    assert workers.patients_read == 1
+    workers.lag = 0
+    assert (await sweeping)["harm_cases_counted",] == 1

@@ -22,7 +22,7 @@ _LOOK_SECONDS = 1.0
 _TURN_SECONDS = 0.005
 _IDLE_PAUSE_SECONDS = 0.001
 _BUSY_PAUSE_SECONDS = 0.045  # so that the background takes a tenth of the time while events come
-_BACKLOG_PAUSE_SECONDS = 0.195  # and counting cases a fortieth of it while events wait
+_BACKLOG_TURN_SECONDS = 0.5  # and counting cases about a hundredth of it while events wait
 _COUNTED_AT_ONCE = 200  # patients, before the background looks at the list's index again
 
 
@@ -206,9 +206,10 @@ class LiveWorklist:
         await asyncio.sleep(_BUSY_PAUSE_SECONDS if self._is_busy() else _IDLE_PAUSE_SECONDS)
 
     async def _pause_in_counting(self) -> None:
-        if self._is_busy() and self._lag():
-            await asyncio.sleep(_BACKLOG_PAUSE_SECONDS)
-        else:
+        """A backlog's turn is measured in CPU time, so that it keeps its share on a crowded machine."""
+        backlog_turn_ends = time.process_time() + _BACKLOG_TURN_SECONDS
+        await self._pause_in_background()
+        while self._is_busy() and self._lag() and time.process_time() < backlog_turn_ends:
             await self._pause_in_background()
 
 
