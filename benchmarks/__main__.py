@@ -30,6 +30,7 @@ TIMED = (
     "risk",
     "reading",
     "worklist",
+    "case_counts",
     "compare",
     "other_events",
 )
