@@ -1,0 +1,55 @@
+"""The cumulative sum test (Page 1954) for counts (Lucas 1985), against a mean that differs from day to day."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from harm_stream.arrays import FloatArray
+from harm_stream.records.times import DAYS_PER_YEAR
+
+FEWEST_DAYS = 5  # that can raise an alarm or end one, so that a holiday does neither
+_LEAST_THRESHOLD = 3.0
+
+
+class Change(NamedTuple):
+    """Places among the days."""
+
+    since: int
+    raised: int
+
+
+def evidence(observed: FloatArray, expected: FloatArray, ratio: float, dispersion: float) -> FloatArray:
+    """Each day's log quasi-likelihood ratio (Wedderburn 1974), of `ratio` times the expected count against that count.
+
+    >>> evidence(np.array([10.0, 20.0]), np.array([10.0, 10.0]), ratio=2, dispersion=1).round(2).tolist()
+    [-3.07, 3.86]
+    """
+    return (observed * math.log(ratio) - expected * (ratio - 1)) / dispersion
+
+
+def threshold(expected_a_day: float, ratio: float, dispersion: float, false_alarms_a_year: float) -> float:
+    """The sum that steady counts reach no more often than this.
+
+    The mean wait for a sum of h is about exp(h) over the evidence that a steady day takes away, and it is never under
+    exp(h) days (Lorden 1971; Siegmund 1985). That the sum passes h by a jump only makes the wait longer.
+    """
+    drift = expected_a_day * (ratio - 1 - math.log(ratio)) / dispersion
+    chances_a_year = DAYS_PER_YEAR * min(drift, 1)
+    return math.log(max(chances_a_year / false_alarms_a_year, math.exp(_LEAST_THRESHOLD)))
+
+
+def first_change(daily_evidence: FloatArray, enough: float, start: int = 0) -> Change | None:
+    """The change began on the day after the sum was last zero.
+
+    >>> first_change(np.array([1, -5, 9, 9, 9, 9, 9, 9]), enough=10)
+    Change(since=2, raised=6)
+    """
+    steps = np.minimum(daily_evidence[start:], enough / (FEWEST_DAYS - 0.5))
+    sums = np.concatenate([[0], steps.cumsum()])
+    above_lowest = sums - np.minimum.accumulate(sums)
+    passed = np.flatnonzero(above_lowest >= enough)
+    if not len(passed):
+        return None
+    since = np.flatnonzero(above_lowest[: passed[0]] == 0)[-1]
+    return Change(start + int(since), start + int(passed[0]) - 1)
