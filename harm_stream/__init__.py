@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from harm_stream.api.evaluating import evaluate
     from harm_stream.api.fitting import fit
     from harm_stream.api.listing import rules
+    from harm_stream.api.monitoring import monitor
     from harm_stream.api.reading import read
     from harm_stream.api.risks import risk
     from harm_stream.api.worklists import worklist
@@ -28,6 +29,7 @@ __all__ = [
     "evaluate",
     "fit",
     "load_snapshot",
+    "monitor",
     "read",
     "risk",
     "rules",
@@ -43,6 +45,7 @@ _HOMES = {
     "evaluate": "api.evaluating",
     "fit": "api.fitting",
     "load_snapshot": "files",
+    "monitor": "api.monitoring",
     "read": "api.reading",
     "risk": "api.risks",
     "rules": "api.listing",

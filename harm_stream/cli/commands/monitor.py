@@ -1,0 +1,56 @@
+import json
+from pathlib import Path
+from typing import Annotated
+
+from cyclopts import Parameter
+from cyclopts.validators import Number
+
+from harm_stream.cli.options import READING, Files, ReadingOptions, SnapshotFile, or_standard_input
+from harm_stream.errors import RefusedError
+from harm_stream.files import STANDARD_STREAM, output, show
+from harm_stream.terminal import say
+
+
+def monitor(
+    *files: Files,
+    snapshot: SnapshotFile,
+    since: str | None = None,
+    until: str | None = None,
+    late_days: Annotated[int, Parameter(validator=Number(gte=0))] = 14,
+    out: Path | None = None,
+    reading: ReadingOptions = READING,
+) -> None:
+    """Say whether reports have come as a snapshot expects since its data ended. An alarm exits with 6.
+
+    The files must hold each patient's whole history, and not only what came since.
+
+    Example: `harm-stream monitor clinic.jsonl --snapshot clinic.harm --out monitor.json`
+
+    Parameters
+    ----------
+    since
+        The first day to watch, as YYYY-MM-DD. Use it to pass over an alarm that has been dealt with.
+    until
+        The last day to watch. The default is where the reports end, which hides a feed that has stopped wholly.
+    late_days
+        How many days a report may take to arrive.
+    out
+        Also write the alarms and the daily counts to this file as JSON, or as a page of plots if it ends in .html.
+    """
+    from harm_stream.api import keywords, monitoring
+
+    keywords.optional(keywords.day, "--since", since)
+    keywords.optional(keywords.day, "--until", until)
+    sources = or_standard_input(files)
+    reading.input_files(sources).check_output(out, snapshot)
+    found = monitoring.monitor(
+        *sources, snapshot=snapshot, since=since, until=until, late_days=late_days, verbose=True, **vars(reading)
+    )
+    if out is not None:
+        with output(out) as stream:
+            stream.write(json.dumps(found, ensure_ascii=False).encode() + b"\n")
+    tell = say if out == STANDARD_STREAM else show
+    tell(repr(found))
+    if found.alarms:
+        kinds = dict.fromkeys(alarm["kind"] for alarm in found.alarms)
+        raise RefusedError(f"the monitor raised an alarm: {', '.join(kinds)}")
