@@ -8,6 +8,7 @@ from harm_stream.model.snapshot import Snapshot
 from harm_stream.records.events import system_and_code
 
 _LISTED_CODES = 5
+_FEWEST_REPORTS = 5  # of a code that is named, since a rarer one may point to a patient
 _OF_A_FEED = {
     ("drop", "all"): (
         "Check that every site and interface is still sending, and that patients who left have an end to their "
@@ -22,8 +23,10 @@ _OF_A_FEED = {
 def advice(alarm: Alarm, snapshot: Snapshot, unknown_codes: Counter[str]) -> str:
     if alarm.kind == "unknown-codes":
         unmatched = Unmatched(snapshot, unknown_codes)
-        codes = ", ".join(system_and_code(key)[1] for key, _ in unmatched.codes.most_common(_LISTED_CODES))
-        return f"Check whether a sender has changed its codes. The commonest are {codes}. {unmatched.remedy()}."
+        commonest = unmatched.codes.most_common(_LISTED_CODES)
+        codes = ", ".join(system_and_code(key)[1] for key, reports in commonest if reports >= _FEWEST_REPORTS)
+        listed = f" The commonest unknown ones are {codes}." if codes else ""
+        return f"Check whether a sender has changed its codes.{listed} {unmatched.remedy()}."
     if alarm.kind == "calibration":
         direction = "high" if alarm.ratio < 1 else "low"
         return f"These risks are too {direction}. Check whether recording or the patients have changed, and then refit."

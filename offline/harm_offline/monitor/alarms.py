@@ -4,16 +4,14 @@ import math
 from collections import Counter
 from collections.abc import Iterator
 
-import numpy as np
-
 from harm_offline.monitor import cusum
 from harm_offline.monitor.advice import advice
 from harm_offline.monitor.counts import REFERENCE_DAYS, DailyCounts
-from harm_offline.monitor.results import FALSE_ALARMS_A_YEAR, Alarm, DailySeries, Findings
+from harm_offline.monitor.episodes import Episodes
+from harm_offline.monitor.results import FALSE_ALARMS_A_YEAR, Alarm, Findings
 from harm_offline.monitor.usual import least_completeness
-from harm_offline.monitor.watches import Watch, Watches, has_reference
+from harm_offline.monitor.watches import Watches, has_reference
 from harm_offline.monitor.windows import REPORTS, WINDOW_DAYS
-from harm_stream.arrays import FloatArray
 from harm_stream.errors import RefusedError
 from harm_stream.model.risk.assessor import check_horizon
 from harm_stream.model.snapshot import Snapshot
@@ -24,7 +22,7 @@ LATE_DAYS = 14
 _SHARES = {"all": 0.3, "condition": 0.55, "unknown": 0.03, "first-onsets": 0.03, "recurrences": 0.03, "outcome": 0.06}
 _AFTERMATH_DAYS = 90  # for which a fault leaves its mark on patients' histories, and so on what is expected
 _STANDS_OUT = 1.5  # times the ratio of all reports, for one condition's surge to be its own
-_UNOBSERVED_RISE = 0.1  # in the share of reports that lie outside observation, which is worth a warning
+_MOST_UNOBSERVED = 0.1  # of reports, that may lie outside observation before that is a warning
 
 
 def find_alarms(
@@ -44,72 +42,18 @@ def find_alarms(
     every = list(watches)
     completeness = least_completeness(every[0].series.observed, every[0].series.expected, late_days)
     tests = Counter(watch.series.subject for watch in every for _ in watch.ratios)
-    tester = _Tester(origin, start, completeness, watches.weighted_patients)
     series = []
     alarms = []
     for watch in every:
-        whole = watch.series
-        shown = whole._replace(observed=whole.observed[start:], expected=whole.expected[start:])
-        series.append(shown)
-        rate = FALSE_ALARMS_A_YEAR * _SHARES[whole.subject] / tests[whole.subject]
-        for ratio in watch.ratios:
-            alarms += tester.alarms(watch, shown, ratio, rate)
+        subject = watch.series.subject
+        episodes = Episodes(watch, origin, start, completeness, watches.weighted_patients)
+        tested, own = episodes.find(FALSE_ALARMS_A_YEAR * _SHARES[subject] / tests[subject])
+        series.append(tested)
+        alarms += own
     alarms = [alarm._replace(advice=advice(alarm, snapshot, counts.unknown_codes)) for alarm in _unexplained(alarms)]
     alarms.sort(key=lambda alarm: (not alarm.stands, alarm.kind == "calibration", alarm.since))
     warnings = list(_warnings(counts, snapshot, start, late_days))
     return Findings(snapshot.id, first_day, last_day, late_days, series, alarms, warnings)
-
-
-class _Tester:
-    """Its arrays begin on the day `origin`, and the tests at the place `start`."""
-
-    def __init__(self, origin: int, start: int, completeness: FloatArray, patients: FloatArray) -> None:
-        self._origin = origin
-        self._start = start
-        self._completeness = completeness
-        self._patients = patients
-
-    def alarms(self, watch: Watch, shown: DailySeries, ratio: float, false_alarms_a_year: float) -> Iterator[Alarm]:
-        """Each doubt, about the level or about reports that are yet to come, counts against an alarm."""
-        observed = watch.series.observed
-        expected = watch.series.expected
-        falls = ratio < 1
-        allowance = math.exp(-watch.error) * self._completeness if falls else math.exp(watch.error)
-        evidence = cusum.evidence(observed, expected * allowance, ratio, watch.dispersion)
-        enough = cusum.threshold(float(shown.expected.mean()), ratio, watch.dispersion, false_alarms_a_year)
-        start = self._start
-        while change := cusum.first_change(evidence, enough, start):
-            held = expected if shown.subject in ("unknown", "first-onsets", "outcome") else self._held(watch, change)
-            held = np.maximum(held, expected) if falls else np.minimum(held, expected)
-            # Reports that are yet to come must not end a surge, nor an allowance for them end a drop.
-            arrived = 1.0 if falls or shown.subject == "unknown" else self._completeness
-            against = -cusum.evidence(observed, held * arrived, ratio, watch.dispersion)
-            recovery = cusum.first_change(against, enough, change.raised + 1)
-            days = slice(change.since, recovery and recovery.since)
-            yield Alarm(
-                kind=watch.ratios[ratio],
-                series=shown,
-                since=self._origin + change.since,
-                raised=self._origin + change.raised,
-                ended=None if recovery is None else self._origin + recovery.since,
-                observed=float(observed[days].sum()),
-                expected=float(expected[days].sum()),
-                advice="",
-            )
-            if recovery is None:
-                return
-            start = recovery.raised + 1
-
-    def _held(self, watch: Watch, change: cusum.Change) -> FloatArray:
-        """What would be expected if each patient's rate had stayed as it was before the change.
-
-        The model takes patients who have gone quiet to be well, so it would in time get used to a lost feed.
-        """
-        before = slice(change.since - WINDOW_DAYS, change.since)
-        if not self._patients[before].any():
-            return watch.series.expected
-        held: FloatArray = self._patients * watch.series.expected[before].sum() / self._patients[before].sum()
-        return held
 
 
 def _unexplained(alarms: list[Alarm]) -> list[Alarm]:
@@ -148,7 +92,7 @@ def _warnings(counts: DailyCounts, snapshot: Snapshot, start: int, late_days: in
     reports = within + counts.unobserved
     for days in (slice(start, None), slice(max(start, len(reports) - WINDOW_DAYS), None)):
         share = counts.unobserved[days].sum() / max(reports[days].sum(), 1)
-        if share > _UNOBSERVED_RISE:
+        if share > _MOST_UNOBSERVED:
             yield (
                 f"{share:.0%} of the reports of the last {len(reports[days]):,} days lie outside their patients' "
                 "observed periods, and are not watched. Check that enrolment was renewed in the files"

@@ -1,12 +1,28 @@
-"""What is usual in a feed: its weekdays, how its counts scatter, and how complete its last days are."""
+"""What is usual in a feed: its level, its weekdays, how its counts scatter, and how complete its last days are."""
 
 import numpy as np
 
-from harm_stream.arrays import FloatArray
+from harm_stream.arrays import BoolArray, FloatArray
 
 _WEEK = 7
 _WEEKLY_CHANCE = 1.3  # by which the scatter of half a year's weeks may pass that of its days by chance
 _LAST_DAYS = 4
+_LEVEL_LAG = 28  # days, so that a change is found before it can pass for the usual level
+
+PRIOR_REPORTS = 25  # a level is shrunk toward 1, as if by so many reports
+
+
+def recent_level(observed: FloatArray, expected: FloatArray, is_usual: BoolArray, days: int) -> FloatArray:
+    """For each day, observed over expected in the last so many usual days up to four weeks before it."""
+    end = np.searchsorted(np.flatnonzero(is_usual), np.arange(len(observed)) - _LEVEL_LAG)
+    start = np.maximum(end - days, 0)
+
+    def total(counts: FloatArray) -> FloatArray:
+        so_far = np.concatenate([[0], counts[is_usual].cumsum()])
+        recent: FloatArray = so_far[end] - so_far[start]
+        return recent
+
+    return (total(observed) + PRIOR_REPORTS) / (total(expected) + PRIOR_REPORTS)
 
 
 def weekday_factors(observed: FloatArray, expected: FloatArray, days: int) -> FloatArray:

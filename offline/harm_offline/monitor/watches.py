@@ -4,11 +4,9 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import numpy as np
-
 from harm_offline.monitor.counts import REFERENCE_DAYS, DailyCounts
 from harm_offline.monitor.results import AlarmKind, DailySeries, Subject
-from harm_offline.monitor.usual import dispersion, weekday_factors
+from harm_offline.monitor.usual import PRIOR_REPORTS, dispersion, weekday_factors
 from harm_offline.monitor.windows import ONSETS, RECURRENCES, REPORTS
 from harm_stream.arrays import FloatArray
 from harm_stream.model.labels import label
@@ -23,15 +21,17 @@ RATIOS: dict[Subject, dict[float, AlarmKind]] = {
     "all": {0.7: "drop", 1.4: "surge"},
     "condition": {0.25: "drop", 2.5: "surge"},
     "first-onsets": {0.75: "calibration", 1.33: "calibration"},
-    "recurrences": {0.75: "calibration", 1.33: "calibration"},
-    "outcome": {0.67: "calibration", 1.5: "calibration"},
+    "recurrences": {0.67: "calibration", 1.5: "calibration"},
+    "outcome": {0.5: "calibration", 2.0: "calibration"},
 }
+# These follow their own recent level, over so many days, and so show sudden changes. The others show slow ones too.
+_LEVEL_DAYS = {"all": 91, "condition": 182}
+_OUTCOME_ERROR = 2.0  # times the Poisson error of its fitted cases, since its level is carried beyond them
 _UNKNOWN_RISE = 0.05  # in the share of reports that match no condition
 _LEAST_UNKNOWN_RATIO = 1.5
 _LEAST_UNKNOWN_SHARE = 0.01
 
 _FEWEST_REFERENCE_REPORTS = 50
-_PRIOR_REPORTS = 25  # a condition's level is shrunk toward that of all conditions, as if by so many reports
 _REFERENCE = slice(REFERENCE_DAYS)
 
 
@@ -42,6 +42,8 @@ class Watch(NamedTuple):
     ratios: dict[float, AlarmKind]
     dispersion: float
     error: float = 0.0  # the standard error of the log of the expected level
+    level_days: int = 0  # over which it follows its own level, if it does
+    first_usual: int = 0  # the place of the first day that shows that level
 
 
 def has_reference(counts: DailyCounts, snapshot: Snapshot) -> bool:
@@ -51,9 +53,9 @@ def has_reference(counts: DailyCounts, snapshot: Snapshot) -> bool:
 
 
 class Watches:
-    """Reports are set against the level that they had in the reference days, and cases against the model as it is.
+    """Reports are set against the model at their own recent level, and cases against the model as it is.
 
-    With no reference, weekdays and scatter are learned from all the days, and the level is the model's.
+    With no reference, weekdays and scatter are learned from all the days, and the level starts as the model's.
     """
 
     def __init__(self, counts: DailyCounts, snapshot: Snapshot) -> None:
@@ -107,20 +109,25 @@ class Watches:
                 observed = self._counts.observed[counted, FIRST_NAMED + number].sum(axis=0)
                 expected = self._expected[counted, FIRST_NAMED + number].sum(axis=0)
                 series = DailySeries("outcome", outcome.label, observed, expected, outcome=outcome.name)
-                yield self._watch(series, 1 / math.sqrt(cases))
+                yield self._watch(series, _OUTCOME_ERROR / math.sqrt(cases))
 
     def _conditions(self) -> Iterator[Watch]:
         for number, observed in enumerate(self._counts.observed[REPORTS, self._first : -1]):
             expected = self._level * self._expected[REPORTS, self._first + number]
-            usual = observed[_REFERENCE].sum() + _PRIOR_REPORTS
-            expected *= usual / (expected[_REFERENCE].sum() + _PRIOR_REPORTS)
             system, code = system_and_code(self._snapshot.conditions[number])
             name = label(code, self._snapshot.displays[number])
             yield self._watch(DailySeries("condition", name, observed, expected, code, system), self._error(observed))
 
     def _error(self, observed: FloatArray) -> float:
-        return 1 / math.sqrt(observed[_REFERENCE].sum() + _PRIOR_REPORTS)
+        return 1 / math.sqrt(observed[_REFERENCE].sum() + PRIOR_REPORTS)
 
     def _watch(self, series: DailySeries, poisson_error: float) -> Watch:
         scatter = dispersion(series.observed[self._usual], series.expected[self._usual])
-        return Watch(series, RATIOS[series.subject], scatter, poisson_error * float(np.sqrt(scatter)))
+        return Watch(
+            series,
+            RATIOS[series.subject],
+            scatter,
+            error=poisson_error * math.sqrt(scatter),
+            level_days=_LEVEL_DAYS.get(series.subject, 0),
+            first_usual=0 if self._has_reference else REFERENCE_DAYS,
+        )
