@@ -32,6 +32,7 @@ TIMED = (
     "worklist",
     "case_counts",
     "compare",
+    "monitor",
     "other_events",
 )
 UNTIMED = (
@@ -49,6 +50,7 @@ UNTIMED = (
     "traits",
     "snapshot_size",
     "kills",
+    "monitor_alarms",
 )
 
 if __name__ == "__main__":

@@ -24,7 +24,7 @@ class Cost(NamedTuple):
         return f"{self.seconds:.1f} s, {self.gigabytes:.2f} GB"
 
 
-def cost(*arguments, cwd=None):
+def cost(*arguments, cwd=None, statuses=(0,)):
     """Run a harm-stream command. In the folder of another checkout, it is that checkout's."""
     start = time.perf_counter()
     peak = 0
@@ -35,7 +35,7 @@ def cost(*arguments, cwd=None):
                 peak = max(peak, sum(p.memory_info().rss for p in (watched, *watched.children(recursive=True))))
             with suppress(subprocess.TimeoutExpired):
                 process.wait(0.5)  # a look reads every process, and more of them would take CPU from the command
-    assert process.returncode == 0, arguments
+    assert process.returncode in statuses, arguments
     return Cost(time.perf_counter() - start, peak / 1e9)
 
 
