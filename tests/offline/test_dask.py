@@ -13,6 +13,7 @@ from distributed import Client
 
 import harm_stream
 from harm_offline.refit.job import _Job, _read
+from harm_offline.refit.reading import ReadingPlan
 from harm_offline.tasks.dask_cluster import connect
 from harm_stream.errors import ExitCode, UsageError
 from harm_stream.model.matching.settings import Matching
@@ -174,7 +175,7 @@ def test_kafkas_password_stays_out_of_dasks_logs_and_task_names_when_a_task_fail
     security = Security(TlsFiles(ca=cluster.folder / "missing.pem"), username="harm", password="very-secret")
     with connect(cluster.address) as workers:
         kafka = Cluster(f"127.0.0.1:{spare_port()}", security=security)
-        task = workers.submit(_read, _Job(kafka, [0], Settings(), None, None, [], Matching(), False), 0)
+        task = workers.submit(_read, _Job(kafka, [0], ReadingPlan(1, Settings(), Matching())), 0)
         with pytest.raises(UsageError, match="cannot load --kafka-ca"):
             task.result()
         with closing(Client(cluster.address, set_as_default=False)) as client:

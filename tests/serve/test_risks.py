@@ -139,5 +139,6 @@ def test_a_refit_fits_risks_and_compares_them_on_the_time_since(deployment, haza
     wait_for(lambda: all(one.follow_up.periods for one in stored(deployment).values()), "the table")
     done = deployment.harm("refit")
     assert "held-out patients, its risks' log loss is" in done.stderr
+    assert "Deaths, per 100 patients: from" in done.stderr
     wait_for_log(worker, done.stdout.strip())
     assert request(f"{url_of(worker)}/patients/{last}/risk?days=30").status == 200

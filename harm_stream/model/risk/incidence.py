@@ -8,7 +8,7 @@ No interval adds less than nothing, so a risk never falls as the horizon grows.
 import numpy as np
 
 from harm_stream.arrays import FloatArray, IntArray, jit
-from harm_stream.model.risk.parameters import DYING, Weights
+from harm_stream.model.risk.parameters import DYING, PERSONAL, Weights
 
 _LARGEST_LOG_HAZARD = 3.0  # a day, which is as good as certain
 _SMALLEST_LOG_HAZARD = -40.0
@@ -65,3 +65,10 @@ def cumulative_incidence(
                 risk += free * ends * own / either
                 free *= 1.0 - ends
     return risks
+
+
+def chance_of_dying(weights: Weights, terms: FloatArray, observed: FloatArray, days: int) -> float:
+    """Within this many days, from death's own terms. Nothing competes with death, so it is 1 − exp(−Σ d Δ)."""
+    lengths = np.diff(np.minimum(weights.edges, days))
+    hazards = [_hazard(weights, PERSONAL, DYING, at, terms, observed[at], 0.0) for at in range(len(observed))]
+    return float(-np.expm1(-lengths @ hazards))
