@@ -6,16 +6,22 @@ from hashlib import sha256
 from pathlib import Path
 from typing import Literal
 
-PageName = Literal["live", "worklist", "report"]
+PageName = Literal["live", "worklist", "report", "monitor"]
 
 _FOLDER = Path(__file__).parent
-_BODIES = {"live": ("live", "chart"), "worklist": ("worklist", "chart"), "report": ("report/report",)}
+_BODIES = {
+    "live": ("live", "chart"),
+    "worklist": ("worklist", "chart"),
+    "report": ("report/report",),
+    "monitor": ("monitor/monitor",),
+}
 _CHART_SCRIPTS = ("dom", "charts", "poll", "token", "status", "patient", "changes", "viewing")
 _REPORT_SCRIPTS = ("data", "rules", "groups", "choices", "arms", "risks", "judged", "report")
 _SCRIPTS = {
     "live": (*_CHART_SCRIPTS, "live"),
     "worklist": (*_CHART_SCRIPTS, "listing", "worklist"),
     "report": ("dom", "charts", *(f"report/{name}" for name in _REPORT_SCRIPTS)),
+    "monitor": ("dom", "charts", "monitor/monitor"),
 }
 
 
@@ -58,7 +64,7 @@ def _policy(name: PageName, script: str, style: str) -> str:
         "base-uri 'none'",
         "form-action 'none'",
     ]
-    if name != "report":
+    if name in ("live", "worklist"):
         directives.append("connect-src 'self'")
     return "; ".join(directives)
 

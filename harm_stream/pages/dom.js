@@ -19,6 +19,9 @@ const whole = (value) => value.toLocaleString("en");
 const fixed = (value, digits = 2) => (value === null ? "–" : value.toFixed(digits));
 const share = (value) => fixed(value, value > 0 && value < 0.095 ? 3 : 2);
 
+// A sentence in which backticks mark commands.
+const withCode = (sentence) => sentence.split("`").map((part, at) => (at % 2 ? el("code", {}, part) : part));
+
 // Like `fill`, but a child that has not changed stays where it is, and so do the reader's place and selection.
 // It cannot tell listeners apart, so the children must have none.
 function refill(id, ...children) {

@@ -6,6 +6,3 @@ const TOO_FEW = `under ${data.min_patients}`;
 
 const lhsName = (rule) => rule.lhs.map((one) => (one.type ? `${one.type}: ${one.name}` : one.name)).join(" + ") || ANY_ENCOUNTER;
 const ruleName = (rule) => `${lhsName(rule)} → ${rule.rhs.name}`;
-
-// A sentence in which backticks mark commands.
-const withCode = (sentence) => sentence.split("`").map((part, at) => (at % 2 ? el("code", {}, part) : part));
