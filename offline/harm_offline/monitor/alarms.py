@@ -28,12 +28,11 @@ _MOST_UNOBSERVED = 0.1  # of reports, that may lie outside observation before th
 def find_alarms(
     counts: DailyCounts, snapshot: Snapshot, *, late_days: int = LATE_DAYS, since: int | None = None
 ) -> Findings:
-    """Watch the days after the snapshot's data, or only those from `since` on."""
+    """Watch the days after the snapshot's data. Alarms that were over by `since` are left out."""
     origin = check_horizon(snapshot, days=1).last_day + 1 - REFERENCE_DAYS
-    start = max(REFERENCE_DAYS, (since or 0) - origin)
-    first_day = origin + start
+    first_day = origin + REFERENCE_DAYS
     last_day = origin + len(counts.patients) - 1
-    if not counts.patients[start:].any():
+    if not counts.patients[REFERENCE_DAYS:].any():
         raise RefusedError(
             f"there is nothing to watch: no patient was under observation from {date_of(first_day)} to "
             f"{date_of(last_day)}. Give `observed` events that cover those days"
@@ -46,13 +45,14 @@ def find_alarms(
     alarms = []
     for watch in every:
         subject = watch.series.subject
-        episodes = Episodes(watch, origin, start, completeness, watches.weighted_patients)
+        episodes = Episodes(watch, origin, completeness, watches.weighted_patients)
         tested, own = episodes.find(FALSE_ALARMS_A_YEAR * _SHARES[subject] / tests[subject])
         series.append(tested)
         alarms += own
     alarms = [alarm._replace(advice=advice(alarm, snapshot, counts.unknown_codes)) for alarm in _unexplained(alarms)]
+    alarms = [alarm for alarm in alarms if alarm.ended is None or alarm.ended > (since or 0)]
     alarms.sort(key=lambda alarm: (not alarm.stands, alarm.kind == "calibration", alarm.since))
-    warnings = list(_warnings(counts, snapshot, start, late_days))
+    warnings = list(_warnings(counts, snapshot, late_days))
     return Findings(snapshot.id, first_day, last_day, late_days, series, alarms, warnings)
 
 
@@ -82,7 +82,7 @@ def _explains(cause: Alarm, alarm: Alarm) -> bool:
     return is_most_of_it and cause.ratio >= _STANDS_OUT * alarm.ratio
 
 
-def _warnings(counts: DailyCounts, snapshot: Snapshot, start: int, late_days: int) -> Iterator[str]:
+def _warnings(counts: DailyCounts, snapshot: Snapshot, late_days: int) -> Iterator[str]:
     if not has_reference(counts, snapshot):
         yield (
             "the files hold next to nothing from the last half year of the snapshot's data, so the usual levels are "
@@ -90,7 +90,8 @@ def _warnings(counts: DailyCounts, snapshot: Snapshot, start: int, late_days: in
         )
     within = counts.observed[REPORTS, snapshot.vocabulary.outcome_of(0) :].sum(axis=0) + counts.unknown
     reports = within + counts.unobserved
-    for days in (slice(start, None), slice(max(start, len(reports) - WINDOW_DAYS), None)):
+    watched = len(reports) - REFERENCE_DAYS
+    for days in (slice(REFERENCE_DAYS, None), slice(max(REFERENCE_DAYS, len(reports) - WINDOW_DAYS), None)):
         share = counts.unobserved[days].sum() / max(reports[days].sum(), 1)
         if share > _MOST_UNOBSERVED:
             yield (
@@ -98,5 +99,5 @@ def _warnings(counts: DailyCounts, snapshot: Snapshot, start: int, late_days: in
                 "observed periods, and are not watched. Check that enrolment was renewed in the files"
             )
             break
-    if len(reports) - start < max(late_days, cusum.FEWEST_DAYS):
-        yield f"only {len(reports) - start:,} days were watched, which may be too few to show a fault"
+    if watched < max(late_days, cusum.FEWEST_DAYS):
+        yield f"only {watched:,} days were watched, which may be too few to show a fault"

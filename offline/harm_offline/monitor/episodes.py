@@ -1,28 +1,28 @@
 """One series' alarms, in the order of time: when each change began, when it was found, and when it ended."""
 
-import math
 from collections.abc import Iterator
 
 import numpy as np
 
 from harm_offline.monitor import cusum
+from harm_offline.monitor.counts import REFERENCE_DAYS
 from harm_offline.monitor.results import Alarm, DailySeries
 from harm_offline.monitor.usual import recent_level
 from harm_offline.monitor.watches import Watch
 from harm_offline.monitor.windows import WINDOW_DAYS
 from harm_stream.arrays import FloatArray
+from harm_stream.records.times import DAYS_PER_YEAR
 
 
 class Episodes:
-    """All arrays begin on the day `origin`, and the tests at the place `start`.
+    """All arrays begin on the day `origin`, and the tests after the reference days.
 
     `patients` is how many are observed on each day, times how busy its weekday is.
     """
 
-    def __init__(self, watch: Watch, origin: int, start: int, completeness: FloatArray, patients: FloatArray) -> None:
+    def __init__(self, watch: Watch, origin: int, completeness: FloatArray, patients: FloatArray) -> None:
         self._watch = watch
         self._origin = origin
-        self._start = start
         self._patients = patients
         self._observed = watch.series.observed
         # Unknown codes are a share of the reports that have come, so late ones change nothing.
@@ -32,11 +32,11 @@ class Episodes:
     def find(self, false_alarms_a_year: float) -> tuple[DailySeries, list[Alarm]]:
         """The series as it was tested, and its alarms. The rate of false alarms is that of each test."""
         watch = self._watch
-        a_day = float(self._expected()[self._start :].mean())
+        a_day = float(self._expected()[REFERENCE_DAYS:].mean())
         enough = {one: cusum.threshold(a_day, one, watch.dispersion, false_alarms_a_year) for one in watch.ratios}
         episodes = list(self._episodes(enough))
         expected = self._expected()
-        series = watch.series._replace(observed=self._observed[self._start :], expected=expected[self._start :])
+        series = watch.series._replace(observed=self._observed[REFERENCE_DAYS:], expected=expected[REFERENCE_DAYS:])
         alarms = [
             Alarm(
                 kind=watch.ratios[ratio],
@@ -53,7 +53,7 @@ class Episodes:
         return series, alarms
 
     def _episodes(self, enough: dict[float, float]) -> Iterator[tuple[float, cusum.Change, int | None]]:
-        start = self._start
+        start = REFERENCE_DAYS
         while changes := {ratio: found for ratio in enough if (found := self._change(ratio, enough[ratio], start))}:
             ratio, change = min(changes.items(), key=lambda item: item[1].raised)
             self._is_usual[change.since :] = False
@@ -72,8 +72,9 @@ class Episodes:
 
     def _change(self, ratio: float, enough: float, start: int) -> cusum.Change | None:
         """Each doubt, about the level or about reports that are yet to come, counts against an alarm."""
-        error = self._watch.error
-        allowance = math.exp(-error) * self._completeness if ratio < 1 else math.exp(error)
+        years = np.clip((np.arange(len(self._observed)) - REFERENCE_DAYS) / DAYS_PER_YEAR, 0, 1)
+        error = self._watch.error + self._watch.drift * years
+        allowance = np.exp(-error) * self._completeness if ratio < 1 else np.exp(error)
         evidence = cusum.evidence(self._observed, self._expected() * allowance, ratio, self._watch.dispersion)
         return cusum.first_change(evidence, enough, start)
 

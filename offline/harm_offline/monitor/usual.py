@@ -35,8 +35,8 @@ def weekday_factors(observed: FloatArray, expected: FloatArray, days: int) -> Fl
 
 def dispersion(observed: FloatArray, expected: FloatArray) -> float:
     """The variance over the mean. Reports come together in visits, and visits in spells, so weeks are tried too."""
-    weeks = np.arange(len(observed)) // _WEEK
-    weekly = _pearson(np.bincount(weeks, observed), np.bincount(weeks, expected))
+    weeks = np.arange(0, len(observed), _WEEK)
+    weekly = _pearson(np.add.reduceat(observed, weeks), np.add.reduceat(expected, weeks))
     return max(1.0, _pearson(observed, expected), weekly / _WEEKLY_CHANCE)
 
 

@@ -26,6 +26,7 @@ RATIOS: dict[Subject, dict[float, AlarmKind]] = {
 }
 # These follow their own recent level, over so many days, and so show sudden changes. The others show slow ones too.
 _LEVEL_DAYS = {"all": 91, "condition": 182}
+_DRIFT = 0.15  # in the log of a risk. A fit's trends are carried forward, and are often so far out after a year.
 _OUTCOME_ERROR = 2.0  # times the Poisson error of its fitted cases, since its level is carried beyond them
 _UNKNOWN_RISE = 0.05  # in the share of reports that match no condition
 _LEAST_UNKNOWN_RATIO = 1.5
@@ -42,6 +43,7 @@ class Watch(NamedTuple):
     ratios: dict[float, AlarmKind]
     dispersion: float
     error: float = 0.0  # the standard error of the log of the expected level
+    drift: float = 0.0  # what a year since the snapshot's data adds to that
     level_days: int = 0  # over which it follows its own level, if it does
     first_usual: int = 0  # the place of the first day that shows that level
 
@@ -128,6 +130,7 @@ class Watches:
             RATIOS[series.subject],
             scatter,
             error=poisson_error * math.sqrt(scatter),
+            drift=0.0 if series.subject in _LEVEL_DAYS else _DRIFT,
             level_days=_LEVEL_DAYS.get(series.subject, 0),
             first_usual=0 if self._has_reference else REFERENCE_DAYS,
         )

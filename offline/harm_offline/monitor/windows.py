@@ -114,7 +114,8 @@ def _hazards(model: RiskModel, observed: IntArray) -> _Hazards:
     edges = model.weights.edges[: intervals + 1].astype(np.int64)
     shared = model.weights.terms[PERSONAL, :, :intervals]
     named = [shared + own.departures[PERSONAL, :, None] for own in model.named]
-    by_then = log_observed((observed[:, None] + (edges[:-1] + edges[1:]) / 2).ravel())
+    middles: FloatArray = (edges[:-1] + edges[1:]) / 2
+    by_then = log_observed((observed[:, None] + middles).ravel())
     offsets = model.weights.observed[PERSONAL, :, None] * by_then.reshape(len(observed), 1, intervals)
     return _Hazards(edges, np.stack([shared, *named, shared]).astype(np.float32), offsets)
 
@@ -183,9 +184,9 @@ def _add(
                     counted = RECURRENCES if recurs else ONSETS
                     steps[counted, column, opens + 1 - origin] += rate
                     steps[counted, column, min(closes, at_risk_until) + 1 - origin] -= rate
-    for counted in range(len(steps)):
+    for counted in range(counts.shape[1]):
         for column in range(rest + 1):
             rate = 0.0
-            for place in range(steps.shape[2]):
+            for place in range(counts.shape[3]):
                 rate += steps[counted, column, place]
                 counts[EXPECTED, counted, column, place] += rate
