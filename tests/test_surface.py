@@ -27,7 +27,7 @@ def python_names():
     yield from (f"python {name}" for name in harm_stream.__all__)
     predictor = harm_stream.Predictor
     api = (harm_stream.read, harm_stream.fit, harm_stream.evaluate, harm_stream.rules, harm_stream.risk)
-    api += (harm_stream.worklist, harm_stream.compare)
+    api += (harm_stream.worklist, harm_stream.compare, harm_stream.monitor)
     for function in (harm_stream.load_snapshot, predictor.__init__, predictor.feed, predictor.predict, *api):
         yield from (f"python {function.__qualname__} {name}" for name in inspect.signature(function).parameters)
 

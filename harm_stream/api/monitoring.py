@@ -12,7 +12,7 @@ from harm_stream.api import keywords
 from harm_stream.api.display import Block, Grid, as_html, as_text
 from harm_stream.api.reading import Source, open_feed, read_population, reading_choices
 from harm_stream.api.shared_keywords import PathLike, ReadingKeywords, spelled_out
-from harm_stream.errors import RefusedError, UsageError
+from harm_stream.errors import RefusedError
 from harm_stream.feeds.naming.adapting import adapted
 from harm_stream.model.matching.unmatched_others import UnmatchedOthers, count_other_events
 from harm_stream.model.risk.assessor import check_horizon
@@ -115,7 +115,7 @@ def monitor(
     snapshot
         A model that has risks, or the path of its file.
     since
-        The first day to watch, if that is later than the day after the snapshot's data.
+        Leave out the alarms that were over by this day.
     until
         The last day to watch. The default is where the reports end, which hides a feed that has stopped wholly.
     late_days
@@ -125,7 +125,7 @@ def monitor(
     encoding, date_order, id_authority, qualify_ids, test_data, other_events, verbose
         As in `read`.
     """
-    first_day = keywords.optional(keywords.day, "since", since)
+    since_day = keywords.optional(keywords.day, "since", since)
     last_day = keywords.optional(keywords.day, "until", until)
     late_days = keywords.whole_number("late_days", late_days, 0)
     reporter = keywords.reporter(given["verbose"])
@@ -138,9 +138,7 @@ def monitor(
     for mismatch in UnmatchedOthers(model, count_other_events(records), len(table.rows.columns.day)).mismatches():
         reporter.warn(str(mismatch))
     last_day = last_day or _last_day(table, reporter)
-    if first_day and first_day > last_day:
-        raise UsageError(f"the first day to watch, {date_of(first_day)}, is after the last, {date_of(last_day)}")
-    findings = find_alarms(count_table(table, model, last_day), model, late_days=late_days, since=first_day)
+    findings = find_alarms(count_table(table, model, last_day), model, late_days=late_days, since=since_day)
     for problem in findings.warnings:
         reporter.warn(problem)
     return Monitored(findings)

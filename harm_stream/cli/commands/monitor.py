@@ -5,7 +5,15 @@ from typing import Annotated
 from cyclopts import Parameter
 from cyclopts.validators import Number
 
-from harm_stream.cli.options import READING, Files, ReadingOptions, SnapshotFile, or_standard_input
+from harm_stream.api.keywords import MIN_PATIENTS
+from harm_stream.cli.options import (
+    READING,
+    Files,
+    MinPatients,
+    ReadingOptions,
+    SnapshotFile,
+    or_standard_input,
+)
 from harm_stream.errors import RefusedError
 from harm_stream.files import STANDARD_STREAM, output, show
 from harm_stream.terminal import say
@@ -18,6 +26,7 @@ def monitor(
     until: str | None = None,
     late_days: Annotated[int, Parameter(validator=Number(gte=0))] = 14,
     out: Path | None = None,
+    min_patients: MinPatients = MIN_PATIENTS,
     reading: ReadingOptions = READING,
 ) -> None:
     """Say whether reports have come as a snapshot expects since its data ended. An alarm exits with 6.
@@ -29,7 +38,7 @@ def monitor(
     Parameters
     ----------
     since
-        The first day to watch, as YYYY-MM-DD. Use it to pass over an alarm that has been dealt with.
+        Leave out the alarms that were over by this day, given as YYYY-MM-DD.
     until
         The last day to watch. The default is where the reports end, which hides a feed that has stopped wholly.
     late_days
@@ -37,6 +46,7 @@ def monitor(
     out
         Also write the alarms and the daily counts to this file as JSON, or as a page of plots if it ends in .html.
     """
+    from harm_offline.monitor.page import monitor_page
     from harm_stream.api import keywords, monitoring
 
     keywords.optional(keywords.day, "--since", since)
@@ -47,8 +57,10 @@ def monitor(
         *sources, snapshot=snapshot, since=since, until=until, late_days=late_days, verbose=True, **vars(reading)
     )
     if out is not None:
+        is_page = out.suffix.casefold() in (".html", ".htm")
+        text = monitor_page(found._findings, min_patients) if is_page else json.dumps(found, ensure_ascii=False)
         with output(out) as stream:
-            stream.write(json.dumps(found, ensure_ascii=False).encode() + b"\n")
+            stream.write(f"{text}\n".encode())
     tell = say if out == STANDARD_STREAM else show
     tell(repr(found))
     if found.alarms:
