@@ -1,15 +1,15 @@
 """The monitor's false alarms in steady years, and how soon it names each fault in a clinic of 4,000."""
 
-import warnings
 from collections import defaultdict
 
-import harm_stream
 from benchmarks.harness import show
 from harm_offline.monitor.alarms import find_alarms
 from harm_offline.monitor.counts import daily_counts
 from harm_offline.simulate.clinic import CLINIC_OUTCOMES, FIRST_DAY, Clinic
+from harm_stream.model.settings import Settings
 from harm_stream.records.population import Population
 from testbed import feed_faults
+from testbed.known_outcomes import with_risks_alone
 
 CLINICS = 50  # each is watched for two years
 LARGE_EVERY = 10  # these have 4,000 patients, and the others 1,000
@@ -19,17 +19,15 @@ DAYS_TO_NAME = 30
 LATEST_DAYS = 14
 
 
-def _outcomes_file(folder):
-    tables = (f"[outcomes.{one.name}]\ncodes = {list(one.codes)}\n" for one in CLINIC_OUTCOMES.named)
-    (folder / "outcomes.toml").write_text("".join(tables))
-    return folder / "outcomes.toml"
-
-
 def _records(events):
-    population = Population()
-    for event in events:
-        population.apply(event)
-    return population.records()
+    return Population.of(events).records()
+
+
+def _years_with(alarms):
+    """An alarm that stands through both years counts in both."""
+    first = any(alarm.raised <= END_OF_FIT + YEAR for alarm in alarms)
+    second = any(alarm.stands or alarm.ended > END_OF_FIT + YEAR for alarm in alarms)
+    return first + second
 
 
 def _faults(events, since):
@@ -45,9 +43,9 @@ def _faults(events, since):
     yield "reports late, and no fault", None, feed_faults.arriving_late(events, last_day, LATEST_DAYS)
 
 
-def run(folder):
-    warnings.simplefilter("ignore", harm_stream.HarmWarning)
+def run(_folder):
     years_with_alarm = 0
+    apart_from_outcomes = 0
     days_to_name = defaultdict(list)
     other_alarms = defaultdict(int)
     for seed in range(CLINICS):
@@ -55,12 +53,10 @@ def run(folder):
         events = list(Clinic(4000 if is_large else 1000, seed).events())
         if seed % 3 == 0:
             events = feed_faults.closed_at_weekends(events)
-        fitted = harm_stream.fit(feed_faults.until(events, END_OF_FIT), outcomes=_outcomes_file(folder), blend=False)
-        snapshot = fitted.snapshot
+        snapshot = with_risks_alone(_records(feed_faults.until(events, END_OF_FIT)), Settings(outcomes=CLINIC_OUTCOMES))
         alarms = find_alarms(daily_counts(_records(events), snapshot, END_OF_FIT + 2 * YEAR), snapshot).alarms
-        # An alarm that stands through both years counts in both.
-        years_with_alarm += any(alarm.raised <= END_OF_FIT + YEAR for alarm in alarms)
-        years_with_alarm += any(alarm.stands or alarm.ended > END_OF_FIT + YEAR for alarm in alarms)
+        years_with_alarm += _years_with(alarms)
+        apart_from_outcomes += _years_with([alarm for alarm in alarms if not alarm.series.outcome])
         show(f"clinic {seed}", " ".join(alarm.sentence() for alarm in alarms) or "no alarm")
         if not is_large:
             continue
@@ -71,5 +67,6 @@ def run(folder):
             days_to_name[name].append(min(named, default=None))
             other_alarms[name] += len(alarms) - len(named)
     show(f"years with an alarm, of {2 * CLINICS}", years_with_alarm)
+    show("the same, apart from named outcomes", apart_from_outcomes)
     for name, days in days_to_name.items():
         show(f"{name}: days to the right alarm; other alarms", f"{days}; {other_alarms[name]}")
