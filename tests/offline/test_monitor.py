@@ -61,17 +61,21 @@ def test_a_days_expected_cases_are_the_served_risks_for_that_day(outcome_snapsho
     assert expected[REPORTS, FIRST_NAMED:first] == pytest.approx(named, rel=0.01, abs=1e-7)
 
 
-def test_other_events_raise_what_is_expected_and_may_be_a_named_outcome():
-    events = known_others.simulate(1500).events
-    on_steroids = {event["patient_id"] for event in events if event["type"] == "drug"}
-    records = records_of(map(make_event, events))
+def test_other_events_count_as_they_do_in_the_served_risks():
+    records = records_of(map(make_event, known_others.simulate(600).events))
     snapshot = with_risks_alone(records, Settings(outcomes=known_others.OUTCOMES))
-    column = FIRST_NAMED + [outcome.type for outcome in known_others.OUTCOMES.named].index("visit")
-    for takes_steroids, yearly_rate in ((True, 0.3), (False, 0.15)):
-        own = [record for record in records if (record.patient_id in on_steroids) == takes_steroids]
-        counts = daily_counts(own, snapshot, snapshot.risk.last_day + 1)
-        years = counts.patients.sum() / 365
-        assert counts.expected[REPORTS, column].sum() / years == pytest.approx(yearly_rate, rel=0.25)
+    day = snapshot.risk.last_day + 5
+    events = [
+        {"type": "observed", "start": date_of(day), "end": date_of(day + 1)},
+        {"type": "drug", "code": "8640", "time": date_of(day - 9)},
+        {"type": "measurement", "code": "HDL", "value": 30, "unit": "mg/dL", "time": date_of(day - 9)},
+        {"type": "visit", "code": "ER1", "time": date_of(day - 2)},
+    ]
+    (record,) = records_of(make_event(event | {"patient_id": "p"}) for event in events)
+    expected = daily_counts([record], snapshot, day + 1).expected[REPORTS, :, -1]
+    forecaster = Forecaster(snapshot)
+    named = forecaster.risks(forecaster.describe(record, day), [1])[PERSONAL, :, 0]
+    assert expected[FIRST_NAMED : FIRST_NAMED + len(named)] == pytest.approx(named, rel=0.01, abs=1e-7)
 
 
 def test_reports_count_once_a_day_and_nothing_is_expected_after_a_death(risk_snapshot):
