@@ -46,6 +46,7 @@ nav:
       - worklists.md
       - live-worklist.md
       - alerts.md
+      - monitor.md
       - compare.md
       - sampler.md
       - pooled-sampler.md
