@@ -12,7 +12,7 @@ FEWEST_DAYS = 5  # that can raise an alarm or end one, so that a holiday does ne
 _LEAST_THRESHOLD = 3.0
 
 
-class Change(NamedTuple):
+class ChangePoint(NamedTuple):
     """Places among the days."""
 
     since: int
@@ -39,11 +39,11 @@ def threshold(expected_a_day: float, ratio: float, dispersion: float, false_alar
     return math.log(max(chances_a_year / false_alarms_a_year, math.exp(_LEAST_THRESHOLD)))
 
 
-def first_change(daily_evidence: FloatArray, enough: float, start: int = 0) -> Change | None:
+def first_change(daily_evidence: FloatArray, enough: float, start: int = 0) -> ChangePoint | None:
     """The change began on the day after the sum was last zero.
 
     >>> first_change(np.array([1, -5, 9, 9, 9, 9, 9, 9]), enough=10)
-    Change(since=2, raised=6)
+    ChangePoint(since=2, raised=6)
     """
     steps = np.minimum(daily_evidence[start:], enough / (FEWEST_DAYS - 0.5))
     sums = np.concatenate([[0], steps.cumsum()])
@@ -52,4 +52,4 @@ def first_change(daily_evidence: FloatArray, enough: float, start: int = 0) -> C
     if not len(passed):
         return None
     since = np.flatnonzero(above_lowest[: passed[0]] == 0)[-1]
-    return Change(start + int(since), start + int(passed[0]) - 1)
+    return ChangePoint(start + int(since), start + int(passed[0]) - 1)

@@ -8,7 +8,7 @@ from harm_offline.monitor import cusum
 from harm_offline.monitor.counts import REFERENCE_DAYS
 from harm_offline.monitor.results import Alarm, DailySeries
 from harm_offline.monitor.usual import recent_level
-from harm_offline.monitor.watches import Watch
+from harm_offline.monitor.watches import WatchedSeries
 from harm_offline.monitor.windows import WINDOW_DAYS
 from harm_stream.arrays import FloatArray
 from harm_stream.records.times import DAYS_PER_YEAR
@@ -20,7 +20,7 @@ class Episodes:
     `patients` is how many are observed on each day, times how busy its weekday is.
     """
 
-    def __init__(self, watch: Watch, origin: int, completeness: FloatArray, patients: FloatArray) -> None:
+    def __init__(self, watch: WatchedSeries, origin: int, completeness: FloatArray, patients: FloatArray) -> None:
         self._watch = watch
         self._origin = origin
         self._patients = patients
@@ -52,7 +52,7 @@ class Episodes:
         ]
         return series, alarms
 
-    def _episodes(self, enough: dict[float, float]) -> Iterator[tuple[float, cusum.Change, int | None]]:
+    def _episodes(self, enough: dict[float, float]) -> Iterator[tuple[float, cusum.ChangePoint, int | None]]:
         start = REFERENCE_DAYS
         while changes := {ratio: found for ratio in enough if (found := self._change(ratio, enough[ratio], start))}:
             ratio, change = min(changes.items(), key=lambda item: item[1].raised)
@@ -70,7 +70,7 @@ class Episodes:
             return expected
         return expected * recent_level(self._observed, expected, self._is_usual, self._watch.level_days)
 
-    def _change(self, ratio: float, enough: float, start: int) -> cusum.Change | None:
+    def _change(self, ratio: float, enough: float, start: int) -> cusum.ChangePoint | None:
         """Each doubt, about the level or about reports that are yet to come, counts against an alarm."""
         years = np.clip((np.arange(len(self._observed)) - REFERENCE_DAYS) / DAYS_PER_YEAR, 0, 1)
         error = self._watch.error + self._watch.drift * years
@@ -78,7 +78,7 @@ class Episodes:
         evidence = cusum.evidence(self._observed, self._expected() * allowance, ratio, self._watch.dispersion)
         return cusum.first_change(evidence, enough, start)
 
-    def _recovery(self, ratio: float, enough: float, change: cusum.Change) -> cusum.Change | None:
+    def _recovery(self, ratio: float, enough: float, change: cusum.ChangePoint) -> cusum.ChangePoint | None:
         """The same test, the other way round.
 
         The model takes patients who have gone quiet to be well, so it would in time get used to a lost feed. Reports

@@ -36,7 +36,7 @@ _FEWEST_REFERENCE_REPORTS = 50
 _REFERENCE = slice(REFERENCE_DAYS)
 
 
-class Watch(NamedTuple):
+class WatchedSeries(NamedTuple):
     """Its series covers the reference days too."""
 
     series: DailySeries
@@ -74,14 +74,14 @@ class Watches:
         self._level = self._known[_REFERENCE].sum() / expected[_REFERENCE].sum() if self._has_reference else 1.0
         self.weighted_patients = counts.patients * weekdays
 
-    def __iter__(self) -> Iterator[Watch]:
+    def __iter__(self) -> Iterator[WatchedSeries]:
         yield from self._totals()
         yield self._cases("first-onsets", "First onsets", ONSETS)
         yield self._cases("recurrences", "Recurrences", RECURRENCES)
         yield from self._outcomes()
         yield from self._conditions()
 
-    def _totals(self) -> Iterator[Watch]:
+    def _totals(self) -> Iterator[WatchedSeries]:
         """A report with an unknown code has still come, so a change of codes is no drop."""
         unknown = self._counts.unknown
         reports = self._known + unknown
@@ -95,14 +95,14 @@ class Watches:
         share = max(share, _LEAST_UNKNOWN_SHARE)
         ratio = max(1 + _UNKNOWN_RISE / share, _LEAST_UNKNOWN_RATIO)
         series = DailySeries("unknown", "Reports with unknown codes", unknown, share * reports)
-        yield Watch(series, {ratio: "unknown-codes"}, everything.dispersion)
+        yield WatchedSeries(series, {ratio: "unknown-codes"}, everything.dispersion)
 
-    def _cases(self, subject: Subject, name: str, counted: int) -> Watch:
+    def _cases(self, subject: Subject, name: str, counted: int) -> WatchedSeries:
         observed = self._counts.observed[counted, self._first :].sum(axis=0)
         series = DailySeries(subject, name, observed, self._expected[counted, self._first :].sum(axis=0))
         return self._watch(series, self._error(observed))
 
-    def _outcomes(self) -> Iterator[Watch]:
+    def _outcomes(self) -> Iterator[WatchedSeries]:
         outcomes = self._snapshot.settings.outcomes
         for number, outcome in enumerate(outcomes.named if outcomes else ()):
             cases = self._model.named[number].cases
@@ -113,7 +113,7 @@ class Watches:
                 series = DailySeries("outcome", outcome.label, observed, expected, outcome=outcome.name)
                 yield self._watch(series, _OUTCOME_ERROR / math.sqrt(cases))
 
-    def _conditions(self) -> Iterator[Watch]:
+    def _conditions(self) -> Iterator[WatchedSeries]:
         for number, observed in enumerate(self._counts.observed[REPORTS, self._first : -1]):
             expected = self._level * self._expected[REPORTS, self._first + number]
             system, code = system_and_code(self._snapshot.conditions[number])
@@ -123,9 +123,9 @@ class Watches:
     def _error(self, observed: FloatArray) -> float:
         return 1 / math.sqrt(observed[_REFERENCE].sum() + PRIOR_REPORTS)
 
-    def _watch(self, series: DailySeries, poisson_error: float) -> Watch:
+    def _watch(self, series: DailySeries, poisson_error: float) -> WatchedSeries:
         scatter = dispersion(series.observed[self._usual], series.expected[self._usual])
-        return Watch(
+        return WatchedSeries(
             series,
             RATIOS[series.subject],
             scatter,
