@@ -82,9 +82,9 @@ def test_the_page_gives_the_alarm_first_marks_its_day_and_opens_its_figures_by_k
     panel = mark.find_element(By.XPATH, "ancestor::*[@class='series']")
     dots = [float(dot.get_dom_attribute("cx")) for dot in panel.find_elements(By.CSS_SELECTOR, "circle")]
     assert dots[4] < float(mark.get_dom_attribute("x1")) < dots[5]
-    assert "420 observed against 210 expected, a ratio of 2.00" in panel.text
+    assert "Observed 420, expected 210, ratio 2.00" in panel.text
     panel.find_element(By.TAG_NAME, "summary").send_keys(Keys.ENTER)
-    assert "2024-02-05, 7 days 63 21.0 3.00" in panel.text
+    assert "2024-02-05 7 63 21.0 3.00" in panel.text
     assert "The other 2" in text_of(browser, "sections")
     assert "NaN" not in browser.execute_script("return document.querySelector('main').innerHTML")
     assert_inert_and_fits_a_phone(browser)

@@ -37,10 +37,11 @@ function seriesChart({ name, periods, total, onsets }) {
   const expected = periods.flatMap((period) =>
     [period.first, period.first + period.days].map((day) => [x(day), y(weekly(period.expected, period))]));
   const [observedInAll, expectedInAll, ratio] = countCells(total);
-  const caption = `${observedInAll} observed against ${expectedInAll} expected${ratio === fixed(null) ? "" : `, a ratio of ${ratio}`}.`;
+  const caption = `Observed ${observedInAll}, expected ${expectedInAll}${ratio === fixed(null) ? "" : `, ratio ${ratio}`}.`;
   const chart = figure(bottom + 20, caption, [
     el("rect", { x: late, y: top, width: x(data.days) - late, height: bottom - top, class: "late" }),
     upward(ys, y, 45, WIDTH - 15),
+    el("text", { transform: `translate(8 ${(top + bottom) / 2}) rotate(-90)`, "text-anchor": "middle" }, "a week"),
     label(45, bottom + 15, dateOf(0), "start"),
     label(WIDTH - 15, bottom + 15, dateOf(data.days - 1), "end"),
     onsets.map((onset, row) => alarmMark(onset, row, x, bottom)),
@@ -53,11 +54,11 @@ function seriesChart({ name, periods, total, onsets }) {
 }
 
 function seriesPanel(series) {
-  const rows = series.periods.map((period) => [`${dateOf(period.first)}, ${period.days} ${period.days > 1 ? "days" : "day"}`, ...countCells(period)]);
+  const rows = series.periods.map((period) => [dateOf(period.first), whole(period.days), ...countCells(period)]);
   return el("section", { class: "series" },
     el("h3", {}, series.name, series.onsets.map(({ kind }) => [" ", el("span", { class: "tag" }, kind)])),
     seriesChart(series),
-    el("details", {}, el("summary", {}, "The figures"), table(["From", ...COUNT_HEADS], rows)));
+    el("details", {}, el("summary", { "aria-label": `The figures for ${series.name}` }, "The figures"), table(["From", "Days", ...COUNT_HEADS], rows)));
 }
 
 function section({ title, plotted, listed }) {
@@ -65,7 +66,7 @@ function section({ title, plotted, listed }) {
   return [
     el("h2", {}, title),
     el("div", { class: "columns panels" }, plotted.map(seriesPanel)),
-    rows.length > 0 && el("details", { class: "series" }, el("summary", {}, `The other ${whole(rows.length)}, in all`), table(["Name", ...COUNT_HEADS], rows)),
+    rows.length > 0 && el("details", { class: "series others" }, el("summary", {}, `The other ${whole(rows.length)}, in all`), table(["Name", ...COUNT_HEADS], rows)),
   ];
 }
 
