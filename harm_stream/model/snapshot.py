@@ -45,6 +45,8 @@ class Watermark(Struct):
     # If a refit read them: the changelog, and for each of its partitions the offset after the last one read.
     changelog: str | None = None
     offsets: dict[int, int] = {}
+    # Where the data ended for the last `fit`, or refit that was forced past a drop. That snapshot itself has None.
+    accepted_day: int | None = None
 
 
 class Arrivals(Struct):

@@ -30,6 +30,8 @@ def refit(
 ) -> None:
     """Fit the cohort that the workers hold. Publish it if it converged and is not clearly worse.
 
+    It says which of the monitor's alarms stand, and how the levels of risk change. Under a drop alarm it refuses.
+
     Model flags that are not given keep the served snapshot's values. Its conditions and its code map are kept too.
 
     Example: `harm-stream refit --every 1h --broker 127.0.0.1:9092`
@@ -39,7 +41,8 @@ def refit(
     every
         Keep running, and start a refit this often: 90s, 30m, 1h or 1d.
     force
-        Go on though many codes are unmatched or follow-up is missing, and learn the codes of any system as they are.
+        Go on though a drop alarm stands, many codes are unmatched or follow-up is missing, and learn the codes of any
+        system as they are.
     """
     from harm_offline.refit.job import RefitOptions
     from harm_offline.refit.job import refit as refit_once

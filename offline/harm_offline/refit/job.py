@@ -6,20 +6,23 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from harm_offline.cohort import assemble, parts
+from harm_offline.cohort.end_of_data import end_of_data
+from harm_offline.cohort.event_table import EventTable
 from harm_offline.cohort.parts import Part
 from harm_offline.cohort.trait_coding import Say
 from harm_offline.evaluation.holdout import Cut
 from harm_offline.pipeline import cluster_executor, fit_cohort
 from harm_offline.recoding import with_matching
 from harm_offline.refit import risk_gate
-from harm_offline.refit.feed_gate import check_feed, notes_on_feed
+from harm_offline.refit.alarm_gate import check_alarms, standing_alarms
+from harm_offline.refit.feed_gate import FeedCounts, check_feed, notes_on_feed
 from harm_offline.refit.gate import FEWEST_PATIENTS, judge
 from harm_offline.refit.levels import describe_levels
 from harm_offline.refit.naming import displays_of
 from harm_offline.refit.reading import PartitionReading, ReadingPlan, RefitTally, read_records
 from harm_offline.rules.fit import cores
 from harm_offline.rules.verdict import fit_verdict
-from harm_offline.tasks import threads, total
+from harm_offline.tasks import Executor, Task, threads, total
 from harm_stream.errors import RefusedError
 from harm_stream.feeds.context import Choices
 from harm_stream.feeds.naming.adapting import adapted
@@ -51,7 +54,7 @@ class RefitOptions(NamedTuple):
     naming: Choices  # the names, code map and bare codes that were passed
     keep: int  # snapshots
     scheduler: str | None
-    force: bool  # whether to go on though the feed has changed, and learn codes of any system
+    force: bool  # whether to go on though the feed has changed or dropped, and learn codes of any system
 
 
 def refit(cluster: Cluster, options: RefitOptions, say: Say) -> Snapshot:
@@ -67,11 +70,8 @@ def refit(cluster: Cluster, options: RefitOptions, say: Say) -> Snapshot:
         job = executor.share(_Job(cluster, ends, plan))
         read = [executor.submit(_read, job, partition) for partition in range(len(ends))]
         tally = total(executor, [executor.submit(_tally, one) for one in read]).result()
-        if served and not options.force:
-            check_feed(served, tally.feed, fits_risks=settings.risk is not False)
+        accepted_day = _check(executor, read, tally.feed, plan, say, force=options.force)
         tally.tell(say)
-        for note in notes_on_feed(served, tally.feed) if served else ():
-            say(note)
         held_out = tally.held_out if len(tally.held_out) >= FEWEST_PATIENTS else []
         cuts = executor.share(
             {whole.patient_id: Cut.after(whole, len(past.with_reports())) for past, whole in held_out}
@@ -89,7 +89,7 @@ def refit(cluster: Cluster, options: RefitOptions, say: Say) -> Snapshot:
         source=replace(candidate.source, unknown_share=unknown_share),
         displays=displays_of(candidate, served, options.naming.names),
         # What was held out counts as seen, so the next refit learns from it and does not hold it out again.
-        reach=Watermark(cohort.outline.end.day, cluster.changelog, dict(enumerate(ends))),
+        reach=Watermark(cohort.outline.end.day, cluster.changelog, dict(enumerate(ends)), accepted_day),
     )
     for line in (*fit_verdict(candidate).lines(), *describe_levels(candidate, served, tally.sample)):
         say(line)
@@ -98,6 +98,29 @@ def refit(cluster: Cluster, options: RefitOptions, say: Say) -> Snapshot:
         say(verdict)
     asyncio.run(_publish(cluster, candidate, served, options.keep))
     return candidate
+
+
+def _check(
+    executor: Executor,
+    read: list[Task[PartitionReading]],
+    feed: FeedCounts,
+    plan: ReadingPlan,
+    say: Say,
+    *,
+    force: bool,
+) -> int | None:
+    """The gates that come before the fit. Returns the candidate's `Watermark.accepted_day`."""
+    served = plan.served
+    if served is None:
+        return None
+    tables = [executor.submit(_watched, one) for one in read]
+    alarms = standing_alarms(executor, tables, served, end_of_data(feed.by_day).day, say)
+    if not force:
+        check_feed(served, feed, fits_risks=plan.settings.risk is not False)
+    accepted_day = check_alarms(served, alarms, force=force)
+    for note in notes_on_feed(served, feed):
+        say(note)
+    return accepted_day
 
 
 class _Job(NamedTuple):
@@ -125,6 +148,10 @@ def _changed_since(reach: Watermark, cluster: Cluster, partition: int, stored: S
 
 def _tally(read: PartitionReading) -> RefitTally:
     return read.tally
+
+
+def _watched(read: PartitionReading) -> EventTable:
+    return read.watched
 
 
 def _training_part(read: PartitionReading, cuts: dict[str, Cut]) -> Part:

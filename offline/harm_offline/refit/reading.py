@@ -6,9 +6,11 @@ from typing import NamedTuple
 
 from harm_offline.cohort import parts
 from harm_offline.cohort.end_of_data import end_of_data
+from harm_offline.cohort.event_table import EventTable, pack
 from harm_offline.cohort.parts import Part
 from harm_offline.cohort.trait_coding import Say
 from harm_offline.evaluation.holdout import Split
+from harm_offline.monitor.counts import matched_table
 from harm_offline.recoding import for_refit
 from harm_offline.refit import levels, risk_gate
 from harm_offline.refit.feed_gate import FeedCounts, count_feed
@@ -67,6 +69,7 @@ class RefitTally:
 class PartitionReading(NamedTuple):
     part: Part
     tally: RefitTally
+    watched: EventTable  # the patients as the served snapshot reads them, if it has risks, and else nobody
 
 
 def read_records(plan: ReadingPlan, stored: list[Record], changed: Container[str], damaged: int) -> PartitionReading:
@@ -89,4 +92,5 @@ def read_records(plan: ReadingPlan, stored: list[Record], changed: Container[str
         # The whole cohort's last day is not known yet, and a partition's own is near it.
         sample = levels.sample(stored, end_of_data(feed.by_day).day or until, assume, plan.partitions)
     part = parts.make_part(records.values(), plan.settings, plan.partitions)
-    return PartitionReading(part, RefitTally(feed, held_out, followed, sample, damaged, unlearned))
+    watched = matched_table(stored, served) if served and served.risk else pack([])
+    return PartitionReading(part, RefitTally(feed, held_out, followed, sample, damaged, unlearned), watched)
