@@ -39,7 +39,18 @@ def as_script(page):
         ("integration", ["MSA|AA", "breathlessness", "Risk of being recorded in the 365 days after"]),
         (
             "operator",
-            ["A worker can run here.", '"score":', '"action":"restore"', '"who":"the shared token"', "serving"],
+            [
+                "A worker can run here.",
+                '"score":',
+                '"action":"restore"',
+                '"who":"the shared token"',
+                "serving",
+                "monitor exited with 6",
+                "a drop alarm has stood since 2024-0",
+                "refit exited with 6",
+                "No alarm stands",
+                "First onsets of",
+            ],
         ),
     ],
 )
