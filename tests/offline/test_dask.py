@@ -10,21 +10,29 @@ import dask
 import pandas as pd
 import pytest
 from distributed import Client
+from msgspec.structs import replace
 
 import harm_stream
+from harm_offline.monitor.counts import matched_table
+from harm_offline.refit.alarm_gate import standing_alarms
 from harm_offline.refit.job import _Job, _read
 from harm_offline.refit.reading import ReadingPlan
+from harm_offline.simulate import Clinic
+from harm_offline.tasks import threads
 from harm_offline.tasks.dask_cluster import connect
 from harm_stream.errors import ExitCode, UsageError
 from harm_stream.model.matching.settings import Matching
 from harm_stream.model.settings import Settings
+from harm_stream.model.snapshot import Watermark
 from harm_stream.stream.kafka.cluster import Cluster
 from harm_stream.stream.kafka.security import Security, TlsFiles
 from testbed.command import REFERENCE_FILES, ROOT, condition, harm, lines, write_events
 from testbed.dask_cluster import DaskCluster
 from testbed.faults import stored
+from testbed.feed_faults import until
 from testbed.kafka import wait_for
 from testbed.ports import spare_port
+from tests.support.cohorts import records_of
 from tests.support.specialty_clinic import clinic_events, of_types
 
 pytestmark = pytest.mark.slow
@@ -169,6 +177,23 @@ def test_a_refit_on_two_workers_ranks_as_the_local_one(cluster, deployment, even
     on_dask, _ = finish(start("refit", "--scheduler", cluster.address, env=deployment.env))
     assert on_dask == local  # an id is a checksum of the whole snapshot
     assert "read" in tasks_run(cluster)
+
+
+def test_a_refit_finds_the_same_drop_on_two_workers_as_on_threads(cluster, outcome_snapshot):
+    last_day = outcome_snapshot.risk.last_day
+    served = replace(outcome_snapshot, reach=Watermark(last_day, accepted_day=last_day - 365))
+    records = records_of(until(Clinic(200).events(), last_day - 60))
+
+    def log_of(executor):
+        said = []
+        shared = executor.share(served)
+        tables = [executor.submit(matched_table, part, shared) for part in (records[:90], records[90:])]
+        standing_alarms(executor, tables, served, last_day, said.append)
+        return said
+
+    with connect(cluster.address) as workers, threads(1) as local:
+        assert log_of(workers) == log_of(local)
+        assert "An alarm stands: drop" in log_of(local)[0]
 
 
 def test_kafkas_password_stays_out_of_dasks_logs_and_task_names_when_a_task_fails(cluster):

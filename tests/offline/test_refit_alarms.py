@@ -47,12 +47,12 @@ def dropped(events):
     return records_of(event for event in events if not is_lost(event))
 
 
-def look(served, *partitions):
+def look(served, *partitions, today=TODAY):
     """The alarms that stand, and the log."""
     said = []
     with threads(1) as executor:
         tables = [executor.share(matched_table(one, served) if served.risk else pack([])) for one in partitions]
-        return standing_alarms(executor, tables, served, TODAY, said.append), " ".join(said)
+        return standing_alarms(executor, tables, served, today, said.append), " ".join(said)
 
 
 def test_a_steady_feed_passes_and_the_accepted_day_is_handed_on(served, events):
@@ -81,6 +81,11 @@ def test_daily_refits_do_not_hide_a_drop_until_one_is_forced(served, dropped):
     assert [alarm.kind for alarm in alarms] == ["drop"]
     alarms, _ = look(served_since(served, TODAY - 1), dropped)
     assert alarms == []
+
+
+def test_a_drop_that_a_refit_began_to_learn_still_stands_months_later(served, dropped):
+    alarms, _ = look(served_since(served, LOST + 30, accepted_day=FITTED), dropped, today=LOST + 130)
+    assert abs(alarms[0].since - LOST) < 14
 
 
 def test_another_alarm_is_told_without_its_codes_and_refuses_nothing(served, events):

@@ -15,6 +15,7 @@ from harm_stream.model.snapshot import Snapshot
 from harm_stream.records.times import date_of
 
 # No drop shows in a day, so daily refits that watched only their own new days would learn it a day at a time.
+# These are counted back from the served snapshot's data, so that a drop stays in view for as long as it is refused.
 _LOOK_BACK_DAYS = 91
 
 
@@ -33,10 +34,10 @@ def standing_alarms(
     if served.risk is None or accepted is None:
         say(f"Snapshot {served.id} has no risk model, so it expects no counts, and a lost feed would raise no alarm.")
         return []
-    if last_day is None or last_day <= accepted:
-        say(f"No alarm can stand, since the data do not go past {date_of(accepted)}.")
+    watched_after = max(accepted, served.risk.last_day - _LOOK_BACK_DAYS)
+    if last_day is None or last_day <= watched_after:
+        say(f"No alarm can stand, since the data do not go past {date_of(watched_after)}.")
         return []
-    watched_after = max(accepted, min(served.risk.last_day, last_day - _LOOK_BACK_DAYS))
     watcher = replace(served, risk=replace(served.risk, last_day=watched_after))
     shared = executor.share(watcher)
     counts = total(executor, [executor.submit(count_table, table, shared, last_day) for table in tables]).result()
