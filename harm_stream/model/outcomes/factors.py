@@ -16,7 +16,7 @@ from harm_stream.arrays import FloatArray, IntArray
 from harm_stream.model.labels import in_brief, label
 from harm_stream.model.matching.matcher import Matched
 from harm_stream.model.outcomes.answers import Factor
-from harm_stream.model.risk.other_evidence import OtherEvidence
+from harm_stream.model.risk.other_evidence import OtherRiskEvidence
 from harm_stream.model.risk.parameters import DEATH, FIRST_NAMED, PERSONAL, RECURRENCE, RULE_OUTCOMES
 from harm_stream.model.risk.terms import TERMS, Landmark, OwnTerms, Past
 from harm_stream.model.snapshot import Snapshot
@@ -63,7 +63,7 @@ class Case(NamedTuple):
     terms: FloatArray
     hazard: int
     days: int
-    others: OtherEvidence | None = None
+    others: OtherRiskEvidence | None = None
 
 
 class _Effect(NamedTuple):
@@ -142,7 +142,7 @@ class Explainer:
             together = by_term[len(TERMS) :].sum() - sum(effect.on_log_hazard for effect in events)
             yield _Effect(together, _other_care(case.others))
 
-    def _particular_events(self, others: OtherEvidence, weights: FloatArray) -> list[_Effect]:
+    def _particular_events(self, others: OtherRiskEvidence, weights: FloatArray) -> list[_Effect]:
         """The other events that add or take away the most."""
         (effects,) = others.effects(np.array([self._outcome], np.int32), weights[None].astype(np.float32))
         found = []
@@ -185,7 +185,7 @@ def _use_of_care(landmark: Landmark, first_condition: int) -> str:
     return f"{_counted(visits, 'visit')} with a diagnosis in the past year"
 
 
-def _other_care(others: OtherEvidence) -> str:
+def _other_care(others: OtherRiskEvidence) -> str:
     days = _counted(others.days_in_past_year(), "day")
     return f"{days} with a recognised visit, drug, measurement or procedure in the past year"
 

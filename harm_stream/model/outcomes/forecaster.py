@@ -14,7 +14,7 @@ from harm_stream.model.outcomes.eligibility import Eligibility, Exclusion, prese
 from harm_stream.model.outcomes.factors import Case, Explainer
 from harm_stream.model.prediction import codes_of
 from harm_stream.model.risk.assessor import Assessor, check_horizon
-from harm_stream.model.risk.other_evidence import OtherEvidence
+from harm_stream.model.risk.other_evidence import OtherRiskEvidence
 from harm_stream.model.risk.parameters import DEATH, DYING, FIRST_NAMED, FIRST_ONSET, PERSONAL, RECURRENCE, TYPICAL
 from harm_stream.model.risk.terms import Landmark, Past, describe_named
 from harm_stream.model.snapshot import Snapshot
@@ -34,7 +34,7 @@ class Described(NamedTuple):
     past: Past
     recency: FloatArray  # of each condition in the past
     exclusions: list[Exclusion | None]  # by the outcome's number
-    others: OtherEvidence | None = None
+    others: OtherRiskEvidence | None = None
 
 
 class OutcomeForecast(NamedTuple):

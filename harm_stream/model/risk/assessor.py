@@ -12,7 +12,7 @@ from harm_stream.model.matching.matcher import Matched
 from harm_stream.model.prediction import Raiser, Risk, Risks, codes_of
 from harm_stream.model.risk import terms
 from harm_stream.model.risk.incidence import cumulative_incidence
-from harm_stream.model.risk.other_evidence import OtherEvidence, merge_reasons, outcome_rows
+from harm_stream.model.risk.other_evidence import OtherRiskEvidence, merge_reasons, outcome_rows
 from harm_stream.model.risk.parameters import (
     FIRST_ONSET,
     PERSONAL,
@@ -37,7 +37,7 @@ class Known(NamedTuple):
     """A patient on a day, in the model's own numbers."""
 
     landmark: Landmark
-    others: OtherEvidence | None  # if the model has other predictors
+    others: OtherRiskEvidence | None  # if the model has other predictors
 
 
 class Estimates(NamedTuple):
@@ -177,7 +177,7 @@ class Assessor:
             landmark = landmark._replace(rows=Rows._make(columns))
         if self.model.others is None:
             return Known(landmark, None)
-        return Known(landmark, OtherEvidence(self.model.others, coding, record, rows, landmark))
+        return Known(landmark, OtherRiskEvidence(self.model.others, coding, record, rows, landmark))
 
     def _landmark(self, known: Record, day: int) -> Landmark:
         model = self.model
@@ -202,7 +202,7 @@ class Assessor:
         return latest[1:]
 
     def _named(
-        self, matched: Matched, others: OtherEvidence | None, factors: list[int], effects: list[float]
+        self, matched: Matched, others: OtherRiskEvidence | None, factors: list[int], effects: list[float]
     ) -> list[Raiser]:
         named = []
         for factor, effect in zip(factors, effects, strict=True):

@@ -49,7 +49,7 @@ def merge_reasons(factors: IntArray, effects: FloatArray, reasons: FloatArray, f
                 effects[row, place] = reasons[row, reason]
 
 
-class OtherEvidence:
+class OtherRiskEvidence:
     """Weights are those of `OTHER_TERMS`. A *reason* is a predictor that the patient has had, or else its values.
 
     Each predictor has two reasons in a row, of which the second is its values.

@@ -52,7 +52,7 @@ VALUE_FEATURES = len(ValueFeatures._fields)
 SCORE_FEATURES = ValueFeatures._fields.index("results")  # those before it depend on the values
 
 
-class OtherTables(NamedTuple):
+class OtherRiskTables(NamedTuple):
     """What is true of each other predictor, as compiled code reads it. The outcomes are those that have rules."""
 
     group: np.ndarray  # [predictor]
@@ -65,14 +65,14 @@ class OtherTables(NamedTuple):
     usual_lifts: np.ndarray  # the same for the rules
 
 
-class Cells(NamedTuple):
+class SparseTable(NamedTuple):
     """The entries of a table that are not zero."""
 
     places: np.ndarray  # in the flattened table
     values: np.ndarray
 
     @classmethod
-    def of(cls, table: FloatArray) -> "Cells":
+    def of(cls, table: FloatArray) -> "SparseTable":
         places = np.flatnonzero(table)
         return cls(places.astype(np.int32), table.ravel()[places].astype(np.float16))
 
@@ -97,8 +97,8 @@ class OtherModel(Struct, kw_only=True, dict=True):
 
     group: np.ndarray
     comorbidity: np.ndarray
-    lifts: Cells
-    signs: Cells
+    lifts: SparseTable
+    signs: SparseTable
     measure: np.ndarray
     slopes: np.ndarray
     usual_values: np.ndarray
@@ -106,10 +106,10 @@ class OtherModel(Struct, kw_only=True, dict=True):
     errors: OtherErrors
 
     @cached_property
-    def tables(self) -> OtherTables:
+    def tables(self) -> OtherRiskTables:
         shape = (len(self.group), len(self.usual_values))
         lifts = self.lifts.table(shape)
         signs = self.signs.table(shape)
-        return OtherTables(
+        return OtherRiskTables(
             self.group, self.comorbidity, lifts, signs, self.measure, self.slopes, self.usual_values, self.usual_lifts
         )

@@ -19,7 +19,7 @@ from harm_stream.model.risk.other_parameters import (
     VALUE_FEATURES,
     VISITS,
     CareTerms,
-    OtherTables,
+    OtherRiskTables,
     PredictorTerms,
     ValueFeatures,
 )
@@ -47,7 +47,7 @@ class OtherPast(NamedTuple):
     days_of_care: float  # a decayed count of the days that have any but a measure
 
 
-class Moments(NamedTuple):
+class PatientDays(NamedTuple):
     """Patients on days. They share their rows."""
 
     day: IntArray
@@ -121,7 +121,7 @@ def past_of(rows: OtherRows, day: int, observed: int, measure: IntArray) -> Othe
 
 
 @jit
-def _care_terms(tables: OtherTables, past: OtherPast) -> CareTerms:
+def _care_terms(tables: OtherRiskTables, past: OtherPast) -> CareTerms:
     codes = np.zeros(FURTHER + 1)
     recent_visit_codes = 0.0
     comorbidity = 0.0
@@ -164,7 +164,7 @@ def _damped(effect: float) -> float:
 
 
 @jit
-def _value_effect(tables: OtherTables, past: OtherPast, own: int, outcome: int, features: int) -> float:
+def _value_effect(tables: OtherRiskTables, past: OtherPast, own: int, outcome: int, features: int) -> float:
     """What the first few features of one measurement add to the term `values`."""
     measure = tables.measure[past.predictors[own]]
     effect = 0.0
@@ -175,7 +175,7 @@ def _value_effect(tables: OtherTables, past: OtherPast, own: int, outcome: int, 
 
 
 @jit
-def other_terms(tables: OtherTables, past: OtherPast, basis: FloatArray, outcomes: IntArray) -> FloatArray:
+def other_terms(tables: OtherRiskTables, past: OtherPast, basis: FloatArray, outcomes: IntArray) -> FloatArray:
     """[term, outcome]. `basis` is that of the patient's age and sex."""
     terms = np.zeros((_TERM_COUNT, len(outcomes)), np.float32)
     for term, value in enumerate(_care_terms(tables, past)):
@@ -204,7 +204,7 @@ def other_terms(tables: OtherTables, past: OtherPast, basis: FloatArray, outcome
 
 
 @jit
-def log_hazards(tables: OtherTables, past: OtherPast, basis: FloatArray, weights: FloatArray) -> FloatArray:
+def log_hazards(tables: OtherRiskTables, past: OtherPast, basis: FloatArray, weights: FloatArray) -> FloatArray:
     """[outcome that has rules]: what the terms that differ between them add, by these weights.
 
     It is `other_terms` for all outcomes at once, in loops that vectorise.
@@ -237,7 +237,7 @@ def log_hazards(tables: OtherTables, past: OtherPast, basis: FloatArray, weights
 
 
 @jit
-def effects_of(tables: OtherTables, past: OtherPast, outcomes: IntArray, weights: FloatArray) -> FloatArray:
+def effects_of(tables: OtherRiskTables, past: OtherPast, outcomes: IntArray, weights: FloatArray) -> FloatArray:
     """[outcome, had, having had it or its scores]: what each adds to a log hazard. `weights` is [outcome, term]."""
     effects = np.zeros((len(outcomes), len(past.predictors), 2), np.float32)
     per_code = _per_code(past)
@@ -259,7 +259,7 @@ def effects_of(tables: OtherTables, past: OtherPast, outcomes: IntArray, weights
 
 
 @jit
-def _past_at(moments: Moments, one: int, measure: IntArray) -> OtherPast:
+def _past_at(moments: PatientDays, one: int, measure: IntArray) -> OtherPast:
     own = slice(moments.first_row[one], moments.end_row[one])
     days, numbers, scores, last_days = moments.rows
     rows = OtherRows(days[own], numbers[own], scores[own], last_days[own])
@@ -268,7 +268,7 @@ def _past_at(moments: Moments, one: int, measure: IntArray) -> OtherPast:
 
 @jit
 def other_terms_at(
-    tables: OtherTables, moments: Moments, bases: FloatArray, row_start: IntArray, outcomes: IntArray
+    tables: OtherRiskTables, moments: PatientDays, bases: FloatArray, row_start: IntArray, outcomes: IntArray
 ) -> FloatArray:
     """[outcome, term], for some outcomes at each moment. `row_start` says where each moment's outcomes start."""
     terms = np.zeros((len(outcomes), _TERM_COUNT), np.float32)
@@ -284,7 +284,7 @@ def other_terms_at(
 
 
 @jit
-def pasts_at(moments: Moments, measure: IntArray) -> tuple[IntArray, IntArray, FloatArray]:
+def pasts_at(moments: PatientDays, measure: IntArray) -> tuple[IntArray, IntArray, FloatArray]:
     """Where each moment's predictors start, the predictors, and [moment, measure, value feature]."""
     start = np.zeros(len(moments.day) + 1, np.int64)
     predictors = np.empty(np.minimum(moments.end_row - moments.first_row, len(measure)).sum(), np.int32)

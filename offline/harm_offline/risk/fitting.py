@@ -20,7 +20,7 @@ from harm_offline.risk.follow_up_summary import (
     reached_by_enough,
     summarise_follow_up,
 )
-from harm_offline.risk.landmarks import Sampler, Tables
+from harm_offline.risk.landmarks import Sampler, TermTables
 from harm_offline.risk.named import fit_named
 from harm_offline.risk.other_sums import OtherSums, other_sums
 from harm_offline.risk.other_tables import make_other_model
@@ -191,7 +191,7 @@ class _Counter:
         tasks = [self._executor.submit(_onset_sums, piece, self._shared_design, without) for piece in self._pieces]
         return total(self._executor, tasks).result()
 
-    def tables(self, sums: OnsetSums, curves: Curves, without: _Fold) -> tuple[Tables, RuleSums]:
+    def tables(self, sums: OnsetSums, curves: Curves, without: _Fold) -> tuple[TermTables, RuleSums]:
         executor = self._executor
         rates = stratum_rates(sums, curves)
         shared = executor.share(rates)
@@ -200,7 +200,7 @@ class _Counter:
         first_condition = self._design.first_condition
         predictors = self._design.vocabulary.other_coding.predictors
         others = found.others and make_other_model(predictors, sums, found.others, rates, first_condition)
-        return Tables(make_tables(sums, curves, found.rules, first_condition), others), found.rules
+        return TermTables(make_tables(sums, curves, found.rules, first_condition), others), found.rules
 
     def panel_of(self, fold: _Fold) -> Panel:
         tasks = [self._executor.submit(_within, piece, fold) for piece in self._pieces]

@@ -25,7 +25,7 @@ _ONSET_CONTROLS = 4  # for each landmark
 _RECURRENCE_CONTROLS = 4
 
 
-class Tables(NamedTuple):
+class TermTables(NamedTuple):
     """All that the terms are worked out from."""
 
     conditions: RiskTables
@@ -84,7 +84,7 @@ class Sampler:
         self._intervals = np.searchsorted(edges, self._days_left)
         self._landmarks = panel.landmarks(self._patient, self._day, longest_observed)
 
-    def examples(self, tables: Tables, onsets: FloatArray) -> dict[int, Examples]:
+    def examples(self, tables: TermTables, onsets: FloatArray) -> dict[int, Examples]:
         """`onsets` counts each outcome's among the patients whom the tables were made from."""
         panel = self._panel
         first_condition = panel.design.first_condition
@@ -117,7 +117,7 @@ class Sampler:
             RECURRENCE: self._examples(tables, recurrence_cases, recurrence_controls),
         }
 
-    def follow(self, tables: Tables, outcome: int) -> Followed:
+    def follow(self, tables: TermTables, outcome: int) -> Followed:
         """Every landmark, until the next report of one outcome."""
         panel = self._panel
         count = len(self._day)
@@ -139,7 +139,7 @@ class Sampler:
             patient=panel.table.patients.sampling_key[self._patient],
         )
 
-    def _terms(self, tables: Tables, row_start: IntArray, outcomes: IntArray) -> FloatArray:
+    def _terms(self, tables: TermTables, row_start: IntArray, outcomes: IntArray) -> FloatArray:
         terms = terms_at(tables.conditions, self._landmarks, row_start, outcomes)
         if tables.others is None:
             return terms
@@ -165,7 +165,7 @@ class Sampler:
         ends: IntArray = np.minimum(self._edges[interval + 1], self._days_left[landmark])
         return ends
 
-    def _examples(self, tables: Tables, cases: _Draws, controls: _Draws) -> Examples:
+    def _examples(self, tables: TermTables, cases: _Draws, controls: _Draws) -> Examples:
         kept_share = min(1.0, _CASES_PER_LANDMARK * max(len(self._day), 1) / max(len(cases.lag), 1))
         kept = np.flatnonzero(self._rng.random(len(cases.lag)) < kept_share)
         landmark = np.concatenate([cases.landmark[kept], controls.landmark])

@@ -15,9 +15,9 @@ from harm_stream.model.risk.other_parameters import (
     FURTHER,
     VALUE_FEATURES,
     VISITS,
-    Cells,
     OtherErrors,
     OtherModel,
+    SparseTable,
 )
 from harm_stream.model.risk.parameters import DEATH, FIRST_NAMED
 from harm_stream.records.events.keys import type_of_key
@@ -58,8 +58,8 @@ def make_other_model(
     return OtherModel(
         group=np.array([_GROUPS.get(type_of_key(one.key), FURTHER) for one in predictors], np.int32),
         comorbidity=_stored(comorbidity),
-        lifts=Cells.of(lifts.toarray()),
-        signs=Cells.of(strongest(signs, named).toarray()),
+        lifts=SparseTable.of(lifts.toarray()),
+        signs=SparseTable.of(strongest(signs, named).toarray()),
         measure=measure,
         slopes=_stored(fitted.slopes.reshape(measure.max() + 1, VALUE_FEATURES, rates.shape[1])),
         usual_values=_stored((fitted.usual @ fitted.slopes).T),

@@ -10,7 +10,7 @@ from harm_offline.cohort.other_rows import coded
 from harm_offline.cohort.runs import Runs, concatenate, run_items, run_numbers, run_starts, take
 from harm_stream.arrays import BoolArray, FloatArray, IntArray
 from harm_stream.model.risk.other_evidence import outcome_rows
-from harm_stream.model.risk.other_terms import Moments
+from harm_stream.model.risk.other_terms import PatientDays
 from harm_stream.model.risk.parameters import DEATH, UNKNOWN, Coding
 from harm_stream.model.risk.terms import Landmarks
 from harm_stream.model.vocabulary import Vocabulary
@@ -108,9 +108,9 @@ class Panel:
         self._rows = take(concatenate([self._rows, rows]), np.argsort(patient, kind="stable"))
         self._row_start = run_starts(np.bincount(patient, minlength=len(self.table)))
 
-    def moments(self, patient: IntArray, day: IntArray, observed: IntArray) -> Moments:
+    def moments(self, patient: IntArray, day: IntArray, observed: IntArray) -> PatientDays:
         start, rows = self.other_rows
-        return Moments(day, observed, start[patient], start[patient + 1], rows)
+        return PatientDays(day, observed, start[patient], start[patient + 1], rows)
 
     def covariates(self, patient: IntArray, day: IntArray) -> Covariates:
         """Each day must lie within the patient's observation."""

@@ -136,7 +136,7 @@ class RuleSums(NamedTuple):
     not_at_risk: sparse.csr_array  # [left side, outcome]: the onsets that those days would bring, but cannot
 
 
-class Exposure(NamedTuple):
+class SliceExposure(NamedTuple):
     """The same three for each slice."""
 
     onsets: sparse.csr_array
@@ -155,12 +155,12 @@ def rule_sums(panel: Panel, slices: Slices, rates: FloatArray) -> RuleSums:
     return exposure_of(slices, rates).after(sparse.hstack([slices.had[:, : rates.shape[1]], levels]))
 
 
-def exposure_of(slices: Slices, rates: FloatArray) -> Exposure:
+def exposure_of(slices: Slices, rates: FloatArray) -> SliceExposure:
     width = rates.shape[1]
     not_at_risk = slices.not_at_risk[:, :width]
     not_at_risk.data *= rates[slices.stratum[run_numbers(not_at_risk.indptr)], not_at_risk.indices]
     days = sparse.diags_array(slices.days) @ _indicators(slices.stratum[:, None], STRATA)
-    return Exposure(slices.onsets[:, :width], days, not_at_risk)
+    return SliceExposure(slices.onsets[:, :width], days, not_at_risk)
 
 
 def _indicators(columns: IntArray, width: int) -> sparse.csr_array:
