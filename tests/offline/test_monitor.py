@@ -120,11 +120,15 @@ class MadeUp:
         self.means = self.expected * np.resize([1.36] * 5 + [0.1] * 2, days)
         self.unknown = np.zeros(days)
         self.unobserved = np.zeros(days)
+        self.reports_a_visit = np.ones(days)
 
     def findings(self, **keywords):
         observed = np.random.default_rng(1).poisson(self.means).astype(float)
         patients = np.full(len(self.unknown), 4000.0)
-        counts = DailyCounts(observed, self.expected, patients, self.unknown, self.unobserved, Counter(L1=99, L2=1))
+        visits = (observed[REPORTS].sum(axis=0) + self.unknown) / self.reports_a_visit
+        counts = DailyCounts(
+            observed, self.expected, patients, visits, self.unknown, self.unobserved, Counter(L1=99, L2=1)
+        )
         return find_alarms(counts, self.snapshot, **keywords)
 
     def alarms(self, **keywords):
@@ -146,6 +150,13 @@ def test_a_lost_third_is_one_drop_that_is_dated_to_its_start(risk_snapshot):
     (alarm,) = feed.findings().alarms
     assert (alarm.kind, alarm.series.subject) == ("drop", "all")
     assert alarm.since == pytest.approx(risk_snapshot.risk.last_day + 61, abs=4)
+
+
+def test_lost_visits_are_a_drop_though_the_others_have_more_reports(risk_snapshot):
+    feed = MadeUp(risk_snapshot)
+    feed.reports_a_visit[FAULT:] = 1.5
+    (alarm,) = feed.findings().alarms
+    assert (alarm.kind, alarm.series.label) == ("drop", "Visits with a report")
 
 
 def test_a_drop_stands_though_the_model_has_got_used_to_it(risk_snapshot):

@@ -72,6 +72,9 @@ def _explains(cause: Alarm, alarm: Alarm) -> bool:
         return alarm.kind == "calibration" or (alarm.kind, subject) in (("drop", "condition"), ("surge", "all"))
     if alarm.kind == "calibration":
         return cause.kind != "calibration" and (is_wide or (cause.ratio > 1) == (alarm.ratio > 1))
+    if is_wide and subject == "all" and alarm.kind == cause.kind:  # reports and visits tell of one drop
+        is_first = (cause.raised, cause.series.label) < (alarm.raised, alarm.series.label)
+        return is_first and alarm.since <= (cause.ended or math.inf)
     if alarm.kind != cause.kind or subject == cause.series.subject:
         return False
     if alarm.kind == "drop":

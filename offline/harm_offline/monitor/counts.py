@@ -30,6 +30,7 @@ class DailyCounts(NamedTuple):
     observed: FloatArray  # [what is counted, column, day], as in `windows`
     expected: FloatArray
     patients: FloatArray  # [day]: under observation
+    visits: FloatArray  # [day]: how many of them had any report
     unknown: FloatArray  # [day]: their reports that match no fitted condition
     unobserved: FloatArray  # [day]: the reports of patients who were not under observation
     unknown_codes: Counter[str]  # by key, since the reference
@@ -60,6 +61,7 @@ def count_table(table: EventTable, snapshot: Snapshot, last_day: int) -> DailyCo
     is_observed = _is_observed(table, patient, day)
     is_unknown = is_observed & np.array([key not in snapshot.vocabulary.predictors for key in table.keys], bool)[code]
     codes = np.bincount(code[is_unknown & (day > model.last_day)])
+    is_first_of_visit = (np.diff(patient, prepend=-1) != 0) | (np.diff(day, prepend=-1) != 0)
     periods = table.periods.columns
     entries = np.bincount(np.clip(periods.first + 1 - first_day, 0, days), minlength=days + 1)
     exits = np.bincount(np.clip(periods.last + 1 - first_day, 0, days), minlength=days + 1)
@@ -67,6 +69,7 @@ def count_table(table: EventTable, snapshot: Snapshot, last_day: int) -> DailyCo
         observed=by_outcome[OBSERVED],
         expected=np.where(by_outcome[EXPECTED] > _ROUNDING, by_outcome[EXPECTED], 0),
         patients=np.cumsum(entries - exits)[:days].astype(np.float64),
+        visits=np.bincount(day[is_observed & is_first_of_visit] - first_day, minlength=days).astype(np.float64),
         unknown=np.bincount(day[is_unknown] - first_day, minlength=days).astype(np.float64),
         unobserved=np.bincount(day[~is_observed] - first_day, minlength=days).astype(np.float64),
         unknown_codes=Counter({table.keys[code]: int(codes[code]) for code in np.flatnonzero(codes)}),
@@ -86,7 +89,7 @@ def _by_outcome(table: EventTable, model: RiskModel, design: RiskDesign, first_d
 
 
 def _reports(table: EventTable, first_day: int, last_day: int) -> tuple[IntArray, IntArray, IntArray]:
-    """The patient, day and code of each distinct report in these days."""
+    """The patient, day and code of each distinct report in these days, sorted in that order."""
     rows = table.rows.columns
     is_kept = (rows.day != UNDATED) & (rows.day >= first_day) & (rows.day <= last_day) & (rows.encounter != STANDING)
     shape = (max(len(table), 1), last_day + 1, max(len(table.keys), 1))

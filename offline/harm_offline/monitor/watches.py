@@ -24,6 +24,7 @@ RATIOS: dict[Subject, dict[float, AlarmKind]] = {
     "recurrences": {0.67: "calibration", 1.5: "calibration"},
     "outcome": {0.5: "calibration", 2.0: "calibration"},
 }
+_RATIOS_OF_VISITS: dict[float, AlarmKind] = {0.7: "drop"}
 # These follow their own recent level, over so many days, and so show sudden changes. The others show slow ones too.
 _LEVEL_DAYS = {"all": 91, "condition": 182}
 _DRIFT = 0.15  # in the log of a risk. A fit's trends are carried forward, and are often so far out after a year.
@@ -90,6 +91,12 @@ class Watches:
         expected = self._level / known_share * self._expected[REPORTS, self._first :].sum(axis=0)
         everything = self._watch(DailySeries("all", "All reports", reports, expected), self._error(reports))
         yield everything
+
+        # A lost feed takes whole visits, and visits scatter less than their reports do. So they show it sooner.
+        visits = self._counts.visits
+        per_report = visits[self._usual].sum() / max(reports[self._usual].sum(), 1)
+        series = DailySeries("all", "Visits with a report", visits, per_report * expected)
+        yield self._watch(series, self._error(visits))._replace(ratios=_RATIOS_OF_VISITS)
 
         # The files' own past is not trusted here, since their codes may never have been the snapshot's.
         share = max(share, _LEAST_UNKNOWN_SHARE)
