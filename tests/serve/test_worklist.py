@@ -12,7 +12,7 @@ from selenium.webdriver import Keys
 import harm_stream
 from harm_stream.files import not_a_formula
 from harm_stream.model.outcomes.worklist import COLUMNS
-from harm_stream.model.snapshot import encode_snapshot
+from harm_stream.model.snapshot import decode_snapshot, encode_snapshot
 from harm_stream.serve.worklist.gathering import gather_shares
 from harm_stream.serve.worklist.messages import Share
 from testbed.command import ROOT
@@ -84,6 +84,7 @@ def rows_of(answer):
 
 
 def test_two_workers_give_the_commands_list_and_a_care_manager_works_down_it(deployment, outcome_snapshot, browser):
+    outcome_snapshot = decode_snapshot(encode_snapshot(outcome_snapshot))  # written again, it may have another id
     publish(deployment, outcome_snapshot)
     workers = [deployment.worker("--audit", name=name, env={"HARM_TOKEN": TOKEN}) for name in ("one", "two")]
     urls = [url_of(worker) for worker in workers]
