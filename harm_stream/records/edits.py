@@ -34,11 +34,14 @@ class Edit:
             self._add_standing(name, report)
             return
         draft = self._draft(name)
-        if report.source_id:  # its source may have given a row of the other sort before
-            _drop_source(draft, report.source_id, conditions=isinstance(report, OtherRow))
+        # Its source may have given a row of the other sort before.
         if isinstance(report, OtherRow):
+            if report.source_id:
+                _drop_condition(draft, report.source_id)
             _add_other(draft, time, report)
             return
+        if report.source_id:
+            _drop_other(draft, report.source_id)
         rows = draft.reports
         if not rows:  # it is new, or was emptied and is being sent again
             draft.time = time or draft.time
@@ -118,8 +121,7 @@ class Edit:
 
     def _draft(self, name: str) -> Encounter:
         if name not in self._drafts:
-            held = self._visits.get(name)
-            held = held or Encounter(name, None, [])
+            held = self._visits.get(name) or Encounter(name, None, [])
             self._drafts[name] = Encounter(name, held.time, held.rows, others=held.others)
         return self._drafts[name]
 
@@ -139,8 +141,9 @@ class Edit:
     def _remove_source(self, source_id: str, unless_in: str | None = None) -> None:
         name = self._visits.holding(source_id)
         if name is not None and name != unless_in:
-            _drop_source(self._draft(name), source_id, conditions=True)
-            _drop_source(self._draft(name), source_id, conditions=False)
+            draft = self._draft(name)
+            _drop_condition(draft, source_id)
+            _drop_other(draft, source_id)
         if self._standing:
             self._standing_draft = [row for row in self._standing_rows() if row.report.source_id != source_id]
 
@@ -194,12 +197,12 @@ def _add_other(draft: Encounter, time: str | None, row: OtherRow) -> None:
     draft.others = (*draft.others, row)
 
 
-def _drop_source(draft: Encounter, source_id: str, *, conditions: bool) -> None:
-    """Take the row with this source id out of the conditions, or else out of the other events."""
-    if conditions:
-        _change_rows(draft, [row for row in draft.reports if row.source_id != source_id])
-    elif draft.others:
-        draft.others = tuple(row for row in draft.others if row.source_id != source_id)
+def _drop_condition(draft: Encounter, source_id: str) -> None:
+    _change_rows(draft, [row for row in draft.reports if row.source_id != source_id])
+
+
+def _drop_other(draft: Encounter, source_id: str) -> None:
+    draft.others = tuple(row for row in draft.others if row.source_id != source_id)
 
 
 def _change_rows(draft: Encounter, rows: list[Report]) -> None:

@@ -106,21 +106,21 @@ class Encounters:
             self._place(Encounter(name, new.time or None, []))
         index = self._arrival[name]
         encounter = self.by_arrival[index]
-        keeps_others = was_held and encounter.others is new.others
+        has_new_others = encounter.others is not new.others
+        keeps_others = was_held and not has_new_others
         if new.time and new.time != encounter.time:
             self._move(encounter, new.time)
             keeps_others = False
         if self._codes is not None:
             _recount(self._codes, encounter.reports, new.reports)
-        if self._other_codes is not None and encounter.others is not new.others:
+        if self._other_codes is not None and has_new_others:
             _recount(self._other_codes, encounter.others, new.others)
         if self._sources is not None:
             _reindex(self._sources, encounter, new.all_rows)
         if self._report_bytes is not None:
             self._report_bytes += footprint.growth(encounter.rows, new.rows)
-            self._report_bytes += (
-                footprint.growth(encounter.others, new.others) if encounter.others is not new.others else 0
-            )
+            if has_new_others:
+                self._report_bytes += footprint.growth(encounter.others, new.others)
         encounter.reports = new.reports
         encounter.repeats = new.repeats
         encounter.others = new.others
