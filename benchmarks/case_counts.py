@@ -10,9 +10,7 @@ from datetime import date
 import harm_stream
 from benchmarks.bare_worker import BareWorker
 from benchmarks.harness import show
-from benchmarks.worklist import BATCH, DAY, TIMED_EVENTS, fill, fit_both, in_order_of_dates, worklist_in
-from harm_stream.model.predictor import Recommender
-from harm_stream.model.settings import Serving
+from benchmarks.worklist import BATCH, DAY, TIMED_EVENTS, fill, fit_both, in_order_of_dates, load_both, worklist_in
 from harm_stream.stream.worklist import live
 
 SWEPT_PATIENTS = 10_000
@@ -85,9 +83,7 @@ def run(folder):
 
 
 def measure(folder, files):
-    plain, named = (
-        Recommender(harm_stream.load_snapshot(folder / f"{name}.harm"), Serving()) for name in ("plain", "named")
-    )
+    plain, named = load_both(folder)
     events = list(harm_stream.read(*files))
     values = in_order_of_dates(events)
     live.today = lambda: DAY

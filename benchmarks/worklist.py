@@ -136,14 +136,17 @@ def fit_both(folder):
     return files
 
 
+def load_both(folder):
+    """The recommenders of what `fit_both` wrote."""
+    return [Recommender(harm_stream.load_snapshot(folder / f"{name}.harm"), Serving()) for name in ("plain", "named")]
+
+
 def run(folder):
     measure(folder, fit_both(folder))
 
 
 def measure(folder, files):
-    plain, named = (
-        Recommender(harm_stream.load_snapshot(folder / f"{name}.harm"), Serving()) for name in ("plain", "named")
-    )
+    plain, named = load_both(folder)
     events = list(harm_stream.read(*files))
     live.today = lambda: DAY  # nobody in meps is under observation today
     asyncio.run(_lists(folder / "lists", named, events))
