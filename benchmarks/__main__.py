@@ -34,6 +34,7 @@ TIMED = (
     "compare",
     "monitor",
     "other_events",
+    "speed",
 )
 UNTIMED = (
     "accuracy",
