@@ -8,11 +8,12 @@ import numpy as np
 import pytest
 from scipy.stats import ttest_rel
 
+from harm_offline.evaluation.answers import Outcomes
 from harm_offline.evaluation.baselines import Baselines, confidences
 from harm_offline.evaluation.cohort_protocol import split_in_time
 from harm_offline.evaluation.holdout import Question, cut, replay
 from harm_offline.evaluation.metrics import scores
-from harm_offline.evaluation.outcomes import Outcomes, replay_all
+from harm_offline.evaluation.outcomes import replay_all
 from harm_offline.simulate import Trial
 from harm_stream.errors import ExitCode
 from harm_stream.model.predictor import Recommender

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from harm_stream.arrays import FloatArray, IntArray, jit
+from harm_stream.arrays import BoolArray, FloatArray, IntArray, jit
 
 TOP = 3
 
@@ -17,6 +17,18 @@ class Answer(NamedTuple):
     first_time_rank: float = math.inf  # among the conditions that the patient had not had
     probability: float = math.nan  # of the condition, or of any unknown one if it was unknown
     top_scores: FloatArray | None = None  # the probabilities of up to `TOP` conditions, best first
+
+
+class Outcomes(NamedTuple):
+    """One method's answers, with an entry for each later condition. NaN stands for a probability that it lacks."""
+
+    rank: FloatArray
+    first_time_rank: FloatArray
+    probability: FloatArray
+    top_scores: FloatArray  # [later condition, place in the list]
+
+    def select(self, rows: BoolArray | slice) -> "Outcomes":
+        return Outcomes(self.rank[rows], self.first_time_rank[rows], self.probability[rows], self.top_scores[rows])
 
 
 @jit

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import stdtrit
 
-from harm_offline.evaluation.outcomes import Outcomes
+from harm_offline.evaluation.answers import Outcomes
 from harm_offline.evaluation.results import Bin, Figure, Scores
 from harm_stream.arrays import BoolArray, FloatArray, IntArray
 
