@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from harm_stream.errors import HarmWarning, RefusedError, UsageError
+from harm_stream.model.batch import PredictionBatch
 from harm_stream.model.matching.matcher import Matched
 from harm_stream.model.matching.unmatched_others import OthersWatch
 from harm_stream.model.named_risks import named_risks
@@ -47,6 +48,9 @@ class Recommender:
                 check_horizon(snapshot, serving.risk_days)
         except RefusedError as refusal:
             self.risk_refusal = refusal
+
+    def batch(self) -> PredictionBatch:
+        return PredictionBatch(self)
 
     def answer(self, event: Event, record: Record, prediction_id: str) -> Prediction:
         """The prediction for a record that the event has just been applied to."""
