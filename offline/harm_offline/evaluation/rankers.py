@@ -29,7 +29,9 @@ class Rankers:
         """Each ranker's answers to the questions added since the last call, and whether each condition recurred."""
         taken = self._answers
         self._answers = []
-        methods = {name: _stacked([answers[name] for answers, _ in taken]) for name in self._scorers}
+        methods: dict[str, Outcomes] = {
+            name: _stacked([answers[name] for answers, _ in taken]) for name in self._scorers
+        }
         return methods, np.array([is_recurring for _, is_recurring in taken], bool)
 
     def _answer(self, question: Question) -> tuple[dict[str, Answer], bool]:
