@@ -1,12 +1,16 @@
-"""Array types, and the decorator that compiles a loop over them."""
+"""Array types, and the decorators that compile a loop over them."""
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
+from hashlib import blake2b
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 from numba.core.caching import FunctionCache
+from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 # Snapshots store 32 bits and samplers compute in 64, so each alias takes every width of its kind.
@@ -15,10 +19,16 @@ IntArray = NDArray[np.signedinteger[Any]]
 BoolArray = NDArray[np.bool_]
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+_OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+_SOURCES: dict[int, frozenset[str]] = {}  # by the id of each compiled function
 
 
 class _ForgivingCache(FunctionCache):  # type: ignore[misc]
     """A kernel that cannot be loaded is compiled, and one that cannot be saved, as on a full disk, still runs."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._cache_file._source_stamp = sorted(map(_digest, _sources_of(function)))
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
@@ -38,11 +48,32 @@ class _ForgivingCache(FunctionCache):  # type: ignore[misc]
 def jit(function: _Function) -> _Function:
     """Compile the function with Numba on first use, and cache the result on disk if there is somewhere to write.
 
-    Numba notices a change only in the function's own file, so compiled functions call only those beside them.
-    Sums may be reordered, which lets loops vectorise; infinities and NaN keep their meaning.
+    The cache notices a change in the function's own file, and in those of the compiled functions that it imports by
+    name. Sums may be reordered, which lets loops vectorise; infinities and NaN keep their meaning.
     """
-    options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
-    compiled = numba.njit(**options)(function)
+    compiled = numba.njit(nogil=True, _nrt=True, **_OPTIONS)(function)
+    _SOURCES[id(compiled)] = _sources_of(function)
     with suppress(RuntimeError):  # Numba found no folder that it may write in
         compiled._cache = _ForgivingCache(function)  # as `cache=True` would set it
     return cast(_Function, compiled)
+
+
+def inner(function: _Function) -> _Function:
+    """Let kernels call this function, which must make no new array. Called from Python, it runs as plain Python.
+
+    It counts no references to its arrays, so it is quick both to compile and to call. It cannot return an array, or
+    assign one array to a slice of another.
+    """
+    _SOURCES[id(function)] = _sources_of(function)
+    return cast(_Function, register_jitable(_nrt=False, **_OPTIONS)(function))
+
+
+def _sources_of(function: Callable[..., Any]) -> frozenset[str]:
+    """The files that its compiled code may come from."""
+    imported = (_SOURCES.get(id(value), ()) for value in function.__globals__.values())
+    return frozenset([function.__code__.co_filename]).union(*imported)
+
+
+@cache
+def _digest(file: str) -> bytes:
+    return blake2b(Path(file).read_bytes()).digest()

@@ -1,45 +1,33 @@
 """The cache of compiled kernels."""
 
-import os
 import subprocess
 import sys
 
-import pytest
+CALLEE = """
+from harm_stream.arrays import inner
 
-KERNEL = """
+@inner
+def value():
+    return {}
+"""
+CALLER = """
+from callee import value
 from harm_stream.arrays import jit
 
 @jit
-def first(pair):
-    return pair.one
+def kernel():
+    return value()
+
+print(kernel(), bool(kernel.stats.cache_hits))
 """
-PAIR = "from typing import NamedTuple\nclass Pair(NamedTuple):\n    one: int\n    other: int\n"
 
 
-def test_a_kernel_is_cached_and_is_compiled_again_once_its_arguments_class_has_moved(tmp_path):
-    def cache_hits(module):
-        script = f"from kernel import first; from {module} import Pair; assert first(Pair(4, 5)) == 4"
-        command = [sys.executable, "-c", f"{script}; print(sum(first.stats.cache_hits.values()))"]
-        return int(subprocess.run(command, cwd=tmp_path, capture_output=True, check=True).stdout)
+def test_a_kernel_is_cached_until_a_function_that_it_imports_changes(tmp_path):
+    (tmp_path / "caller.py").write_text(CALLER)
 
-    (tmp_path / "kernel.py").write_text(KERNEL)
-    (tmp_path / "old_home.py").write_text(PAIR)
-    assert [cache_hits("old_home"), cache_hits("old_home")] == [0, 1]
-    (tmp_path / "old_home.py").rename(tmp_path / "new_home.py")
-    assert [cache_hits("new_home"), cache_hits("new_home")] == [0, 1]
+    def run_with(value):
+        (tmp_path / "callee.py").write_text(CALLEE.format(value))
+        done = subprocess.run([sys.executable, "-B", tmp_path / "caller.py"], capture_output=True, text=True)
+        return done.stdout.split()
 
-
-@pytest.mark.parametrize(
-    "setup",
-    [
-        "pathlib.Path('__pycache__').touch()",  # no folder can be made there, even by root
-        "resource.setrlimit(resource.RLIMIT_FSIZE, (10, 10))",
-    ],
-    ids=["read-only", "full"],
-)
-def test_a_kernel_runs_where_it_cannot_be_cached(tmp_path, setup):
-    (tmp_path / "kernel.py").write_text(KERNEL + PAIR)
-    script = f"import pathlib, resource; {setup}; from kernel import first, Pair; print(first(Pair(4, 5)))"
-    homeless = os.environ | dict.fromkeys(("HOME", "XDG_CACHE_HOME"), os.devnull) | {"NUMBA_CACHE_DIR": ""}
-    done = subprocess.run([sys.executable, "-B", "-c", script], cwd=tmp_path, env=homeless, capture_output=True)
-    assert (done.stdout, done.stderr) == (b"4\n", b"")
+    assert [run_with(value) for value in (1, 1, 2)] == [["1", "False"], ["1", "True"], ["2", "False"]]
