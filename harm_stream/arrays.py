@@ -51,7 +51,16 @@ def jit(function: _Function) -> _Function:
     The cache notices a change in the function's own file, and in those of the compiled functions that it imports by
     name. Sums may be reordered, which lets loops vectorise; infinities and NaN keep their meaning.
     """
-    compiled = numba.njit(nogil=True, _nrt=True, **_OPTIONS)(function)
+    return _kernel(function, allocates=True)
+
+
+def jit_in_place(function: _Function) -> _Function:
+    """As `jit`, for a kernel that writes only to the arrays that it is given. It has the limits and gains of `inner`."""
+    return _kernel(function, allocates=False)
+
+
+def _kernel(function: _Function, *, allocates: bool) -> _Function:
+    compiled = numba.njit(nogil=True, _nrt=allocates, **_OPTIONS)(function)
     _SOURCES[id(compiled)] = _sources_of(function)
     with suppress(RuntimeError):  # Numba found no folder that it may write in
         compiled._cache = _ForgivingCache(function)  # as `cache=True` would set it

@@ -1,7 +1,49 @@
 """The cache of compiled kernels."""
 
+import os
 import subprocess
 import sys
+
+import pytest
+
+KERNEL = """
+from harm_stream.arrays import jit
+
+@jit
+def first(pair):
+    return pair.one
+"""
+PAIR = "from typing import NamedTuple\nclass Pair(NamedTuple):\n    one: int\n    other: int\n"
+
+
+def test_a_kernel_is_cached_and_is_compiled_again_once_its_arguments_class_has_moved(tmp_path):
+    def cache_hits(module):
+        script = f"from kernel import first; from {module} import Pair; assert first(Pair(4, 5)) == 4"
+        command = [sys.executable, "-c", f"{script}; print(sum(first.stats.cache_hits.values()))"]
+        return int(subprocess.run(command, cwd=tmp_path, capture_output=True, check=True).stdout)
+
+    (tmp_path / "kernel.py").write_text(KERNEL)
+    (tmp_path / "old_home.py").write_text(PAIR)
+    assert [cache_hits("old_home"), cache_hits("old_home")] == [0, 1]
+    (tmp_path / "old_home.py").rename(tmp_path / "new_home.py")
+    assert [cache_hits("new_home"), cache_hits("new_home")] == [0, 1]
+
+
+@pytest.mark.parametrize(
+    "setup",
+    [
+        "pathlib.Path('__pycache__').touch()",  # no folder can be made there, even by root
+        "resource.setrlimit(resource.RLIMIT_FSIZE, (10, 10))",
+    ],
+    ids=["read-only", "full"],
+)
+def test_a_kernel_runs_where_it_cannot_be_cached(tmp_path, setup):
+    (tmp_path / "kernel.py").write_text(KERNEL + PAIR)
+    script = f"import pathlib, resource; {setup}; from kernel import first, Pair; print(first(Pair(4, 5)))"
+    homeless = os.environ | dict.fromkeys(("HOME", "XDG_CACHE_HOME"), os.devnull) | {"NUMBA_CACHE_DIR": ""}
+    done = subprocess.run([sys.executable, "-B", "-c", script], cwd=tmp_path, env=homeless, capture_output=True)
+    assert (done.stdout, done.stderr) == (b"4\n", b"")
+
 
 CALLEE = """
 from harm_stream.arrays import inner
