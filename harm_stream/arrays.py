@@ -4,7 +4,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from hashlib import blake2b
-from pathlib import Path
+from io import FileIO
 from typing import Any, TypeVar, cast
 
 import numba
@@ -19,6 +19,7 @@ IntArray = NDArray[np.signedinteger[Any]]
 BoolArray = NDArray[np.bool_]
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+_Tables = TypeVar("_Tables", bound=tuple[Any, ...])
 _OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
 _SOURCES: dict[int, frozenset[str]] = {}  # by the id of each compiled function
 
@@ -55,12 +56,12 @@ def jit(function: _Function) -> _Function:
 
 
 def jit_in_place(function: _Function) -> _Function:
-    """As `jit`, for a kernel that writes only to the arrays that it is given. It has the limits and gains of `inner`."""
+    """As `jit`, for a kernel that makes no new array. It has the limits and the gains of `inner`."""
     return _kernel(function, allocates=False)
 
 
 def _kernel(function: _Function, *, allocates: bool) -> _Function:
-    compiled = numba.njit(nogil=True, _nrt=allocates, **_OPTIONS)(function)
+    compiled = numba.njit(nogil=True, no_cfunc_wrapper=True, _nrt=allocates, **_OPTIONS)(function)
     _SOURCES[id(compiled)] = _sources_of(function)
     with suppress(RuntimeError):  # Numba found no folder that it may write in
         compiled._cache = _ForgivingCache(function)  # as `cache=True` would set it
@@ -85,4 +86,23 @@ def _sources_of(function: Callable[..., Any]) -> frozenset[str]:
 
 @cache
 def _digest(file: str) -> bytes:
-    return blake2b(Path(file).read_bytes()).digest()
+    with FileIO(file) as source:
+        return blake2b(source.read()).digest()
+
+
+@inner
+def holds(values: IntArray, wanted: int) -> bool:
+    """`wanted in values`, which takes far longer to compile."""
+    found = False
+    for at in range(len(values)):
+        found |= values[at] == wanted
+    return found
+
+
+def like_defaults(tables: _Tables) -> _Tables:
+    """Give each field of a named tuple the type of its default, so that one compiled kernel serves every snapshot."""
+    fields = []
+    for value, default in zip(tables, type(tables)(), strict=True):
+        is_array = isinstance(default, np.ndarray)
+        fields.append(np.require(value, default.dtype, ["C", "A", "W"]) if is_array else type(default)(value))
+    return type(tables)(*fields)
