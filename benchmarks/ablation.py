@@ -14,8 +14,8 @@ from harm_offline.tasks import threads
 from harm_stream import load_snapshot
 from harm_stream.api.reading import read_population
 from harm_stream.feeds.feed import Feed
-from harm_stream.model.ranking.features import FEATURES, Feature, Features
-from harm_stream.model.rules.evidence import RuleBook
+from harm_stream.model.ranking.features import FEATURES, Feature
+from harm_stream.model.ranking.lists import Ranking
 from harm_stream.reporters import TerminalReporter
 
 HARM = [feature for feature in Feature if feature <= Feature.TRAIT_PRIOR]
@@ -39,17 +39,16 @@ def run(folder):
     masks = [~np.isin(np.arange(FEATURES), left_out) for left_out in LEFT_OUT.values()]
     weights = np.stack([fit_weights([e._replace(values=e.values * m) for e in examples]) * m for m in masks], axis=1)
 
-    book = RuleBook(snapshot, exhaustive=True)
-    features = Features(snapshot.blend.tables)
+    ranking = Ranking(snapshot, exhaustive=True)
     everything = read_population(Feed(DIABETES_FILES), TerminalReporter())
     patients = []
     rows = []
     for patient, split in enumerate(split_by_files(training, everything)):
         for record, key, opens, _ in holdout.replay(split):
-            evidence = book.evidence(record, opens)
-            odds = weights[min(len(evidence.reported), STAGES - 1)] @ features.of(evidence)
-            odds[:, evidence.excluded] = -np.inf
-            column = evidence.table.column(key)
+            workings = ranking.workings(record, opens, key)
+            odds = weights[min(workings.stage, STAGES - 1)] @ workings.values
+            odds[:, workings.excluded] = -np.inf
+            column = workings.asked
             rows.append(np.zeros(len(odds)) if column is None else (odds > odds[:, column, None]).sum(axis=1) < 3)
             patients.append(patient)
     rates = [by_patient(np.array(patients), hits) for hits in np.transpose(rows)]

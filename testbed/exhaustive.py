@@ -1,9 +1,8 @@
 """Ranking by scoring every condition, which is what ranking from candidates must agree with."""
 
-from harm_stream.model.matching.matcher import Matched
-from harm_stream.model.ranking.registry import RANKERS, choose_ranker
-from harm_stream.model.ranking.top import Lister
-from harm_stream.model.rules.evidence import RuleBook
+from harm_stream.model.batch import Lister, PredictionBatch
+from harm_stream.model.ranking.entries import Namer
+from harm_stream.model.ranking.lists import Ranking
 from harm_stream.records.events import make_event
 from harm_stream.records.population import Population
 
@@ -12,9 +11,8 @@ class ExhaustiveRanking:
     """Follows a feed of events, as a `Predictor` does."""
 
     def __init__(self, snapshot, serving):
-        self._rules = RuleBook(snapshot, exhaustive=True)
-        self._scorer = RANKERS[choose_ranker(snapshot, serving)](snapshot, serving)
-        self._lister = Lister(snapshot, serving)
+        ranking = Ranking(snapshot, exhaustive=True)
+        self._lister = Lister(ranking, ranking.request(serving)._replace(explains=True), Namer(snapshot))
         self._population = Population()
 
     def apply(self, event):
@@ -22,11 +20,11 @@ class ExhaustiveRanking:
 
     def lists(self, record):
         """Return the lists for this encounter and for the next."""
-        return [self._rank(record, opens=False), self._rank(record, opens=True)]
-
-    def _rank(self, record, opens):
-        evidence = self._rules.evidence(record, opens)
-        return self._lister.recommend(Matched(record), evidence, self._scorer(evidence))
+        batch = PredictionBatch(self._lister, None)
+        batch.add_record(record, "", None, None, brief=True)
+        batch.compute()
+        (prediction,) = batch.finish()
+        return [prediction.this_encounter, prediction.next_encounter]
 
 
 def same_codes(prediction, lists):

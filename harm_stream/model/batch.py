@@ -1,32 +1,136 @@
-"""Predictions for many events at once."""
+"""Predictions for many events at once. One event is a batch of one."""
 
-from typing import TYPE_CHECKING
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from itertools import chain
+from typing import NamedTuple
 
-from harm_stream.model.prediction import Prediction
+from harm_stream.errors import HarmError
+from harm_stream.model.prediction import Prediction, Risks, codes_of
+from harm_stream.model.ranking.entries import Namer, OwnNames
+from harm_stream.model.ranking.kernel import Ranked, Request
+from harm_stream.model.ranking.lists import Ranking
+from harm_stream.model.risk.as_of import day_of_event
 from harm_stream.records.events import Event
 from harm_stream.records.record import Record
 
-if TYPE_CHECKING:
-    from harm_stream.model.predictor import Recommender
+_BATCH_EVENTS = 1000
+
+RisksOf = Callable[[Record, int | None, bool], Risks]  # as of a day, and whether they are to be brief
+
+
+class Lister(NamedTuple):
+    """What makes the lists under one snapshot, with one choice of options."""
+
+    ranking: Ranking
+    request: Request
+    namer: Namer
 
 
 class PredictionBatch:
     """Call `add` after each event is applied, then `compute` once, and then `finish` once."""
 
-    def __init__(self, recommender: "Recommender") -> None:
-        self._recommender = recommender
+    def __init__(self, lister: Lister, risks_of: RisksOf | None) -> None:
+        self._lister = lister
+        self._snapshot = lister.ranking.snapshot
+        self._risks_of = risks_of
         self._predictions: list[Prediction] = []
+        self._has_encounter: list[bool] = []  # for each prediction
+        self._names: list[list[OwnNames]] = []  # for each list of each of `_ranked`
+        self._ranked: list[Ranked] = []
+        self._start_questions()
 
     def __len__(self) -> int:
         return len(self._predictions)
 
     def add(self, event: Event, record: Record, prediction_id: str) -> None:
         """Copy what the prediction needs of the record, which may change as soon as this returns."""
-        self._predictions.append(self._recommender.answer(event, record, prediction_id))
+        day = day_of_event(event, record) if self._risks_of else None
+        self.add_record(record, prediction_id, event.event_id, day, brief=True)
+
+    def add_record(
+        self, record: Record, prediction_id: str, event_id: str | None, day: int | None, *, brief: bool
+    ) -> None:
+        """Risks are as of `day`. If they are to be `brief`, named outcomes get no interval and no reasons."""
+        prediction = Prediction(
+            version=1,
+            id=prediction_id,
+            event_id=event_id,
+            patient_id=record.patient_id,
+            snapshot=self._snapshot.id,
+            this_encounter=[],
+            next_encounter=[],
+            deceased=record.follow_up.died is not None,
+        )
+        has_encounter = record.current() is not None
+        if not prediction.deceased:
+            if self._risks_of:
+                prediction.risks = self._risks_of(record, day, brief)
+            self._ask(record, prediction, has_encounter)
+        self._predictions.append(prediction)
+        self._has_encounter.append(has_encounter)
+
+    def _ask(self, record: Record, prediction: Prediction, has_encounter: bool) -> None:
+        if self._questions.is_full:
+            self.compute()
+            self._start_questions()
+        matched = self._snapshot.matcher.read(record)
+        opens = (True, False) if has_encounter else (True,)
+        members = self._questions.add(matched.record, *opens)
+        prediction.unknown_share = matched.unknown_share
+        unknown = []
+        if matched.unknown:
+            prediction.unknown_codes = codes_of(matched.unknown)
+            unknown = matched.record.counts(self._snapshot.counting).unknown_reports(matched.record.timeline)
+        self._names[-1] += [OwnNames(matched, members, unknown)] * len(opens)
+
+    def _start_questions(self) -> None:
+        self._questions = self._lister.ranking.questions()
+        self._names.append([])
 
     def compute(self) -> None:
         """Any thread may call this, and it releases the interpreter's lock."""
+        self._ranked.append(self._lister.ranking.rank(self._questions, self._lister.request))
 
     def finish(self) -> list[Prediction]:
         """The predictions, in the order of their events."""
+        lists = chain.from_iterable(map(self._lister.namer.lists, self._ranked, self._names))
+        for prediction, has_encounter in zip(self._predictions, self._has_encounter, strict=True):
+            if not prediction.deceased:
+                prediction.next_encounter = next(lists)
+                prediction.this_encounter = next(lists) if has_encounter else prediction.next_encounter
         return self._predictions
+
+
+def in_batches(
+    new_batch: Callable[[], PredictionBatch], applied: Iterable[tuple[Event, Record]]
+) -> Iterator[list[Prediction]]:
+    """Answer events as they are applied. Each batch is ranked on a second core while the next one is read.
+
+    If reading fails, the events before the failure are still answered.
+    """
+    with ThreadPoolExecutor(1) as second_core:
+        ranking: deque[Future[PredictionBatch]] = deque()
+        batch = new_batch()
+        failure = None
+        try:
+            for number, (event, record) in enumerate(applied, 1):
+                batch.add(event, record, str(number))
+                if len(batch) == _BATCH_EVENTS:
+                    ranking.append(second_core.submit(_computed, batch))
+                    batch = new_batch()
+                if len(ranking) > 1:
+                    yield ranking.popleft().result().finish()
+        except HarmError as error:
+            failure = error
+        ranking.append(second_core.submit(_computed, batch))
+        for ranked in ranking:
+            yield ranked.result().finish()
+    if failure:
+        raise failure
+
+
+def _computed(batch: PredictionBatch) -> PredictionBatch:
+    batch.compute()
+    return batch

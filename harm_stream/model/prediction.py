@@ -194,4 +194,5 @@ class Prediction(Struct, omit_defaults=True, kw_only=True, gc=False):
 
 
 _encode = msgspec.json.Encoder().encode
+json_lines = msgspec.json.Encoder().encode_lines
 decode_prediction = msgspec.json.Decoder(Prediction).decode

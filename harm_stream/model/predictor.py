@@ -5,19 +5,17 @@ from collections.abc import Mapping
 from typing import Any
 
 from harm_stream.errors import HarmWarning, RefusedError, UsageError
-from harm_stream.model.batch import PredictionBatch
-from harm_stream.model.matching.matcher import Matched
+from harm_stream.model.batch import Lister, PredictionBatch
 from harm_stream.model.matching.unmatched_others import OthersWatch
 from harm_stream.model.named_risks import named_risks
 from harm_stream.model.outcomes.checks import outcomes_of
 from harm_stream.model.outcomes.forecaster import Forecaster
-from harm_stream.model.prediction import Prediction, Recommendation, Risks, codes_of
-from harm_stream.model.ranking.registry import RANKERS, choose_ranker
-from harm_stream.model.ranking.top import Lister
+from harm_stream.model.prediction import Prediction, Risks
+from harm_stream.model.ranking.entries import Namer
+from harm_stream.model.ranking.lists import Ranking
+from harm_stream.model.ranking.registry import choose_ranker
 from harm_stream.model.risk.as_of import day_of_event, latest_day
 from harm_stream.model.risk.assessor import Assessor, check_horizon
-from harm_stream.model.rules.candidates import LONGEST_LIST
-from harm_stream.model.rules.evidence import RuleBook
 from harm_stream.model.settings import Estimator, Ranker, Serving
 from harm_stream.model.snapshot import Snapshot
 from harm_stream.records.codes import system_name
@@ -36,10 +34,9 @@ class Recommender:
             raise UsageError("risk_days must be at least 1")
         self.snapshot = snapshot
         self.serving = serving
-        self._lister = Lister(snapshot, serving)
-        self._rules = RuleBook(snapshot, exhaustive=serving.top > LONGEST_LIST)
         self.ranker = choose_ranker(snapshot, serving)
-        self._scorer = RANKERS[self.ranker](snapshot, serving)
+        ranking = Ranking.to_serve(snapshot, serving)
+        self._lister = Lister(ranking, ranking.request(serving)._replace(explains=True), Namer(snapshot))
         self._assessor = Assessor(snapshot) if snapshot.risk else None
         self.forecaster = Forecaster(snapshot) if outcomes_of(snapshot) else None
         self.risk_refusal: RefusedError | None = None  # why predictions lack the risks that were asked for
@@ -50,7 +47,12 @@ class Recommender:
             self.risk_refusal = refusal
 
     def batch(self) -> PredictionBatch:
-        return PredictionBatch(self)
+        has_risks = self.serving.risk_days and not self.risk_refusal
+        return PredictionBatch(self._lister, self._risks_to_serve if has_risks else None)
+
+    def _risks_to_serve(self, record: Record, day: int | None, brief: bool) -> Risks:
+        assert self.serving.risk_days
+        return self.risks(record, day, self.serving.risk_days, brief=brief)
 
     def answer(self, event: Event, record: Record, prediction_id: str) -> Prediction:
         """The prediction for a record that the event has just been applied to."""
@@ -70,27 +72,10 @@ class Recommender:
 
         If it is to be `brief`, named outcomes get no interval and no reasons, which cost more than all the rest.
         """
-        prediction = Prediction(
-            version=1,
-            id=prediction_id,
-            event_id=event_id,
-            patient_id=record.patient_id,
-            snapshot=self.snapshot.id,
-            this_encounter=[],
-            next_encounter=[],
-            deceased=record.follow_up.died is not None,
-        )
-        if prediction.deceased:
-            return prediction
-        matched = self.snapshot.matcher.read(record)
-        prediction.unknown_codes = codes_of(matched.unknown)
-        prediction.unknown_share = matched.unknown_share
-        prediction.next_encounter = self.rank(matched, opens=True)
-        has_encounter = record.current() is not None
-        prediction.this_encounter = self.rank(matched, opens=False) if has_encounter else prediction.next_encounter
-        if self.serving.risk_days and not self.risk_refusal:
-            prediction.risks = self.risks(record, day, self.serving.risk_days, brief=brief)
-        return prediction
+        batch = self.batch()
+        batch.add_record(record, prediction_id, event_id, day, brief=brief)
+        batch.compute()
+        return batch.finish()[0]
 
     def risks(
         self,
@@ -111,12 +96,6 @@ class Recommender:
         if self.forecaster:
             risks.outcomes = named_risks(self.forecaster, record, day, days, brief=brief)
         return risks
-
-    def rank(self, matched: Matched, opens: bool) -> list[Recommendation]:
-        """The list for a condition that opens the next encounter, or else for one that joins the current one."""
-        evidence = self._rules.evidence(matched.record, opens)
-        scored = self._scorer(evidence)
-        return self._lister.recommend(matched, evidence, scored)
 
 
 class Predictor:

@@ -8,12 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from harm_stream.arrays import IntArray, jit
+from harm_stream.arrays import IntArray, inner, jit
+from harm_stream.records.encounter import Encounter
 from harm_stream.records.events import Report
 from harm_stream.records.footprint import OBJECT_BYTES
 
 NONE = -1  # an unused place in a rule's lhs
-_OBJECTS_WHEN_EMPTY = 7
+_OBJECTS_WHEN_EMPTY = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +47,18 @@ class CountTable:
     (1, 2)
     """
 
-    __slots__ = ("_last_day", "_undo", "counting", "encounters", "places", "reports", "starts", "unknown")
+    __slots__ = (
+        "_last_day",
+        "_last_named",
+        "_named_until",
+        "_undo",
+        "counting",
+        "encounters",
+        "places",
+        "reports",
+        "starts",
+        "unknown",
+    )
 
     def __init__(self, counting: Counting) -> None:
         self.counting = counting
@@ -56,6 +68,8 @@ class CountTable:
         self.places = array("i")  # [encounter]: the push that brought it, which is its place in the timeline
         self.unknown: dict[str, int] = {}
         self._last_day: dict[str, int | None] = {}
+        self._last_named: dict[str, tuple[int, Report]] = {}  # each unknown condition's last push and report
+        self._named_until = 0  # how many pushes that covers
         # For each push: the encounters and unknown conditions before it, and the days it overwrote.
         self._undo: list[tuple[int, int, tuple[tuple[str, int | None], ...]]] = []
 
@@ -71,7 +85,7 @@ class CountTable:
     def nbytes(self) -> int:
         """About how much memory it takes."""
         days = self.starts.item(self.encounters) if self.counting.repeat_window else 0  # in `_undo`
-        objects = _OBJECTS_WHEN_EMPTY + len(self._undo) + 2 * (len(self.unknown) + len(self._last_day) + days)
+        objects = _OBJECTS_WHEN_EMPTY + len(self._undo) + 3 * len(self.unknown) + 2 * (len(self._last_day) + days)
         return self.reports.nbytes + self.starts.nbytes + OBJECT_BYTES * objects
 
     def column(self, key: str) -> int | None:
@@ -167,6 +181,24 @@ class CountTable:
             while len(self.unknown) > unknown:
                 self.unknown.popitem()
         del self.places[self.encounters :]
+        if self._named_until > pushed:
+            self._named_until = pushed
+            self._last_named = {key: last for key, last in self._last_named.items() if last[0] < pushed}
+
+    def unknown_reports(self, timeline: Sequence[Encounter]) -> list[Report]:
+        """The last report of each unknown condition, in the order of their columns. All must have been pushed."""
+        last_named = self._last_named
+        for push in range(self._named_until, len(timeline)):
+            last_named.update(self._unknown_in(push, timeline))
+        self._named_until = len(timeline)
+        push = len(timeline)
+        while len(last_named) < len(self.unknown):  # the last report of one has been taken back
+            push -= 1
+            last_named.update(self._unknown_in(push, timeline) | last_named)
+        return [last_named[key][1] for key in self.unknown]
+
+    def _unknown_in(self, push: int, timeline: Sequence[Encounter]) -> dict[str, tuple[int, Report]]:
+        return {report.key: (push, report) for report in timeline[push].reports if report.key in self.unknown}
 
     def encounters_before(self, push: int) -> int:
         return self._undo[push][0]
@@ -185,25 +217,31 @@ class CountTable:
 
 @jit
 def _tally(lhs: IntArray, history: History, ordered: bool, place: IntArray, size: int) -> tuple[IntArray, IntArray]:
-    reports, starts = history
     y = np.zeros((len(lhs), size), np.int32)
     n = np.zeros(len(lhs), np.int32)
     for rule in range(len(lhs)):
-        first = lhs[rule, 0]
-        second = lhs[rule, 1]
-        members = (first != NONE) + (second != NONE)
-        for encounter in range(len(starts) - 1):
-            start = starts[encounter]
-            end = starts[encounter + 1]
-            found = 0
-            after = start
-            for at in range(start, end):
-                if reports[at] == first or reports[at] == second:
-                    found += 1
-                    after = at + 1
-            if found == members:
-                n[rule] += 1
-                for at in range(after if ordered else start, end):
-                    if reports[at] != first and reports[at] != second:
-                        y[rule, place[reports[at]]] += 1
+        n[rule] = count_rule(lhs[rule, 0], lhs[rule, 1], history, ordered, place, y[rule])
     return y, n
+
+
+@inner
+def count_rule(first: int, second: int, history: History, ordered: bool, place: IntArray, y: IntArray) -> int:
+    """Add to y[place] for the left-hand side of these two columns, of which either may be NONE. Return its n."""
+    reports, starts = history
+    members = (first != NONE) + (second != NONE)
+    n = 0
+    for encounter in range(len(starts) - 1):
+        start = starts[encounter]
+        end = starts[encounter + 1]
+        found = 0
+        after = start
+        for at in range(start, end):
+            if reports[at] == first or reports[at] == second:
+                found += 1
+                after = at + 1
+        if found == members:
+            n += 1
+            for at in range(after if ordered else start, end):
+                if reports[at] != first and reports[at] != second:
+                    y[place[reports[at]]] += 1
+    return n

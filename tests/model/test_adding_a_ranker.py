@@ -10,30 +10,21 @@ import pytest
 from testbed.command import ROOT, condition, harm, lines, write_events
 
 UNIFORM = '''
-import numpy as np
-
-from harm_stream.model.ranking.scores import NOT_OFFERED, Scored
-from harm_stream.records.counts import NONE
+from harm_stream.arrays import inner
 
 
-class Uniform:
-    """Gives the same probability to every condition that can be offered."""
-
-    coverage = 0.9
-
-    @staticmethod
-    def supports(snapshot):
-        return snapshot.settings.prior == "pooled"
-
-    def __init__(self, snapshot, serving):
-        pass
-
-    def __call__(self, evidence):
-        offered = np.ones(evidence.table.width, bool)
-        offered[evidence.excluded[evidence.excluded != NONE]] = False
-        scores = np.where(offered, self.coverage / offered.sum(), NOT_OFFERED)
-        return Scored(order=scores, scores=scores)
+@inner
+def score_uniformly(evidence, scored):
+    """Give the same probability to every condition that can be offered."""
+    offered = len(scored.scores) - len(evidence.excluded)
+    for place in range(len(scored.scores)):
+        scored.scores[place] = 0.9 / offered
+        scored.order[place] = scored.scores[place]
 '''
+BRANCH = """elif request.ranker == UNIFORM:
+            score_uniformly(evidence, scored)
+        """
+ENTRY = '"uniform": RankerEntry(UNIFORM, lambda snapshot: snapshot.settings.prior == "pooled", lambda _: 0.9)'
 
 
 def replace_once(path, old, new):
@@ -50,8 +41,12 @@ def with_uniform(tmp_path_factory, trial):
 
     (model / "ranking" / "uniform.py").write_text(UNIFORM)
     registry = model / "ranking" / "registry.py"
-    replace_once(registry, "\nRANKERS:", "\nfrom harm_stream.model.ranking.uniform import Uniform\nRANKERS:")
-    replace_once(registry, "\n}\n", '\n    "uniform": Uniform,\n}\n')
+    replace_once(registry, "\nPAPER = 1", "\nPAPER = 1\nUNIFORM = 2")
+    replace_once(registry, "\n}\n", f"\n    {ENTRY},\n}}\n")
+    kernel = model / "ranking" / "kernel.py"
+    imports = "import BLEND, PAPER, UNIFORM\nfrom harm_stream.model.ranking.uniform import score_uniformly"
+    replace_once(kernel, "import BLEND, PAPER", imports)
+    replace_once(kernel, "elif request.ranker == PAPER:", f"{BRANCH}elif request.ranker == PAPER:")
     replace_once(model / "settings.py", "Ranker = Literal[", 'Ranker = Literal["uniform", ')
 
     # Without the safe path, Python would import the package in the working directory first.

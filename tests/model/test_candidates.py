@@ -7,8 +7,8 @@ import pytest
 
 from harm_offline.simulate import HealthSystem
 from harm_stream import Predictor
+from harm_stream.model.ranking.lists import Ranking
 from harm_stream.model.rules.candidates import COMMONEST, NARROW_VOCABULARY
-from harm_stream.model.rules.evidence import RuleBook
 from harm_stream.model.settings import Serving
 from harm_stream.records.events import Condition
 from testbed.command import condition
@@ -41,9 +41,9 @@ def codes(ranked):
 
 
 def test_fewer_than_half_the_conditions_are_scored(wide, new_events):
-    book = RuleBook(wide)
+    ranking = Ranking(wide)
     for record in records_of(new_events):
-        assert len(book.evidence(record, opens=False).candidates.columns) < len(wide.conditions) / 2
+        assert len(ranking.workings(record, opens=False).columns) < len(wide.conditions) / 2
 
 
 @pytest.mark.parametrize("first_time", [False, True])

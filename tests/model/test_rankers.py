@@ -73,7 +73,7 @@ def test_a_new_patient_who_reports_a_nuggets_lhs_is_offered_its_rhs(trial_snapsh
 
 @pytest.mark.parametrize("ranker", RANKERS)
 def test_scores_that_are_probabilities_add_up_to_the_rankers_coverage(trial_snapshot, ranker):
-    coverage = RANKERS[ranker](trial_snapshot, Serving()).coverage
+    coverage = RANKERS[ranker].coverage(trial_snapshot)
     ranked = after_history(trial_snapshot, ranker=ranker, top=1000).next_encounter
     total = sum(entry.score for entry in ranked)
     assert coverage is None or total == pytest.approx(coverage, abs=1e-4)

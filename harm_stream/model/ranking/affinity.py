@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from harm_stream.arrays import FloatArray, IntArray, jit
+from harm_stream.arrays import FloatArray, IntArray, inner, jit_in_place
 from harm_stream.records.counts import History
 
 POSITIONS = 4  # in an encounter. The last stands for all later ones.
@@ -48,13 +48,12 @@ def cue_count(fitted: int, trait_columns: int) -> int:
     return _BLOCKS * fitted + POSITIONS + trait_columns
 
 
-@jit
-def _room_for_cues(lists: int, trait_columns: int) -> Cues:
+def room_for_cues(lists: int, trait_columns: int) -> Cues:
     size = lists * (3 + 2 * _RECENT_REPORTS + trait_columns)
     return Cues(np.empty(size, np.int32), np.empty(size, np.float32), np.empty(size, np.int8))
 
 
-@jit
+@inner
 def _list_cues(fitted: int, traits: FloatArray, reported: IntArray, history: History, cues: Cues, count: int) -> int:
     """Write the cues for the next condition after the first `count`, and return the new count."""
     position = len(reported)
@@ -70,14 +69,14 @@ def _list_cues(fitted: int, traits: FloatArray, reported: IntArray, history: His
             if 0 <= column < fitted:
                 size = _BLOCK_SIZES[block] / math.sqrt(len(blocks[block]))
                 count = _put(cues, count, block * fitted + column, size, source)
-    for column, value in enumerate(traits):
-        if value:
-            size = min(max(value, -_LARGEST_TRAIT), _LARGEST_TRAIT)
+    for column in range(len(traits)):
+        if traits[column]:
+            size = min(max(traits[column], -_LARGEST_TRAIT), _LARGEST_TRAIT)
             count = _put(cues, count, _BLOCKS * fitted + POSITIONS + column, size, CueKind.TRAITS.value)
     return count
 
 
-@jit
+@inner
 def _put(cues: Cues, count: int, row: int, size: float, source: int) -> int:
     cues.rows[count] = row
     cues.sizes[count] = size
@@ -86,27 +85,29 @@ def _put(cues: Cues, count: int, row: int, size: float, source: int) -> int:
 
 
 class Vectors(NamedTuple):
-    cues: FloatArray  # [cue, rank]
-    conditions: FloatArray  # [rank, condition], for the commonest
+    cues: FloatArray = np.zeros((0, 0), np.float32)  # [cue, rank]
+    conditions: FloatArray = np.zeros((0, 0), np.float32)  # [rank, condition], for the commonest
 
 
-@jit
-def affinities(vectors: Vectors, fitted: int, traits: FloatArray, reported: IntArray, history: History) -> FloatArray:
-    """[source, condition], for the conditions that have a vector."""
+@inner
+def list_cues(fitted: int, traits: FloatArray, reported: IntArray, history: History, room: Cues) -> Cues:
+    count = _list_cues(fitted, traits, reported, history, room, 0)
+    return Cues(room.rows[:count], room.sizes[:count], room.sources[:count])
+
+
+@inner
+def add_affinity(vectors: Vectors, cues: Cues, source: int, found: FloatArray) -> None:
+    """Add that of one kind of cue to found[condition], for the conditions that have a vector."""
     rank, width = vectors.conditions.shape
-    cues = _room_for_cues(1, len(traits))
-    summed = np.zeros((SOURCES, rank), np.float32)
-    for cue in range(_list_cues(fitted, traits, reported, history, cues, 0)):
-        for axis in range(rank):
-            summed[cues.sources[cue], axis] += cues.sizes[cue] * vectors.cues[cues.rows[cue], axis]
-    found = np.zeros((SOURCES, width), np.float32)
-    for source in range(SOURCES):
-        for axis in range(rank):
-            weight = summed[source, axis]
-            if weight:
-                for column in range(width):
-                    found[source, column] += weight * vectors.conditions[axis, column]
-    return found
+    for axis in range(rank):
+        weight = np.float32(0)
+        for cue in range(len(cues.rows)):
+            if cues.sources[cue] == source:
+                weight += cues.sizes[cue] * vectors.cues[cues.rows[cue], axis]
+        if weight:
+            along_axis = vectors.conditions[axis]
+            for column in range(width):
+                found[column] += weight * along_axis[column]
 
 
 class Moments(NamedTuple):
@@ -118,14 +119,21 @@ class Moments(NamedTuple):
     group: IntArray
 
 
-@jit
 def cues_at(moments: Moments, cohort: History, group_traits: FloatArray, fitted: int) -> tuple[Cues, IntArray]:
     """The cues at each moment, for training the vectors, and where each moment's cues start."""
-    cues = _room_for_cues(len(moments.report), group_traits.shape[1])
+    cues = room_for_cues(len(moments.report), group_traits.shape[1])
     start = np.zeros(len(moments.report) + 1, np.int64)
-    for moment, encounter in enumerate(moments.encounter):
+    _list_cues_at(moments, cohort, group_traits, fitted, cues, start)
+    return cues, start
+
+
+@jit_in_place
+def _list_cues_at(
+    moments: Moments, cohort: History, group_traits: FloatArray, fitted: int, cues: Cues, start: IntArray
+) -> None:
+    for moment in range(len(moments.encounter)):
+        encounter = moments.encounter[moment]
         reported = cohort.reports[cohort.starts[encounter] : moments.report[moment]]
         history = History(cohort.reports, cohort.starts[moments.first_encounter[moment] : encounter + 1])
         traits = group_traits[moments.group[moment]]
         start[moment + 1] = _list_cues(fitted, traits, reported, history, cues, start[moment])
-    return cues, start

@@ -1,21 +1,19 @@
 """The blend ranker: a conditional logit (McFadden 1974) over all the evidence about each condition."""
 
+from typing import NamedTuple, TypeVar
+
 import numpy as np
 
-from harm_stream.arrays import FloatArray, IntArray, jit
+from harm_stream.arrays import FloatArray, IntArray, inner
 from harm_stream.model.parameters import Blend, Weighting
-from harm_stream.model.ranking.features import FEATURES, Feature, Features
-from harm_stream.model.ranking.other_features import (
-    WITH_EARLIER,
-    WITH_VISIT,
-    OtherFeature,
-    OtherFeatures,
-    feature_count,
-)
-from harm_stream.model.ranking.scores import NOT_OFFERED, Scored
+from harm_stream.model.ranking.elementary import exponentiate
+from harm_stream.model.ranking.features import FEATURES, Feature, FeatureTables, feature_tables
+from harm_stream.model.ranking.other_features import WITH_EARLIER, WITH_VISIT, OtherFeature, VisitTables, visit_tables
+from harm_stream.model.ranking.scores import Scored
 from harm_stream.model.rules.evidence import Evidence
-from harm_stream.model.settings import Serving
 from harm_stream.model.snapshot import Snapshot
+
+_Probability = TypeVar("_Probability", float, FloatArray)
 
 # The features that are reported together as one term, by the first of each run.
 _TERM_STARTS: dict[int, str] = {
@@ -45,6 +43,7 @@ def _term_of(feature: int) -> int:
 
 _LEAST_LOG_ODDS = -60.0  # against the likeliest condition. Smaller odds would underflow in 32 bits.
 _TERM_OF = np.array([_term_of(feature) for feature in range(WITH_VISIT)])
+_LAST_TERM_OF = np.maximum.accumulate(_TERM_OF)  # among the features up to each
 
 
 def weightings_of(blend: Blend) -> dict[int, Weighting]:
@@ -56,113 +55,133 @@ def weightings_of(blend: Blend) -> dict[int, Weighting]:
     return weightings
 
 
-class Blended:
-    """Gives each condition its probability of being reported next: a softmax of its weighted features."""
+class BlendTables(NamedTuple):
+    """One snapshot's blend, as a kernel takes it."""
 
-    coverage: float | None
-
-    @staticmethod
-    def supports(snapshot: Snapshot) -> bool:
-        return snapshot.blend is not None
-
-    def __init__(self, snapshot: Snapshot, serving: Serving) -> None:
-        if snapshot.blend is None:
-            raise ValueError("the snapshot has no blend")
-        blend = snapshot.blend
-        self._features = Features(blend.tables)
-        self._other_features = OtherFeatures(blend.others.tables, snapshot.others) if blend.others else None
-        self._weightings = weightings_of(blend)
-        self._blend = blend
-        self.coverage = blend.coverage
-
-    def __call__(self, evidence: Evidence) -> Scored:
-        values, named = self.features(evidence)
-        return self.weigh(evidence, values, named)
-
-    def features(self, evidence: Evidence) -> tuple[FloatArray, IntArray | None]:
-        """[feature, candidate], and the other events that are behind them."""
-        others = evidence.others
-        if others is None or self._other_features is None:
-            return self._features.of(evidence), None
-        values = self._features.of(evidence, feature_count(others))
-        return values, self._other_features.fill(evidence, others, values)
-
-    def weigh(self, evidence: Evidence, values: FloatArray, named: IntArray | None = None) -> Scored:
-        """The weights are those that were trained for just as many features as `values` has."""
-        weighting = self._weightings[len(values)]
-        # There are weights for each number of conditions already reported, and the last serve any more than that.
-        stage = min(len(evidence.reported), len(weighting.weights) - 1)
-        terms, scores = _add_up(values, weighting.weights[stage], _TERM_OF, evidence.excluded)
-        np.exp(scores, out=scores)
-        weight = evidence.candidates.weight
-        _normalise(scores, weight, self._blend.coverage, weighting.saturation, evidence.excluded, terms)
-        return Scored(scores, scores, terms, named)
+    features: FeatureTables = FeatureTables()
+    visits: VisitTables = VisitTables()
+    # These two are by how many features the evidence gives.
+    weights: FloatArray = np.zeros((0, 0, 0), np.float32)  # [features, stage, feature]
+    saturation: FloatArray = np.zeros(0, np.float32)
+    coverage: float = 0.0
 
 
-@jit
-def _add_up(
-    values: FloatArray, weights: FloatArray, term_of: IntArray, excluded: IntArray
-) -> tuple[FloatArray, FloatArray]:
-    """Each term, and the log odds against the likeliest candidate."""
-    size = values.shape[1]
-    terms = np.zeros((term_of[: len(weights)].max() + 1, size), np.float32)
-    for feature, weight in enumerate(weights):
-        term = terms[term_of[feature]]
+def blend_tables(snapshot: Snapshot) -> BlendTables:
+    blend = snapshot.blend
+    if blend is None:
+        return BlendTables()
+    weights = np.zeros((WITH_VISIT + 1, len(blend.weights), WITH_VISIT), np.float32)
+    saturation = np.zeros(WITH_VISIT + 1, np.float32)
+    for features, weighting in weightings_of(blend).items():
+        weights[features, :, : weighting.weights.shape[1]] = weighting.weights
+        saturation[features] = weighting.saturation
+    visits = visit_tables(blend.others.tables, snapshot.others) if blend.others else VisitTables()
+    return BlendTables(feature_tables(blend.tables), visits, weights, saturation, float(blend.coverage))
+
+
+@inner
+def score_by_blend(
+    blend: BlendTables, evidence: Evidence, values: FloatArray, scored: Scored, scratch: FloatArray
+) -> None:
+    """Give each condition its probability of being reported next: a softmax of its weighted features.
+
+    The weights are those that were trained for just as many features as `values` has.
+    """
+    # There are weights for each number of conditions already reported, and the last serve any more than that.
+    stage = min(len(evidence.reported), blend.weights.shape[1] - 1)
+    weight = evidence.candidates.weight
+    odds = scratch[0, : len(weight)]
+    _add_up(values, blend.weights[len(values), stage], evidence.excluded, scored.terms, odds)
+    exponentiate(odds)
+    _find_means(odds, weight, scored.terms, scratch[1, : len(weight)], scored.term_means)
+    total = _dot(odds, weight)
+    saturation = blend.saturation[len(values)]
+    if saturation:
+        for place in range(len(odds)):
+            odds[place] = level_off(odds[place] / total, saturation)
+        total = _dot(odds, weight)
+    for place in range(len(odds)):
+        scored.scores[place] = odds[place] * (np.float32(blend.coverage) / total)
+        scored.order[place] = scored.scores[place]
+
+
+@inner
+def term_count(features: int) -> int:
+    return int(_LAST_TERM_OF[features - 1]) + 1
+
+
+@inner
+def _add_up(values: FloatArray, weights: FloatArray, excluded: IntArray, terms: FloatArray, total: FloatArray) -> None:
+    """Fill in each term, and the log odds against the likeliest candidate."""
+    size = len(total)
+    for term in range(len(terms)):
+        of_term = terms[term]
         for place in range(size):
-            term[place] += weight * values[feature, place]
-    total = np.zeros(size, np.float32)
-    for term in terms:
+            of_term[place] = 0
+    for feature in range(len(values)):
+        of_term = terms[_TERM_OF[feature]]
+        of_feature = values[feature]
+        weight = weights[feature]
         for place in range(size):
-            total[place] += term[place]
+            of_term[place] += weight * of_feature[place]
+    _sum_rows(terms, total)
     for place in excluded:
         total[place] = -1e30
     highest = total[0]
     for place in range(size):
-        highest = max(highest, total[place])
+        if total[place] > highest:
+            highest = total[place]
     for place in range(size):
         total[place] = max(total[place] - highest, np.float32(_LEAST_LOG_ODDS))
-    return terms, total
 
 
-@jit
-def level_off(probabilities: FloatArray, saturation: float) -> FloatArray:
+@inner
+def level_off(probability: _Probability, saturation: float) -> _Probability:
     """Leave a small probability p as it is, and hold a large one under 1 / k: p / √(1 + (k · p)²).
 
     >>> level_off(np.array([0.01, 0.5, 1.0]), saturation=4.0).round(2).tolist()
     [0.01, 0.22, 0.24]
     """
-    levelled: FloatArray = probabilities / np.sqrt(1 + np.square(saturation * probabilities))
+    scaled = saturation * probability
+    levelled: _Probability = probability / np.sqrt(np.float32(1) + scaled * scaled)
     return levelled
 
 
-@jit
-def _normalise(
-    scores: FloatArray, weight: FloatArray, coverage: float, saturation: float, excluded: IntArray, terms: FloatArray
-) -> None:
-    """Turn odds into probabilities, and measure each term from its mean under them.
+@inner
+def _find_means(odds: FloatArray, weight: FloatArray, terms: FloatArray, mass: FloatArray, means: FloatArray) -> None:
+    """Each term's mean under the probabilities, from which it is measured.
 
     A visit often decides the whole list, and would then seem to raise nothing. So the terms about other events are
     measured under the probabilities that there would be without them.
     """
-    mass = scores * weight
-    total = mass.sum()
-    if len(terms) > FIRST_OTHER_TERM:
-        others = terms[FIRST_OTHER_TERM:]
-        without = mass * np.exp(-np.maximum(others.sum(axis=0), np.float32(_LEAST_LOG_ODDS / 2)))
-        _centre(others, without, without.sum())
-    _centre(terms[:FIRST_OTHER_TERM], mass, total)
-    if saturation:
-        scores[:] = level_off(scores / total, saturation)
-        total = (scores * weight).sum()
-    scores *= np.float32(coverage) / total
-    for place in excluded:
-        scores[place] = NOT_OFFERED
-
-
-@jit
-def _centre(terms: FloatArray, mass: FloatArray, total: float) -> None:
-    for term in terms:
-        mean = np.float32(0)
+    for place in range(len(mass)):
+        mass[place] = odds[place] * weight[place]
+    for term in range(len(terms)):
+        if term == FIRST_OTHER_TERM:
+            _sum_rows(terms[FIRST_OTHER_TERM:], mass)
+            for place in range(len(mass)):
+                mass[place] = min(max(-mass[place], _LEAST_LOG_ODDS), -_LEAST_LOG_ODDS / 2)
+            exponentiate(mass)
+            for place in range(len(mass)):
+                mass[place] *= odds[place] * weight[place]
+        total = np.float32(0)
         for place in range(len(mass)):
-            mean += term[place] * mass[place]
-        term -= mean / total
+            total += mass[place]
+        means[term] = _dot(terms[term], mass) / total
+
+
+@inner
+def _sum_rows(rows: FloatArray, total: FloatArray) -> None:
+    for place in range(len(total)):
+        total[place] = 0
+    for row in range(len(rows)):
+        for place in range(len(total)):
+            total[place] += rows[row, place]
+
+
+@inner
+def _dot(first: FloatArray, second: FloatArray) -> np.float32:
+    total = np.float32(0)
+    for place in range(len(first)):
+        total += first[place] * second[place]
+    return total

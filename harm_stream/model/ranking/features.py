@@ -9,14 +9,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from harm_stream.arrays import FloatArray, IntArray, jit
+from harm_stream.arrays import FloatArray, IntArray, holds, inner, like_defaults
 from harm_stream.model.parameters import Tables
-from harm_stream.model.ranking.affinity import POSITIONS, CueKind, Vectors, affinities
-from harm_stream.model.rules.candidates import ABSENT, Candidates
-from harm_stream.model.rules.evidence import Evidence
+from harm_stream.model.ranking.affinity import POSITIONS, SOURCES, Cues, Vectors, add_affinity, list_cues
+from harm_stream.model.ranking.elementary import take_logs
+from harm_stream.model.rules.candidates import ABSENT, Candidates, take
+from harm_stream.model.rules.evidence import Evidence, Posteriors
 from harm_stream.records.counts import History
 
 _RECENT_ENCOUNTERS = 30
+# The blocks of rows in `PairLifts`.
+_TOGETHER = 0
+_AFTER_FIRST = 1
+_AFTER_LATER = 2
 
 
 class Feature(IntEnum):
@@ -61,177 +66,165 @@ class Feature(IntEnum):
 
 
 FEATURES = len(Feature)
+_AFFINITY_OF = tuple(
+    Feature[f"{name}_AFFINITY"].value for name in ("POSITION", "ENCOUNTER", "HISTORY", "TRAIT")
+)  # [CueKind]
 
 
-class _CohortRates(NamedTuple):
-    """[condition]. All but `by_trait` end in an entry for any condition that was not fitted."""
+class CohortRates(NamedTuple):
+    """[condition]. Each ends in an entry for any condition that was not fitted."""
 
-    share: FloatArray
-    log_share: FloatArray
-    recurrence: FloatArray
-    by_position: FloatArray  # [position, condition]
-    by_trait: FloatArray  # [intercept and column of M, condition]
-
-
-class _PairLifts(NamedTuple):
-    """Three sparse tables by source condition, whose rows start at these places in `rhs` and `lift`."""
-
-    together: IntArray
-    after_first: IntArray
-    after_later: IntArray
-    rhs: IntArray
-    lift: FloatArray  # [entry, (lightly, heavily) smoothed]
+    share: FloatArray = np.zeros(0, np.float32)
+    log_share: FloatArray = np.zeros(0, np.float32)
+    recurrence: FloatArray = np.zeros(0, np.float32)
+    by_position: FloatArray = np.zeros((0, 0), np.float32)  # [position, condition]
+    by_trait: FloatArray = np.zeros((0, 0), np.float32)  # [intercept and column of M, condition]
 
 
-class _Posteriors(NamedTuple):
-    y: IntArray
-    n: IntArray
-    pi: FloatArray
-    tau: float
-    last_rule: int
+class PairLifts(NamedTuple):
+    """The three sparse tables of `Tables`, by source condition."""
+
+    start: IntArray = np.zeros(0, np.int32)
+    rhs: IntArray = np.zeros(0, np.int32)
+    lift: FloatArray = np.zeros((0, 2), np.float32)  # [entry, (lightly, heavily) smoothed]
 
 
-class _Patient(NamedTuple):
-    traits: FloatArray
-    log_factor: FloatArray
-    reported: IntArray
-    history: History
-    affinities: FloatArray
+class FeatureTables(NamedTuple):
+    """One snapshot's `Tables`, as a kernel takes them."""
+
+    rates: CohortRates = CohortRates()
+    lifts: PairLifts = PairLifts()
+    vectors: Vectors = Vectors()
 
 
-class Features:
-    """Works the features out under one snapshot's tables."""
-
-    def __init__(self, tables: Tables) -> None:
-        share, log_share, recurrence, *by_position = tables.rates
-        self._fitted = len(share) - 1
-        self._rates = _CohortRates(share, log_share, recurrence, np.array(by_position), tables.by_trait)
-        together, after_first, after_later = (tables.lift_start[block * self._fitted :] for block in range(3))
-        self._lifts = _PairLifts(together, after_first, after_later, tables.lift_rhs, tables.lift)
-        self._vectors = Vectors(tables.cue_vectors, tables.condition_vectors)
-
-    def of(self, evidence: Evidence, rows: int = FEATURES) -> FloatArray:
-        """[feature, candidate]. Any further rows are left at zero."""
-        group = evidence.group
-        found = affinities(self._vectors, self._fitted, group.traits, evidence.reported, evidence.history)
-        patient = _Patient(group.traits, group.log_factor, evidence.reported, evidence.history, found)
-        posteriors = _Posteriors(evidence.y, evidence.n, evidence.pi, evidence.tau, evidence.last_rule)
-        values = _features(self._rates, self._lifts, posteriors, patient, evidence.candidates, rows)
-        ratios = values[: Feature.TRAIT_PRIOR]
-        np.log(ratios, out=ratios)  # NumPy's is vectorised, and Numba's is not
-        return values
-
-
-@jit
-def _features(
-    rates: _CohortRates,
-    lifts: _PairLifts,
-    posteriors: _Posteriors,
-    patient: _Patient,
-    candidates: Candidates,
-    rows: int,
-) -> FloatArray:
-    values = np.zeros((rows, len(candidates.columns)), np.float32)
-    fitted = len(rates.share) - 1
-    _add_rules(rates, posteriors, candidates.columns, values)
-    _add_cohort(rates, patient, candidates.columns, values)
-    follows = lifts.after_later if len(patient.reported) > 1 else lifts.after_first
-    _add_lifts(
-        lifts, follows[: fitted + 1], patient.reported[-1:], candidates.place, values[Feature.FOLLOWS_LIFT.value :]
+def feature_tables(tables: Tables) -> FeatureTables:
+    """A condition that was not fitted has no lift for a position or a trait."""
+    share, log_share, recurrence = tables.rates[:3]
+    by_position, by_trait = (np.pad(lifts, ((0, 0), (0, 1))) for lifts in (tables.rates[3:, :-1], tables.by_trait))
+    return FeatureTables(
+        like_defaults(CohortRates(share, log_share, recurrence, by_position, by_trait)),
+        like_defaults(PairLifts(tables.lift_start, tables.lift_rhs, tables.lift)),
+        like_defaults(Vectors(tables.cue_vectors, tables.condition_vectors)),
     )
-    together = lifts.together[: fitted + 1]
-    _add_lifts(lifts, together, patient.reported, candidates.place, values[Feature.TOGETHER_LIFT.value :])
-    _add_affinities(patient.affinities, values)
-    _add_recent_encounters(patient, posteriors.y[0], candidates.place, values)
-    _add_own_counts(rates, patient, posteriors.y[0], candidates, values)
-    return values
 
 
-@jit
-def _add_rules(rates: _CohortRates, posteriors: _Posteriors, columns: IntArray, values: FloatArray) -> None:
-    """The ratios whose logs are the first four features."""
-    y, n, pi, tau, last_rule = posteriors
+@inner
+def add_features(
+    tables: FeatureTables, evidence: Evidence, room: Cues, scratch: FloatArray, values: FloatArray
+) -> None:
+    """Fill the first rows of values[feature, candidate], which must be zero. `scratch` has room for one row."""
+    rates, lifts, vectors = tables
+    columns, place, _ = evidence.candidates
+    reported = evidence.reported
+    had = evidence.posteriors.y[0]
+    fitted = len(rates.share) - 1
+    _add_rules(rates.share, evidence.posteriors, evidence.last_rule, columns, scratch, values)
+    _add_cohort(rates, evidence.traits, evidence.log_factor, len(reported), columns, scratch, values)
+    follows = _AFTER_LATER if len(reported) > 1 else _AFTER_FIRST
+    _add_lifts(lifts, follows * fitted, fitted, reported[-1:], place, values[Feature.FOLLOWS_LIFT.value :])
+    _add_lifts(lifts, _TOGETHER * fitted, fitted, reported, place, values[Feature.TOGETHER_LIFT.value :])
+    cues = list_cues(fitted, evidence.traits, reported, evidence.history, room)
+    for source in range(SOURCES):  # only the commonest conditions have any, and those are the first candidates
+        add_affinity(vectors, cues, source, values[_AFFINITY_OF[source]])
+    _add_recent_encounters(evidence.history, reported, had, place, values)
+    _add_own_counts(rates, len(evidence.history.starts) - 1, reported, had, evidence.candidates, values)
+
+
+@inner
+def _add_rules(
+    share: FloatArray, posteriors: Posteriors, last_rule: int, columns: IntArray, ratio: FloatArray, values: FloatArray
+) -> None:
+    y, n, pi, tau = posteriors
     empty = values[Feature.EMPTY_RULE.value]
     last = values[Feature.LAST_RULE.value]
     best = values[Feature.BEST_RULE.value]
     average = values[Feature.AVERAGE_RULE.value]
-    share = np.float32(1 / len(n))
-    last[:] = 1
-    best[:] = 1
-    average[:] = share
-    for place in range(len(columns)):
+    size = len(columns)
+    for place in range(size):
         empty[place] = (y[0, place] + pi[0, place]) / (n[0] + pi[0, place] + tau) + 1e-20
-    ratio = np.empty(len(columns), np.float32)
-    for rule in range(1, len(n)):
-        for place in range(len(columns)):
-            trials = n[rule] + pi[rule, place] + tau
-            ratio[place] = (y[rule, place] + pi[rule, place] + 1e-18) / (trials * empty[place])
-        for place in range(len(columns)):
-            best[place] = max(best[place], ratio[place])
-            average[place] += share * ratio[place]
-        if rule == last_rule:
-            last[:] = ratio
-    for place, column in enumerate(columns):
-        empty[place] /= rates.share[min(column, len(rates.share) - 1)]
+    if len(n) > 1:  # otherwise each ratio is 1
+        each = np.float32(1 / len(n))
+        for place in range(size):
+            best[place] = 1
+            average[place] = each
+        for rule in range(1, len(n)):
+            of_rule = last if rule == last_rule else ratio
+            for place in range(size):
+                trials = n[rule] + pi[rule, place] + tau
+                of_rule[place] = (y[rule, place] + pi[rule, place] + 1e-18) / (trials * empty[place])
+            for place in range(size):
+                best[place] = max(best[place], of_rule[place])
+                average[place] += each * of_rule[place]
+        take_logs(best)
+        take_logs(average)
+    if last_rule:
+        take_logs(last)
+    take(share, columns, ratio)
+    for place in range(size):
+        empty[place] /= ratio[place]
+    take_logs(empty)
 
 
-@jit
-def _add_cohort(rates: _CohortRates, patient: _Patient, columns: IntArray, values: FloatArray) -> None:
+@inner
+def _add_cohort(
+    rates: CohortRates,
+    traits: FloatArray,
+    log_factor: FloatArray,
+    position: int,
+    columns: IntArray,
+    slopes: FloatArray,
+    values: FloatArray,
+) -> None:
     """How common each condition is: overall, at this position, and for these traits."""
-    fitted = len(rates.share) - 1
-    by_position = rates.by_position[min(len(patient.reported), POSITIONS - 1)]
-    known = columns[: np.searchsorted(columns, fitted)]
-    values[Feature.BASE_RATE.value, len(known) :] = rates.log_share[fitted]
+    take(rates.log_share, columns, values[Feature.BASE_RATE.value])
+    take(rates.by_position[min(position, POSITIONS - 1)], columns, values[Feature.POSITION_LIFT.value])
+    trait_prior = values[Feature.TRAIT_PRIOR.value]
+    take(log_factor, columns, trait_prior)
+    for place in range(len(columns) - 1, -1, -1):
+        if columns[place] < len(rates.share) - 1:
+            break
+        trait_prior[place] = 0  # for a condition that was not fitted
     trait_lift = values[Feature.TRAIT_LIFT.value]
-    for place, column in enumerate(known):
-        values[Feature.BASE_RATE.value, place] = rates.log_share[column]
-        values[Feature.POSITION_LIFT.value, place] = by_position[column]
-        values[Feature.TRAIT_PRIOR.value, place] = patient.log_factor[column]
-        trait_lift[place] = rates.by_trait[0, column]
-    for at, trait in enumerate(patient.traits):
+    take(rates.by_trait[0], columns, trait_lift)
+    for at in range(len(traits)):
+        trait = np.float32(traits[at])
         if trait:
-            slopes = rates.by_trait[1 + at]
-            for place, column in enumerate(known):
-                trait_lift[place] += np.float32(trait) * slopes[column]
+            take(rates.by_trait[1 + at], columns, slopes)
+            for place in range(len(columns)):
+                trait_lift[place] += trait * slopes[place]
 
 
-@jit
-def _add_lifts(lifts: _PairLifts, start: IntArray, sources: IntArray, place_of: IntArray, values: FloatArray) -> None:
+@inner
+def _add_lifts(
+    lifts: PairLifts, first_row: int, fitted: int, sources: IntArray, place_of: IntArray, values: FloatArray
+) -> None:
     """Add the mean over the sources of both smoothed lifts to the first two rows of `values`."""
     share = np.float32(1 / max(len(sources), 1))
     for source in sources:
-        if 0 <= source < len(start) - 1:
-            for entry in range(start[source], start[source + 1]):
+        if 0 <= source < fitted:
+            for entry in range(lifts.start[first_row + source], lifts.start[first_row + source + 1]):
                 place = place_of[lifts.rhs[entry]]
                 if place != ABSENT:
                     values[0, place] += share * lifts.lift[entry, 0]
                     values[1, place] += share * lifts.lift[entry, 1]
 
 
-@jit
-def _add_affinities(found: FloatArray, values: FloatArray) -> None:
-    """Only the commonest conditions have any, and those are the first candidates."""
-    for place in range(found.shape[1]):
-        values[Feature.POSITION_AFFINITY.value, place] = found[CueKind.POSITION.value, place]
-        values[Feature.ENCOUNTER_AFFINITY.value, place] = found[CueKind.ENCOUNTER.value, place]
-        values[Feature.HISTORY_AFFINITY.value, place] = found[CueKind.HISTORY.value, place]
-        values[Feature.TRAIT_AFFINITY.value, place] = found[CueKind.TRAITS.value, place]
-
-
-@jit
-def _add_recent_encounters(patient: _Patient, had: IntArray, place_of: IntArray, values: FloatArray) -> None:
+@inner
+def _add_recent_encounters(
+    history: History, reported: IntArray, had: IntArray, place_of: IntArray, values: FloatArray
+) -> None:
     """Where and when the patient reported each condition. A later encounter overwrites an earlier one."""
-    reports, starts = patient.history
+    reports, starts = history
     past = len(starts) - 1
-    position = len(patient.reported)
+    position = len(reported)
     for encounter in range(max(0, past - _RECENT_ENCOUNTERS), past):
         held = reports[starts[encounter] : starts[encounter + 1]]
         overlap = 0.0
         for column in held:
-            if column in patient.reported:
+            if holds(reported, column):
                 overlap += 1 / position
-        for position_then, column in enumerate(held):
-            place = place_of[column]
+        for position_then in range(len(held)):
+            place = place_of[held[position_then]]
             values[Feature.AT_THIS_POSITION.value, place] += (position_then == position) / had[place]
             values[Feature.IN_PREVIOUS.value, place] = encounter == past - 1
             values[Feature.NEARNESS.value, place] = 1 / (past - encounter)
@@ -240,17 +233,17 @@ def _add_recent_encounters(patient: _Patient, had: IntArray, place_of: IntArray,
             values[Feature.OVERLAP.value, place] = overlap
 
 
-@jit
+@inner
 def _add_own_counts(
-    rates: _CohortRates, patient: _Patient, had: IntArray, candidates: Candidates, values: FloatArray
+    rates: CohortRates, past: int, reported: IntArray, had: IntArray, candidates: Candidates, values: FloatArray
 ) -> None:
     """How often the patient has had each condition, and what that does to the other features."""
-    past = len(patient.history.starts) - 1
     familiar = 0.0
-    for column in patient.reported:
+    for column in reported:
         if column >= 0 and candidates.place[column] != ABSENT and had[candidates.place[column]]:
-            familiar += 1 / len(patient.reported)
-    for place, count in enumerate(had):
+            familiar += 1 / len(reported)
+    for place in range(len(had)):
+        count = had[place]
         if not count:
             continue
         own = values[:, place]

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from harm_stream.arrays import FloatArray, IntArray, jit
+from harm_stream.arrays import FloatArray, IntArray, inner, like_defaults
 from harm_stream.model.other_events import OtherPredictor
 from harm_stream.model.parameters import OtherTables
 from harm_stream.model.ranking.features import FEATURES, Feature
 from harm_stream.model.rules.candidates import ABSENT
 from harm_stream.model.rules.evidence import Evidence
-from harm_stream.model.rules.other_evidence import NO_EVENT, UNKNOWN, OtherEvidence, visit_predictors
+from harm_stream.model.rules.other_evidence import NO_EVENT, UNKNOWN, OtherEvidence, OtherLifts, visit_predictors
 from harm_stream.records.counts import History
 
 
@@ -51,6 +51,7 @@ WITH_VISIT = FEATURES + len(OtherFeature)
 NAMED_EARLIER = 0
 NAMED_VISIT = 1
 NAMED_SHARED = 2
+NAMED_ROWS = 3
 
 _USUAL_LIKENESS = 0.5  # for an encounter that had no visit
 _USUAL_DAYS_AGO = 60.0  # for one that has no date
@@ -59,60 +60,60 @@ _MONTHS = 120.0
 _FADING = 0.9  # by which an encounter, or an event, counts less than the one after it
 
 
-class _Tables(NamedTuple):
-    lift_start: IntArray
-    lift_rhs: IntArray
-    lift: FloatArray
-    effects: FloatArray
-    recurrence: FloatArray
-    kind: IntArray  # [predictor]
+class VisitTables(NamedTuple):
+    """The first two are as in `OtherTables`."""
+
+    effects: FloatArray = np.zeros((0, 0, 0), np.float32)
+    recurrence: FloatArray = np.zeros(0, np.float32)
+    kind: IntArray = np.zeros(0, np.int32)  # [predictor]
 
 
-def feature_count(others: OtherEvidence | None) -> int:
+def visit_tables(tables: OtherTables, predictors: list[OtherPredictor]) -> VisitTables:
+    kind = np.zeros(len(predictors), np.int32)
+    kind[visit_predictors(predictors)] = np.arange(len(tables.rarity))
+    return like_defaults(VisitTables(tables.effects, tables.recurrence, kind))
+
+
+@inner
+def feature_count(others: OtherEvidence) -> int:
     """How many features this evidence gives, with those of the conditions."""
-    if others is None:
-        return FEATURES
-    return WITH_VISIT if len(others.visit) else WITH_EARLIER
-
-
-class OtherFeatures:
-    """Works them out under one snapshot's tables."""
-
-    def __init__(self, tables: OtherTables, predictors: list[OtherPredictor]) -> None:
-        kind = np.zeros(len(predictors), np.int32)
-        kind[visit_predictors(predictors)] = np.arange(len(tables.rarity))
-        self._tables = _Tables(tables.lift_start, tables.lift_rhs, tables.lift, tables.effects, tables.recurrence, kind)
-
-    def fill(self, evidence: Evidence, others: OtherEvidence, values: FloatArray) -> IntArray:
-        """Fill the last rows of `values`. Return [NAMED_…, candidate]: the event that raises it most, or NO_EVENT."""
-        position = len(evidence.reported)
-        return _fill(self._tables, others, evidence.history, position, evidence.candidates.place, values)
-
-
-@jit
-def _fill(
-    tables: _Tables, others: OtherEvidence, history: History, position: int, place_of: IntArray, values: FloatArray
-) -> IntArray:
-    named = np.full((3, values.shape[1]), NO_EVENT, np.int32)
-    _add_earlier(tables, others.earlier, place_of, values, named[NAMED_EARLIER])
     if len(others.visit):
-        _add_visit(tables, others.visit, place_of, values, named[NAMED_VISIT])
-        _add_alike(others, history, position, place_of, values, named[NAMED_SHARED])
-    return named
+        return WITH_VISIT
+    return WITH_EARLIER if len(others.earlier) else FEATURES
 
 
-@jit
-def _add_earlier(tables: _Tables, events: IntArray, place_of: IntArray, values: FloatArray, named: IntArray) -> None:
+@inner
+def add_other_features(
+    lifts: OtherLifts,
+    tables: VisitTables,
+    evidence: Evidence,
+    others: OtherEvidence,
+    values: FloatArray,
+    named: IntArray,
+) -> None:
+    """Fill the last rows of `values`, and named[NAMED_…, candidate]: the event that raises it most, or NO_EVENT."""
+    place_of = evidence.candidates.place
+    for row in range(len(named)):
+        for place in range(values.shape[1]):
+            named[row, place] = NO_EVENT
+    _add_earlier(lifts, others.earlier, place_of, values, named[NAMED_EARLIER])
+    if len(values) == WITH_VISIT:
+        _add_visit(lifts, tables, others.visit, place_of, values, named[NAMED_VISIT])
+        _add_alike(others, evidence.history, len(evidence.reported), place_of, values, named[NAMED_SHARED])
+
+
+@inner
+def _add_earlier(lifts: OtherLifts, events: IntArray, place_of: IntArray, values: FloatArray, named: IntArray) -> None:
     greatest = values[OtherFeature.EARLIER_LIFT.value]
     summed = values[OtherFeature.EARLIER_LIFTS.value]
     weight = 1.0
     for event in events:
-        for entry in range(tables.lift_start[event], tables.lift_start[event + 1]):
-            place = place_of[tables.lift_rhs[entry]]
+        for entry in range(lifts.lift_start[event], lifts.lift_start[event + 1]):
+            place = place_of[lifts.lift_rhs[entry]]
             if place != ABSENT:
-                summed[place] += weight * tables.lift[entry]
-                if tables.lift[entry] > greatest[place]:
-                    greatest[place] = tables.lift[entry]
+                summed[place] += weight * lifts.lift[entry]
+                if lifts.lift[entry] > greatest[place]:
+                    greatest[place] = lifts.lift[entry]
                     named[place] = event
         weight *= _FADING
     had = values[Feature.HAD.value]
@@ -122,24 +123,28 @@ def _add_earlier(tables: _Tables, events: IntArray, place_of: IntArray, values: 
     _multiply(had, summed, values[OtherFeature.HAD_BY_EARLIER_LIFTS.value])
 
 
-@jit
-def _add_visit(tables: _Tables, visit: IntArray, place_of: IntArray, values: FloatArray, named: IntArray) -> None:
+@inner
+def _add_visit(
+    lifts: OtherLifts, tables: VisitTables, visit: IntArray, place_of: IntArray, values: FloatArray, named: IntArray
+) -> None:
     """What the cohort reports at such a visit. The commonest conditions are the first candidates."""
     greatest = values[OtherFeature.VISIT_LIFT.value]
     recurrence = np.float32(0)
     for code in visit:
-        for entry in range(tables.lift_start[code], tables.lift_start[code + 1]):
-            place = place_of[tables.lift_rhs[entry]]
-            if place != ABSENT and tables.lift[entry] > greatest[place]:
-                greatest[place] = tables.lift[entry]
+        for entry in range(lifts.lift_start[code], lifts.lift_start[code + 1]):
+            place = place_of[lifts.lift_rhs[entry]]
+            if place != ABSENT and lifts.lift[entry] > greatest[place]:
+                greatest[place] = lifts.lift[entry]
                 named[place] = code
         recurrence += tables.recurrence[tables.kind[code]]
-        for which, effects in enumerate(tables.effects[tables.kind[code]]):
+        for which in range(2):
+            effects = tables.effects[tables.kind[code], which]
             total = values[OtherFeature.VISIT_EFFECT.value + which]
             commonest = len(effects) - 1
             for place in range(commonest):
                 total[place] += effects[place]
-            total[commonest:] += effects[commonest]
+            for place in range(commonest, len(total)):
+                total[place] += effects[commonest]
     had = values[Feature.HAD.value]
     for which in range(2):
         effect = values[OtherFeature.VISIT_EFFECT.value + which]
@@ -148,13 +153,13 @@ def _add_visit(tables: _Tables, visit: IntArray, place_of: IntArray, values: Flo
         values[OtherFeature.HAD_BY_VISIT_RECURRENCE.value, place] = had[place] * recurrence
 
 
-@jit
+@inner
 def _multiply(first: FloatArray, second: FloatArray, product: FloatArray) -> None:
     for place in range(len(product)):
         product[place] = first[place] * second[place]
 
 
-@jit
+@inner
 def _add_alike(
     others: OtherEvidence, history: History, position: int, place_of: IntArray, values: FloatArray, named: IntArray
 ) -> None:
@@ -165,7 +170,7 @@ def _add_alike(
     reports, starts = history
     compared = len(others.likeness)
     first = len(starts) - 1 - compared
-    times = np.zeros(values.shape[1], np.int32)
+    times = values[OtherFeature.HAD_BY_ALIKE.value]  # until that feature is known
     total = 0.1
     likest = 0.0
     for at in range(compared):
@@ -176,8 +181,9 @@ def _add_alike(
         likest = max(likest, likeness)
         within_weeks = math.exp(-days_ago / _WEEKS)
         within_months = math.exp(-days_ago / _MONTHS)
-        for position_then, column in enumerate(reports[starts[first + at] : starts[first + at + 1]]):
-            place = place_of[column]
+        held = reports[starts[first + at] : starts[first + at + 1]]
+        for position_then in range(len(held)):
+            place = place_of[held[position_then]]
             own = values[:, place]
             times[place] += 1
             if likeness >= own[OtherFeature.BEST_LIKENESS.value]:
@@ -191,8 +197,8 @@ def _add_alike(
             own[OtherFeature.WITHIN_MONTHS.value] = within_months
             own[OtherFeature.WITHIN_MONTHS_BY_RECURRENCE.value] = within_months * own[Feature.RECURRENCE.value]
             own[OtherFeature.WITHIN_MONTHS_BY_LIKENESS.value] = within_months * likeness
-    for place, had in enumerate(values[Feature.HAD.value]):
-        if had:
+    for place in range(len(times)):
+        if values[Feature.HAD.value, place]:
             own = values[:, place]
             own[OtherFeature.MEAN_LIKENESS.value] /= max(times[place], 1)
             own[OtherFeature.SHARE_OF_ALIKE.value] /= total

@@ -1,19 +1,32 @@
 """The table of rankers, and the choice of one to serve."""
 
-from collections.abc import Sequence
-from typing import get_args
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, get_args
 
 from harm_stream.errors import UsageError
-from harm_stream.model.ranking.blend import Blended
-from harm_stream.model.ranking.paper import BestRule
-from harm_stream.model.ranking.scores import Scorer
 from harm_stream.model.settings import Estimator, Ranker, Serving
 from harm_stream.model.snapshot import Snapshot
 
+BLEND = 0
+PAPER = 1
+
+
+class RankerEntry(NamedTuple):
+    number: int  # by which the kernel knows it
+    supports: Callable[[Snapshot], bool] = lambda _: True  # whether a snapshot holds all that it needs
+    # If the scores are probabilities, this is their sum: the chance that the next condition is one that can be
+    # offered. It is None if they only rank.
+    coverage: Callable[[Snapshot], float | None] = lambda _: None
+
+
+def _blend_coverage(snapshot: Snapshot) -> float | None:
+    return snapshot.blend.coverage if snapshot.blend else None
+
+
 # In order of preference: the default is the first that a snapshot supports.
-RANKERS: dict[Ranker, type[Scorer]] = {
-    "blend": Blended,
-    "paper": BestRule,
+RANKERS: dict[Ranker, RankerEntry] = {
+    "blend": RankerEntry(BLEND, lambda snapshot: snapshot.blend is not None, _blend_coverage),
+    "paper": RankerEntry(PAPER),
 }
 
 

@@ -5,12 +5,11 @@ strongest right-hand sides of the rules that apply, and those that the patient's
 in for all the rest in a softmax's total.
 """
 
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from harm_stream.arrays import FloatArray, IntArray, jit
+from harm_stream.arrays import BoolArray, FloatArray, IntArray, inner
 from harm_stream.model.parameters import PooledRules
 
 COMMONEST = 512  # these are always candidates, each at its own column's place
@@ -18,9 +17,10 @@ NARROW_VOCABULARY = 768  # up to here, every condition is scored
 LONGEST_LIST = 20  # a longer one is ranked from every condition
 ABSENT = -1
 
-_FOR_TRAITS = 32
+FOR_TRAITS = 32
 _FOR_RULE = 16
 _STAND_INS = 48
+_BLOCK = 16  # columns whose marks are looked for together
 
 
 class Candidates(NamedTuple):
@@ -29,70 +29,118 @@ class Candidates(NamedTuple):
     weight: FloatArray  # how many conditions each one stands for
 
 
-@lru_cache(maxsize=64)
-def every_condition(width: int) -> Candidates:
-    columns = np.arange(width, dtype=np.int32)
-    return Candidates(columns, columns, np.ones(width, np.float32))
+class Shortlists(NamedTuple):
+    """What picks the candidates under one snapshot. With no `stand_ins`, every condition is one."""
+
+    by_lhs: IntArray = np.zeros((0, _FOR_RULE), np.int32)  # [lhs, place], filled up with the commonest condition
+    mean_rate: FloatArray = np.zeros(0, np.float32)
+    rare_rate: float = 0.0  # the total over the conditions that are not among the commonest
+    stand_ins: IntArray = np.zeros(0, np.int32)
+
+
+class Marks(NamedTuple):
+    """The conditions that have been chosen so far. `pick` clears them."""
+
+    is_chosen: BoolArray  # [column]
+    has_any: BoolArray  # [block of columns]
+
+    @classmethod
+    def for_width(cls, width: int) -> "Marks":
+        blocks = width // _BLOCK + 1
+        return cls(np.zeros(blocks * _BLOCK, np.bool_), np.zeros(blocks, np.bool_))
 
 
 def commonest_for_traits(rate: FloatArray) -> IntArray:
     """Of the conditions that are not candidates anyway. `rate` is π̂ for the traits, without the fallback."""
     if len(rate) <= NARROW_VOCABULARY:
-        return np.zeros(0, np.int32)
-    return (COMMONEST + np.argpartition(rate[COMMONEST:], -_FOR_TRAITS)[-_FOR_TRAITS:]).astype(np.int32)
+        return np.zeros(FOR_TRAITS, np.int32)
+    return (COMMONEST + np.argpartition(rate[COMMONEST:], -FOR_TRAITS)[-FOR_TRAITS:]).astype(np.int32)
 
 
-class _Shortlists(NamedTuple):
-    by_lhs: IntArray  # [lhs, place], filled up with the commonest condition
-    mean_rate: FloatArray
-    rare_rate: float  # the total over the conditions that are not among the commonest
-    stand_ins: IntArray
+def shortlists_of(rules: PooledRules) -> Shortlists:
+    mean_rate = np.array(rules.mean_rate[:-1], np.float32)
+    if len(mean_rate) <= NARROW_VOCABULARY:
+        return Shortlists()
+    # A systematic sample, in proportion to the rate (Madow 1949).
+    running = np.cumsum(mean_rate[COMMONEST:], dtype=np.float64)
+    points = (np.arange(_STAND_INS) + 0.5) / _STAND_INS * running[-1]
+    stand_ins = (COMMONEST + np.searchsorted(running, points)).astype(np.int32)
+    return Shortlists(_strongest_by_lhs(rules), mean_rate, float(running[-1]), stand_ins)
 
 
-class Shortlister:
-    """Picks the candidates under one snapshot."""
-
-    def __init__(self, rules: PooledRules) -> None:
-        by_lhs = np.zeros((len(rules.lhs_lift), _FOR_RULE), np.int32)
-        _keep_strongest(rules.held_start, rules.held_rhs, rules.held_lift * rules.mean_rate[rules.held_rhs], by_lhs)
-        # A systematic sample, in proportion to the rate (Madow 1949).
-        running = np.cumsum(rules.mean_rate[COMMONEST:-1], dtype=np.float64)
-        points = (np.arange(_STAND_INS) + 0.5) / _STAND_INS * running[-1]
-        stand_ins = (COMMONEST + np.searchsorted(running, points)).astype(np.int32)
-        self._shortlists = _Shortlists(by_lhs, rules.mean_rate[:-1], float(running[-1]), stand_ins)
-
-    def candidates(self, width: int, rule_rows: IntArray, own: IntArray, for_traits: IntArray) -> Candidates:
-        return Candidates(*_pick(self._shortlists, width, rule_rows, own, for_traits))
+def _strongest_by_lhs(rules: PooledRules) -> IntArray:
+    is_rare = rules.held_rhs >= COMMONEST
+    lhs = np.repeat(np.arange(len(rules.lhs_lift)), np.diff(rules.held_start))[is_rare]
+    rhs = rules.held_rhs[is_rare]
+    strength = rules.held_lift[is_rare] * rules.mean_rate[rhs]
+    rhs = rhs[np.lexsort((-strength, lhs))]
+    rank = np.arange(len(lhs)) - np.searchsorted(lhs, lhs)
+    is_kept = rank < _FOR_RULE
+    by_lhs = np.zeros((len(rules.lhs_lift), _FOR_RULE), np.int32)
+    by_lhs[lhs[is_kept], rank[is_kept]] = rhs[is_kept]
+    return by_lhs
 
 
-@jit
-def _keep_strongest(start: IntArray, rhs: IntArray, strength: FloatArray, by_lhs: IntArray) -> None:
-    for lhs in range(len(by_lhs)):
-        first = start[lhs] + np.searchsorted(rhs[start[lhs] : start[lhs + 1]], COMMONEST)
-        strongest = np.argsort(-strength[first : start[lhs + 1]])[: by_lhs.shape[1]]
-        by_lhs[lhs, : len(strongest)] = rhs[first + strongest]
+@inner
+def choose(column: int, marks: Marks) -> None:
+    if column >= COMMONEST:
+        marks.is_chosen[column] = True
+        marks.has_any[column // _BLOCK] = True
 
 
-@jit
-def _pick(
-    shortlists: _Shortlists, width: int, rule_rows: IntArray, own: IntArray, for_traits: IntArray
-) -> tuple[IntArray, IntArray, FloatArray]:
-    chosen = np.concatenate((own, for_traits, shortlists.by_lhs[rule_rows].ravel()))
-    rare = np.unique(np.concatenate((chosen[chosen >= COMMONEST], shortlists.stand_ins)))
-    columns = np.concatenate((np.arange(COMMONEST).astype(np.int32), rare))
-    place = np.full(width, ABSENT, np.int32)
-    weight = np.zeros(len(columns), np.float32)
-    weight[:COMMONEST] = 1
-    for at, column in enumerate(columns):
-        place[column] = at
+@inner
+def every_condition(width: int, room: Candidates) -> int:
+    """Fill the start of `room`, and return how many candidates there are."""
+    for column in range(width):
+        room.columns[column] = column
+        room.place[column] = column
+        room.weight[column] = 1
+    return width
 
+
+@inner
+def pick(shortlists: Shortlists, width: int, marks: Marks, room: Candidates) -> int:
+    """The same, for the commonest conditions, those that are marked, and the stand-ins."""
+    columns, place, weight = room
     # The stand-ins share the rate of all conditions that were not chosen (Horvitz and Thompson 1952).
+    stand_ins = 0
+    for column in range(width):
+        place[column] = ABSENT
+    for column in shortlists.stand_ins:
+        stand_ins += not marks.is_chosen[column]
+        marks.has_any[column // _BLOCK] = True
+        place[column] = 0
+    count = every_condition(COMMONEST, room)
     rest = shortlists.rare_rate
-    for column in chosen:
-        if weight[place[column]] == 0 and column < len(shortlists.mean_rate):
-            rest -= shortlists.mean_rate[column]
-        weight[place[column]] = 1
-    stand_ins = shortlists.stand_ins[weight[place[shortlists.stand_ins]] == 0]
-    for column in stand_ins:
-        weight[place[column]] += max(rest, 0.0) / len(stand_ins) / shortlists.mean_rate[column]
-    return columns, place, np.maximum(weight, np.float32(1))
+    for block in range(len(marks.has_any)):
+        if not marks.has_any[block]:
+            continue
+        for column in range(block * _BLOCK, min((block + 1) * _BLOCK, width)):
+            if marks.is_chosen[column] or place[column] != ABSENT:
+                columns[count] = column
+                place[column] = count
+                weight[count] = marks.is_chosen[column]
+                count += 1
+                if marks.is_chosen[column] and column < len(shortlists.mean_rate):
+                    rest -= shortlists.mean_rate[column]
+        marks.has_any[block] = False
+    for column in shortlists.stand_ins:
+        if not marks.is_chosen[column]:
+            weight[place[column]] += max(rest, 0.0) / stand_ins / shortlists.mean_rate[column]
+    for at in range(COMMONEST, count):
+        weight[at] = max(weight[at], np.float32(1))
+        marks.is_chosen[columns[at]] = False
+    return count
+
+
+@inner
+def take(by_column: FloatArray, columns: IntArray, by_place: FloatArray) -> None:
+    """Copy each candidate's value. The last of `by_column` serves any condition from there on."""
+    last = len(by_column) - 1
+    in_place = min(len(columns), last)
+    if in_place and columns[in_place - 1] != in_place - 1:
+        in_place = COMMONEST
+    for place in range(in_place):
+        by_place[place] = by_column[place]
+    for place in range(in_place, len(columns)):
+        by_place[place] = by_column[min(columns[place], last)]

@@ -1,192 +1,211 @@
 """The rules that apply to a patient now, each with its counts and its prior."""
 
-from functools import lru_cache
-from itertools import combinations
+from typing import Any, NamedTuple
 
 import numpy as np
-from msgspec import Struct
 
-from harm_stream.arrays import FloatArray, IntArray
-from harm_stream.model.rules.candidates import ABSENT, Candidates, every_condition
-from harm_stream.model.rules.other_evidence import OtherEvidence, OtherReader
-from harm_stream.model.rules.priors import rule_priors
+from harm_stream.arrays import FloatArray, IntArray, inner
+from harm_stream.model.parameters import PooledRules
+from harm_stream.model.rules.candidates import (
+    ABSENT,
+    Candidates,
+    Marks,
+    Shortlists,
+    choose,
+    every_condition,
+    pick,
+    shortlists_of,
+)
+from harm_stream.model.rules.other_evidence import OtherEvidence, OtherLifts, other_lifts, read_others, suggest
+from harm_stream.model.rules.priors.dense import DenseTables, dense_pi, dense_tables
+from harm_stream.model.rules.priors.pooled import PooledTables, level_of, pooled_pi, pooled_tables
 from harm_stream.model.rules.priors.protocol import GroupPrior, OwnCounts
+from harm_stream.model.rules.questions import QuestionArrays
 from harm_stream.model.snapshot import Snapshot
-from harm_stream.model.traits import trait_row
-from harm_stream.records.counts import NONE, CountTable, History
-from harm_stream.records.events import Report, Traits, TraitValue
-from harm_stream.records.record import Record
-from harm_stream.records.traits import value_of
+from harm_stream.records.counts import NONE, History, count_rule
 
 _EMPTY_LHS = 0  # its row in a snapshot
-_GROUP_CACHE_NUMBERS = 8_000_000  # each cached group holds a few numbers for every condition
 
 
-class Evidence(Struct, frozen=True, eq=False):
-    """What a ranker knows. Rule r → candidate c has the posterior Beta(y + π, n − y + τ).
+class RuleBook(NamedTuple):
+    """One snapshot's rules, as a kernel takes them. The tables of the form that it does not have are empty."""
 
-    A column numbers a condition in the snapshot, and a place numbers it among the candidates.
-    """
+    fitted: int
+    ordered: bool
+    is_pooled: bool
+    pooled: PooledTables
+    dense: DenseTables
+    shortlists: Shortlists
+    others: OtherLifts
 
-    lhs: list[tuple[Report, ...]]  # the empty one first
-    rule_rows: IntArray  # [r]: each left-hand side's number in the snapshot
-    last_rule: int  # the one whose lhs was reported last; 0 if none was
-    candidates: Candidates
+
+def rule_book(snapshot: Snapshot, *, exhaustive: bool) -> RuleBook:
+    """With `exhaustive`, every condition is a candidate however many there are."""
+    rules = snapshot.rules
+    is_pooled = isinstance(rules, PooledRules)
+    return RuleBook(
+        fitted=len(snapshot.conditions),
+        ordered=snapshot.counting.ordered,
+        is_pooled=is_pooled,
+        pooled=pooled_tables(rules) if isinstance(rules, PooledRules) else PooledTables(),
+        dense=DenseTables() if isinstance(rules, PooledRules) else dense_tables(rules, snapshot.patients),
+        shortlists=shortlists_of(rules) if isinstance(rules, PooledRules) and not exhaustive else Shortlists(),
+        others=other_lifts(snapshot),
+    )
+
+
+class Posteriors(NamedTuple):
+    """Rule r → candidate c has the posterior Beta(y + π, n − y + τ). The empty left-hand side comes first."""
+
     y: IntArray  # [r, c]
     n: IntArray  # [r]
     pi: FloatArray  # [r, c]
     tau: float
-    group: GroupPrior
+
+
+class Evidence(NamedTuple):
+    """What a ranker knows. A column numbers a condition in the snapshot, and a place among the candidates."""
+
+    lhs: IntArray  # [r, (first member, second member, row in the snapshot)]. A member that it lacks is NONE.
+    last_rule: int  # the one whose lhs was reported last; 0 if none was
+    candidates: Candidates
+    posteriors: Posteriors
+    traits: FloatArray
+    log_factor: FloatArray  # [column]
     reported: IntArray  # the encounter so far, as columns; NONE for a condition that has none
     excluded: IntArray  # the places of those that are standing or already reported
     history: History  # the encounters that the counts cover
-    table: CountTable
-    others: OtherEvidence | None = None  # if the blend has terms for other events, and any bears on this list
-
-    def place(self, key: str) -> int | None:
-        """Where a condition is among the candidates."""
-        column = self.table.column(key)
-        if column is None or self.candidates.place[column] == ABSENT:
-            return None
-        return int(self.candidates.place[column])
 
 
-class _Present(Struct):
-    """A condition that the encounter holds."""
+class EvidenceRoom(NamedTuple):
+    """The memory that one list's `Evidence` is written to."""
 
-    report: Report
-    column: int
-    counted_by: int  # NONE for a standing one, which is in every encounter and so narrows nothing
+    lhs: IntArray
+    y: IntArray
+    n: IntArray
+    pi: FloatArray
+    excluded: IntArray
+    candidates: Candidates
+    marks: Marks
+    others: OtherEvidence
+    scratch: FloatArray  # [2, c]
 
-
-class _Rules(Struct):
-    lhs: list[tuple[Report, ...]]
-    counted_by: list[tuple[int, int]]
-    rows: list[int]
-
-
-class RuleBook:
-    """Looks rules up in one snapshot. With `exhaustive`, every condition is a candidate however many there are."""
-
-    def __init__(self, snapshot: Snapshot, *, exhaustive: bool = False) -> None:
-        self._snapshot = snapshot
-        self._fitted = len(snapshot.conditions)
-        self._pair_rows = {pair: row for row, pair in enumerate(snapshot.rules.pairs, 1 + self._fitted)}
-        self.priors = rule_priors(snapshot)
-        self._shortlister = None if exhaustive else self.priors.shortlister()
-        self._trait_row = lru_cache(maxsize=4096, typed=True)(self._compute_trait_row)
-        self._group = lru_cache(maxsize=min(4096, _GROUP_CACHE_NUMBERS // self._fitted))(self._compute_group)
-        other_terms = snapshot.blend.others if snapshot.blend else None
-        self._other_reader = OtherReader(snapshot, other_terms.tables) if other_terms else None
-        self._latest_group: tuple[Traits, GroupPrior] | None = None
-
-    def group(self, record: Record) -> GroupPrior:
-        """A record's traits are never changed in place, and the same ones are usually asked for many times running."""
-        traits = record.traits
-        latest = self._latest_group
-        if latest is None or latest[0] is not traits:
-            values = [value_of(traits, trait.name) for trait in self._snapshot.traits]
-            latest = self._latest_group = traits, self._group(self._trait_row(*values))
-        return latest[1]
-
-    def evidence(self, record: Record, opens: bool, also: str | None = None) -> Evidence:
-        """For a condition that opens the next encounter, or else one that joins the current one.
-
-        The record's codes must have been matched. `also` is the key of a condition to make a candidate, so that it
-        can be scored.
-        """
-        table = record.counts(self._snapshot.counting)
-        current = None if opens else record.current()
-        if current is None:
-            reports = []
-            encounters = table.encounters
-        else:
-            reports = record.timeline[current].reports
-            encounters = table.encounters_before(current)
-        history = table.history(encounters)
-        present = _present(record, table, reports)
-        rules = self._rules(present)
-        rule_rows = np.array(rules.rows, np.int32)
-        columns = np.array([one.column for one in present], np.int32)
-        standing = columns[: len(record.standing)]
-        reported = columns[len(record.standing) :]
-
-        group = self.group(record)
-        others = self._other_reader.read(record, table, current, encounters) if self._other_reader else None
-        candidates = self._candidates(table, history, rule_rows, group, others, also)
-        y, n = table.tally(np.array(rules.counted_by), history, candidates.place, len(candidates.columns))
-        own_counts = OwnCounts(candidates.columns, y[0], encounters, standing)
-        level, tau = self.priors.patient(record.patient_id, group, own_counts)
-        places = [candidates.place.item(one.column) for one in present if one.column != NONE]
-        return Evidence(
-            lhs=rules.lhs,
-            rule_rows=rule_rows,
-            last_rule=len(present) if len(reported) else 0,
-            candidates=candidates,
-            y=y,
-            n=n,
-            pi=self.priors.pi(group, level, rule_rows, candidates),
-            tau=tau,
-            group=group,
-            reported=reported,
-            excluded=np.array([place for place in places if place != ABSENT], np.int32),
-            history=history,
-            table=table,
-            others=others,
+    @classmethod
+    def of_size(cls, rules: int, width: int) -> "EvidenceRoom":
+        return cls(
+            lhs=np.empty((rules, 3), np.int32),
+            y=np.empty(rules * width, np.int32),
+            n=np.empty(rules, np.int32),
+            pi=np.empty(rules * width),
+            excluded=np.empty(rules, np.int32),
+            candidates=Candidates(np.empty(width, np.int32), np.empty(width, np.int32), np.empty(width, np.float32)),
+            marks=Marks.for_width(width),
+            others=OtherEvidence.room(),
+            scratch=np.empty((2, width)),
         )
 
-    def _compute_trait_row(self, *values: TraitValue) -> tuple[float, ...]:
-        coding = self._snapshot.traits
-        return trait_row(coding, {trait.name: value for trait, value in zip(coding, values, strict=True)})
 
-    def _compute_group(self, row: tuple[float, ...]) -> GroupPrior:
-        return self.priors.group(np.array(row, np.float64))
+@inner
+def gather(
+    book: RuleBook, batch: QuestionArrays, question: Any, also: int, room: EvidenceRoom
+) -> tuple[Evidence, OtherEvidence]:
+    """`also` is a column to make a candidate, so that it can be scored, or NONE."""
+    starts = batch.starts[question.first_start : question.first_start + question.encounters + 1]
+    history = History(batch.reports[question.first_report : question.first_report + starts[-1]], starts)
+    first_member = question.first_column + question.never_listed
+    present = batch.columns[first_member : first_member + question.standing + question.reported]
+    pairs = batch.pairs[question.first_pair : question.first_pair + question.pairs]
+    lhs = room.lhs[: 1 + len(present) + len(pairs)]
+    _list_rules(present, pairs, book.fitted, lhs)
 
-    def _rules(self, present: list[_Present]) -> _Rules:
-        """The empty left-hand side, each condition that is present, and each fitted pair of them."""
-        rules = _Rules(lhs=[()], counted_by=[(NONE, NONE)], rows=[_EMPTY_LHS])
-        for one in present:
-            rules.lhs.append((one.report,))
-            rules.counted_by.append((one.counted_by, NONE))
-            # A left-hand side that was not fitted borrows the prior of the empty one.
-            rules.rows.append(1 + one.column if 0 <= one.column < self._fitted else _EMPTY_LHS)
-        if self._pair_rows:
-            for first, second in combinations(sorted(present, key=lambda one: one.column), 2):
-                if row := self._pair_rows.get((first.column, second.column)):
-                    rules.lhs.append((first.report, second.report))
-                    rules.counted_by.append((first.counted_by, second.counted_by))
-                    rules.rows.append(row)
-        return rules
+    rows = batch.groups
+    row = question.group
+    group = GroupPrior(
+        rows.traits[row], rows.log_factor[row], rows.rate[row], rows.total_rate[row], rows.typical_rate[row],
+        rows.commonest[row],
+    )  # fmt: skip
+    others = read_others(batch.others, question, book.others.rarity, room.others)
+    if len(book.shortlists.stand_ins):
+        _choose_own(history.reports, group.commonest, book.shortlists.by_lhs, lhs, room.marks)
+        suggest(book.others, others.visit, others.earlier, room.marks)
+        choose(also, room.marks)
+        size = pick(book.shortlists, question.width, room.marks, room.candidates)
+    else:
+        size = every_condition(question.width, room.candidates)
+    candidates = Candidates(room.candidates.columns[:size], room.candidates.place, room.candidates.weight[:size])
 
-    def _candidates(
-        self,
-        table: CountTable,
-        history: History,
-        rule_rows: IntArray,
-        group: GroupPrior,
-        others: OtherEvidence | None,
-        also: str | None,
-    ) -> Candidates:
-        if self._shortlister is None:
-            return every_condition(table.width)
-        own = history.reports
-        if others is not None and self._other_reader is not None:
-            own = np.concatenate((own, self._other_reader.suggested(others)))
-        if also is not None and (column := table.column(also)) is not None:
-            own = np.append(own, np.int32(column))
-        return self._shortlister.candidates(table.width, rule_rows, own, group.commonest)
+    y = room.y[: len(lhs) * size].reshape(len(lhs), size)
+    n = room.n[: len(lhs)]
+    pi = room.pi[: len(lhs) * size].reshape(len(lhs), size)
+    _count(lhs, present, question.standing, history, book.ordered, candidates.place, y, n)
+    if book.is_pooled:
+        tau = book.pooled.tau
+        counts = OwnCounts(candidates.columns, y[0], question.encounters, present[: question.standing])
+        level = level_of(group, counts, tau, book.pooled.level_shape)
+        pooled_pi(book.pooled, group.rate, level, lhs[:, 2], candidates, room.scratch, pi)
+    else:
+        tau = dense_pi(book.dense, group, question.patient, lhs[:, 2], candidates.columns, pi)
+
+    evidence = Evidence(
+        lhs=lhs,
+        last_rule=len(present) if question.reported else 0,
+        candidates=candidates,
+        posteriors=Posteriors(y, n, pi, tau),
+        traits=group.traits,
+        log_factor=group.log_factor,
+        reported=present[question.standing :],
+        excluded=room.excluded[: _list_excluded(present, candidates.place, room.excluded)],
+        history=history,
+    )
+    return evidence, others
 
 
-def _present(record: Record, table: CountTable, reports: list[Report]) -> list[_Present]:
-    """The standing conditions, and then those reported."""
-    present = []
-    for key in sorted(record.standing):
-        column = table.column(key)
-        present.append(_Present(record.standing[key].report, NONE if column is None else column, NONE))
-    for report in reports:
-        key = report.key
-        if key not in record.standing:
-            found = table.column(key)
-            column = NONE if found is None else found
-            present.append(_Present(report, column, column))
-    return present
+@inner
+def _list_rules(present: IntArray, pairs: IntArray, fitted: int, lhs: IntArray) -> None:
+    """The empty left-hand side, each condition that is present, and each fitted pair of them."""
+    for rule in range(1 + len(present)):
+        member = rule - 1  # which is NONE for the empty one
+        # A left-hand side that was not fitted borrows the prior of the empty one.
+        is_fitted = member != NONE and 0 <= present[member] < fitted
+        lhs[rule, 0] = member
+        lhs[rule, 1] = NONE
+        lhs[rule, 2] = 1 + present[member] if is_fitted else _EMPTY_LHS
+    for pair in range(len(pairs)):
+        for field in range(3):
+            lhs[1 + len(present) + pair, field] = pairs[pair, field]
+
+
+@inner
+def _choose_own(reports: IntArray, for_traits: IntArray, by_lhs: IntArray, lhs: IntArray, marks: Marks) -> None:
+    for column in reports:
+        choose(column, marks)
+    for column in for_traits:
+        choose(column, marks)
+    for rule in range(len(lhs)):
+        for column in by_lhs[lhs[rule, 2]]:
+            choose(column, marks)
+
+
+@inner
+def _count(
+    lhs: IntArray, present: IntArray, standing: int, history: History, ordered: bool, place: IntArray, y: IntArray,
+    n: IntArray,
+) -> None:  # fmt: skip
+    """A standing condition is in every encounter, and so narrows nothing."""
+    for rule in range(len(lhs)):
+        first = NONE if lhs[rule, 0] < standing else present[lhs[rule, 0]]
+        second = NONE if lhs[rule, 1] < standing else present[lhs[rule, 1]]
+        counts = y[rule]
+        for at in range(len(counts)):
+            counts[at] = 0
+        n[rule] = count_rule(first, second, history, ordered, place, counts)
+
+
+@inner
+def _list_excluded(present: IntArray, place: IntArray, excluded: IntArray) -> int:
+    count = 0
+    for column in present:
+        if column != NONE and place[column] != ABSENT:
+            excluded[count] = place[column]
+            count += 1
+    return count

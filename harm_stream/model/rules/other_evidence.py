@@ -1,17 +1,15 @@
 """The other events that bear on one list: the visit that opened the encounter, and what came on earlier days."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from harm_stream.arrays import FloatArray, IntArray, jit
+from harm_stream.arrays import FloatArray, IntArray, holds, inner, like_defaults
 from harm_stream.model.other_events import OtherPredictor
-from harm_stream.model.parameters import OtherTables
-from harm_stream.model.rules.candidates import COMMONEST
+from harm_stream.model.rules.candidates import COMMONEST, Marks, choose
+from harm_stream.model.rules.questions import OtherEventArrays
 from harm_stream.model.snapshot import Snapshot
-from harm_stream.records.counts import CountTable
 from harm_stream.records.events import VISIT, type_of_key
-from harm_stream.records.record import Record
 from harm_stream.records.rows import UNDATED
 
 # The blocks of rows in `OtherTables.lift_start`. Only a measurement can be low or high.
@@ -44,124 +42,116 @@ class OtherEvidence(NamedTuple):
     shared: IntArray  # the rarest code that the two visits share, or NO_EVENT
     days_ago: FloatArray  # or UNKNOWN
 
+    @classmethod
+    def room(cls) -> "OtherEvidence":
+        """The memory that one is written to. The second half of the first two is for working in."""
+        visit = np.empty(2 * MOST_VISIT_CODES, np.int32)
+        earlier = np.empty(2 * _MOST_EARLIER_CODES, np.int32)
+        likeness, days_ago = np.empty((2, _ENCOUNTERS_COMPARED), np.float32)
+        return cls(visit, earlier, likeness, np.empty(_ENCOUNTERS_COMPARED, np.int32), days_ago)
+
 
 def visit_predictors(predictors: list[OtherPredictor]) -> IntArray:
     """The numbers of those that are visits."""
     return np.flatnonzero([type_of_key(one.key) == VISIT for one in predictors])
 
 
-class OtherReader:
-    """Reads records' other events under one snapshot."""
+class OtherLifts(NamedTuple):
+    """What one snapshot shows of other events, as a kernel takes it. The first three are as in `OtherTables`."""
 
-    def __init__(self, snapshot: Snapshot, tables: OtherTables) -> None:
-        self._tables = tables
-        self._coding = snapshot.other_coding
-        self._rarity = np.zeros(len(snapshot.others), np.float32)  # it is positive for visits alone
-        self._rarity[visit_predictors(snapshot.others)] = tables.rarity
-
-    def read(self, record: Record, table: CountTable, place: int | None, encounters: int) -> OtherEvidence | None:
-        """For the encounter at a place in the timeline, or else for the next. `encounters` of the table precede it."""
-        rows = record.visits.other_rows(self._coding)
-        if not rows.numbers:
-            return None
-        # These are views, which must be gone before the record changes again.
-        found = _read(
-            np.frombuffer(rows.days, np.int32),
-            np.frombuffer(rows.numbers, np.int32),
-            np.frombuffer(rows.scores, np.float32),
-            np.frombuffer(rows.starts, np.int32),
-            np.frombuffer(rows.encounter_days, np.int32),
-            np.frombuffer(table.places, np.int32, encounters),
-            rows.pushed if place is None else place,
-            self._rarity,
-        )
-        evidence = OtherEvidence(*found)
-        return evidence if len(evidence.visit) or len(evidence.earlier) else None
-
-    def suggested(self, others: OtherEvidence) -> IntArray:
-        """The conditions beyond the commonest that the visit raises, and those that the earlier events raise most."""
-        return _suggested(self._tables.lift_start, self._tables.lift_rhs, others.visit, others.earlier)
+    lift_start: IntArray = np.zeros(0, np.int32)
+    lift_rhs: IntArray = np.zeros(0, np.int32)
+    lift: FloatArray = np.zeros(0, np.float32)
+    rarity: FloatArray = np.zeros(0, np.float32)  # [predictor]. It is positive for visits alone.
 
 
-@jit
-def _suggested(start: IntArray, rhs: IntArray, visit: IntArray, earlier: IntArray) -> IntArray:
-    columns = []
+def other_lifts(snapshot: Snapshot) -> OtherLifts:
+    if snapshot.blend is None or snapshot.blend.others is None:
+        return OtherLifts()
+    tables = snapshot.blend.others.tables
+    rarity = np.zeros(len(snapshot.others), np.float32)
+    rarity[visit_predictors(snapshot.others)] = tables.rarity
+    return like_defaults(OtherLifts(tables.lift_start, tables.lift_rhs, tables.lift, rarity))
+
+
+@inner
+def suggest(lifts: OtherLifts, visit: IntArray, earlier: IntArray, marks: Marks) -> None:
+    """Choose the conditions beyond the commonest that the visit raises, and those that earlier events raise most."""
     for events, most in ((visit, _SUGGESTED_BY_VISIT), (earlier, _SUGGESTED_BY_EARLIER)):
         for event in events:
-            raised = rhs[start[event] : start[event + 1]]
-            for column in raised[raised >= COMMONEST][:most]:
-                columns.append(column)
-    return np.array(columns, np.int32)
+            chosen = 0
+            for column in lifts.lift_rhs[lifts.lift_start[event] : lifts.lift_start[event + 1]]:
+                if column >= COMMONEST and chosen < most:
+                    choose(column, marks)
+                    chosen += 1
 
 
-@jit
-def _read(
-    days: IntArray,
-    numbers: IntArray,
-    scores: FloatArray,
-    starts: IntArray,
-    encounter_days: IntArray,
-    counted_places: IntArray,
-    place: int,
-    rarity: FloatArray,
-) -> tuple[IntArray, IntArray, FloatArray, IntArray, FloatArray]:
-    """The fields of `OtherEvidence`."""
-    is_next = place == len(starts)
-    end = len(numbers) if is_next else starts[place]
-    day = UNDATED if is_next else encounter_days[place]
-    earlier = _earlier(days[:end], numbers, scores, day, rarity)
-    visit = _visit_at(place, numbers, starts, rarity)
-    compared = counted_places[-_ENCOUNTERS_COMPARED:] if len(visit) else counted_places[:0]
-    likeness = np.full(len(compared), UNKNOWN, np.float32)
-    shared = np.full(len(compared), NO_EVENT, np.int32)
-    days_ago = np.full(len(compared), UNKNOWN, np.float32)
-    for at, then in enumerate(compared):
-        visit_then = _visit_at(then, numbers, starts, rarity)
-        if len(visit_then):
-            likeness[at], shared[at] = _compare(visit, visit_then, rarity)
-        if day != UNDATED and encounter_days[then] != UNDATED:
-            days_ago[at] = max(day - encounter_days[then], 0)
-    return visit, earlier, likeness, shared, days_ago
+@inner
+def read_others(batch: OtherEventArrays, question: Any, rarity: FloatArray, room: OtherEvidence) -> OtherEvidence:
+    """Its `visit` and `earlier` are both empty if no other event bears on the list."""
+    rows = slice(question.first_other, question.first_other + question.others)
+    timeline = slice(question.first_timeline, question.first_timeline + question.timeline)
+    numbers = batch.numbers[rows]
+    starts = batch.starts[timeline]
+    encounter_days = batch.encounter_days[timeline]
+    is_next = question.encounter >= len(starts)
+    end = len(numbers) if is_next else starts[question.encounter]
+    day = UNDATED if is_next else encounter_days[question.encounter]
+    earlier = _list_earlier(batch.days[rows][:end], numbers, batch.scores[rows], day, rarity, room.earlier)
+    visit = room.visit[: _list_visit(question.encounter, numbers, starts, rarity, room.visit)]
+    spare = room.visit[MOST_VISIT_CODES:]
+    compared = min(question.encounters, _ENCOUNTERS_COMPARED) if len(visit) else 0
+    for at in range(compared):
+        then = batch.counted_places[question.first_counted + question.encounters - compared + at]
+        visit_then = spare[: _list_visit(then, numbers, starts, rarity, spare)]
+        likeness, room.shared[at] = _compare(visit, visit_then, rarity)
+        room.likeness[at] = likeness if len(visit_then) else UNKNOWN
+        is_dated = day != UNDATED and encounter_days[then] != UNDATED
+        room.days_ago[at] = max(day - encounter_days[then], 0) if is_dated else UNKNOWN
+    return OtherEvidence(
+        visit, room.earlier[:earlier], room.likeness[:compared], room.shared[:compared], room.days_ago[:compared]
+    )
 
 
-@jit
-def _earlier(days: IntArray, numbers: IntArray, scores: FloatArray, day: int, rarity: FloatArray) -> IntArray:
-    """Of the rows that `days` covers. If the day is known, only those before it count."""
+@inner
+def _list_earlier(
+    days: IntArray, numbers: IntArray, scores: FloatArray, day: int, rarity: FloatArray, events: IntArray
+) -> int:
+    """Of the rows that `days` covers. If the day is known, only those before it count. Returns how many there are."""
     predictors = len(rarity)
-    is_met = np.zeros(predictors, np.bool_)
-    events = np.empty(_MOST_EARLIER_CODES, np.int32)
+    met = events[_MOST_EARLIER_CODES:]
     count = 0
     for row in range(len(days) - 1, max(len(days) - _ROWS_READ, 0) - 1, -1):
         number = numbers[row]
-        if number >= predictors or is_met[number] or UNDATED != day <= days[row]:
+        if number >= predictors or UNDATED != day <= days[row] or holds(met[:count], number):
             continue
-        is_met[number] = True
         block = EARLIER
         if abs(scores[row]) > UNUSUAL_SCORE:
             block = EARLIER_LOW if scores[row] < 0 else EARLIER_HIGH
         events[count] = block * predictors + number
+        met[count] = number
         count += 1
-        if count == len(events):
+        if count == _MOST_EARLIER_CODES:
             break
-    return events[:count]
+    return count
 
 
-@jit
-def _visit_at(place: int, numbers: IntArray, starts: IntArray, rarity: FloatArray) -> IntArray:
-    """The distinct codes of one encounter's visits."""
-    codes = np.empty(MOST_VISIT_CODES, np.int32)
+@inner
+def _list_visit(place: int, numbers: IntArray, starts: IntArray, rarity: FloatArray, codes: IntArray) -> int:
+    """Write the distinct codes of one encounter's visits, and return how many there are."""
     count = 0
     if place < len(starts):
         end = starts[place + 1] if place + 1 < len(starts) else len(numbers)
         for row in range(starts[place], end):
             number = numbers[row]
-            if number < len(rarity) and rarity[number] and count < len(codes) and number not in codes[:count]:
+            is_visit = number < len(rarity) and rarity[number] > 0
+            if is_visit and count < MOST_VISIT_CODES and not holds(codes[:count], number):
                 codes[count] = number
                 count += 1
-    return codes[:count]
+    return count
 
 
-@jit
+@inner
 def _compare(visit: IntArray, other: IntArray, rarity: FloatArray) -> tuple[float, int]:
     """Their Dice (1945) coefficient, in which a rarer code weighs more, and the rarest code that they share."""
     total = 0.0
@@ -171,7 +161,7 @@ def _compare(visit: IntArray, other: IntArray, rarity: FloatArray) -> tuple[floa
         total += rarity[code]
     for code in visit:
         total += rarity[code]
-        if code in other:
+        if holds(other, code):
             in_both += 2 * rarity[code]
             if rarest == NO_EVENT or rarity[code] > rarity[rarest]:
                 rarest = code

@@ -23,12 +23,12 @@ from harm_offline.evaluation import holdout
 from harm_offline.evaluation.holdout import Cut, Question, Split
 from harm_offline.rules.fit import refit_part
 from harm_offline.tasks import Task
-from harm_stream.arrays import FloatArray, IntArray, jit
+from harm_stream.arrays import FloatArray
 from harm_stream.model.parameters import Blend, OtherTables, OtherTerms, Tables, Weighting
-from harm_stream.model.ranking.blend import Blended, weightings_of
+from harm_stream.model.ranking.blend import weightings_of
 from harm_stream.model.ranking.features import FEATURES
+from harm_stream.model.ranking.lists import Ranking, Workings
 from harm_stream.model.ranking.other_features import WITH_EARLIER, WITH_VISIT
-from harm_stream.model.rules.evidence import RuleBook
 from harm_stream.model.settings import Serving
 from harm_stream.model.snapshot import Snapshot
 from harm_stream.records.events import type_of_key
@@ -39,6 +39,7 @@ _MOST_FOLDS = 2
 _FORECAST_EVERY = 5  # reports, to calibrate the scores
 _NEGATIVE_SAMPLES = 40  # about how many conditions are drawn to stand against the one reported
 _FLATTENING = 0.7  # they are drawn by this power of their odds under the prior's weights
+_FLATTENED_PRIOR = (_FLATTENING * PRIOR).astype(np.float32)
 
 # A warm fit keeps the earlier weights until the cohort's size has changed by this factor since they were trained.
 _MOST_GROWTH = 1.25
@@ -212,19 +213,20 @@ def _questions(fold: FittedFold) -> Iterator[Question]:
 def draw_examples(folds: list[FittedFold]) -> Iterator[Example | None]:
     """One for each report that was set aside. None stands for a condition that could not be offered."""
     for fold in folds:
-        book = RuleBook(fold.snapshot)
-        scorer = Blended(fold.snapshot, Serving())
+        ranking = Ranking(fold.snapshot)
+        request = ranking.request(Serving(ranker="blend"))._replace(includes_asked=True)
         for question in _questions(fold):
-            evidence = book.evidence(question.record, question.opens, also=question.key)
-            place = evidence.place(question.key)
-            if place is None:
+            workings = ranking.workings(question.record, question.opens, question.key, request)
+            if workings.asked is None:
                 yield None
                 continue
-            values, _ = scorer.features(evidence)
-            weight = evidence.candidates.weight
-            chances = _chances(values, weight, evidence.excluded)
-            rows, offsets = _sample_negatives(values, chances, weight, place, fold.rng.random(len(chances)))
-            yield Example(min(len(evidence.reported), STAGES - 1), rows, offsets)
+            chances = _chances(workings)
+            is_drawn = fold.rng.random(len(chances)) < chances
+            is_drawn[workings.asked] = False
+            # The condition reported comes first. Each one's offset is the log of how many conditions it stands for.
+            places = np.concatenate(([workings.asked], is_drawn.nonzero()[0]))
+            offsets = np.log(workings.weight[places] / chances[places])
+            yield Example(min(workings.stage, STAGES - 1), workings.values.T[places], offsets)
 
 
 def _forecasts(fold: FittedFold, blend: Blend) -> Iterator[tuple[int, Forecast]]:
@@ -235,38 +237,20 @@ def _forecasts(fold: FittedFold, blend: Blend) -> Iterator[tuple[int, Forecast]]
     assert fold.snapshot.blend is not None
     weightings = weightings_of(blend)
     own_blend = msgspec.structs.replace(_with_weightings(fold.snapshot.blend, weightings), coverage=blend.coverage)
-    book = RuleBook(fold.snapshot)
-    scorer = Blended(msgspec.structs.replace(fold.snapshot, blend=own_blend), Serving())
+    ranking = Ranking(msgspec.structs.replace(fold.snapshot, blend=own_blend))
+    request = ranking.request(Serving(ranker="blend"))
     for question in islice(_questions(fold), 0, None, _FORECAST_EVERY):
-        evidence = book.evidence(question.record, question.opens)
-        values, _ = scorer.features(evidence)
         for features in weightings:
-            if features <= len(values):
-                scores = scorer.weigh(evidence, values[:features]).scores
-                yield features, forecast(scores, evidence.candidates.weight, evidence.place(question.key))
+            limited = request._replace(most_features=features)
+            workings = ranking.workings(question.record, question.opens, question.key, limited)
+            if len(workings.values) == features:
+                yield features, forecast(workings.order, workings.weight, workings.asked)
 
 
-@jit
-def _chances(values: FloatArray, weight: FloatArray, excluded: IntArray) -> FloatArray:
+def _chances(workings: Workings) -> FloatArray:
     """Each candidate's chance of being drawn to stand against the one reported."""
-    log_odds = np.zeros(len(weight), np.float32)
-    for feature in np.flatnonzero(PRIOR):
-        log_odds += np.float32(_FLATTENING * PRIOR[feature]) * values[feature]
-    odds = np.exp(log_odds - log_odds.max()) * weight + 1e-12
-    odds[excluded] = 0
+    log_odds = _FLATTENED_PRIOR @ workings.values[:FEATURES]
+    odds = np.exp(log_odds - log_odds.max()) * workings.weight + np.float64(1e-12)
+    odds[workings.excluded] = 0
     chances: FloatArray = np.minimum(1.0, odds * (_NEGATIVE_SAMPLES / odds.sum()))
     return chances
-
-
-@jit
-def _sample_negatives(
-    values: FloatArray, chances: FloatArray, weight: FloatArray, reported: int, uniform: FloatArray
-) -> tuple[FloatArray, FloatArray]:
-    """The features of the condition reported, and then of others that are drawn.
-
-    Each one's offset is the log of how many conditions it stands for.
-    """
-    is_drawn = uniform < chances
-    is_drawn[reported] = False
-    places = np.concatenate((np.array([reported]), np.flatnonzero(is_drawn)))
-    return np.ascontiguousarray(values[:, places].T), np.log(weight[places] / chances[places])

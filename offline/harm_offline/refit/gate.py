@@ -8,11 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from harm_offline.evaluation import holdout
-from harm_offline.evaluation.holdout import Question, Split
+from harm_offline.evaluation.holdout import Split
 from harm_offline.rules.convergence import complaint
 from harm_stream.errors import RefusedError
-from harm_stream.model.matching.matcher import Matched
-from harm_stream.model.predictor import Recommender
+from harm_stream.model.ranking.lists import Ranking
 from harm_stream.model.settings import Serving
 from harm_stream.model.snapshot import Arrivals, Snapshot, Watermark
 from harm_stream.records.record import Record
@@ -93,10 +92,13 @@ def judge(candidate: Snapshot, served: Snapshot | None, held_out: list[Split]) -
 
 def hit_rates(snapshot: Snapshot, held_out: list[Split]) -> list[float]:
     """Each patient's top-3 hit rate. The records hold the refit's conditions, which include the served snapshot's."""
-    recommender = Recommender(snapshot, Serving())
+    ranking = Ranking(snapshot)
+    request = ranking.request(Serving())._replace(explains=True)
 
-    def is_listed(question: Question) -> bool:
-        listed = recommender.rank(Matched(question.record), question.opens)
-        return any(entry.key == question.key for entry in listed)
+    def hit_rate(split: Split) -> float:
+        questions = ranking.questions()
+        for question in holdout.replay(split):
+            questions.add(question.record, question.opens, asked=question.key)
+        return float(np.mean(ranking.rank(questions, request).answers["rank"] <= request.top))
 
-    return [fmean(map(is_listed, holdout.replay(split))) for split in held_out]
+    return [hit_rate(split) for split in held_out]

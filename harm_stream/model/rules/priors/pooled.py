@@ -4,32 +4,34 @@ from typing import NamedTuple
 
 import numpy as np
 
-from harm_stream.arrays import FloatArray, IntArray, jit
+from harm_stream.arrays import FloatArray, IntArray, holds, inner, jit, like_defaults
 from harm_stream.model.parameters import PooledRules
-from harm_stream.model.rules.candidates import ABSENT, NARROW_VOCABULARY, Candidates, Shortlister, commonest_for_traits
+from harm_stream.model.rules.candidates import ABSENT, Candidates, commonest_for_traits, take
 from harm_stream.model.rules.priors.protocol import GroupPrior, OwnCounts, PatientPrior
 
 
-class _Lifts(NamedTuple):
-    """The fields of `PooledRules` that give a pair's lift, in a form that Numba takes."""
+class PooledTables(NamedTuple):
+    """The fields of `PooledRules` that a kernel needs."""
 
-    mean_rate: FloatArray
-    lhs_lift: FloatArray
-    lhs_damping: FloatArray
-    held_start: IntArray
-    held_rhs: IntArray
-    held_lift: FloatArray
+    tau: float = 0.0
+    level_shape: float = 0.0
+    mean_rate: FloatArray = np.zeros(0, np.float32)
+    lhs_lift: FloatArray = np.zeros(0, np.float32)
+    lhs_damping: FloatArray = np.zeros(0, np.float32)
+    held_start: IntArray = np.zeros(0, np.int64)
+    held_rhs: IntArray = np.zeros(0, np.int32)
+    held_lift: FloatArray = np.zeros(0, np.float32)
+    held_patients: IntArray = np.zeros(0, np.int32)
+
+
+def pooled_tables(rules: PooledRules) -> PooledTables:
+    return like_defaults(PooledTables(*(getattr(rules, name) for name in PooledTables._fields)))
 
 
 class PooledPriors:
     def __init__(self, rules: PooledRules) -> None:
         self._rules = rules
-        self._lifts = _Lifts(*(getattr(rules, name) for name in _Lifts._fields))
         self._effect_column = np.minimum(np.arange(len(rules.rate)), rules.effects.shape[1] - 1)
-
-    def shortlister(self) -> Shortlister | None:
-        fitted = len(self._rules.rate) - 1
-        return Shortlister(self._rules) if fitted > NARROW_VOCABULARY else None
 
     def group(self, traits: FloatArray) -> GroupPrior:
         used = np.flatnonzero(traits)
@@ -44,9 +46,6 @@ class PooledPriors:
     def patient(self, patient_id: str, group: GroupPrior, counts: OwnCounts) -> PatientPrior:
         return PatientPrior(_level(group, counts, self._rules.tau, self._rules.level_shape), self._rules.tau)
 
-    def pi(self, group: GroupPrior, level: float, rule_rows: IntArray, candidates: Candidates) -> FloatArray:
-        return _pi(self._lifts, group.rate, level, rule_rows, candidates)
-
     def new_patient_pi(self, traits: FloatArray, lhs: int, rhs: IntArray) -> FloatArray:
         rules = self._rules
         lift = rules.lhs_lift[lhs] / (1 + rules.lhs_damping[lhs] * rules.mean_rate[rhs])
@@ -60,6 +59,11 @@ class PooledPriors:
 
 @jit
 def _level(group: GroupPrior, counts: OwnCounts, tau: float, shape: float) -> float:
+    return level_of(group, counts, tau, shape)
+
+
+@inner
+def level_of(group: GroupPrior, counts: OwnCounts, tau: float, shape: float) -> float:
     """The mean of θ given the patient's record: (shape + tables) / (shape + exposure).
 
     This is the Gamma posterior that the sampler draws θ from, with its latent variables at their expected values.
@@ -73,8 +77,9 @@ def _level(group: GroupPrior, counts: OwnCounts, tau: float, shape: float) -> fl
     level = 1.0
     for _ in range(2):
         tables = 0.0
-        for place, y in enumerate(counts.y):
-            if y and counts.columns[place] < fitted and counts.columns[place] not in counts.standing:
+        for place in range(len(counts.y)):
+            y = counts.y[place]
+            if y and counts.columns[place] < fitted and not holds(counts.standing, counts.columns[place]):
                 pi = level * group.rate[counts.columns[place]]
                 for earlier in range(y):
                     tables += pi / (pi + earlier)
@@ -85,23 +90,30 @@ def _level(group: GroupPrior, counts: OwnCounts, tau: float, shape: float) -> fl
     return level
 
 
-@jit
-def _pi(lifts: _Lifts, rate: FloatArray, level: float, rule_rows: IntArray, candidates: Candidates) -> FloatArray:
-    size = len(candidates.columns)
-    usual = np.empty(size)
-    mean_rate = np.empty(size, np.float32)
-    for place, column in enumerate(candidates.columns):
-        stored = min(column, len(rate) - 1)
-        usual[place] = level * rate[stored]
-        mean_rate[place] = lifts.mean_rate[stored]
-    pi = np.empty((len(rule_rows), size))
-    for rule, row in enumerate(rule_rows):
-        lhs_lift = lifts.lhs_lift[row]
-        damping = lifts.lhs_damping[row]
-        for place in range(size):
-            pi[rule, place] = usual[place] * (lhs_lift / (np.float32(1) + damping * mean_rate[place]))
-        for entry in range(lifts.held_start[row], lifts.held_start[row + 1]):
-            place = candidates.place[lifts.held_rhs[entry]]
+@inner
+def pooled_pi(
+    tables: PooledTables,
+    rate: FloatArray,
+    level: float,
+    rule_rows: IntArray,
+    candidates: Candidates,
+    scratch: FloatArray,
+    pi: FloatArray,
+) -> None:
+    """Fill in π̂[rule, candidate], for the left-hand sides with these numbers."""
+    own_rate = scratch[0]
+    mean_rate = scratch[1]
+    take(rate, candidates.columns, own_rate)
+    take(tables.mean_rate, candidates.columns, mean_rate)
+    for rule in range(len(rule_rows)):
+        row = rule_rows[rule]
+        lhs_lift = tables.lhs_lift[row]
+        damping = tables.lhs_damping[row]
+        of_rule = pi[rule]
+        for place in range(len(of_rule)):
+            lift = lhs_lift / (np.float32(1) + damping * np.float32(mean_rate[place]))
+            of_rule[place] = level * own_rate[place] * lift
+        for entry in range(tables.held_start[row], tables.held_start[row + 1]):
+            place = candidates.place[tables.held_rhs[entry]]
             if place != ABSENT:
-                pi[rule, place] = usual[place] * lifts.held_lift[entry]
-    return pi
+                of_rule[place] = level * own_rate[place] * tables.held_lift[entry]

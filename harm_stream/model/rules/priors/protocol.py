@@ -1,9 +1,8 @@
-"""What serving asks of a snapshot's rules."""
+"""What serving and reports ask of a snapshot's rules."""
 
 from typing import NamedTuple, Protocol
 
 from harm_stream.arrays import FloatArray, IntArray
-from harm_stream.model.rules.candidates import Candidates, Shortlister
 
 
 class GroupPrior(NamedTuple):
@@ -32,16 +31,10 @@ class PatientPrior(NamedTuple):
 
 
 class RulePriors(Protocol):
-    def shortlister(self) -> Shortlister | None:
-        """What picks the candidates, or None if every condition is scored."""
-
     def group(self, traits: FloatArray) -> GroupPrior:
         """`traits` is M without its intercept."""
 
     def patient(self, patient_id: str, group: GroupPrior, counts: OwnCounts) -> PatientPrior: ...
-
-    def pi(self, group: GroupPrior, level: float, rule_rows: IntArray, candidates: Candidates) -> FloatArray:
-        """[rule, candidate]: π̂, for the left-hand sides with these numbers."""
 
     def new_patient_pi(self, traits: FloatArray, lhs: int, rhs: IntArray) -> FloatArray:
         """[row of `traits`, rule]: π̂ at a level of 1, for one left-hand side and these fitted conditions."""
