@@ -1,24 +1,23 @@
 """From the kernel's rows of numbers to the recommendations of a message."""
 
-from collections.abc import Iterator, Sequence
-from itertools import islice
-from typing import Any, Literal, NamedTuple
+from collections.abc import Sequence
+from itertools import accumulate, chain, pairwise, repeat
+from typing import Any, Literal, NamedTuple, TypeVar
+
+import numpy as np
 
 from harm_stream.model.matching.matcher import Matched
 from harm_stream.model.other_events import OtherPredictor
-from harm_stream.model.prediction import Association, Code, NamedEvent, Recommendation, Rule, Term
+from harm_stream.model.prediction import Association, NamedEvent, Recommendation, Rule, Term
 from harm_stream.model.ranking.blend import TERMS
 from harm_stream.model.ranking.kernel import Ranked
 from harm_stream.model.rules.other_evidence import BLOCKS, EARLIER_HIGH, EARLIER_LOW
 from harm_stream.model.snapshot import Snapshot
 from harm_stream.records.counts import NONE
-from harm_stream.records.events import Report, system_and_code, type_of_key
+from harm_stream.records.events import Report, condition_key, system_and_code, type_of_key
 
 _LEVELS: dict[int, Literal["low", "high"]] = {EARLIER_LOW: "low", EARLIER_HIGH: "high"}
-
-# A left-hand side's codes, systems, displays and the codes that they were sent as. Each of the last three is None if
-# it would say nothing.
-_Lhs = tuple[list[str], list[str | None] | None, list[str | None] | None, list[list[Code]] | None]
+_Item = TypeVar("_Item")
 
 
 class OwnNames(NamedTuple):
@@ -41,62 +40,85 @@ class Namer:
         # NO_EVENT indexes the last.
         self._events = [*(_named(predictor, block) for block in range(BLOCKS) for predictor in snapshot.others), None]
 
-    def lists(self, ranked: Ranked, names: Sequence[OwnNames]) -> Iterator[list[Recommendation]]:
-        """There must be `names` for each list."""
-        events = self._events
-        terms = iter([Term(TERMS[term], weight, events[event]) for term, event, weight in ranked.terms.tolist()])
-        entries = iter(ranked.entries.tolist())
-        for own, length in zip(names, ranked.answers["entries"].tolist(), strict=True):
-            yield [self._recommendation(entry, terms, own) for entry in islice(entries, length)]
+    def lists(self, ranked: Ranked, names: Sequence[OwnNames]) -> list[list[Recommendation]]:
+        """There must be `names` for each list. The work is by column, which spares Python a step for each field."""
+        lengths = ranked.answers["entries"].tolist()
+        owners = [*chain.from_iterable(map(repeat, names, lengths))]
+        entries = ranked.entries
+        fitted = self._names
+        recommendations = []
+        for own, column, score, is_recurring, rule, terms in zip(
+            owners,
+            *_columns(entries, "column", "score", "is_recurring"),
+            self._rules(entries, owners),
+            _cut(self._terms(ranked.terms), entries["terms"].tolist()),
+            strict=True,
+        ):
+            system, code, display = fitted[column] if column < len(fitted) else _name(own.unknown[column - len(fitted)])
+            recommendation = Recommendation(
+                code=code, system=system, display=display, score=score, recurring=is_recurring, rule=rule, terms=terms
+            )
+            if own.matched.own_codes:
+                recommendation.sent_as = own.matched.sent_as(recommendation.key)
+            recommendations.append(recommendation)
+        self._add_associations(entries, owners, recommendations)
+        return _cut(recommendations, lengths)
 
-    def _recommendation(self, entry: tuple[Any, ...], terms: Iterator[Term], own: OwnNames) -> Recommendation:
-        column, score, is_recurring, term_count, first, second, y, n, pi, tau, mean, low, high = entry[:-4]
-        cohort_first, cohort_second, patients, times = entry[-4:]
-        if column < len(self._names):
-            system, code, display = self._names[column]
-        else:
-            report = own.unknown[column - len(self._names)]
-            system, code, display = report.system or None, report.code, report.display
-        if first == NONE:
-            rule = Rule([], y, n, pi, tau, mean, (low, high))
-        else:
-            codes, systems, displays, sent_as = self._lhs(own, first, second)
-            rule = Rule(codes, y, n, pi, tau, mean, (low, high), systems, displays, sent_as)
-        recommendation = Recommendation(
-            code=code,
-            system=system,
-            display=display,
-            score=score,
-            recurring=is_recurring,
-            rule=rule,
-            terms=list(islice(terms, term_count)),
-        )
-        if times:
-            codes, systems, displays, sent_as = self._lhs(own, cohort_first, cohort_second)
-            recommendation.raised_by = Association(codes, patients or None, times, systems, displays, sent_as)
-        if own.matched.own_codes:
-            recommendation.sent_as = own.matched.sent_as(recommendation.key)
-        return recommendation
+    def _terms(self, terms: np.ndarray) -> list[Term]:
+        names = map(TERMS.__getitem__, terms["term"].tolist())
+        events = map(self._events.__getitem__, terms["event"].tolist())
+        return list(map(Term, names, terms["weight"].tolist(), events))
 
-    def _lhs(self, own: OwnNames, first: int, second: int) -> _Lhs:
-        codes = []
+    def _rules(self, entries: np.ndarray, owners: list[OwnNames]) -> list[Rule]:
+        y, n, pi, tau, mean, low, high = _columns(entries, "y", "n", "pi", "tau", "mean", "low", "high")
+        empty: list[list[str]] = [[] for _ in owners]
+        rules = list(map(Rule, empty, y, n, pi, tau, mean, zip(low, high, strict=True)))
+        first, second = _columns(entries, "first", "second")
+        for row in (entries["first"] != NONE).nonzero()[0].tolist():
+            self._add_lhs(rules[row], owners[row], first[row], second[row])
+        return rules
+
+    def _add_associations(self, entries: np.ndarray, owners: list[OwnNames], listed: list[Recommendation]) -> None:
+        first, second, patients, times = _columns(entries, "cohort_first", "cohort_second", "patients", "times")
+        for row in entries["times"].nonzero()[0].tolist():
+            association = Association([], patients[row] or None, times[row])
+            self._add_lhs(association, owners[row], first[row], second[row])
+            listed[row].raised_by = association
+
+    def _add_lhs(self, rule: Rule | Association, own: OwnNames, first: int, second: int) -> None:
+        """Each list beside the codes is left out if it would say nothing."""
         systems = []
         displays = []
-        sent_as = []
         for member in (first, second):
             if member != NONE:
                 report = own.members[member]
-                key = report.key
-                codes.append(report.code)
+                rule.lhs.append(report.code)
                 systems.append(report.system)
-                displays.append(report.display or self._snapshot.display_of(key))
-                sent_as.append(own.matched.sent_as(key))
-        return (
-            codes,
-            systems if any(systems) else None,
-            displays if any(displays) else None,
-            sent_as if any(sent_as) else None,
-        )
+                displays.append(report.display or self._snapshot.display_of(report.key))
+        if any(systems):
+            rule.lhs_systems = systems
+        if any(displays):
+            rule.lhs_displays = displays
+        if own.matched.own_codes:
+            sent_as = [own.matched.sent_as(key) for key in map(condition_key, systems, rule.lhs)]
+            rule.lhs_sent_as = sent_as if any(sent_as) else None
+
+
+def _columns(rows: np.ndarray, *names: str) -> list[list[Any]]:
+    return [rows[name].tolist() for name in names]
+
+
+def _cut(items: list[_Item], lengths: list[int]) -> list[list[_Item]]:
+    """Into runs of these lengths.
+
+    >>> _cut(["a", "b", "c"], [2, 0, 1])
+    [['a', 'b'], [], ['c']]
+    """
+    return [items[start:end] for start, end in pairwise(accumulate(lengths, initial=0))]
+
+
+def _name(report: Report) -> tuple[str | None, str, str | None]:
+    return report.system or None, report.code, report.display
 
 
 def _named(predictor: OtherPredictor, block: int) -> NamedEvent:
