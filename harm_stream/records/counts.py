@@ -4,6 +4,7 @@ from array import array
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import chain, repeat
+from sys import getsizeof
 from typing import NamedTuple
 
 import numpy as np
@@ -63,8 +64,8 @@ class CountTable:
     def __init__(self, counting: Counting) -> None:
         self.counting = counting
         self.encounters = 0
-        self.reports = np.empty(16, np.int32)
-        self.starts = np.zeros(8, np.int32)
+        self.reports = array("i")
+        self.starts = array("i", [0])
         self.places = array("i")  # [encounter]: the push that brought it, which is its place in the timeline
         self.unknown: dict[str, int] = {}
         self._last_day: dict[str, int | None] = {}
@@ -84,9 +85,9 @@ class CountTable:
     @property
     def nbytes(self) -> int:
         """About how much memory it takes."""
-        days = self.starts.item(self.encounters) if self.counting.repeat_window else 0  # in `_undo`
+        days = len(self.reports) if self.counting.repeat_window else 0  # in `_undo`
         objects = _OBJECTS_WHEN_EMPTY + len(self._undo) + 3 * len(self.unknown) + 2 * (len(self._last_day) + days)
-        return self.reports.nbytes + self.starts.nbytes + OBJECT_BYTES * objects
+        return getsizeof(self.reports) + getsizeof(self.starts) + OBJECT_BYTES * objects
 
     def column(self, key: str) -> int | None:
         column = self.counting.columns.get(key)
@@ -111,15 +112,9 @@ class CountTable:
         if not columns:
             return
         self.places.append(len(self._undo) - 1)
-        start = self.starts.item(self.encounters)
-        end = start + len(columns)
         self.encounters += 1
-        if end > len(self.reports):
-            self.reports = np.resize(self.reports, 2 * end)
-        if self.encounters == len(self.starts):
-            self.starts = np.resize(self.starts, 2 * self.encounters)
-        self.reports[start:end] = columns
-        self.starts[self.encounters] = end
+        self.reports.fromlist(columns)
+        self.starts.append(len(self.reports))
 
     def push_all(self, encounters: Sequence[Sequence[Report]]) -> None:
         """Push many encounters at once, which is several times as fast. There must be no repeat window."""
@@ -134,8 +129,8 @@ class CountTable:
     def splice(self, push: int, reports: Sequence[Report], *, replaces: bool) -> None:
         """Put an encounter before that push, or in its place, and count no others again. It needs no repeat window."""
         counted_before = [undo[0] for undo in self._undo[push + replaces :]]
-        bounds = self.starts[[*counted_before, self.encounters]]
-        later = self.reports[bounds[0] : bounds[-1]].copy()
+        bounds = np.array(self.starts)[[*counted_before, self.encounters]]
+        later = np.array(self.reports[bounds[0] :])
         unknown = list(self.unknown)
         del self._undo[push + 1 :]  # with no window, to undo the first of them undoes them all
         self.rewind(push)
@@ -152,9 +147,8 @@ class CountTable:
         self.places.extend((self.pushed + np.flatnonzero(sizes)).tolist())
         self._undo += zip(counted.tolist(), unknowns.tolist(), repeat(()))
 
-        start = self.starts.item(self.encounters)
-        self.reports = np.concatenate([self.reports[:start], columns])
-        self.starts = np.concatenate([self.starts[: self.encounters + 1], start + ends[sizes > 0]], dtype=np.int32)
+        self.starts.frombytes((len(self.reports) + ends[sizes > 0]).astype(np.int32).tobytes())
+        self.reports.frombytes(columns.astype(np.int32).tobytes())
         self.encounters = len(self.starts) - 1
 
     def _renumber_unknown(self, columns: IntArray, unknown_keys: list[str]) -> list[int]:
@@ -177,10 +171,13 @@ class CountTable:
         """Undo every push after the first `pushed`."""
         while len(self._undo) > pushed:
             self.encounters, unknown, overwritten = self._undo.pop()
-            self._last_day.update(overwritten)
+            if overwritten:
+                self._last_day.update(overwritten)
             while len(self.unknown) > unknown:
                 self.unknown.popitem()
         del self.places[self.encounters :]
+        del self.starts[self.encounters + 1 :]
+        del self.reports[self.starts[-1] :]
         if self._named_until > pushed:
             self._named_until = pushed
             self._last_named = {key: last for key, last in self._last_named.items() if last[0] < pushed}
@@ -204,8 +201,8 @@ class CountTable:
         return self._undo[push][0]
 
     def history(self, encounters: int) -> History:
-        """The first `encounters`. It is a view, which the next change to the table spoils."""
-        return History(self.reports[: self.starts.item(encounters)], self.starts[: encounters + 1])
+        """A copy of the first `encounters`."""
+        return History(np.array(self.reports[: self.starts[encounters]]), np.array(self.starts[: encounters + 1]))
 
     def tally(self, lhs: IntArray, history: History, place: IntArray, size: int) -> tuple[IntArray, IntArray]:
         """y[rule, place] and n[rule]. A row of `lhs` is two columns or NONE.

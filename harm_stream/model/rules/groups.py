@@ -15,6 +15,7 @@ from harm_stream.records.traits import value_of
 _MOST_NUMBERS = 8_000_000  # in each of the table's wide arrays
 _MOST_GROUPS = 4096
 _MOST_SPELLINGS = 65_536
+_MOST_RECENT = 16_384
 
 
 class GroupRows(NamedTuple):
@@ -38,6 +39,7 @@ class GroupTable:
         self._most_groups = min(_MOST_GROUPS, _MOST_NUMBERS // width)
         self._by_traits: dict[tuple[float, ...], int] = {}
         self._by_spelling: dict[tuple[object, ...], int] = {}
+        self._by_identity: dict[int, tuple[int, Traits]] = {}
         self.rows = GroupRows(
             traits=np.zeros((1, len(trait_row(self._coding, {})))),
             log_factor=np.zeros((1, width), np.float32),
@@ -53,6 +55,15 @@ class GroupTable:
         return len(self._by_traits) >= self._most_groups or len(self._by_spelling) >= _MOST_SPELLINGS
 
     def row_of(self, traits: Traits) -> int:
+        """A record's traits are never changed in place, so the same object has the same row."""
+        recent = self._by_identity.get(id(traits))
+        if recent is None:
+            if len(self._by_identity) >= _MOST_RECENT:
+                self._by_identity.clear()
+            recent = self._by_identity[id(traits)] = self._find(traits), traits  # which keeps the id from reuse
+        return recent[0]
+
+    def _find(self, traits: Traits) -> int:
         values = [value_of(traits, trait.name) for trait in self._coding]
         spelling = (*values, *map(type, values))  # since True equals 1
         row = self._by_spelling.get(spelling)

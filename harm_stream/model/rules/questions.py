@@ -1,5 +1,6 @@
 """A batch of lists to rank, as flat arrays. What each list needs of its record is copied when it is added."""
 
+import struct
 from array import array
 from itertools import combinations
 from typing import Any, NamedTuple
@@ -44,6 +45,7 @@ QUESTION = np.dtype(
         )
     ]
 )
+_pack_question = struct.Struct("i" * len(QUESTION.names or ())).pack
 _NO_OTHERS = (0, 0, 0, 0, 0)
 
 
@@ -91,7 +93,7 @@ class Questions:
         self._questioner = questioner
         self._snapshot = questioner.snapshot
         self._groups = questioner.groups()
-        self._questions = array("i")
+        self._questions = bytearray()
         self._reports = array("i")
         self._starts = array("i")
         self._columns = array("i")
@@ -101,7 +103,7 @@ class Questions:
         self.widest = len(self._snapshot.conditions)
 
     def __len__(self) -> int:
-        return len(self._questions) * self._questions.itemsize // QUESTION.itemsize
+        return len(self._questions) // QUESTION.itemsize
 
     @property
     def is_full(self) -> bool:
@@ -114,7 +116,7 @@ class Questions:
         The record's codes must have been matched. Returns the members: the standing conditions, and those reported.
         """
         table = record.counts(self._snapshot.counting)
-        current = None if all(opens) else record.current()
+        current = record.current() if False in opens else None
         members = _members(record, current)
         columns = [_column(table, report.key) for report in members]
         of_record = self._copy(record, table, columns, asked)
@@ -129,21 +131,20 @@ class Questions:
                     current,
                     *self._add_pairs(columns),
                 )
-            self._questions.extend(of_list + of_record)
+            self._questions += _pack_question(*of_list, *of_record)
         return members
 
     def _copy(self, record: Record, table: CountTable, columns: list[int], asked: str | None) -> tuple[int, ...]:
         """Return the fields of QUESTION that all the record's lists share."""
         snapshot = self._snapshot
         firsts = (len(self._reports), len(self._starts), len(self._columns))
-        history = table.history(table.encounters)
-        self._reports.frombytes(history.reports.tobytes())
-        self._starts.frombytes(history.starts.tobytes())
+        self._reports += table.reports
+        self._starts += table.starts
         never_listed = []
         if table.unknown:
             never_listed = [column for key, column in table.unknown.items() if key in snapshot.vocabulary.never_listed]
             self.widest = max(self.widest, table.width)
-        self._columns.extend(never_listed + columns)
+        self._columns.fromlist(never_listed + columns)
         patient = snapshot.patients.find(record.patient_id) if snapshot.patients else None
         return (
             *firsts,
