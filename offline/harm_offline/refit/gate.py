@@ -12,6 +12,7 @@ from harm_offline.evaluation.holdout import Split
 from harm_offline.rules.convergence import complaint
 from harm_stream.errors import RefusedError
 from harm_stream.model.ranking.lists import Ranking
+from harm_stream.model.rules.questions import Questions
 from harm_stream.model.settings import Serving
 from harm_stream.model.snapshot import Arrivals, Snapshot, Watermark
 from harm_stream.records.record import Record
@@ -95,10 +96,17 @@ def hit_rates(snapshot: Snapshot, held_out: list[Split]) -> list[float]:
     ranking = Ranking(snapshot)
     request = ranking.request(Serving())._replace(explains=True)
 
+    def are_listed(questions: Questions) -> list[bool]:
+        return list(ranking.rank(questions, request).answers["rank"] <= request.top)
+
     def hit_rate(split: Split) -> float:
+        hits = []
         questions = ranking.questions()
         for question in holdout.replay(split):
+            if questions.is_full:
+                hits += are_listed(questions)
+                questions = ranking.questions()
             questions.add(question.record, question.opens, asked=question.key)
-        return float(np.mean(ranking.rank(questions, request).answers["rank"] <= request.top))
+        return fmean(hits + are_listed(questions))
 
     return [hit_rate(split) for split in held_out]
