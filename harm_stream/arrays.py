@@ -1,7 +1,9 @@
 """Array types, and the decorators that compile a loop over them."""
 
-from collections.abc import Callable
-from contextlib import suppress
+import fcntl
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from hashlib import blake2b
 from io import FileIO
@@ -10,8 +12,11 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba.core.caching import FunctionCache
+from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import register_jitable
 from numpy.typing import NDArray
+
+from harm_stream.terminal import progress_note
 
 # Snapshots store 32 bits and samplers compute in 64, so each alias takes every width of its kind.
 FloatArray = NDArray[np.floating[Any]]
@@ -22,6 +27,8 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 _Tables = TypeVar("_Tables", bound=tuple[Any, ...])
 _OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
 _SOURCES: dict[int, frozenset[str]] = {}  # by the id of each compiled function
+_LONGEST_WAIT = 60  # seconds for another process to compile a kernel, since it may have been suspended
+_COMPILING = "compiling, for this run and later ones"
 
 
 class _ForgivingCache(FunctionCache):  # type: ignore[misc]
@@ -30,6 +37,7 @@ class _ForgivingCache(FunctionCache):  # type: ignore[misc]
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
         self._cache_file._source_stamp = sorted(map(_digest, _sources_of(function)))
+        self.lock_file = f"{self._cache_file._index_path}.lock"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
@@ -63,9 +71,34 @@ def jit_in_place(function: _Function) -> _Function:
 def _kernel(function: _Function, *, allocates: bool) -> _Function:
     compiled = numba.njit(nogil=True, no_cfunc_wrapper=True, _nrt=allocates, **_OPTIONS)(function)
     _SOURCES[id(compiled)] = _sources_of(function)
+    if compiled is function:  # Numba is turned off
+        return function
     with suppress(RuntimeError):  # Numba found no folder that it may write in
         compiled._cache = _ForgivingCache(function)  # as `cache=True` would set it
+        compiled.compile = _one_process_at_a_time(compiled._cache.lock_file)(compiled.compile)
+    compiled._compiler.compile = progress_note(_COMPILING)(compiled._compiler.compile)
     return cast(_Function, compiled)
+
+
+@contextmanager
+def _one_process_at_a_time(lock_file: str) -> Iterator[None]:
+    """A process that needs a kernel which another is compiling waits, and then finds it in the cache."""
+    with global_compiler_lock, ExitStack() as held:  # Numba's own lock comes first, so that threads cannot deadlock
+        with suppress(OSError):  # where files cannot be locked, each process compiles for itself
+            file = held.enter_context(FileIO(lock_file, "a"))
+            give_up = time.monotonic() + _LONGEST_WAIT
+            while not _takes_lock(file) and time.monotonic() < give_up:
+                with progress_note(_COMPILING):
+                    time.sleep(0.05)
+        yield
+
+
+def _takes_lock(file: FileIO) -> bool:
+    try:
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True
 
 
 def inner(function: _Function) -> _Function:
@@ -106,3 +139,8 @@ def like_defaults(tables: _Tables) -> _Tables:
         is_array = isinstance(default, np.ndarray)
         fields.append(np.require(value, default.dtype, ["C", "A", "W"]) if is_array else type(default)(value))
     return type(tables)(*fields)
+
+
+def record_type(fields: list[Any], *, align: bool = False) -> np.dtype[Any]:
+    """A structured type whose fields are attributes in plain Python, as they are in a kernel."""
+    return np.dtype((np.record, np.dtype(fields, align=align)))

@@ -9,6 +9,7 @@ Progress = Callable[[int, int], None]  # takes the steps done, and the steps in 
 
 _Item = TypeVar("_Item")
 _ITEMS_PER_REPORT = 10_000
+_NOTES: list[str] = []  # of which a progress bar shows the latest
 
 
 def printable(text: str) -> str:
@@ -46,6 +47,9 @@ def _aligned(cells: list[str], widths: list[int], left: int) -> str:
 @contextmanager
 def progress_bar(label: str) -> Iterator[Progress]:
     """Show a bar while the block runs, if standard error is a terminal."""
+    if not (sys.stderr and sys.stderr.isatty()):
+        yield lambda done, total: None
+        return
     from rich import progress
     from rich.console import Console
 
@@ -53,12 +57,28 @@ def progress_bar(label: str) -> Iterator[Progress]:
     columns = (
         progress.TextColumn("{task.description}"),
         progress.BarColumn(),
-        progress.TaskProgressColumn(text_format_no_percentage="{task.completed:,}"),
+        progress.TaskProgressColumn(text_format_no_percentage="{task.fields[count]}"),
         progress.TimeElapsedColumn(),
+        progress.TextColumn("{task.fields[note]}"),
     )
     with progress.Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
-        task = bar.add_task(label, total=None)
-        yield lambda done, total: bar.update(task, completed=done, total=total or None)
+        task = bar.add_task(label, total=None, count="", note=_LatestNote())
+        yield lambda done, total: bar.update(task, completed=done, total=total or None, count=f"{done:,}")
+
+
+class _LatestNote:
+    def __str__(self) -> str:
+        return "".join(_NOTES[-1:])
+
+
+@contextmanager
+def progress_note(note: str) -> Iterator[None]:
+    """While the block runs, a progress bar gives this as the reason that it stands still."""
+    _NOTES.append(note)
+    try:
+        yield
+    finally:
+        _NOTES.remove(note)
 
 
 def counted(items: Iterable[_Item], progress: Progress) -> Iterator[_Item]:

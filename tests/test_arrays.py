@@ -73,3 +73,37 @@ def test_a_kernel_is_cached_until_a_function_that_it_imports_changes(tmp_path):
         return done.stdout.split()
 
     assert [run_with(value) for value in (1, 1, 2)] == [["1", "False"], ["1", "True"], ["2", "False"]]
+
+
+SLOW_TO_COMPILE = """
+import pathlib, sys, time
+from numba.extending import overload
+from harm_stream.arrays import jit
+
+def slow(): ...
+
+@overload(slow)
+def _():
+    pathlib.Path("compiling").touch()
+    time.sleep(1)
+    return lambda: 1
+
+@jit
+def kernel():
+    return slow()
+
+print("ready", flush=True)
+while sys.argv[1] == "second" and not pathlib.Path("compiling").exists():
+    time.sleep(0.01)
+print(kernel(), bool(kernel.stats.cache_hits))
+"""
+
+
+def test_a_process_waits_for_a_kernel_that_another_is_compiling(tmp_path):
+    (tmp_path / "slow.py").write_text(SLOW_TO_COMPILE)
+    command = [sys.executable, "slow.py"]
+    with subprocess.Popen([*command, "second"], cwd=tmp_path, stdout=subprocess.PIPE, text=True) as second:
+        second.stdout.readline()
+        first = subprocess.run([*command, "first"], cwd=tmp_path, capture_output=True, text=True)
+        (tmp_path / "compiling").touch()  # lets the second end, even if the first has failed
+        assert (first.stdout, second.stdout.read()) == ("ready\n1 False\n", "1 True\n")

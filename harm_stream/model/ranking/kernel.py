@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from harm_stream.arrays import BoolArray, FloatArray, IntArray, inner, jit_in_place
+from harm_stream.arrays import BoolArray, FloatArray, IntArray, inner, jit_in_place, record_type
 from harm_stream.model.ranking.affinity import Cues, room_for_cues
 from harm_stream.model.ranking.blend import TERMS, BlendTables, score_by_blend, term_count
 from harm_stream.model.ranking.features import FEATURES, add_features
@@ -30,7 +30,7 @@ from harm_stream.model.rules.questions import QuestionArrays
 from harm_stream.records.counts import NONE
 
 # What is found for one list.
-ANSWER = np.dtype(
+ANSWER = record_type(
     [
         ("entries", np.int32),  # how many rows of ENTRY it has
         ("rules", np.int32),

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from harm_stream.arrays import FloatArray, IntArray, inner
+from harm_stream.arrays import FloatArray, IntArray, inner, record_type
 from harm_stream.model.ranking.blend import FIRST_OTHER_TERM
 from harm_stream.model.ranking.scores import Scored
 from harm_stream.model.rules.beta import beta_quantile
@@ -19,7 +19,7 @@ _LEAST_TERM = 0.05
 _LEAST_TIMES = 1.2  # as often as usual, for a rule to be named as having raised a condition
 
 # One condition of a list. A left-hand side is two members, of which any that it lacks is NONE.
-ENTRY = np.dtype(
+ENTRY = record_type(
     [
         ("column", np.int32),
         ("score", np.float64),
@@ -43,7 +43,7 @@ ENTRY = np.dtype(
     ],
     align=True,
 )
-TERM = np.dtype([("term", np.int32), ("event", np.int32), ("weight", np.float64)])
+TERM = record_type([("term", np.int32), ("event", np.int32), ("weight", np.float64)])
 
 
 @inner

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from harm_stream.arrays import FloatArray, IntArray
+from harm_stream.arrays import FloatArray, IntArray, record_type
 from harm_stream.model.rules.groups import GroupRows, GroupTable
 from harm_stream.model.rules.priors import rule_priors
 from harm_stream.model.snapshot import Snapshot
@@ -18,7 +18,7 @@ from harm_stream.records.record import Record
 _MOST_ROWS = 2_000_000  # of the records' copies, beyond which a batch is full
 
 # One list to rank. A field whose name starts with `first` is a place in another array of `QuestionArrays`.
-QUESTION = np.dtype(
+QUESTION = record_type(
     [
         (name, np.int32)
         for name in (
