@@ -9,6 +9,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.random import Generator
 
+from harm_offline.rules.mcmc.elementary import exponentials, logs
 from harm_offline.rules.mcmc.normal import Normal
 from harm_offline.rules.mcmc.univariate import each_accepts, slice_sample
 from harm_stream.arrays import BoolArray, FloatArray
@@ -23,7 +24,7 @@ class EffectPrior(NamedTuple):
     variance: FloatArray | float
 
     def log_density(self, effects: FloatArray) -> FloatArray:
-        return np.asarray(-0.5 * ((effects - self.mean) ** 2 / self.variance + np.log(self.variance)))
+        return np.asarray(-0.5 * ((effects - self.mean) ** 2 / self.variance + logs(self.variance)))
 
 
 class Approximation(NamedTuple):
@@ -48,7 +49,7 @@ class PoissonLikelihood(NamedTuple):
     exposure: FloatArray
 
     def log_likelihood(self, effects: FloatArray) -> FloatArray:
-        return self.counts * effects - self.exposure * np.exp(effects)
+        return self.counts * effects - self.exposure * exponentials(effects)
 
     def approximate(self, prior: EffectPrior) -> Approximation:
         """Start at the mode under a like Gamma prior, which is conjugate, and take one Newton step.
@@ -59,7 +60,7 @@ class PoissonLikelihood(NamedTuple):
         """
         precision = 1 / prior.variance
         rate = (self.counts + precision) / (self.exposure + precision * np.exp(-prior.mean))
-        start = np.log(rate)
+        start = logs(rate)
         expected = self.exposure * rate
         slope = self.counts - expected - precision * (start - prior.mean)
         curvature = expected + precision
@@ -74,14 +75,14 @@ class SlopeLikelihood(NamedTuple):
     exposure: FloatArray  # [value, effect]
 
     def log_likelihood(self, effects: FloatArray) -> FloatArray:
-        expected = self.exposure * np.exp(self.values * effects)
+        expected = self.exposure * exponentials(self.values * effects)
         return np.asarray(self.weighted_counts * effects - expected.sum(axis=0))
 
     def approximate(self, prior: EffectPrior) -> Approximation:
         """Take damped Newton steps from the prior's mean."""
         mode = np.zeros_like(self.weighted_counts) + prior.mean
         for _ in range(3):
-            weighted = self.values * self.exposure * np.exp(self.values * mode)
+            weighted = self.values * self.exposure * exponentials(self.values * mode)
             slope = self.weighted_counts - weighted.sum(axis=0) - (mode - prior.mean) / prior.variance
             curvature = (self.values * weighted).sum(axis=0) + 1 / prior.variance
             mode += np.clip(slope / curvature, -0.7, 0.7)
@@ -98,7 +99,7 @@ class EvaluatedEffects(NamedTuple):
     def log_weight(self) -> FloatArray:
         """The log of the posterior's density over the proposal's."""
         distance = np.abs(self.values - self.approximation.mode) / (_LOGISTIC_SCALE * self.approximation.scale)
-        log_proposal = -distance - 2 * np.log1p(np.exp(-distance)) - np.log(self.approximation.scale)
+        log_proposal = -distance - logs((1 + exponentials(-distance)) ** 2 * self.approximation.scale)
         return np.asarray(self.log_posterior - log_proposal)
 
 
@@ -108,7 +109,8 @@ def evaluate(likelihood: Likelihood, prior: EffectPrior, values: FloatArray) -> 
 
 def propose(rng: Generator, likelihood: Likelihood, prior: EffectPrior, around: Approximation) -> EvaluatedEffects:
     """Fresh effects from the approximation. It is given logistic tails, so that no effect can stick far out."""
-    values = around.mode + around.scale * rng.logistic(0.0, _LOGISTIC_SCALE, around.mode.shape)
+    uniform = rng.random(around.mode.shape)
+    values = around.mode + around.scale * _LOGISTIC_SCALE * logs(uniform / (1 - uniform))
     return _at(likelihood, prior, values, around)
 
 
@@ -142,7 +144,7 @@ def transport(likelihood: Likelihood, current: EvaluatedEffects, prior: EffectPr
     stretch = approximation.scale / current.approximation.scale
     values = approximation.mode + stretch * (current.values - current.approximation.mode)
     moved = _at(likelihood, prior, values, approximation)
-    log_jacobian = np.log(stretch).sum()
+    log_jacobian = logs(stretch).sum()
     return moved, float((moved.log_posterior - current.log_posterior).sum() + log_jacobian)
 
 

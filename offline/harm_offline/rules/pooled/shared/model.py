@@ -8,6 +8,7 @@ from scipy import sparse
 from harm_offline.cohort.counted import patients_with
 from harm_offline.cohort.outline import Outline
 from harm_offline.cohort.shard import Shard
+from harm_offline.rules.mcmc.elementary import exponentials
 from harm_offline.rules.pooled.priors import Hyperpriors
 from harm_stream.arrays import FloatArray, IntArray
 from harm_stream.model.traits import Category, Trait
@@ -63,8 +64,8 @@ class TraitDesign:
     def factor(self, effects: FloatArray) -> FloatArray:
         """[value, column of conditions]: what this trait multiplies π by."""
         if self.is_category:
-            return np.vstack([np.ones(effects.shape[1]), np.exp(effects)])
-        return np.exp(self.values * effects)
+            return np.vstack([np.ones(effects.shape[1]), exponentials(effects)])
+        return exponentials(self.values * effects)
 
 
 class SharedModel:
