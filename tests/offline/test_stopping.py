@@ -104,3 +104,10 @@ def test_chains_go_on_from_where_they_stopped_and_leave_warm_up_out_of_their_dra
         draws = lockstep.draw(4, lambda done, total: reported.append(done))
     assert draws["sweeps"].tolist() == [[4, 5, 6, 7]]
     assert reported == [5, 7]
+
+
+def test_chains_that_have_more_draws_than_are_asked_for_give_them_evenly_spaced():
+    with side_by_side(1) as runner:
+        lockstep = Lockstep([CountingChain()], Schedule(warmup=3, draws=2), runner)
+        lockstep.draw(5, lambda done, total: None)
+        assert lockstep.draw(3, lambda done, total: None)["sweeps"].tolist() == [[4, 6, 8]]

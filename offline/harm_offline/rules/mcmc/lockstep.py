@@ -26,6 +26,8 @@ def run_until_converged(draw: Callable[[int], Draws], schedule: Schedule, earlie
     `draw` runs the chains on until each has that many draws, and returns them all.
     """
     count = schedule.draws
+    if not (schedule.most_draws or earlier):  # a brief fit, which has no diagnostics
+        return Convergence(draw(count), [], has_converged=False)
     while True:
         ess = schedule.ess if count < schedule.patience else LEAST_ESS
         convergence = _judge(draw(count), earlier, ess)
@@ -54,8 +56,11 @@ def _join(earlier: FloatArray, new: FloatArray) -> FloatArray:
     >>> _join(np.array([[0, 1, 2, 3]]), np.array([[4, 5, 6]])).tolist()
     [[0, 3, 6]]
     """
-    both = np.hstack([earlier, new])
-    return both[:, np.linspace(0, both.shape[1] - 1, new.shape[1]).round().astype(int)]
+    return _thinned(np.hstack([earlier, new]), new.shape[1])
+
+
+def _thinned(draws: FloatArray, count: int) -> FloatArray:
+    return draws[:, np.linspace(0, draws.shape[1] - 1, count).round().astype(int)]
 
 
 class Lockstep(Generic[Chain]):
@@ -81,9 +86,9 @@ class Lockstep(Generic[Chain]):
             return run_until_converged(lambda count: self._extend(count, progress), self._schedule, earlier)
 
     def draw(self, count: int, progress: Progress) -> Draws:
-        """Go on until each chain has this many draws, and return them all."""
+        """Go on until each chain has this many draws, and return as many, evenly spaced if it has more."""
         with self._handed_over() if count > self.count else nullcontext():
-            return self._extend(count, progress)
+            return {name: _thinned(draws, count) for name, draws in self._extend(count, progress).items()}
 
     def _extend(self, count: int, progress: Progress) -> Draws:
         sweeps = self._schedule.discarded + count

@@ -44,7 +44,8 @@ class _InProcesses:
         self._here = list(runs[: len(runs) - len(self._pipes)])
         for pipe, run in zip(self._pipes, runs[len(self._here) :], strict=True):
             pipe.send(run)
-        import_module("arviz_stats.base")  # it takes a second to load, which can pass while the others start
+        if self._pipes:
+            import_module("arviz_stats.base")  # it takes a second to load, which can pass while the others start
 
     def take_back(self) -> list[Run[Any]]:
         for pipe in self._pipes:

@@ -88,7 +88,7 @@ class Stages:
             self.totals = pair_totals(shard, self._counts, self._levels, self.estimate)
             self.sides = RightHandSides(self.estimate, shard.outline.pairs)
             self.sampled_lhs, *self.other_batches = deal_lhs(self._rng, entries_per_lhs(self.totals), BATCH_ENTRIES)
-            second = Lockstep(self._lift_recorders(chains, start), schedule._replace(draws=first.count), runner)
+            second = Lockstep(self._lift_recorders(chains, start), schedule, runner)
             with reporter.progress("Sampling the pairs' lifts") as progress:
                 second.converge(earlier, progress)
                 convergence = _converge_together(first, second, schedule, earlier, progress)
@@ -140,7 +140,10 @@ def _converge_together(
     earlier: Draws,
     progress: Progress,
 ) -> Convergence:
-    """Give every hyperparameter as many draws, and go on until they have all converged at once."""
+    """Give every hyperparameter as many draws, and go on until they have all converged at once.
+
+    A sweep of the second stage costs more, so where the first has made more draws, they are thinned.
+    """
 
     def draw(count: int) -> Draws:
         return first.draw(count, progress) | second.draw(count, progress)

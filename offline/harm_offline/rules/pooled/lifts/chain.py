@@ -18,10 +18,11 @@ from harm_offline.rules.pooled.laplace import Approximation, EffectPrior, Evalua
 from harm_offline.rules.pooled.lifts import gamma_poisson
 from harm_offline.rules.pooled.lifts.entries import Entries
 from harm_offline.rules.pooled.lifts.gamma_poisson import Conditional, Mixture, RuleStatistics
-from harm_offline.rules.pooled.priors import Hyperpriors
+from harm_offline.rules.pooled.priors import TAIL_MEANS, Hyperpriors
 from harm_stream.arrays import FloatArray
 
-_TAIL_STEPS = 3
+# A sweep's random-walk steps of δ's prior. It is the slowest part to mix, and the tail's steps are the cheapest.
+_MIXTURE_STEPS = ("log_sigma_rule", "log_tail_decay", "log_sigma_rule", *3 * ("tail_ridge", "logit_tail_share"))
 _DIFFERENCE = 0.1  # in log b, for the likelihood's slope and curvature
 
 
@@ -34,9 +35,10 @@ class _LhsLikelihood:
 
     def log_likelihood(self, effects: FloatArray) -> FloatArray:
         chain = self._chain
-        expected = np.exp(effects)[chain.entry_lhs] * self._statistics.exposure
-        found = gamma_poisson.chances(self._statistics.counts, expected, chain.mixture.shape)
-        return chain.log_likelihoods(found, chain.mixture)
+        expected = chain.by_entry(np.exp(effects))
+        expected *= self._statistics.exposure
+        gamma_poisson.write_chances(self._statistics.counts, expected, chain.mixture.shape, chain.chances)
+        return chain.log_likelihoods(chain.mixture)
 
     def approximate(self, prior: EffectPrior) -> Approximation:
         return self._chain.guide.approximate(prior)
@@ -62,9 +64,8 @@ class LiftChain:
         # The first stage's own noise can shift `mu_lhs` and `sigma_lhs` between fits. A warm chain must then
         # converge on its own few draws, so it moves them more often.
         self._carrying_steps = 3 if start else 1
-        self.entry_lhs = run_numbers(entries.lhs_start)
         size = len(entries.lhs_start) - 1
-        held = np.bincount(self.entry_lhs, entries.patients, size).astype(np.float64)
+        held = np.bincount(run_numbers(entries.lhs_start), entries.patients, size).astype(np.float64)
         exposure = entries.lhs_exposure()
         self.guide = PoissonLikelihood(held, exposure)
         self.mu_lhs = start.get("mu_lhs", math.log((held.sum() + 1) / (exposure.sum() + 1)) + rng.normal(0, 0.1))
@@ -76,6 +77,7 @@ class LiftChain:
         )
         self.log_lhs_lifts = self.guide.approximate(self._lhs_prior()).mode
         self.lifts: FloatArray = np.zeros(len(entries.rhs))
+        self.chances = np.zeros((gamma_poisson.COMPONENTS, len(entries.rhs)))  # those that were last worked out
 
     def hyperparameters(self) -> dict[str, float]:
         return {
@@ -86,8 +88,11 @@ class LiftChain:
             "tail_decay": math.exp(self.mixture.log_tail_decay),
         }
 
-    def log_likelihoods(self, found: FloatArray, mixture: Mixture) -> FloatArray:
-        return gamma_poisson.log_likelihoods(found, mixture.weights(), self._entries.pairs, self._entries.lhs_start)
+    def by_entry(self, by_lhs: FloatArray) -> FloatArray:
+        return np.repeat(by_lhs, np.diff(self._entries.lhs_start))
+
+    def log_likelihoods(self, mixture: Mixture) -> FloatArray:
+        return gamma_poisson.log_likelihoods(self.chances, mixture, self._entries)
 
     def sweep(self, *, spreads: bool) -> Conditional:
         """Move every effect once, and the hyperparameters too if asked. Returns what the lifts were drawn from."""
@@ -100,12 +105,12 @@ class LiftChain:
         self.log_lhs_lifts = current.values
         if spreads:
             self._move_lhs_prior(likelihood, current)
-        lhs_lift = np.exp(self.log_lhs_lifts)[self.entry_lhs]
+        lhs_lift = self.by_entry(np.exp(self.log_lhs_lifts))
         expected = lhs_lift * statistics.exposure
-        found = gamma_poisson.chances(statistics.counts, expected, self.mixture.shape)
+        gamma_poisson.write_chances(statistics.counts, expected, self.mixture.shape, self.chances)
         if spreads:
-            self._move_mixture(RuleStatistics(statistics.counts, expected), found)
-        posterior = gamma_poisson.conditional(statistics, lhs_lift, found, self.mixture)
+            self._move_mixture(RuleStatistics(statistics.counts, expected))
+        posterior = gamma_poisson.conditional(statistics, lhs_lift, self.chances, self.mixture)
         self.lifts = gamma_poisson.draw_lifts(self._rng, posterior, self._entries.rhs)
         return posterior
 
@@ -138,26 +143,41 @@ class LiftChain:
         self.sigma_lhs = proposed.sd
         return moved
 
-    def _move_mixture(self, statistics: RuleStatistics, found: FloatArray) -> None:
-        """Take random-walk steps of δ's prior, and keep `found` up to date. The tail's are cheap, and get more."""
-        current = self._log_posterior(found, self.mixture)
-        for name in ("log_sigma_rule", *_TAIL_STEPS * ("logit_tail_share", "log_tail_decay")):
-            mixture = self.mixture._replace(**{name: getattr(self.mixture, name) + self.walks.step(name)})
-            bulk = found[0].copy()
+    def _move_mixture(self, statistics: RuleStatistics) -> None:
+        """Take random-walk steps of δ's prior, and keep the chances up to date."""
+        current = self._log_posterior(self.mixture)
+        bulk = self.chances[0]
+        for name in _MIXTURE_STEPS:
+            mixture = _stepped(self.mixture, name, self.walks.step(name))
+            earlier_bulk = None
             if name == "log_sigma_rule":
-                found[0] = gamma_poisson.bulk_chances(*statistics, mixture.shape)
-            proposed = self._log_posterior(found, mixture)
+                earlier_bulk = bulk.copy()
+                gamma_poisson.write_bulk_chances(*statistics, mixture.shape, bulk)
+            proposed = self._log_posterior(mixture)
             if self.walks.accepts(name, proposed - current):
                 self.mixture = mixture
                 current = proposed
-            else:
-                found[0] = bulk
+            elif earlier_bulk is not None:
+                bulk[:] = earlier_bulk
 
-    def _log_posterior(self, found: FloatArray, mixture: Mixture) -> float:
+    def _log_posterior(self, mixture: Mixture) -> float:
         priors = self._priors
         log_prior = (
             priors.log_sigma_rule.log_density(mixture.log_sigma_rule)
             + priors.logit_tail_share.log_density(mixture.logit_tail_share)
             + priors.log_tail_decay.log_density(mixture.log_tail_decay)
         )
-        return float(self.log_likelihoods(found, mixture).sum()) + log_prior
+        return float(self.log_likelihoods(mixture).sum()) + log_prior
+
+
+def _stepped(mixture: Mixture, name: str, step: float) -> Mixture:
+    """Few pairs cannot tell a large tail that decays fast from a small one that decays slowly.
+
+    So a step along that ridge keeps the weight of the tail's second component about the same. It is a shear, whose
+    Jacobian is 1.
+    """
+    if name != "tail_ridge":
+        return mixture._replace(**{name: getattr(mixture, name) + step})
+    log_decay = mixture.log_tail_decay + step
+    rise = math.log(TAIL_MEANS[1] / TAIL_MEANS[0]) * (math.exp(log_decay) - math.exp(mixture.log_tail_decay))
+    return Mixture(mixture.log_sigma_rule, mixture.logit_tail_share + rise, log_decay)
