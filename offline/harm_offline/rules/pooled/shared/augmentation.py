@@ -19,10 +19,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from harm_stream.arrays import FloatArray, IntArray, jit
+from harm_stream.arrays import FloatArray, IntArray, inner, jit_in_place
 
 # Above this x, collisions are common enough that trying every trial is quicker than thinning.
 _COMMON_ODDS = 0.5
+_NO_ROOM = -1
 
 
 class PatientTrials(NamedTuple):
@@ -70,12 +71,14 @@ class Collisions(NamedTuple):
     stretch: FloatArray
 
 
-class _Collision(NamedTuple):
-    patient: int
-    condition: int
-    trial: int
-    power: int
-    stretch: float
+class _Collided(NamedTuple):
+    """Room for the trials that collide. A trial's count is that of a Poisson process of rate 1, up to time x."""
+
+    patient: IntArray
+    condition: IntArray
+    trial: IntArray
+    x: FloatArray
+    second_arrival: FloatArray  # which is before x
 
 
 class _Squares(NamedTuple):
@@ -84,24 +87,29 @@ class _Squares(NamedTuple):
     by_column: FloatArray  # of one group's rates. The last column stands for all of the rarest conditions.
     by_rare: FloatArray  # of the rarest conditions' base rates
     by_trial: FloatArray  # of 1 / (τ + k)
+    common: IntArray  # starts with the conditions that `by_column` leaves out
 
 
-@jit
 def draw_further_tables(rng: Generator, patients: PatientTrials, repeats: Cells, rates: Rates) -> Cells:
     """The tables after each cell's first, given its y. A report after m others opens one with chance π / (π + m)."""
-    last_column = rates.factor.shape[1] - 1
     tables = np.zeros_like(repeats.number)
-    for cell, y in enumerate(repeats.number):
+    _count_tables(rng, patients, repeats, rates, tables)
+    return Cells(repeats.patient, repeats.condition, tables)
+
+
+@jit_in_place
+def _count_tables(rng: Generator, patients: PatientTrials, repeats: Cells, rates: Rates, tables: IntArray) -> None:
+    last_column = rates.factor.shape[1] - 1
+    for cell in range(len(tables)):
         patient = repeats.patient[cell]
         condition = repeats.condition[cell]
         factor = rates.factor[patients.group[patient], min(condition, last_column)]
         pi = rates.level[patient] * rates.base[condition] * factor
-        for earlier in range(1, y):
+        for earlier in range(1, repeats.number[cell]):
             tables[cell] += rng.random() * (pi + earlier) < pi
-    return Cells(repeats.patient, repeats.condition, tables)
 
 
-@jit
+@jit_in_place
 def add_counts(cells: Cells, group: IntArray, design: FloatArray, counts: LatentCountSums) -> None:
     for cell, count in enumerate(cells.number):
         if count:
@@ -120,19 +128,33 @@ def draw_collisions(rng: Generator, patients: PatientTrials, rates: Rates) -> Co
         by_column=np.zeros(own_columns + 1),
         by_rare=np.cumsum(rates.base[own_columns:] ** 2),
         by_trial=np.cumsum((rates.tau + np.arange(patients.n.max(initial=0))) ** -2.0),
+        common=np.zeros(own_columns, np.int64),
     )
-    return _draw_collisions(rng, patients, rates, squares)
+    room = int(patients.n.sum()) + 1000
+    start = rng.bit_generator.state
+    while True:
+        places = [np.empty(room, np.int64) for _ in range(3)]
+        found = _Collided(places[0], places[1], places[2], x=np.empty(room), second_arrival=np.empty(room))
+        count = _find_collisions(rng, patients, rates, squares, found)
+        if count != _NO_ROOM:
+            break
+        room *= 4
+        rng.bit_generator.state = start  # other random numbers would favour the draws that have few collisions
+    found = _Collided._make(column[:count] for column in found)
+    power = 2 + rng.poisson(np.minimum(found.x - found.second_arrival, 1e15))
+    stretch = rng.standard_exponential(count) / (1 + found.x)
+    return Collisions(found.patient, found.condition, found.trial, power, stretch)
 
 
-@jit
-def _draw_collisions(rng: Generator, patients: PatientTrials, rates: Rates, squares: _Squares) -> Collisions:
-    """A trial collides when a Poisson process of rate x − log(1 + x) has a point in it.
+@jit_in_place
+def _find_collisions(rng: Generator, patients: PatientTrials, rates: Rates, squares: _Squares, found: _Collided) -> int:
+    """A trial collides when a Poisson process of rate x − log(1 + x) has a point in it. Returns how many did.
 
     That rate is below x² / 2, which is a product of a patient's, a condition's and a trial's term. So points are
     drawn at the higher rate, and thinned (Lewis and Shedler 1979).
     """
-    found = [_Collision(0, 0, 0, 0, 0.0) for _ in range(0)]  # Numba needs the type of an empty list
-    common = np.zeros(0, np.int64)
+    count = 0
+    common = 0
     group = -1
     for patient in patients.by_group:
         if patients.group[patient] != group:
@@ -140,59 +162,71 @@ def _draw_collisions(rng: Generator, patients: PatientTrials, rates: Rates, squa
             common = _accumulate_squares(rates, group, squares)
         level = rates.level[patient]
         n = patients.n[patient]
-        first = len(found)
-        for _ in range(rng.poisson(level**2 * squares.by_column[-1] * squares.by_trial[n - 1] / 2)):
-            column = _draw_place(rng, squares.by_column, len(squares.by_column))
+        first = count
+        time_left = level * level * squares.by_column[-1] * squares.by_trial[n - 1] / 2 + math.log(1 - rng.random())
+        while time_left > 0:
+            time_left += math.log(1 - rng.random())
+            column = _draw_place(rng.random(), squares.by_column)
             condition = column
             if column == len(squares.by_column) - 1:
-                condition += _draw_place(rng, squares.by_rare, len(squares.by_rare))
-            trial = _draw_place(rng, squares.by_trial, n)
+                condition += _draw_place(rng.random(), squares.by_rare)
+            trial = _draw_place(rng.random(), squares.by_trial[:n])
             x = level * rates.base[condition] * rates.factor[group, column] / (rates.tau + trial)
-            is_kept = rng.random() * x * x / 2 < x - math.log1p(x)
-            if is_kept and _is_at_risk(patients, patient, condition) and _is_new(found, first, condition, trial):
-                found.append(_Collision(patient, condition, trial, _at_least_two(rng, x), rng.exponential(1 / (1 + x))))
-        for at in range(len(common)):
-            condition = common[at]
+            is_kept = rng.random() * x * x / 2 < x - math.log1p(x) and _is_at_risk(patients, patient, condition)
+            if is_kept and _is_new(found, first, count, condition, trial):
+                if count == len(found.x):
+                    return _NO_ROOM
+                _put(found, count, patient, condition, trial, x, _second_arrival_before(rng, x))
+                count += 1
+        for at in range(common):
+            condition = squares.common[at]
             if not _is_at_risk(patients, patient, condition):
                 continue
-            for trial in range(np.int64(n)):
+            for trial in range(n):
                 x = level * rates.base[condition] * rates.factor[group, condition] / (rates.tau + trial)
-                power = rng.poisson(min(x, 1e15))
-                if power >= 2:
-                    found.append(_Collision(patient, condition, trial, power, rng.exponential(1 / (1 + x))))
-    return Collisions(
-        np.array([one.patient for one in found]),
-        np.array([one.condition for one in found]),
-        np.array([one.trial for one in found]),
-        np.array([one.power for one in found]),
-        np.array([one.stretch for one in found]),
-    )
+                second_arrival = _second_arrival(rng)
+                if second_arrival < x:
+                    if count == len(found.x):
+                        return _NO_ROOM
+                    _put(found, count, patient, condition, trial, x, second_arrival)
+                    count += 1
+    return count
 
 
-@jit
-def _accumulate_squares(rates: Rates, group: int, squares: _Squares) -> IntArray:
-    """Write the running sum of the group's squared rates. Returns the common conditions, which it leaves out."""
-    common = []
+@inner
+def _put(found: _Collided, at: int, patient: int, condition: int, trial: int, x: float, second_arrival: float) -> None:
+    found.patient[at] = patient
+    found.condition[at] = condition
+    found.trial[at] = trial
+    found.x[at] = x
+    found.second_arrival[at] = second_arrival
+
+
+@inner
+def _accumulate_squares(rates: Rates, group: int, squares: _Squares) -> int:
+    """Write the running sum of the group's squared rates. Returns how many conditions are common, and left out."""
+    common = 0
     total = 0.0
     for condition in range(len(squares.by_column) - 1):
         rate = rates.base[condition] * rates.factor[group, condition]
         if rate > _COMMON_ODDS * rates.tau:
-            common.append(condition)
+            squares.common[common] = condition
+            common += 1
         else:
             total += rate * rate
         squares.by_column[condition] = total
     if len(squares.by_rare):
-        total += squares.by_rare[-1] * rates.factor[group, -1] ** 2
+        total += squares.by_rare[-1] * rates.factor[group, -1] * rates.factor[group, -1]
     squares.by_column[-1] = total
-    return np.array(common, np.int64)
+    return common
 
 
-@jit
-def _draw_place(rng: Generator, running_sum: FloatArray, size: int) -> int:
-    """One of the first `size` places, in proportion to what it adds to the sum."""
-    target = (1 - rng.random()) * running_sum[size - 1]
+@inner
+def _draw_place(uniform: float, running_sum: FloatArray) -> int:
+    """A place, in proportion to what it adds to the sum."""
+    target = (1 - uniform) * running_sum[-1]
     low = 0
-    high = size - 1
+    high = len(running_sum) - 1
     while low < high:
         middle = (low + high) // 2
         if running_sum[middle] < target:
@@ -202,7 +236,7 @@ def _draw_place(rng: Generator, running_sum: FloatArray, size: int) -> int:
     return low
 
 
-@jit
+@inner
 def _is_at_risk(patients: PatientTrials, patient: int, condition: int) -> bool:
     for at in range(patients.standing_start[patient], patients.standing_start[patient + 1]):
         if patients.standing[at] == condition:
@@ -210,28 +244,29 @@ def _is_at_risk(patients: PatientTrials, patient: int, condition: int) -> bool:
     return True
 
 
-@jit
-def _is_new(found: list[_Collision], first: int, condition: int, trial: int) -> bool:
-    """Whether the trial has not collided already. This patient's collisions start at `first`."""
+@inner
+def _is_new(found: _Collided, first: int, end: int, condition: int, trial: int) -> bool:
+    """Whether the trial has not collided already. This patient's collisions are from `first` up to `end`."""
     at = first
-    while at < len(found) and (found[at].condition != condition or found[at].trial != trial):
+    while at < end and (found.condition[at] != condition or found.trial[at] != trial):
         at += 1
-    return at == len(found)
+    return at == end
 
 
-@jit
-def _at_least_two(rng: Generator, x: float) -> int:
-    """A Poisson(x) count, given that it is at least 2."""
-    if x > 2:
-        count = 0
-        while count < 2:
-            count = rng.poisson(x)
-        return count
-    count = 2
-    term = x * x / 2
-    left = rng.random() * (math.expm1(x) - x)
-    while left > term > 0:
-        left -= term
-        count += 1
-        term *= x / count
-    return count
+@inner
+def _second_arrival(rng: Generator) -> float:
+    return -math.log((1 - rng.random()) * (1 - rng.random()))
+
+
+@inner
+def _second_arrival_before(rng: Generator, x: float) -> float:
+    """By rejection. Its density is in proportion to t · e^−t."""
+    while True:
+        if x > 2:
+            time = _second_arrival(rng)
+            if time < x:
+                return time
+        else:
+            time = x * math.sqrt(rng.random())
+            if rng.random() < math.exp(-time):
+                return time
