@@ -42,6 +42,7 @@ class _Parameters(NamedTuple):
 
     base: FloatArray
     effects: FloatArray
+    factor: FloatArray | None  # that of the effects. It is far larger, so other machines work it out for themselves.
     tau: float
     sigma_odds: float
     level_scale: FloatArray  # [group]: what the last sweep's last move multiplies the levels by
@@ -71,9 +72,12 @@ def sample_over_shards(
     level_scale: FloatArray = np.ones(model.groups)
     for sweep in range(schedule.sweeps):
         phase = schedule.phase(sweep)
+        effects = conditions.effects()
+        factor = model.factor(effects)
         parameters = _Parameters(
             base=np.exp(conditions.log_rates),
-            effects=conditions.effects(),
+            effects=effects,
+            factor=factor if executor.shares_memory else None,
             tau=math.exp(conditions.log_tau),
             sigma_odds=conditions.sigma_odds,
             level_scale=level_scale,
@@ -85,7 +89,6 @@ def sample_over_shards(
             for one, state, seed in zip(data, states, seeds.spawn(len(data)), strict=True)
         ]
         sums = total(executor, [executor.submit(_sums, state) for state in states])
-        factor = model.factor(parameters.effects)
         if phase.is_kept:
             rates = Rates(np.zeros(0), parameters.base, factor, parameters.tau)
             kept.add(SharedDraw(rates, parameters.effects, [spike_sums(state) for state in conditions.traits]))
@@ -111,7 +114,8 @@ def _sweep_shard(
     rng = generator(seed)
     levels: FloatArray = state.levels * parameters.level_scale[data.patients.group]
     level_sum = state.level_sum + levels if parameters.is_kept else state.level_sum
-    latent = data.draw_latent(rng, Rates(levels, parameters.base, model.factor(parameters.effects), parameters.tau))
+    factor = model.factor(parameters.effects) if parameters.factor is None else parameters.factor
+    latent = data.draw_latent(rng, Rates(levels, parameters.base, factor, parameters.tau))
     levels = draw_levels(rng, data.level_statistics(latent, parameters.tau), parameters.sigma_odds)
     sums = data.sums(latent, levels, parameters.tau)
     # Converting the table adds up the collisions of each group and condition, so that none travels by itself.
