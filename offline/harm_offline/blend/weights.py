@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
+from threadpoolctl import threadpool_limits
 
-from harm_stream.arrays import FloatArray, IntArray, jit
+from harm_stream.arrays import FloatArray, IntArray
 from harm_stream.model.ranking.features import FEATURES, Feature
 
 STAGES = 3  # none, one, or more conditions already in the encounter
@@ -24,6 +25,7 @@ _STAGE_SD = 0.15  # of a stage's weights, around the shared ones
 # The search ends when a Newton step would lower the loss by less than this, which is far inside the posterior's width.
 _NEGLIGIBLE_GAIN = 0.05
 _MOST_STEPS = 50
+_BLOCK = 100  # examples at a time, which then stay in the processor's cache
 
 
 class Example(NamedTuple):
@@ -35,11 +37,11 @@ class Example(NamedTuple):
 
 
 class _Choices(NamedTuple):
-    """The examples of one stage, end to end."""
+    """Some examples of one stage, end to end."""
 
     values: FloatArray  # [row, feature]
     offsets: FloatArray  # [row]
-    starts: IntArray  # each example's first row, and then the number of rows
+    starts: IntArray  # each example's first row
 
 
 class _NormalPrior(NamedTuple):
@@ -66,7 +68,7 @@ def fit_weights(examples: list[Example], around: FloatArray | None = None) -> Fl
     """
     mean = np.tile(PRIOR, (STAGES, 1)) if around is None else around
     prior = _prior(mean)
-    stages = [_choices(examples, stage, mean.shape[1]) for stage in range(STAGES)]
+    stages = [_blocks(examples, stage, mean.shape[1]) for stage in range(STAGES)]
 
     # One pass over the examples gives the value and both derivatives, but SciPy asks for each of them separately.
     @lru_cache(maxsize=_MOST_STEPS)
@@ -80,15 +82,16 @@ def fit_weights(examples: list[Example], around: FloatArray | None = None) -> Fl
         if _newton_gain(loss_at(weights)) < _NEGLIGIBLE_GAIN:
             raise StopIteration
 
-    found = minimize(
-        lambda weights: loss_at(weights).value,
-        prior.mean,
-        method="trust-exact",
-        jac=lambda weights: loss_at(weights).gradient,
-        hess=lambda weights: loss_at(weights).hessian,
-        callback=stop_at_the_mode,
-        options={"maxiter": _MOST_STEPS},
-    )
+    with threadpool_limits(1):  # the matrices are small, so the threads of BLAS would mostly wait
+        found = minimize(
+            lambda weights: loss_at(weights).value,
+            prior.mean,
+            method="trust-exact",
+            jac=lambda weights: loss_at(weights).gradient,
+            hess=lambda weights: loss_at(weights).hessian,
+            callback=stop_at_the_mode,
+            options={"maxiter": _MOST_STEPS},
+        )
     return np.asarray(found.x, np.float32).reshape(mean.shape)
 
 
@@ -99,17 +102,15 @@ def _prior(mean: FloatArray) -> _NormalPrior:
     return _NormalPrior(mean.ravel().astype(float), precision)
 
 
-def _choices(examples: list[Example], stage: int, features: int) -> _Choices:
-    # The empty arrays give the shapes when a stage has no examples.
-    values: list[FloatArray] = [np.zeros((0, features), np.float32)]
-    offsets: list[FloatArray] = [np.zeros(0)]
-    starts = [0]
-    for example in examples:
-        if example.stage == stage:
-            values.append(example.values[:, :features])
-            offsets.append(example.offsets)
-            starts.append(starts[-1] + len(example.offsets))
-    return _Choices(np.concatenate(values), np.concatenate(offsets), np.array(starts))
+def _blocks(examples: list[Example], stage: int, features: int) -> list[_Choices]:
+    own = [example for example in examples if example.stage == stage]
+    return [_choices(own[first : first + _BLOCK], features) for first in range(0, len(own), _BLOCK)]
+
+
+def _choices(examples: list[Example], features: int) -> _Choices:
+    values = np.concatenate([example.values[:, :features] for example in examples])
+    offsets = np.concatenate([example.offsets for example in examples])
+    return _Choices(values, offsets, np.cumsum([0, *(len(example.offsets) for example in examples[:-1])]))
 
 
 def _newton_gain(loss: _Loss) -> float:
@@ -117,80 +118,40 @@ def _newton_gain(loss: _Loss) -> float:
     return float(loss.gradient @ np.linalg.solve(loss.hessian, loss.gradient)) / 2
 
 
-def _posterior_loss(weights: FloatArray, stages: list[_Choices], prior: _NormalPrior) -> _Loss:
+def _posterior_loss(weights: FloatArray, stages: list[list[_Choices]], prior: _NormalPrior) -> _Loss:
     """Add each stage's negative log-likelihood to the negative log prior."""
     deviation = weights - prior.mean
     gradient = prior.precision @ deviation
     value = float(deviation @ gradient) / 2
     hessian = prior.precision.copy()
-    for stage, choices in enumerate(stages):
-        features = choices.values.shape[1]
-        block = slice(stage * features, (stage + 1) * features)
-        likelihood = _likelihood_loss(choices, weights[block])
-        value += likelihood.value
-        gradient[block] += likelihood.gradient
-        hessian[block, block] += likelihood.hessian
+    features = len(weights) // STAGES
+    for stage, blocks in enumerate(stages):
+        own = slice(stage * features, (stage + 1) * features)
+        for choices in blocks:
+            likelihood = _likelihood_loss(choices, weights[own])
+            value += likelihood.value
+            gradient[own] += likelihood.gradient
+            hessian[own, own] += likelihood.hessian
     return _Loss(value, gradient, hessian)
 
 
-@jit
 def _likelihood_loss(choices: _Choices, weights: FloatArray) -> _Loss:
     """Sum −log p(reported) over the examples, where p is the softmax of each row's log odds.
 
     With x a row's features and E the mean under p, an example adds E[x] − x(reported) to the gradient, and the
     covariance of x to the Hessian.
     """
-    features = len(weights)
-    value = 0.0
-    gradient = np.zeros(features)
-    hessian = np.zeros((features, features))
-    for example in range(len(choices.starts) - 1):
-        start = choices.starts[example]
-        end = choices.starts[example + 1]
-        rows = choices.values[start:end]
-
-        log_odds = _log_odds(rows, choices.offsets[start:end], weights)
-        odds = np.exp(log_odds)
-        total = odds.sum()
-        value += np.log(total) - log_odds[0]
-
-        probabilities = odds / total
-        mean = _mean(rows, probabilities)
-        gradient += mean - rows[0]
-        _add_covariance(hessian, rows, probabilities, mean)
-    return _Loss(value, gradient, hessian)
-
-
-@jit
-def _log_odds(rows: FloatArray, offsets: FloatArray, weights: FloatArray) -> FloatArray:
-    """Return each row's log odds against the likeliest row, so that their exponentials cannot overflow."""
-    log_odds = offsets.copy()
-    for row in range(len(rows)):
-        for feature in range(len(weights)):
-            log_odds[row] += rows[row, feature] * weights[feature]
-    log_odds -= log_odds.max()
-    return log_odds
-
-
-@jit
-def _mean(rows: FloatArray, probabilities: FloatArray) -> FloatArray:
-    mean = np.zeros(rows.shape[1])
-    for row in range(len(rows)):
-        for feature in range(len(mean)):
-            mean[feature] += probabilities[row] * rows[row, feature]
-    return mean
-
-
-@jit
-def _add_covariance(matrix: FloatArray, rows: FloatArray, probabilities: FloatArray, mean: FloatArray) -> None:
-    """Add E[x xᵀ] − E[x] E[x]ᵀ to the matrix."""
-    features = len(mean)
-    for row in range(len(rows)):
-        for i in range(features):
-            if rows[row, i] != 0:  # about half the features are zero for a condition that the patient has not had
-                weighted = probabilities[row] * rows[row, i]
-                for j in range(features):
-                    matrix[i, j] += weighted * rows[row, j]
-    for i in range(features):
-        for j in range(features):
-            matrix[i, j] -= mean[i] * mean[j]
+    starts = choices.starts
+    values = choices.values.astype(np.float64)
+    sizes = np.diff(starts, append=len(values))
+    log_odds = choices.offsets + values @ weights
+    log_odds -= np.maximum.reduceat(log_odds, starts).repeat(sizes)  # so that their exponentials cannot overflow
+    odds = np.exp(log_odds)
+    totals = np.add.reduceat(odds, starts)
+    weighted = values * (odds / totals.repeat(sizes))[:, None]
+    means = np.add.reduceat(weighted, starts)
+    return _Loss(
+        value=float((np.log(totals) - log_odds[starts]).sum()),
+        gradient=(means - values[starts]).sum(axis=0),
+        hessian=weighted.T @ values - means.T @ means,
+    )
