@@ -5,7 +5,9 @@ the result is stored, so whatever serves the snapshot needs no extra.
 """
 
 from collections import defaultdict
+from collections.abc import Callable
 from functools import cache
+from itertools import accumulate
 
 from harm_stream.feeds.naming import icd_tables
 from harm_stream.model.matching.icd import icd_code
@@ -21,35 +23,42 @@ def equivalents_for(matcher: Matcher) -> Equivalents:
     fitted = {code.system for code in matcher.icd_conditions}
     for code_map in matcher.matching.maps:
         fitted.update(system or matcher.matching.bare_system or "" for system in code_map.entries)
+    mappings = cache(icd_tables.equivalence_mappings)
     equivalents = {}
     if ICD_9_CM in fitted:
-        equivalents[ICD_10_CM] = _equivalents(matcher, ICD_10_CM, ICD_9_CM)
+        equivalents[ICD_10_CM] = _equivalents(matcher, ICD_10_CM, ICD_9_CM, mappings)
     if fitted & {ICD_10, ICD_10_CM}:
-        equivalents[ICD_9_CM] = _equivalents(matcher, ICD_9_CM, ICD_10_CM)
+        equivalents[ICD_9_CM] = _equivalents(matcher, ICD_9_CM, ICD_10_CM, mappings)
     return equivalents
 
 
-def _equivalents(matcher: Matcher, source: str, target: str) -> dict[str, int]:
+def _equivalents(
+    matcher: Matcher, source: str, target: str, mappings: Callable[[str], dict[str, list[str]]]
+) -> dict[str, int]:
     numbers = {key: number for number, key in enumerate(matcher.conditions)}
+    fitted = {code.undotted for code in matcher.icd_conditions if code.revision == target}
 
     @cache
     def condition_of(undotted: str) -> int | None:
+        # Most codes have no fitted ancestor, which their spelling tells at once unless a code map may intervene.
+        if not matcher.matching.maps and fitted.isdisjoint(accumulate(undotted)):
+            return None
         code = icd_code(undotted, target)
         key = matcher.nearest_fitted(code) if code else None
         return numbers[key] if key else None
 
     def conditions_of(codes: list[str]) -> frozenset[int]:
-        return frozenset(number for number in map(condition_of, codes) if number is not None)
+        return frozenset([number for number in map(condition_of, codes) if number is not None])
 
     # The two directions are not mirror images. The other one is asked where this one leads to nothing that is fitted.
     led_from = defaultdict(list)
-    for code, targets in icd_tables.equivalence_mappings(target).items():
+    for code, targets in mappings(target).items():
         for one in targets:
             led_from[one].append(code)
 
     # What each billable code leads to. It counts towards its ancestors too, which the mappings leave out.
     led_to: defaultdict[str, set[frozenset[int]]] = defaultdict(set)
-    for code, targets in icd_tables.equivalence_mappings(source).items():
+    for code, targets in mappings(source).items():
         conditions = conditions_of(targets) or conditions_of(led_from[code])
         category_length = _CATEGORY_LENGTH + (source == ICD_9_CM and code.startswith("E"))
         for length in range(category_length, len(code) + 1):
