@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from harm_stream.records.events import Event
+from harm_stream.records.events import Condition, Event
 from harm_stream.records.merges.master import Master
 from harm_stream.records.merges.merging import Delivery, step
 from harm_stream.records.record import Record
@@ -46,6 +46,10 @@ class Population:
 
     def apply(self, event: Event) -> Master:
         """Apply the event, and return the patient whose record answers it."""
+        known = self._by_id.get(event.patient_id)
+        if isinstance(event, Condition) and known and known.merged_into is None and event.id_authority is None:
+            known.apply(event, event.patient_id)  # nearly every event, and all that `step` would do with it
+            return known
         waiting = [Delivery(event)]
         refusal = None
         while waiting:
