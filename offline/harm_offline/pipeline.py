@@ -40,7 +40,8 @@ def fit_records(
 ) -> Fit:
     """Fit records that are in this process. `names` say where they came from."""
     with threads(cores()) as executor:
-        cohort = assemble(executor, pack(executor, records, settings), settings, names, reporter.left_out)
+        with reporter.progress("Packing the records"):
+            cohort = assemble(executor, pack(executor, records, settings), settings, names, reporter.left_out)
         return fit_cohort(cohort, reporter, warm=warm, chains=chains)
 
 
@@ -79,7 +80,8 @@ def fit_on_cluster(
         from harm_offline.cohort.streaming import stream_out
 
         packed = stream_out(executor, feed, settings, reporter)
-        cohort = assemble(executor, packed, settings, feed.names, reporter.left_out)
+        with reporter.progress("Packing the records"):
+            cohort = assemble(executor, packed, settings, feed.names, reporter.left_out)
         del packed  # so that the workers need not keep them
         return _as_read(feed, fit_cohort(cohort, reporter, warm=warm, chains=chains), reporter)
 

@@ -77,7 +77,7 @@ def risk_model(cohort: Cohort, reporter: Reporter) -> RiskModel | None:
         return None
     try:
         # The matrices are small. On a busy machine, the threads of BLAS would spend ten times as long waiting.
-        with threadpool_limits(1):
+        with threadpool_limits(1), reporter.progress("Fitting risks"):
             model = _fit(executor, pieces, cohort.outline, found)
     except RefusedError as refusal:
         if is_asked_for:

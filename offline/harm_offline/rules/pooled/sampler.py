@@ -68,7 +68,8 @@ def sample(cohort: Cohort, chains: int, warm: Snapshot | None, reporter: Reporte
     schedule = WARM if start.hyperparameters else COLD
     cluster = None if cohort.executor.shares_memory else cohort.executor
     stages = Stages(cohort.sample().result(), schedule, chains, reporter, start, cluster)
-    diagnostics = stages.diagnostics()
+    with reporter.progress("Checking the fit"):
+        diagnostics = stages.diagnostics()
     effects = _all_effects(cohort, stages, reporter)
     diagnostics.traits = effects.findings
     diagnostics.approximations = _approximations(cohort, stages, effects)
