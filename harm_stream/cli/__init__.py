@@ -5,7 +5,7 @@ import signal
 import sys
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from importlib.metadata import version
+from importlib import import_module
 
 from cyclopts import App, CycloptsError, Parameter
 
@@ -45,7 +45,7 @@ app = App(
     name="harm-stream",
     help="Predict the conditions that a patient will report next, and say why. Scores are not diagnoses.\n\n"
     "Example: `harm-stream demo`",
-    version=lambda: version("harm-stream"),
+    version=lambda: import_module("importlib.metadata").version("harm-stream"),
     default_parameter=Parameter(negative=()),
     result_action="return_value",
 )
@@ -116,12 +116,16 @@ def _fail(message: str, code: ExitCode, notes: Sequence[str] = ()) -> ExitCode:
     return code
 
 
+def collect_rarely() -> None:
+    """Commands make millions of objects and hardly any cycles, so most of Python's searches for cycles are wasted."""
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+
+
 def main() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that files and children are cleared away
     if signal.getsignal(signal.SIGHUP) == signal.SIG_DFL:  # under nohup, it stays ignored
         signal.signal(signal.SIGHUP, signal.default_int_handler)
-    # Commands make millions of objects and hardly any cycles, so most of Python's searches for cycles are wasted.
-    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    collect_rarely()
     status = run(sys.argv[1:])
     for stream in filter(None, (sys.stdout, sys.stderr)):
         try:

@@ -1,13 +1,14 @@
-"""One prediction to read while the demo's full fit compiles its kernels, which takes a minute the first time.
+"""One prediction to read while the demo's full fit compiles its kernels, which is slow the first time.
 
 It comes from a process of its own, in which Numba is off and the same code runs as plain Python. That is quick enough
-for a few sweeps over a small cohort.
+for a few sweeps over a small cohort. Its rough snapshots also serve `early_compiling`.
 """
 
 import os
 import subprocess
 import sys
 from contextlib import AbstractContextManager
+from pathlib import Path
 
 from msgspec.structs import replace
 
@@ -17,6 +18,8 @@ from harm_offline.risk.fitting import risk_model
 from harm_offline.rules.fit import fit_briefly
 from harm_offline.simulate import Clinic
 from harm_offline.tasks import threads
+from harm_stream.cli import collect_rarely
+from harm_stream.cli.demo import early_compiling
 from harm_stream.cli.demo.showcase import RISK_DAYS, most_to_show, show_patient
 from harm_stream.files import show
 from harm_stream.model.predictor import Recommender
@@ -27,26 +30,29 @@ from harm_stream.records.record import Record
 from harm_stream.reporters import Reporter
 from harm_stream.stream.kafka.embedded import child_process
 
-_SWEEPS = 15  # of warm-up, and as many again
+_SWEEPS = 4  # of warm-up, and as many again
 
 
 def simulated_records(seed: int) -> list[Record]:
     return Population.of(Clinic(seed=seed).events()).records()
 
 
-def started(seed: int) -> AbstractContextManager[subprocess.Popen[bytes]]:
-    """The process prints to this one's standard output."""
-    command = [sys.executable, "-m", __name__, str(seed)]
+def started(seed: int, folder: Path) -> AbstractContextManager[subprocess.Popen[bytes]]:
+    """The process prints to this one's standard output, and leaves its snapshots in the folder."""
+    command = [sys.executable, "-m", __name__, str(seed), str(folder)]
     return child_process(command, env=os.environ | {"NUMBA_DISABLE_JIT": "1"})
 
 
-def _show(seed: int) -> None:
+def _show(seed: int, folder: Path) -> None:
     records = simulated_records(seed)
     settings = Settings(seed=seed)
     quiet = Reporter()
     with threads(1) as executor:
         cohort = assemble(executor, pack(executor, records, settings), settings, ["demo"], quiet.left_out)
-        snapshot = replace(fit_briefly(cohort, _SWEEPS, _SWEEPS), risk=risk_model(cohort, quiet))
+        snapshot = fit_briefly(cohort, _SWEEPS, _SWEEPS)
+        early_compiling.leave(folder, "ranking", snapshot)
+        snapshot = replace(snapshot, risk=risk_model(cohort, quiet))
+    early_compiling.leave(folder, "risks", snapshot)
     (split,) = most_to_show([Split(record, record) for record in records], count=1)
     recommender = Recommender(snapshot, Serving(risk_days=RISK_DAYS))
     prediction = recommender.predict(split.past, "first look", day=latest_day(split.past))
@@ -56,4 +62,5 @@ def _show(seed: int) -> None:
 
 
 if __name__ == "__main__":
-    _show(seed=int(sys.argv[1]))
+    collect_rarely()
+    _show(seed=int(sys.argv[1]), folder=Path(sys.argv[2]))

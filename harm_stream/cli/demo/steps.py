@@ -24,7 +24,7 @@ from harm_offline.pipeline import fit_records
 from harm_offline.simulate.clinic import CLINIC_OUTCOMES
 from harm_stream.api.reading import read_population
 from harm_stream.api.summaries import verdict_block
-from harm_stream.cli.demo import first_look
+from harm_stream.cli.demo import early_compiling, first_look
 from harm_stream.cli.demo.closing_worklist import ClosingWorklist, closing_worklist
 from harm_stream.cli.demo.showcase import RISK_DAYS, most_to_show, show_hit_rates, show_patient, streamed_events
 from harm_stream.errors import HarmError
@@ -60,14 +60,18 @@ def run_demo(feed: Feed | None, settings: Settings, *, serve: bool) -> None:
     """With no feed, the cohort is a simulated clinic."""
     reporter = TerminalReporter()
     with ExitStack() as running:
-        cluster, worker = running.enter_context(_deployment())
-        say(f"Started a broker on {cluster.broker}, and a worker.")
+        folder = Path(running.enter_context(temporary_folder("harm-demo-")))
         looking = None
+        if not feed:
+            looking = running.enter_context(first_look.started(settings.seed, folder))
+            running.enter_context(early_compiling.started(folder, "ranking"))
+            running.enter_context(early_compiling.started(folder, "risks"))
+        cluster, worker = running.enter_context(_deployment(folder / "worker"))
+        say(f"Started a broker on {cluster.broker}, and a worker.")
         if feed:
             records = read_population(feed, reporter).records()
         else:
             say("Simulating a clinic. Its conditions are real, and its patients and their rates are made up.")
-            looking = running.enter_context(first_look.started(settings.seed))
             records = first_look.simulated_records(settings.seed)
             if settings.outcomes is None and settings.risk is not False:
                 settings = replace(settings, outcomes=CLINIC_OUTCOMES)
@@ -112,16 +116,17 @@ def _set_aside(records: list[Record], seed: int) -> list[Split]:
 
 
 @contextmanager
-def _deployment() -> Iterator[tuple[Cluster, _Worker]]:
-    """A broker and a worker that leave nothing behind."""
-    with temporary_folder("harm-demo-") as folder, embedded_broker() as (address, _):
+def _deployment(folder: Path) -> Iterator[tuple[Cluster, _Worker]]:
+    """A broker and a worker that leave nothing behind, but in this new folder."""
+    folder.mkdir()
+    with embedded_broker() as (address, _):
         cluster = Cluster(address, partitions=4)
         asyncio.run(cluster.prepare(cluster.worker_needs()))
-        flags = ["--broker", address, "--data-dir", folder, "--session-timeout", "6", "--port", "0"]
+        flags = ["--broker", address, "--data-dir", str(folder), "--session-timeout", "6", "--port", "0"]
         command = [sys.executable, "-m", "harm_stream", "worker", *flags, "--risk-days", str(RISK_DAYS)]
         # The user's own HARM_… variables describe another deployment.
         environment = {name: value for name, value in os.environ.items() if not name.startswith("HARM_")}
-        log = Path(folder) / "worker.log"
+        log = folder / "worker.log"
         with log.open("wb") as stream, child_process(command, stderr=stream, env=environment) as process:
             yield cluster, _Worker(process, log)
 
