@@ -5,7 +5,7 @@
 
 from importlib import import_module
 
-PARTS = ("predict",)
+PARTS = ("predict", "small_fit", "cold_demo")
 
 
 def run(folder):
