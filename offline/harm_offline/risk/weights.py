@@ -4,12 +4,14 @@ Each hazard has one logistic regression, with a normal prior on its coefficients
 of the lag, since what is known today says less about next year than about next week.
 """
 
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit
 
 from harm_offline.risk.landmarks import Examples
+from harm_offline.tasks import threads
 from harm_stream.arrays import BoolArray, FloatArray, IntArray
 from harm_stream.model.risk.other_parameters import OTHER_TERMS
 from harm_stream.model.risk.parameters import DYING, FIRST_ONSET, PERSONAL, RECURRENCE, TYPICAL, Weights
@@ -37,6 +39,7 @@ _INTERVAL_SD = 0.1  # of an interval's own departure from that line
 _OBSERVED_SD = 0.3
 _TREND_SD = 0.3  # over the whole span of the data
 
+_REGRESSIONS_AT_ONCE = 2  # each holds its whole design matrix
 _MOST_STEPS = 30
 _CLOSE_ENOUGH = 0.01  # in the log posterior
 _BLOCK = 20_000  # examples at a time, which then stay in the processor's cache
@@ -75,16 +78,19 @@ def fit_weights(examples: dict[int, Examples], edges: IntArray, span: Span) -> S
     trends = np.zeros((2, 3))
     count = examples[DYING].terms.shape[1]
     weights = Weights(edges, np.zeros((2, 3, len(edges) - 1, count), np.float32), np.zeros((2, 3), np.float32))
-    for hazard, own in examples.items():
-        for variant in (PERSONAL, TYPICAL):
+    with threads(_REGRESSIONS_AT_ONCE) as executor:
+        tasks = {}
+        for variant, (hazard, own) in product((PERSONAL, TYPICAL), examples.items()):
             if own.is_case.any():
                 used = terms_used(variant, hazard, count)
-                by_interval, observed, trend = _fit_hazard(own, hazard, used, edges, span)
-                trends[variant, hazard] = trend
-                weights.terms[variant, hazard] = by_interval
-                weights.observed[variant, hazard] = observed
+                tasks[variant, hazard] = executor.submit(_fit_hazard, own, hazard, used, edges, span)
             else:
                 weights.terms[variant, hazard, :, _CONSTANT] = _log_rate_of_none(own, hazard)
+        for place, task in tasks.items():
+            by_interval, observed, trend = task.result()
+            trends[place] = trend
+            weights.terms[place] = by_interval
+            weights.observed[place] = observed
     return SharedFit(weights, trends)
 
 
