@@ -9,7 +9,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
 
 from harm_stream.arrays import FloatArray, IntArray
 from harm_stream.model.ranking.blend import level_off
@@ -51,6 +50,8 @@ def forecast(odds: FloatArray, weight: FloatArray, reported: int | None) -> Fore
 
 def calibrate(forecasts: list[Forecast], coverage: float) -> Calibration:
     """Find the posterior mode, with each listed entry as a Bernoulli trial."""
+    from scipy.optimize import minimize  # slow to load, and only a fit needs it
+
     forecasts = [one for one in forecasts if one.conditions[_LISTED]]  # there must be something to choose from
     if not forecasts:
         return Calibration(sharpness=1.0, saturation=0.0)

@@ -8,7 +8,6 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
 from threadpoolctl import threadpool_limits
 
 from harm_stream.arrays import FloatArray, IntArray
@@ -66,6 +65,8 @@ def fit_weights(examples: list[Example], around: FloatArray | None = None) -> Fl
 
     The optimiser is SciPy's trust-region Newton method (Moré and Sorensen 1983).
     """
+    from scipy.optimize import minimize  # slow to load, and only a fit needs it
+
     mean = np.tile(PRIOR, (STAGES, 1)) if around is None else around
     prior = _prior(mean)
     stages = [_blocks(examples, stage, mean.shape[1]) for stage in range(STAGES)]

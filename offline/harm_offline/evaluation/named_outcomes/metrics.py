@@ -3,11 +3,11 @@
 import math
 
 import numpy as np
-from scipy.stats import norm
+from scipy.special import ndtri
 
 from harm_stream.arrays import BoolArray, FloatArray
 
-_NORMAL_95 = float(norm.ppf(0.975))
+_NORMAL_95 = float(ndtri(0.975))
 
 
 def on_list(risk: FloatArray, percent: int) -> FloatArray:
