@@ -32,7 +32,8 @@ class BareWorker:
         return list(self._processor.process(message))
 
     def flush(self):
-        """Store what has changed, and return the writes."""
+        """Finish the predictions, store what has changed, and return the writes."""
+        self._processor.responder.finish()
         writes = [one.write for one in self.patients.flush()]
         self.table.update(writes)
         return writes

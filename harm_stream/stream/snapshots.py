@@ -91,7 +91,7 @@ class Registry:
         """Serve an earlier snapshot again, by making its entry the last one written."""
         rejection = self._filing("snapshot", replace(served, rolled_back=True))
         choice = self._filing("snapshot", replace(earlier, rolled_back=False))
-        await self._producer.deliver([rejection._replace(is_tied=True), choice])
+        await self._producer.deliver([replace(rejection, is_tied=True), choice])
 
     async def download(self, entry: CatalogueEntry) -> bytes:
         """Put the snapshot's file together from its chunks."""

@@ -164,7 +164,8 @@ def test_a_load_still_rejects_and_audits(outcome_snapshot):
     workers = Workers(outcome_snapshot, audited=True)
     put(workers, [unmerge("a", "b"), erase("a")], quiet=True)
     (message,) = workers.as_sent([aged("a", 50)])
-    workers.append(message._replace(headers=[(QUIET, b"yes")]))
+    message.headers = [(QUIET, b"yes")]
+    workers.append(message)
     workers.settle()
     assert [len(workers.written[topic]) for topic in ("harm.rejects", "harm.audit", "harm.predictions")] == [2, 1, 0]
 

@@ -2,14 +2,14 @@
 
 import asyncio
 import json
-from unittest.mock import Mock
+from unittest.mock import AsyncMock, Mock
 
 import pytest
 from aiokafka import ConsumerRecord, TopicPartition
 
 from harm_stream.errors import BrokerError
 from harm_stream.stream.worker import batches
-from harm_stream.stream.worker.batches import Backlog, EventBatch
+from harm_stream.stream.worker.batches import Backlog, EventBatch, Turn
 from harm_stream.stream.worker.partitions import OwnedPartitions
 from testbed.command import condition
 from tests.support.workers import Workers
@@ -43,7 +43,7 @@ async def test_a_batch_that_runs_out_of_time_leaves_the_rest_for_the_next(monkey
     backlog.add(2, [], position=5)  # only an aborted transaction
     done = []
     while (batch := backlog.next_batch(10)).positions:
-        await batch.work_through(lambda _: [])
+        await batch.work_through(lambda _: [], Turn(AsyncMock()))
         backlog.remove(batch)
         done.append((places(batch), batch.positions))
     assert done == [([(0, 0)], {0: 1, 2: 5}), ([(1, 0)], {1: 1}), ([(0, 2)], {0: 4})]
@@ -61,7 +61,7 @@ async def test_other_tasks_run_between_records_and_between_the_answers_to_one(mo
             done.append("work")
 
     asyncio.get_running_loop().call_soon(done.append, "a request")
-    await EventBatch(records(0, range(messages)), {0: messages}).work_through(process)
+    await EventBatch(records(0, range(messages)), {0: messages}).work_through(process, Turn(AsyncMock()))
     assert done[:3] == ["work", "a request", "work"]
 
 
@@ -94,7 +94,7 @@ async def test_a_read_waits_only_for_its_own_patient_and_sees_only_what_was_comm
         return list(workers._patients.peek(patient_id).record.codes())
 
     batch = EventBatch(records(0, [2], condition("a", "e", "fever")), {0: 3})
-    applying = asyncio.create_task(owned.apply(batch, workers._processor.process))
+    applying = asyncio.create_task(owned.apply(batch, workers._processor, Mock()))
     await kafka.has_begun.wait()
     reading = asyncio.create_task(read("a"))
     assert await asyncio.create_task(read("b")) == ["cough"]

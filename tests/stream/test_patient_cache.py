@@ -90,6 +90,6 @@ def test_the_cache_stays_within_its_bytes_and_the_rest_are_read_from_the_table(r
     patients = PatientStore(lambda _, key: workers.tables[0].get(key), 1, cache_bytes=20_000)
     for name in "abcdef":
         patients.open(name)
-        patients.flush()
+        list(patients.flush())
     assert 10_000 < patients.cached_bytes() <= 20_000
     assert [len(patients.peek(name).record.encounters) for name in "abcdef"] == [2] * 6

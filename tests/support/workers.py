@@ -110,7 +110,8 @@ class Workers:
         waiting = self.waiting[partition]
         batch = [waiting.popleft() for _ in range(min(messages, len(waiting)))]
         caused = [outgoing for message in batch for outgoing in self._processor.process(message)]
-        return batch, caused, self._patients.flush()
+        self._processor.responder.finish()
+        return batch, caused, list(self._patients.flush())
 
     def _write(self, caused, writes):
         for number, (key, value), _ in writes:

@@ -5,11 +5,12 @@ from collections import defaultdict, deque
 from collections.abc import Mapping, Sequence
 from itertools import islice, takewhile
 from operator import attrgetter
-from typing import NamedTuple, Self
+from typing import Self
 
 from aiokafka import AIOKafkaProducer, TopicPartition
 from aiokafka.errors import InvalidProducerIdMapping, KafkaError, UnknownError
 from aiokafka.producer.message_accumulator import BatchBuilder
+from msgspec import Struct
 
 from harm_stream.errors import BrokerError
 from harm_stream.stream.kafka.admin import STALL_SECONDS, GroupOffset
@@ -25,7 +26,7 @@ class ExpiredIdError(BrokerError):
     """Kafka has forgotten a transactional id that was idle, and so has taken nothing of its transaction."""
 
 
-class Outgoing(NamedTuple):
+class Outgoing(Struct, gc=False):
     """A message to write. One with no value is a tombstone."""
 
     topic: str

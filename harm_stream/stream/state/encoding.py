@@ -5,10 +5,9 @@ rewrites the head and at most one chunk. The annex is cut into pages, of which t
 that have changed are written.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from itertools import chain
-from typing import NamedTuple
 
 import msgspec
 from msgspec import Struct
@@ -45,11 +44,11 @@ _PATIENT_BYTES = 1700  # in memory, beside the master record: its marks, its emp
 _LETTER_BYTES = 900  # in memory, beside its texts
 
 
-class Offered(NamedTuple):
-    """The conditions at the top of a patient's last prediction, by their keys."""
+class Offered(Struct, gc=False):
+    """The conditions at the top of a patient's last prediction, by their keys. It has none until that is computed."""
 
-    this_encounter: list[str]
-    next_encounter: list[str]
+    this_encounter: Sequence[str] = ()
+    next_encounter: Sequence[str] = ()
 
 
 class _Annex(Struct, omit_defaults=True):

@@ -1,6 +1,6 @@
 """The worker's patients: the recent ones in memory, all of them in the table."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
@@ -95,8 +95,7 @@ class PatientStore:
 
     def save_together(self, patient_ids: Iterable[str]) -> None:
         """Store these open patients of one partition as they are now, all or none, and before any later change."""
-        writes = [write for patient_id in patient_ids for write in self._save(patient_id)]
-        self._writes += [write._replace(is_tied=True) for write in writes[:-1]] + writes[-1:]
+        self._writes += _tied([write for patient_id in patient_ids for write in self._save(patient_id)])
 
     def _save(self, patient_id: str) -> list[PartitionWrite]:
         patient = self._open[patient_id]
@@ -108,18 +107,19 @@ class PatientStore:
         partition = self.owner(patient_id)
         return [PartitionWrite(partition, write) for write in writes]
 
-    def flush(self) -> list[PartitionWrite]:
-        """Close the open patients, and return the table's writes since the last flush, in order."""
+    def flush(self) -> Iterator[PartitionWrite]:
+        """Close the open patients, and yield the table's writes since the last flush, in order.
+
+        Each patient is saved as the caller reads on. The caller must read to the end, and open none meanwhile.
+        """
+        yield from self._writes
         for patient_id, patient in self._open.items():
-            if patient_id in self._erasures:  # the note of an erasure must not be kept without the erasure itself
-                self.save_together([patient_id])
-            else:
-                self._writes += self._save(patient_id)
+            is_erased = patient_id in self._erasures  # the note of that must not be kept without the erasure itself
+            writes = self._save(patient_id)
             self._keep(patient_id, patient)
+            yield from _tied(writes) if is_erased else writes
         self._flushed = set(self._open)
-        writes = self._writes
         self._close()
-        return writes
 
     def _keep(self, patient_id: str, patient: StoredPatient) -> None:
         self._held_back.pop(patient_id, None)
@@ -159,3 +159,7 @@ class PatientStore:
 
     def _read_latest(self, patient_id: str, key: bytes) -> bytes | None:
         return self._written[key] if key in self._written else self._read(self.owner(patient_id), key)
+
+
+def _tied(writes: list[PartitionWrite]) -> list[PartitionWrite]:
+    return [write._replace(is_tied=True) for write in writes[:-1]] + writes[-1:]

@@ -4,17 +4,14 @@ import asyncio
 import gc
 import logging
 import time
-from collections.abc import AsyncIterable, Iterator, Mapping
+from collections.abc import AsyncIterable, Mapping
 from contextlib import suppress
 from functools import partial
-
-from aiokafka import ConsumerRecord
 
 from harm_stream.model.predictor import Recommender
 from harm_stream.stream.kafka.admin import GroupOffset
 from harm_stream.stream.kafka.aiokafka_fixes import ANSWER_SECONDS
 from harm_stream.stream.kafka.cluster import Cluster, Layout
-from harm_stream.stream.kafka.producer import Outgoing
 from harm_stream.stream.preflight.doctor import preflight_checks
 from harm_stream.stream.preflight.findings import Severity, act_on
 from harm_stream.stream.preflight.transactions import CLIENT_WITHOUT_TRANSACTIONS, NoTransactions, probe_transactions
@@ -181,17 +178,12 @@ class Worker:
 
     async def _handle(self, batch: EventBatch) -> None:
         """Apply a batch, and write all that it causes. The group's offsets follow only after this returns."""
-        answers = await self._owned.apply(batch, self._process)
-        self.metrics.answered([record.timestamp for record in batch.records])
-        topic = self._cluster.predictions
-        self.metrics.predictions.inc(sum(answer.topic == topic for answer in answers))
-        self.metrics.alerts.inc(sum(answer.topic == self._cluster.alerts for answer in answers))
-
-    def _process(self, record: ConsumerRecord) -> Iterator[Outgoing]:
         assert self._processor is not None
-        for answer in self._processor.process(record):
-            self._consumer.advance()  # a long batch is no stall
-            yield answer
+        answers = await self._owned.apply(batch, self._processor, self._consumer.advance)
+        self.metrics.answered([record.timestamp for record in batch.records])
+        topics = [answer.topic for answer in answers]
+        self.metrics.predictions.inc(topics.count(self._cluster.predictions))
+        self.metrics.alerts.inc(topics.count(self._cluster.alerts))
 
     async def _take_over(self, partitions: list[int], call: ConsumerCall) -> dict[int, int]:
         await self._watch.note_answered_now()  # a take-over forgets that, and fails if the changelog is gone

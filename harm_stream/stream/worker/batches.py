@@ -3,7 +3,7 @@
 import asyncio
 import time
 from collections import deque
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import chain, islice, zip_longest
 
@@ -17,16 +17,20 @@ _BATCH_SECONDS = 0.5  # after which it commits what it has done
 Process = Callable[[ConsumerRecord], Iterable[Outgoing]]  # applies a record as its answers are asked for
 
 
-class _Turn:
-    """The agent's share of the event loop."""
+class Turn:
+    """The agent's share of the event loop. `between` is done after each turn."""
 
-    def __init__(self) -> None:
-        self._started = time.monotonic()
+    def __init__(self, between: Callable[[], Awaitable[None]]) -> None:
+        self._between = between
+        self._ends = time.monotonic() + _TURN_SECONDS
 
-    async def give_way_if_due(self) -> None:
-        if time.monotonic() - self._started > _TURN_SECONDS:
-            await asyncio.sleep(0)
-            self._started = time.monotonic()
+    def is_over(self) -> bool:
+        return time.monotonic() > self._ends
+
+    async def give_way(self) -> None:
+        await self._between()
+        await asyncio.sleep(0)
+        self._ends = time.monotonic() + _TURN_SECONDS
 
 
 @dataclass
@@ -37,16 +41,17 @@ class EventBatch:
     positions: dict[int, int]  # the next offset of each partition that this batch moves on
     done: asyncio.Future[None] = field(default_factory=asyncio.Future)
 
-    async def work_through(self, process: Process) -> dict[int, list[Outgoing]]:
+    async def work_through(self, process: Process, turn: Turn) -> dict[int, list[Outgoing]]:
         """Return each partition's answers. If time runs out, the batch ends early, and the rest come again."""
         answers: dict[int, list[Outgoing]] = {partition: [] for partition in self.positions}
         deadline = time.monotonic() + _BATCH_SECONDS
-        turn = _Turn()
         for done, record in enumerate(self.records, start=1):
             for answer in process(record):
                 answers[record.partition].append(answer)
-                await turn.give_way_if_due()
-            await turn.give_way_if_due()
+                if turn.is_over():
+                    await turn.give_way()
+            if turn.is_over():
+                await turn.give_way()
             if time.monotonic() > deadline:
                 self._end_after(done)
                 break
@@ -91,6 +96,6 @@ class Backlog:
         """Forget a batch that is done. Its partitions go last in the next one, in case that ends early."""
         self._done_until |= batch.positions
         for record in batch.records:
-            waiting = self._records.pop(record.partition)
-            waiting.popleft()
-            self._records[record.partition] = waiting
+            self._records[record.partition].popleft()
+        for record in batch.records[-len(self._records) :]:
+            self._records[record.partition] = self._records.pop(record.partition)

@@ -17,9 +17,10 @@ from harm_stream.stream.preflight.resumption import resumption
 from harm_stream.stream.state.chunks import Write
 from harm_stream.stream.state.local_table import LocalTable
 from harm_stream.stream.state.patients import PartitionWrite, PatientStore
-from harm_stream.stream.worker.batches import EventBatch, Process
+from harm_stream.stream.worker.batches import EventBatch, Turn
 from harm_stream.stream.worker.commits import Committer, Work
 from harm_stream.stream.worker.faust_internals.recovery import ConsumerCall, restore
+from harm_stream.stream.worker.processor import Processor
 from harm_stream.stream.worklist.live import LiveWorklist
 
 log = logging.getLogger(__name__)
@@ -63,26 +64,46 @@ class OwnedPartitions:
             async with asyncio.timeout(ANSWER_SECONDS), self._batch_in_hand:
                 return
 
-    async def apply(self, batch: EventBatch, process: Process) -> list[Outgoing]:
+    async def apply(self, batch: EventBatch, processor: Processor, on_progress: Callable[[], None]) -> list[Outgoing]:
         """Apply a batch, commit all that it causes, and return its answers."""
+        responder = processor.responder
+
+        async def between_turns() -> None:
+            on_progress()  # a long batch is no stall
+            await responder.queue.keep_up()
+
         async with self._batch_in_hand:
             try:
-                answers = await batch.work_through(process)
+                turn = Turn(between_turns)
+                answers = await batch.work_through(processor.process, turn)
                 for partition, position in batch.positions.items():
                     self._patients.progress[partition].next_offset = position
-                await self._commit(answers)
+                responder.queue.start()  # the last predictions are computed while the patients are saved
+                saved = await self._save_patients(turn)
+                await responder.queue.drain()
+                responder.finish()
+                await self._commit(answers, saved)
             except BaseException:
                 self._patients.forget()
+                responder.forget()
                 raise
         return [answer for some in answers.values() for answer in some]
 
-    async def _commit(self, answers: dict[int, list[Outgoing]]) -> None:
+    async def _save_patients(self, turn: Turn) -> list[PartitionWrite]:
+        saved = []
+        for write in self._patients.flush():
+            saved.append(write)
+            if turn.is_over():
+                await turn.give_way()
+        return saved
+
+    async def _commit(self, answers: dict[int, list[Outgoing]], saved: list[PartitionWrite]) -> None:
         """Commit these partitions' answers, patients and progress. The local table takes only what Kafka has."""
         changelog = self._cluster.changelog
         writes: dict[int, list[Write]] = {partition: [] for partition in answers}
         work = {partition: Work(some, [], self.answered(partition)) for partition, some in answers.items()}
         progress = [PartitionWrite(partition, self._patients.progress[partition].write()) for partition in answers]
-        for partition, write, is_tied in self._patients.flush() + progress:
+        for partition, write, is_tied in saved + progress:
             writes[partition].append(write)
             work[partition].changelog.append(Outgoing(changelog, partition, *write, is_tied=is_tied))
         last_offsets = await self.committer.commit(work)
@@ -124,7 +145,7 @@ class OwnedPartitions:
 
         self._patients.progress = {partition: one.progress for partition, one in resumed.items()}
         changed = [one.partition for one in statuses if one.table.progress != resumed[one.partition].progress]
-        await self._commit({partition: [] for partition in changed})
+        await self._commit({partition: [] for partition in changed}, saved=[])
         starts = self.resumed_at
         self.resumed_at = {}
         return starts

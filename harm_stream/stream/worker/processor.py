@@ -22,7 +22,7 @@ from harm_stream.stream.state.head import DamagedPatientError
 from harm_stream.stream.state.patients import PatientStore
 from harm_stream.stream.worker.arrival import Arrival
 from harm_stream.stream.worker.letters import letter_in, relay_headers, with_patient
-from harm_stream.stream.worker.responder import Responder, keys_in_encounter
+from harm_stream.stream.worker.responder import Responder, reports_in_encounter
 
 
 class Processor:
@@ -36,7 +36,8 @@ class Processor:
     def process(self, message: ConsumerRecord) -> Iterator[Outgoing]:
         """Apply the message, and yield the answers, rejects and relays that it causes. A replay yields none.
 
-        One message may let thousands of held events through, so the work is done as the caller reads on.
+        One message may let thousands of held events through, so the work is done as the caller reads on. The
+        predictions among them are empty until the responder's `finish`.
         """
         yield from _Handling(message, self._patients, self.responder, self._on_apply).run()
         self._patients.progress[message.partition].passed(message.offset, message.timestamp or 0)
@@ -130,7 +131,7 @@ class _Handling:
     def _apply(self, patient: StoredPatient, letter: Letter) -> None:
         delivery = letter.delivery
         self._on_apply(delivery.event)
-        reports_before = len(keys_in_encounter(delivery, patient))
+        reports_before = len(reports_in_encounter(delivery, patient))
         was_erased = self._was_erased_since(patient.master, letter)
         self._responder.prepare_alerts(letter, patient.master)
         step = merging.erased_on_the_way(delivery) if was_erased else merging.step(patient.master, delivery)

@@ -8,10 +8,9 @@ from aiokafka import ConsumerRecord
 
 from harm_stream.feeds.identity import Identity
 from harm_stream.model.facts import Facts
-from harm_stream.model.prediction import Prediction
 from harm_stream.model.predictor import Recommender
 from harm_stream.records.alert_state import outdated
-from harm_stream.records.events import Condition, encode_event, reported_keys
+from harm_stream.records.events import Condition, Report, encode_event, reported_keys
 from harm_stream.records.merges.master import Master
 from harm_stream.records.merges.merging import Delivery
 from harm_stream.stream.alerts.alerter import Alerter, alerter_for
@@ -23,10 +22,9 @@ from harm_stream.stream.rejects import rejects_for
 from harm_stream.stream.risk_assessment import risk_assessment, subject_of
 from harm_stream.stream.state.encoding import Offered, StoredPatient
 from harm_stream.stream.worker.metrics import Metrics
+from harm_stream.stream.worker.prediction_queue import PredictionQueue, note_offer
 
 log = logging.getLogger(__name__)
-
-_SCORED_PLACES = 3  # the live hit rate is of the top three, however long the lists are
 
 
 class Responder:
@@ -38,6 +36,9 @@ class Responder:
         self._writes_assessments = cluster.risk_assessments in layout.partitions
         self._metrics = metrics
         self._identity = identity
+        self._predictions_topic = cluster.predictions
+        self._unscored: list[tuple[str, bool, Offered]] = []  # a key, whether its encounter was open, and the lists
+        self.queue = PredictionQueue()
         self.recommender = recommender
 
     @property
@@ -63,32 +64,56 @@ class Responder:
         return [self._keyed(self._cluster.alerts, alert.patient_id, msgspec.json.encode(alert)) for alert in alerts]
 
     def prediction(self, letter: Letter, patient: StoredPatient) -> list[Outgoing]:
+        """The messages are not whole until `finish` has returned."""
         event = letter.delivery.event
         record = patient.record
+        recommender = self._recommender
         for key in reported_keys(event):
-            self._metrics.reported(self.recommender.snapshot.matcher.match(key).is_fitted)
+            self._metrics.reported(recommender.snapshot.matcher.match(key).is_fitted)
         if letter.is_quiet:
             patient.offered = None
             return []
-        prediction = self.recommender.answer(event, record, letter.origin)
-        patient.offered = _offered_by(prediction)
-        answers = [self._keyed(self._cluster.predictions, prediction.patient_id, prediction.to_json())]
         if self._writes_assessments:
-            facts = Facts.of(record, self.recommender.snapshot, prediction)
-            value = msgspec.json.encode(risk_assessment(prediction, subject_of(record, self._identity), facts))
-            answers.append(self._keyed(self._cluster.risk_assessments, prediction.patient_id, value))
-        return answers
+            return self._prediction_and_assessment(letter, patient)
+        message = self._keyed(self._predictions_topic, record.patient_id, b"")
+        patient.offered = self.queue.add(recommender, event, record, letter.origin, message)
+        return [message]
+
+    def _prediction_and_assessment(self, letter: Letter, patient: StoredPatient) -> list[Outgoing]:
+        """An assessment's words need the prediction and the record together, so this cannot wait for a batch."""
+        record = patient.record
+        prediction = self._recommender.answer(letter.delivery.event, record, letter.origin)
+        patient.offered = Offered()
+        note_offer(patient.offered, prediction)
+        facts = Facts.of(record, self._recommender.snapshot, prediction)
+        assessment = risk_assessment(prediction, subject_of(record, self._identity), facts)
+        return [
+            self._keyed(self._predictions_topic, record.patient_id, prediction.to_json()),
+            self._keyed(self._cluster.risk_assessments, record.patient_id, msgspec.json.encode(assessment)),
+        ]
 
     def score(self, letter: Letter, patient: StoredPatient, reports_before: int) -> None:
-        """If the event has added a condition to an encounter, count whether the last prediction offered it."""
-        keys = keys_in_encounter(letter.delivery, patient)
-        if patient.offered is None or letter.is_quiet or len(keys) <= reports_before:
+        """If the event has added a condition to an encounter, note it, to see if the last prediction offered it."""
+        reports = reports_in_encounter(letter.delivery, patient)
+        if patient.offered is None or letter.is_quiet or len(reports) <= reports_before:
             return
-        *earlier, added = [self.recommender.snapshot.matcher.match(key).key for key in keys]
+        match = self._recommender.snapshot.matcher.match
+        *earlier, added = [match(report.key if report.system else report.code).key for report in reports]
         if added not in earlier:  # a second code for one condition is nothing new, and no list offers it
-            was_open = earlier or _is_at_a_visit(letter.delivery, patient)
-            offered_keys = patient.offered.this_encounter if was_open else patient.offered.next_encounter
-            self._metrics.scored(hit=added in offered_keys)
+            was_open = bool(earlier) or _is_at_a_visit(letter.delivery, patient)
+            self._unscored.append((added, was_open, patient.offered))
+
+    def finish(self) -> None:
+        """Fill in every prediction that has been asked for, and score the conditions that followed them."""
+        self.queue.finish()
+        for key, was_open, offered in self._unscored:
+            self._metrics.scored(hit=key in (offered.this_encounter if was_open else offered.next_encounter))
+        self._unscored = []
+
+    def forget(self) -> None:
+        """Drop what a batch that failed had asked for."""
+        self.queue.forget()
+        self._unscored = []
 
     def reject(self, message: ConsumerRecord, origin: str, cause: str) -> list[Outgoing]:
         log.warning("Rejected %s, partition %d, offset %d: %s", message.topic, message.partition, message.offset, cause)
@@ -126,12 +151,12 @@ class Responder:
         return Outgoing(topic, partition, patient_id.encode(), value)
 
 
-def keys_in_encounter(delivery: Delivery, patient: StoredPatient) -> list[str]:
-    """Of the conditions in the encounter that a condition event names. For any other event there are none."""
+def reports_in_encounter(delivery: Delivery, patient: StoredPatient) -> list[Report]:
+    """The conditions in the encounter that a condition event names. For any other event there are none."""
     event = delivery.event
     if patient.offered is None or not isinstance(event, Condition):
         return []
-    return [report.key for report in patient.master.record_of(delivery.sent_under).reports_in(event.encounter)]
+    return patient.master.record_of(delivery.sent_under).reports_in(event.encounter)
 
 
 def _is_at_a_visit(delivery: Delivery, patient: StoredPatient) -> bool:
@@ -139,9 +164,3 @@ def _is_at_a_visit(delivery: Delivery, patient: StoredPatient) -> bool:
     assert isinstance(delivery.event, Condition)
     encounter = patient.master.record_of(delivery.sent_under).visits.get(delivery.event.encounter)
     return encounter is not None and encounter.has_visit
-
-
-def _offered_by(prediction: Prediction) -> Offered:
-    this_encounter = [entry.key for entry in prediction.this_encounter[:_SCORED_PLACES]]
-    next_encounter = [entry.key for entry in prediction.next_encounter[:_SCORED_PLACES]]
-    return Offered(this_encounter, next_encounter)

@@ -22,7 +22,7 @@ from harm_stream.stream.worker.faust_internals.recovery import ConsumerCall, fet
 log = logging.getLogger(__name__)
 FAUST_LOG = logging.getLogger("faust")  # a subclass of a Faust service would otherwise log under its module's name
 
-_BATCH_RECORDS = 1000
+_BATCH_RECORDS = 5000
 _LEASE_SECONDS = 1.0  # for this long after a commit, the worker takes its partitions to be still its own
 
 # Readies some partitions' tables, and gives the offset to go on from in each.
