@@ -17,8 +17,6 @@ TIMED = (
     "hospital",
     "cluster",
     "report",
-    "throughput",
-    "latency",
     "senders",
     "population",
     "memory",

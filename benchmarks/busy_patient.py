@@ -39,7 +39,7 @@ def _slowest_answer(url, finished):
 
 def _measure(kafka, folder, conditions, order, numbers, earlier=()):
     with deployed(kafka, folder) as deployment, ThreadPoolExecutor(len(ROUTES)) as pool:
-        worker = start(deployment, "worker")
+        worker = start(deployment)
         wait_for_log(worker, "Serving partitions")
         urls = [url_of(worker) + route for route in ROUTES]
         produce(deployment, [*earlier, *_visit("other", 0, conditions), *_visit("busy", numbers[0], conditions)])

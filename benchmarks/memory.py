@@ -37,7 +37,7 @@ def _events(conditions):
 def run(folder):
     conditions = load_snapshot(diabetes_snapshot(folder.parent)[0]).conditions
     with Kafka(folder) as kafka, deployed(kafka, folder) as deployment:
-        worker = start(deployment, "worker")
+        worker = start(deployment)
         wait_for_log(worker, "Serving partitions")
         process = psutil.Process(worker.pid)
         sizes = [process.memory_info().rss]

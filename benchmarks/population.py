@@ -19,7 +19,7 @@ def _measure(kafka, folder, codes, patients):
     )
     with deployed(kafka, folder) as deployment:
         deployment.harm("send", write_events(folder / "events.jsonl", events))
-        worker, sizes = start(deployment, "worker"), []
+        worker, sizes = start(deployment), []
         process = psutil.Process(worker.pid)
         found = rate(deployment, worker, ROUNDS * patients, lambda: sizes.append(process.memory_info().rss))
     changelog = sum(path.stat().st_size for path in folder.glob(f"logs/{deployment.prefix}.patients-*/*.log"))

@@ -1,7 +1,6 @@
 """What the benchmarks of the stream share."""
 
 import json
-import sys
 import time
 from contextlib import contextmanager
 
@@ -10,7 +9,6 @@ import confluent_kafka
 from benchmarks.harness import diabetes_snapshot
 from testbed.deployment import Deployment
 
-PEER = [sys.executable, "-m", "benchmarks.peers"]
 _UNSENT_EVENTS = 10_000
 
 
@@ -21,11 +19,8 @@ def deployed(kafka, folder):
         yield deployment
 
 
-def start(deployment, name):
-    if name == "worker":
-        return deployment.worker(name=deployment.prefix)
-    arguments = (diabetes_snapshot(deployment.folder.parent)[0], deployment.folder / deployment.prefix)
-    return deployment.start(name, name, *(arguments if name == "textbook" else ()), command=PEER)
+def start(deployment):
+    return deployment.worker(name=deployment.prefix)
 
 
 def produce(deployment, events):

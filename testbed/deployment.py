@@ -105,13 +105,13 @@ class Deployment(ExitStack):
                 writing.result()
         assert sender.returncode == 0
 
-    def start(self, name, *arguments, command=COMMAND, env=None):
+    def start(self, name, *arguments, command=COMMAND, env=None, cwd=ROOT):
         """Start a process that ends with the deployment. Its `log()` gives its standard error so far."""
         log_path = self.folder / f"{name}.log"
         log_file = self.enter_context(log_path.open("wb"))
         command_line = [*command, *map(str, arguments)]
         environment = os.environ | self.env | (env or {})
-        process = self.enter_context(child_process(command_line, stderr=log_file, env=environment, cwd=ROOT))
+        process = self.enter_context(child_process(command_line, stderr=log_file, env=environment, cwd=cwd))
         process.log = log_path.read_text
         return process
 

@@ -8,7 +8,7 @@ import confluent_kafka
 import numpy as np
 
 from benchmarks.harness import DIABETES_FILES, show
-from benchmarks.streaming import deployed, start
+from benchmarks.speed.workers import deployed, start
 from testbed.command import harm, lines
 from testbed.kafka import Kafka
 
@@ -41,11 +41,13 @@ def _latencies(deployment, events):
 
 
 def run(folder):
-    events, p99 = lines(harm("convert", DIABETES_FILES[2]).stdout), {}
+    events = lines(harm("convert", DIABETES_FILES[2]).stdout)
+    p99 = {}
     with Kafka(folder) as kafka:
-        for name in ("relay", "worker"):
+        for name in ("relay", "released worker", "worker"):
             with deployed(kafka, folder) as deployment:
                 start(deployment, name)
                 median, p99[name] = np.quantile(_latencies(deployment, events), [0.5, 0.99])
                 show(f"{name}: median, p99", f"{median:.1f} ms, {p99[name]:.1f} ms")
-    show("worker's p99 over the relay's", f"{p99['worker'] / p99['relay']:.1f}")
+    for name in ("released worker", "relay"):
+        show(f"the worker's p99 over the {name}'s", f"{p99['worker'] / p99[name]:.2f}")
