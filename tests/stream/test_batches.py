@@ -32,7 +32,7 @@ async def test_a_backlog_in_one_partition_does_not_hold_up_another():
     assert places(batch) == [(0, 0), (1, 0), (0, 1)]
     assert batch.positions == {0: 2, 1: 2}
     backlog.remove(batch)
-    assert sorted(backlog.drained()) == [1, 2]
+    assert sorted(backlog.running_low()) == [1, 2]
 
 
 async def test_a_batch_that_runs_out_of_time_leaves_the_rest_for_the_next(monkeypatch):

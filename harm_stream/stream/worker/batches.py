@@ -13,6 +13,7 @@ from harm_stream.stream.kafka.producer import Outgoing
 
 _TURN_SECONDS = 0.01  # for which the agent keeps the event loop from HTTP and Kafka
 _BATCH_SECONDS = 0.5  # after which it commits what it has done
+_FEW_RECORDS = 50
 
 Process = Callable[[ConsumerRecord], Iterable[Outgoing]]  # applies a record as its answers are asked for
 
@@ -65,16 +66,24 @@ class EventBatch:
 
 
 class Backlog:
-    """What has been fetched and not yet committed. It holds at most one fetch of each partition."""
+    """What has been fetched and not yet committed. Of each partition it holds one fetch, and a few records more."""
 
     def __init__(self, positions: Mapping[int, int]) -> None:
         self._records: dict[int, deque[ConsumerRecord]] = {partition: deque() for partition in positions}
         self._fetched_until = dict(positions)
         self._done_until = dict(positions)
 
-    def drained(self) -> list[int]:
+    @property
+    def partitions(self) -> int:
+        return len(self._records)
+
+    @property
+    def is_empty(self) -> bool:
+        return not any(self._records.values())
+
+    def running_low(self) -> list[int]:
         """The partitions to fetch more of."""
-        return [partition for partition, records in self._records.items() if not records]
+        return [partition for partition, records in self._records.items() if len(records) < _FEW_RECORDS]
 
     def add(self, partition: int, records: Sequence[ConsumerRecord], position: int) -> None:
         """The position is past the records, and past any transactions' markers after them."""

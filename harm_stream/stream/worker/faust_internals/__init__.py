@@ -10,7 +10,7 @@ Three of its parts lose or repeat events after a crash, and are replaced here:
 
 Handing the agent a whole batch also saves the four tasks that Faust makes for each record.
 
-`app` configures Faust, `consumer` holds that loop, `recovery` restores the table through it, and `databases`
-reaches the table's files.
+`app` configures Faust, `consumer` holds that loop, `recovery` restores the table through it, `prefetching`
+fetches the events for it, and `databases` reaches the table's files.
 `tests/stream/test_faust_contracts.py` checks each assumption against the installed library.
 """

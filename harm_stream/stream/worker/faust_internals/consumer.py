@@ -1,4 +1,4 @@
-"""The consumer, whose one loop restores, seeks, fetches and commits."""
+"""The consumer, whose one loop restores, seeks, hands over and commits."""
 
 import asyncio
 import logging
@@ -17,7 +17,8 @@ from harm_stream.stream.kafka.refusals import is_lasting, reason
 from harm_stream.stream.preflight.doctor import grant_groups
 from harm_stream.stream.state.local_table import DamagedCopyError
 from harm_stream.stream.worker.batches import Backlog, EventBatch
-from harm_stream.stream.worker.faust_internals.recovery import ConsumerCall, fetch, resume_at
+from harm_stream.stream.worker.faust_internals.prefetching import Prefetcher
+from harm_stream.stream.worker.faust_internals.recovery import ConsumerCall, resume_at
 
 log = logging.getLogger(__name__)
 FAUST_LOG = logging.getLogger("faust")  # a subclass of a Faust service would otherwise log under its module's name
@@ -195,24 +196,18 @@ class BatchConsumer(driver.Consumer):
             await asyncio.gather(task, return_exceptions=True)
 
     async def _serve(self, epoch: int, partitions: list[TopicPartition]) -> None:
-        """Fetch, hand over and commit, until a rebalance or a failure raises."""
-        topic = self._cluster.events
+        """Hand over and commit what is fetched, until a rebalance or a failure raises."""
         backlog = Backlog({partition.partition: self._finished[partition] for partition in partitions})
-        while True:
-            drained = [TopicPartition(topic, number) for number in backlog.drained()]
-            is_idle = len(drained) == len(partitions)
-            if drained or is_idle:
-                fetched = await self._call_within(epoch, partial(fetch, drained, 500 if is_idle else 0))
-                for partition, position in fetched.positions.items():
-                    backlog.add(partition.partition, fetched.records.get(partition, ()), position)
-            batch = backlog.next_batch(_BATCH_RECORDS)
-            async with self._busy:
-                self._check_epoch(epoch)
-                await self._hand_over(batch)
-            backlog.remove(batch)
-            await self.confirm_ownership()
-            if not self.is_waited_for():
-                self.advance()
+        async with Prefetcher(self._cluster.events, backlog, partial(self._call_within, epoch)) as prefetcher:
+            while True:
+                batch = await prefetcher.next_batch(_BATCH_RECORDS)
+                async with self._busy:
+                    self._check_epoch(epoch)
+                    await self._hand_over(batch)
+                prefetcher.remove(batch)
+                await self.confirm_ownership()
+                if not self.is_waited_for():
+                    self.advance()
 
     async def _hand_over(self, batch: EventBatch) -> None:
         if batch.positions:
