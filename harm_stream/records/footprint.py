@@ -1,7 +1,6 @@
 """About how much memory a record's parts take, in bytes. The constants are for 64-bit CPython."""
 
 from collections.abc import Sequence
-from itertools import chain
 from operator import attrgetter
 from sys import getsizeof
 
@@ -23,9 +22,14 @@ _texts_of = attrgetter("code", "system", "display", "time", "source_id")
 
 def of_reports(reports: Sequence[Report]) -> int:
     """Each report has its own copy of its texts, as it does when it is decoded."""
-    texts = list(filter(None, chain.from_iterable(map(_texts_of, reports))))
-    details = _DETAIL_BYTES * sum(isinstance(report, OtherRow) for report in reports)
-    return details + REPORT_BYTES * len(reports) + sum(map(str.__sizeof__, texts)) + _ALIGNMENT_BYTES * len(texts)
+    total = REPORT_BYTES * len(reports)
+    for report in reports:
+        if isinstance(report, OtherRow):
+            total += _DETAIL_BYTES
+        for text in _texts_of(report):
+            if text:
+                total += text.__sizeof__() + _ALIGNMENT_BYTES
+    return total
 
 
 def growth(before: Sequence[Report], after: Sequence[Report]) -> int:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping
 from hashlib import blake2b
+from operator import attrgetter
 
 import numpy as np
 from msgspec.structs import replace
@@ -34,6 +35,7 @@ from harm_stream.records.times import DAYS_PER_YEAR, day_of, is_known_on, last_d
 from harm_stream.records.traits import NO_TRAITS, name_in, number
 
 _LEAP_DAY = 1 / DAYS_PER_YEAR  # allowed, so that an age goes up on the very anniversary of its day
+_code_of = attrgetter("code")
 
 
 class Record:
@@ -201,7 +203,9 @@ class Record:
 
     def apply(self, event: Change) -> None:
         """Change the record as the event says, unless its id was seen recently."""
-        if not self.has_seen(event):
+        if not event.event_id:
+            self.change(event)
+        elif not self.has_seen(event):
             self.change(event)
             self.note_seen(event)
 
@@ -213,9 +217,9 @@ class Record:
             self.event_ids = [*self.event_ids, _digest(event.event_id)][-limits.RECENT_EVENT_IDS :]
 
     def change(self, event: Change) -> None:
+        if isinstance(event, Condition) and self._append_if_new(event):
+            return
         match event:
-            case Condition() if self._is_new_row(event):
-                self._append(event)
             case OtherEvent() if not event.source_id:
                 add_unnamed_other(self.visits, event.encounter, event.time or None, event.report())
             case Condition() | OtherEvent() | Retract() | Replace() | Cancel():
@@ -236,24 +240,22 @@ class Record:
         """Pin an age that has just arrived to the days that the record already has."""
         self.trait_history = self.trait_history.pinned(observed=self.follow_up.start, reported=self.first_day())
 
-    def _is_new_row(self, event: Condition) -> bool:
-        """Nearly every event adds a code to an encounter, and changes nothing that is there."""
+    def _append_if_new(self, event: Condition) -> bool:
+        """Nearly every event adds a code to an encounter, and changes nothing that is there. Say if this one did."""
         if event.standing or event.source_id:
             return False
-        encounter = self.visits.get(event.encounter)
-        if encounter is None:
-            return len(self.encounters) < limits.ENCOUNTERS
-        codes = [report.code for report in encounter.reports]
-        return bool(codes) and event.code not in codes and encounter.repeats is None
-
-    def _append(self, event: Condition) -> None:
         name = event.encounter
         held = self.visits.get(name)
-        reports = [*held.reports, event.report()] if held else [event.report()]
-        others = held.others if held else ()
-        check_size("the encounter is", reports, checked_bytes(others))
-        self.visits.put(Encounter(name, None if held else event.time, reports, None, others))
+        if held is None and len(self.encounters) < limits.ENCOUNTERS:
+            new = Encounter(name, event.time, [event.report()])
+        elif held and held.reports and held.repeats is None and event.code not in map(_code_of, held.reports):
+            new = Encounter(name, None, [*held.reports, event.report()], None, held.others)
+        else:
+            return False
+        check_size("the encounter is", new.reports, checked_bytes(new.others) if new.others else 0)
+        self.visits.put(new)
         self._pin_age_to(name, vacated=[])
+        return True
 
     def _edit(self, event: Addition | Retract | Replace | Cancel) -> None:
         edit = Edit(self.visits, self.standing)

@@ -86,7 +86,7 @@ def step(master: Master, delivery: Delivery) -> Step:
     authority = delivery.event.id_authority
     if authority is not None:
         check_same(master.own.authority, authority)
-    elsewhere = redirect(master, delivery)
+    elsewhere = redirect(master, delivery) if delivery.trail or master.merged_into is not None else None
     done = Step([elsewhere]) if elsewhere else _read(master, delivery)
     if authority is not None and not (done.erases or done.found_nothing):
         master.name_authority(authority)
