@@ -2,17 +2,20 @@
 
 import math
 import time
+from bisect import bisect_left
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from itertools import accumulate
 
 from msgspec import Struct
-from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, Info, ProcessCollector
-from prometheus_client.core import GaugeMetricFamily
+from prometheus_client import CollectorRegistry, Counter, Gauge, Info, ProcessCollector
+from prometheus_client.core import GaugeMetricFamily, HistogramMetricFamily
 from prometheus_client.registry import Collector
+from prometheus_client.utils import floatToGoString
 
 from harm_stream.stream.worklist.live import LiveWorklist
 
-_LATENCY_BUCKETS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60, 600)
+_LATENCY_BUCKETS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60, 600, math.inf)
 _RECENT_CONDITIONS = 1000
 
 
@@ -50,6 +53,27 @@ class CaseMetrics(Collector):
         yield expected
 
 
+class _Latencies(Collector):
+    """A histogram that takes a batch at a time. The library's takes two locks for each event."""
+
+    def __init__(self) -> None:
+        self._counts = [0] * len(_LATENCY_BUCKETS)
+        self._seconds = 0.0
+
+    def observe(self, timestamps_ms: Sequence[int]) -> None:
+        now = time.time()
+        for timestamp_ms in timestamps_ms:
+            seconds = now - timestamp_ms / 1000
+            self._counts[bisect_left(_LATENCY_BUCKETS, seconds)] += 1
+            if seconds > 0:  # a producer's clock may be ahead
+                self._seconds += seconds
+
+    def collect(self) -> Iterator[HistogramMetricFamily]:
+        buckets = list(zip(map(floatToGoString, _LATENCY_BUCKETS), accumulate(self._counts), strict=True))
+        meaning = "From an event's Kafka timestamp until Kafka had its answer."
+        yield HistogramMetricFamily("harm_latency_seconds", meaning, buckets, sum_value=self._seconds)
+
+
 class Metrics:
     """A worker's Prometheus metrics. `lag` is called whenever they are read."""
 
@@ -72,12 +96,8 @@ class Metrics:
         )
         self._new_reports = 0  # these two are added to the counters once for each batch, which costs less
         self._new_unknown_reports = 0
-        self._latency = Histogram(
-            "harm_latency_seconds",
-            "From an event's Kafka timestamp until Kafka had its answer.",
-            buckets=_LATENCY_BUCKETS,
-            registry=self.registry,
-        )
+        self._latency = _Latencies()
+        self.registry.register(self._latency)
         self._snapshot = Info("harm_snapshot", "The snapshot being served.", registry=self.registry)
         self.transactions = Gauge(
             "harm_transactions", "1 if this worker writes in transactions, and 0 if not.", registry=self.registry
@@ -91,10 +111,7 @@ class Metrics:
 
     def answered(self, timestamps_ms: Sequence[int]) -> None:
         """Count events whose answers Kafka has just acknowledged, given each event's Kafka timestamp."""
-        now = time.time()
-        for timestamp_ms in timestamps_ms:
-            seconds = now - timestamp_ms / 1000
-            self._latency.observe(max(seconds, 0))  # a producer's clock may be ahead
+        self._latency.observe(timestamps_ms)
         self._events.inc(len(timestamps_ms))
         self._events_answered += len(timestamps_ms)
         self._reports.inc(self._new_reports)
