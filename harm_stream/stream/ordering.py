@@ -8,7 +8,7 @@ probe is the marker of Chandy and Lamport (1985), and the queue is the hold-back
 A patient who has one id never waits, but for a merge that a sender has given notice of.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -54,11 +54,22 @@ class HoldBackQueue(Struct, kw_only=True, omit_defaults=True):
     def token(self) -> str:
         return f"{self.asked_at}:{self.rounds}"
 
-    def receive(self, master: Master, letter: Letter, position: int) -> Iterator[Letter | Onward]:
-        """Take a letter, and yield each one that is ready. The caller applies it before asking for the next.
+    def receive(self, master: Master, letter: Letter, position: int) -> Iterable[Letter | Onward]:
+        """Take a letter, and give each one that is ready. The caller applies it before asking for the next.
 
         `position` is that of the message in hand, which is the same in a replay.
         """
+        if self._is_straight_through(master, letter):
+            return (letter,)
+        return self._receive_all(master, letter, position)
+
+    def _is_straight_through(self, master: Master, letter: Letter) -> bool:
+        """Nearly every letter is a producer's own event, for a patient who has one id and waits for nothing."""
+        delivery = letter.delivery
+        is_plain = delivery.role == "event" and not (delivery.trail or delivery.is_returned or letter.question)
+        return is_plain and self == IDLE and not (master.links or master.merged_into)
+
+    def _receive_all(self, master: Master, letter: Letter, position: int) -> Iterator[Letter | Onward]:
         letters = [*self.restored, letter]
         self.restored = []
         for one in letters:
@@ -233,6 +244,9 @@ class HoldBackQueue(Struct, kw_only=True, omit_defaults=True):
         del self.waiting[sent_under][0]
         if not self.waiting[sent_under]:
             del self.waiting[sent_under]
+
+
+IDLE = HoldBackQueue()  # to compare with
 
 
 def answered(question: ProbeId, probe: Delivery) -> Delivery:

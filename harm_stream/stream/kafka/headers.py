@@ -56,7 +56,10 @@ class Relay(Struct, omit_defaults=True, kw_only=True):
 
 
 def header_in(headers: Headers, name: str) -> bytes | None:
-    return next((value or b"" for other, value in headers if other == name), None)
+    for other, value in headers:
+        if other == name:
+            return value or b""
+    return None
 
 
 def relay_in(headers: Headers) -> Relay | None:

@@ -21,7 +21,7 @@ from harm_stream.records.follow_up import NO_FOLLOW_UP
 from harm_stream.records.merges.master import Master
 from harm_stream.records.record import Record
 from harm_stream.records.traits import NO_TRAITS, name_in
-from harm_stream.stream.ordering import HoldBackQueue
+from harm_stream.stream.ordering import IDLE, HoldBackQueue
 from harm_stream.stream.state.chunks import Chunks, Read, Write
 from harm_stream.stream.state.head import (
     VERSION,
@@ -39,7 +39,6 @@ _FIRST_VERSION = 1  # still written where it can say everything, so that an earl
 _CHUNK_ENCOUNTERS = 8
 _FIRST_PAGE = 8192  # the number of its chunk. No patient has so many chunks of encounters.
 _PAGE_BYTES = 16_384
-_IDLE = HoldBackQueue()
 _PATIENT_BYTES = 1700  # in memory, beside the master record: its marks, its empty queue and its place in the cache
 _LETTER_BYTES = 900  # in memory, beside its texts
 
@@ -109,7 +108,7 @@ class StoredPatient:
 
     @property
     def holds_anything(self) -> bool:
-        return self.master.is_known or self.master.merged_into is not None or bool(self.pieces) or self.queue != _IDLE
+        return self.master.is_known or self.master.merged_into is not None or bool(self.pieces) or self.queue != IDLE
 
     def nbytes(self) -> int:
         """About how much memory the patient takes, as they were last saved."""
@@ -240,7 +239,7 @@ class StoredPatient:
     def _encode_annex(self) -> bytes:
         """Nearly every patient has none."""
         master = self.master
-        if not (master.links or master.rank or self.pieces or self.queue != _IDLE):
+        if not (master.links or master.rank or self.pieces or self.queue != IDLE):
             return b""
         return _encode(_Annex(Merges.of(master), master.is_known, self.pieces, self.queue))
 

@@ -1,6 +1,6 @@
 """A letter, read from a message of `harm.events`, and written as relays."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import msgspec
 from aiokafka import ConsumerRecord
@@ -52,7 +52,7 @@ def with_patient(
     return letter.carrying(letter.delivery._replace(patient=patient))
 
 
-def relay_headers(letter: Letter, sources: Iterator[RelaySource]) -> Iterator[list[tuple[str, bytes]]]:
+def relay_headers(letter: Letter, next_source: Callable[[], RelaySource]) -> Iterator[list[tuple[str, bytes]]]:
     """The headers of each message that it takes to carry the letter."""
     delivery = letter.delivery
     packed = encode_master(delivery.patient) if delivery.patient else b""
@@ -61,7 +61,7 @@ def relay_headers(letter: Letter, sources: Iterator[RelaySource]) -> Iterator[li
         relay = Relay(
             version=1,
             origin=letter.origin,
-            source=next(sources),
+            source=next_source(),
             sent=letter.sent,
             stamp=letter.stamp,
             question=letter.question,

@@ -2,7 +2,6 @@
 
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from itertools import count
 
 from aiokafka import ConsumerRecord
 from msgspec.structs import replace
@@ -24,6 +23,8 @@ from harm_stream.stream.worker.arrival import Arrival
 from harm_stream.stream.worker.letters import letter_in, relay_headers, with_patient
 from harm_stream.stream.worker.responder import Responder, reports_in_encounter
 
+_Admitted = tuple[StoredPatient, Letter]  # for the patient's hold-back queue
+
 
 class Processor:
     """Applies messages to patients in memory, and says what to write in answer."""
@@ -39,8 +40,7 @@ class Processor:
         One message may let thousands of held events through, so the work is done as the caller reads on. The
         predictions among them are empty until the responder's `finish`.
         """
-        yield from _Handling(message, self._patients, self.responder, self._on_apply).run()
-        self._patients.progress[message.partition].passed(message.offset, message.timestamp or 0)
+        return _Handling(message, self._patients, self.responder, self._on_apply).run()
 
 
 class _Handling:
@@ -56,27 +56,40 @@ class _Handling:
         self._progress = patients.progress[message.partition]
         self._position = self._progress.position(message.offset)
         self._was_answered = message.offset < self._progress.answered_until  # before the table was lost
-        self._sources = (RelaySource(message.partition, self._position, number) for number in count())
+        self._relays = 0  # that it has caused
         self._local: deque[tuple[Letter, Arrival]] = deque()
         self._changed: dict[str, None] = {}  # the ids that it has changed, by when each was last reached
         self._outgoing: list[Outgoing] = []
 
     def run(self) -> Iterator[Outgoing]:
-        yield from self._read_message()
-        while self._local:
-            yield from self._deliver(*self._local.popleft())
+        """Give each letter to the id that it names, and apply all that the id's hold-back queue then lets through."""
+        admitted = self._read_message()
+        while admitted or (admitted := self._next_local()):
+            patient, letter = admitted
+            admitted = None
+            for ready in patient.queue.receive(patient.master, letter, self._position):
+                if isinstance(ready, Onward):
+                    self._send(ready.letter)
+                    continue
+                try:
+                    self._apply(patient, ready)
+                except InputError as error:
+                    self._reject(ready, error)
+                yield from self._take_outgoing()
         if len(self._changed) > 1:
             # Kafka has no copy of the letters between these ids. Should they not fit one batch, receivers go first.
             self._patients.save_together(reversed(self._changed))
-        yield from self._take_outgoing()
+        if self._outgoing:
+            yield from self._take_outgoing()
+        self._progress.passed(self._message.offset, self._message.timestamp or 0)
 
     def _take_outgoing(self) -> list[Outgoing]:
         outgoing = self._outgoing
         self._outgoing = []
-        needs_relays = self._message.offset < self._progress.relay_again_until
-        return [] if self._was_answered and not needs_relays else outgoing
+        is_silent = self._was_answered and self._message.offset >= self._progress.relay_again_until
+        return [] if is_silent else outgoing
 
-    def _read_message(self) -> Iterator[Outgoing]:
+    def _read_message(self) -> _Admitted | None:
         message = self._message
         # Offsets start again with a new topic, and a consumer must not take its predictions for repeats.
         generation = f"~{self._progress.generation}" if self._progress.generation else ""
@@ -86,47 +99,45 @@ class _Handling:
             source = relay.source if relay and relay.source != NO_SOURCE else None
             origin = relay.origin if relay and source else origin
             arrival = Arrival(self._position, source)
-            if (source and source.partition == message.partition) or arrival.take_if_new(self._progress):
-                yield from self._deliver(letter_in(message, origin, relay), arrival, relay)
+            if source is None or source.partition == message.partition or arrival.take_if_new(self._progress):
+                return self._admit(letter_in(message, origin, relay), arrival, relay)
         except InputError as error:
             if not self._was_answered:
                 self._outgoing += self._responder.reject(message, origin, str(error))
+        return None
 
-    def _deliver(self, letter: Letter, arrival: Arrival, relay: Relay | None = None) -> Iterator[Outgoing]:
-        """Give a letter to the id that it names, and apply all that the id's hold-back queue then lets through."""
+    def _next_local(self) -> _Admitted | None:
+        while self._local:
+            if admitted := self._admit(*self._local.popleft()):
+                return admitted
+        return None
+
+    def _admit(self, letter: Letter, arrival: Arrival, relay: Relay | None = None) -> _Admitted | None:
+        """Open the patient whom a letter names, unless it must go elsewhere, is a replay, or is not yet whole."""
         event = letter.delivery.event
         if self._patients.owner(event.patient_id) != self._message.partition:
             if relay and relay.pieces:
                 raise InputError("a merged patient's record came to the wrong partition. Send their events again")
             self._send(letter)
-            return
+            return None
         try:
             patient = self._patients.open(event.patient_id, to_erase=isinstance(event, Erase))
         except DamagedPatientError as error:
             self._turn_away(letter, relay, error)
-            return
+            return None
         if arrival.was_applied_to(patient):
             patient.needs_sweep = True  # the crash may have come between a head and the tombstones after it
-            return
+            return None
         arrival.mark_applied_to(patient)
         self._changed.pop(event.patient_id, None)
         self._changed[event.patient_id] = None
         whole = with_patient(letter, self._message, relay, patient.pieces) if relay and relay.pieces else letter
-        if whole is not None and arrival.is_restored:
+        if whole is None:
+            return None
+        if arrival.is_restored:
             patient.queue.restored.append(whole)
-        elif whole is not None:
-            yield from self._receive(patient, whole)
-
-    def _receive(self, patient: StoredPatient, letter: Letter) -> Iterator[Outgoing]:
-        for ready in patient.queue.receive(patient.master, letter, self._position):
-            if isinstance(ready, Onward):
-                self._send(ready.letter)
-                continue
-            try:
-                self._apply(patient, ready)
-            except InputError as error:
-                self._reject(ready, error)
-            yield from self._take_outgoing()
+            return None
+        return patient, whole
 
     def _apply(self, patient: StoredPatient, letter: Letter) -> None:
         delivery = letter.delivery
@@ -135,7 +146,8 @@ class _Handling:
         was_erased = self._was_erased_since(patient.master, letter)
         self._responder.prepare_alerts(letter, patient.master)
         step = merging.erased_on_the_way(delivery) if was_erased else merging.step(patient.master, delivery)
-        self._send_all(letter, step.onward)
+        if step.onward:
+            self._send_all(letter, step.onward)
         patient.queue.note_unlinked(step)
         if step.refusal:
             raise step.refusal
@@ -198,6 +210,10 @@ class _Handling:
         for delivery in deliveries:
             self._send(cause.carrying(delivery))
 
+    def _next_source(self) -> RelaySource:
+        self._relays += 1
+        return RelaySource(self._message.partition, self._position, number=self._relays - 1)
+
     def _send(self, letter: Letter) -> None:
         """Send a letter on to the partition that owns its id."""
         message = self._message
@@ -206,9 +222,9 @@ class _Handling:
         if partition == message.partition:
             # It is applied at once, because through Kafka this partition's later events would overtake it.
             arrived = replace(letter, relayed_from=partition, offset=message.offset)
-            self._local.append((arrived, Arrival(self._position, next(self._sources))))
+            self._local.append((arrived, Arrival(self._position, self._next_source())))
             return
-        for headers in relay_headers(letter, self._sources):
+        for headers in relay_headers(letter, self._next_source):
             self._outgoing.append(
                 Outgoing(message.topic, partition, event.patient_id.encode(), encode_event(event), headers)
             )
