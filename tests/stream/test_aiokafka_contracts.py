@@ -188,11 +188,11 @@ def test_our_reading_of_an_abort_marker_ends_the_aborted_transaction(monkeypatch
     assert verdicts == [True, False]
 
 
-async def test_a_transaction_waits_our_two_milliseconds_for_the_one_before_it(kafka):
+async def test_a_transaction_waits_our_one_millisecond_for_the_one_before_it(kafka):
     producer = AIOKafkaProducer(bootstrap_servers=kafka.address, transactional_id="ours")
     handler = AddPartitionsToTxnHandler(producer._sender, [TopicPartition(TOPIC, 0)])
     refusal = SimpleNamespace(errors=[(TOPIC, [(0, errors.ConcurrentTransactions.errno)])])
-    assert handler.handle_response(refusal) == 0.002
+    assert handler.handle_response(refusal) == 0.001
     await producer.stop()
 
 

@@ -120,4 +120,4 @@ def apply() -> None:
     PartitionRecords._contains_abort_marker = _contains_abort_marker
     sender.SendProduceReqHandler._can_retry = _can_retry
     # A transaction must wait for the markers of the one before it, which take far less than the usual 20 ms.
-    sender.BACKOFF_OVERRIDE = 0.002
+    sender.BACKOFF_OVERRIDE = 0.001
