@@ -64,10 +64,14 @@ class HoldBackQueue(Struct, kw_only=True, omit_defaults=True):
         return self._receive_all(master, letter, position)
 
     def _is_straight_through(self, master: Master, letter: Letter) -> bool:
-        """Nearly every letter is a producer's own event, for a patient who has one id and waits for nothing."""
+        """Nearly every letter is a producer's own event, for a patient who has one id and waits for nothing.
+
+        To apply it can end no merge, so the queue has nothing to do afterwards either.
+        """
         delivery = letter.delivery
-        is_plain = delivery.role == "event" and not (delivery.trail or delivery.is_returned or letter.question)
-        return is_plain and self == IDLE and not (master.links or master.merged_into)
+        has_travelled = delivery.trail or delivery.is_returned or delivery.patient or letter.question
+        has_other_ids = master.links or master.merged_into
+        return delivery.role == "event" and not has_travelled and not has_other_ids and self == IDLE
 
     def _receive_all(self, master: Master, letter: Letter, position: int) -> Iterator[Letter | Onward]:
         letters = [*self.restored, letter]
