@@ -74,8 +74,9 @@ class Encounters:
     def table_bytes(self) -> int:
         """About how much the rest takes: the encounters, and all that has been derived from them."""
         total = footprint.ENCOUNTER_BYTES * len(self.by_arrival)
-        total += sum(table.nbytes for table in (self._counts, self._rows, self._other_rows) if table)
-        total += sum(footprint.OBJECT_BYTES * len(index) for index in (self._known_from, self._sources) if index)
+        for table in (self._counts, self._rows, self._other_rows):
+            total += table.nbytes if table else 0
+        total += footprint.OBJECT_BYTES * (len(self._known_from or ()) + len(self._sources or ()))
         total += footprint.KEY_BYTES * (len(self._codes or ()) + len(self._other_codes or ()))
         if self._recoded:
             total += self._recoded[1].table_bytes()

@@ -93,7 +93,7 @@ class Master:
 
     def nbytes(self) -> int:
         """About how much memory it takes."""
-        total = sum(record.nbytes() for record in self.records())
+        total = sum(record.nbytes() for record in self.records()) if self.links else self.own.nbytes()
         total += footprint.OBJECT_BYTES * (3 * len(self.links) + len(self.arrivals))  # a link has two ids
         total += footprint.of_plain_data(self.alerts) if self.alerts else 0
         return total + (self._joined.nbytes(shares_reports=True) if self._joined else 0)

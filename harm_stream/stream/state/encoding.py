@@ -219,9 +219,12 @@ class StoredPatient:
         # The last encounter always stays in the head, even when it would fill a chunk.
         needed = max(len(visits.by_arrival) - 1, 0) // _CHUNK_ENCOUNTERS
         is_replaced = visits is not self._saved_visits  # by a merge, an unmerge or an erasure
-        changed = range(needed) if is_replaced else {index // _CHUNK_ENCOUNTERS for index in visits.changed}
-        visits.changed.clear()
+        changed_encounters = visits.changed
+        visits.changed = set()
         self._saved_visits = visits
+        if not (needed or self._chunks.count):
+            return [], []
+        changed = range(needed) if is_replaced else {index // _CHUNK_ENCOUNTERS for index in changed_encounters}
 
         def encode(chunk: int) -> bytes:
             start = chunk * _CHUNK_ENCOUNTERS
@@ -231,6 +234,8 @@ class StoredPatient:
 
     def _rewrite_pages(self, annex: bytes) -> tuple[list[Write], list[bytes]]:
         before = self._saved_annex
+        if not (annex or before or self._pages.count):
+            return [], []
         self._saved_annex = annex
         needed = len(annex) // _PAGE_BYTES
         changed = [page for page in range(needed) if _page(annex, page) != _page(before, page)]

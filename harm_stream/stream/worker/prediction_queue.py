@@ -4,7 +4,7 @@ import asyncio
 from collections import deque
 from concurrent.futures import Future, ThreadPoolExecutor
 
-from harm_stream.model.prediction import Prediction
+from harm_stream.model.prediction import Prediction, Recommendation
 from harm_stream.model.predictor import Recommender
 from harm_stream.records.events import Event
 from harm_stream.records.record import Record
@@ -88,8 +88,12 @@ class PredictionQueue:
 
 
 def note_offer(offered: Offered, prediction: Prediction) -> None:
-    offered.this_encounter = [entry.key for entry in prediction.this_encounter[:_SCORED_PLACES]]
-    offered.next_encounter = [entry.key for entry in prediction.next_encounter[:_SCORED_PLACES]]
+    offered.this_encounter = _top_keys(prediction.this_encounter)
+    offered.next_encounter = _top_keys(prediction.next_encounter)
+
+
+def _top_keys(listed: list[Recommendation]) -> list[str]:
+    return [entry.key if entry.system else entry.code for entry in listed[:_SCORED_PLACES]]
 
 
 def _is_computed(run: _Run) -> bool:
