@@ -10,6 +10,7 @@ from aiokafka import ConsumerRecord, TopicPartition
 from harm_stream.errors import BrokerError
 from harm_stream.stream.worker import batches
 from harm_stream.stream.worker.batches import Backlog, EventBatch, Turn
+from harm_stream.stream.worker.faust_internals.prefetching import Prefetcher
 from harm_stream.stream.worker.partitions import OwnedPartitions
 from testbed.command import condition
 from tests.support.workers import Workers
@@ -63,6 +64,58 @@ async def test_other_tasks_run_between_records_and_between_the_answers_to_one(mo
     asyncio.get_running_loop().call_soon(done.append, "a request")
     await EventBatch(records(0, range(messages)), {0: messages}).work_through(process, Turn(AsyncMock()))
     assert done[:3] == ["work", "a request", "work"]
+
+
+class ScriptedConsumer:
+    """Each fetch gives the next of the arrivals, all in partition 0, or raises it."""
+
+    def __init__(self, *arrivals):
+        self.arrivals = asyncio.Queue()
+        self.asked_for = []
+        self._end = 0
+        for arrival in arrivals:
+            self.arrivals.put_nowait(arrival)
+
+    async def getmany(self, *partitions, timeout_ms):
+        self.asked_for.append(sorted(one.partition for one in partitions))
+        if 0 not in self.asked_for[-1]:
+            return {}
+        arrival = await self.arrivals.get()
+        if isinstance(arrival, Exception):
+            raise arrival
+        self._end = arrival[-1] + 1
+        return {TopicPartition("harm.events", 0): records(0, arrival)}
+
+    async def position(self, partition):
+        return 0 if partition.partition else self._end
+
+    def prefetcher(self):
+        return Prefetcher("harm.events", Backlog({0: 0, 1: 0}), lambda action: action(self))
+
+
+async def test_all_that_comes_during_a_batch_is_in_the_next_and_a_failed_fetch_is_raised():
+    consumer = ScriptedConsumer([0])
+    async with consumer.prefetcher() as prefetcher:
+        first = await prefetcher.next_batch(10)
+        consumer.arrivals.put_nowait([1])
+        consumer.arrivals.put_nowait([2, 3])
+        await asyncio.sleep(0)
+        prefetcher.remove(first)
+        second = await prefetcher.next_batch(10)
+        assert (first.positions, places(second)) == ({0: 1}, [(0, 1), (0, 2), (0, 3)])
+        prefetcher.remove(second)
+        consumer.arrivals.put_nowait(BrokerError("it is down"))
+        with pytest.raises(BrokerError):
+            await prefetcher.next_batch(10)
+
+
+async def test_a_partition_with_a_backlog_is_not_fetched_until_that_runs_low():
+    consumer = ScriptedConsumer(range(100), [100])
+    async with consumer.prefetcher() as prefetcher:
+        batch = await prefetcher.next_batch(100)
+        assert consumer.asked_for == [[0, 1], [1]]
+        prefetcher.remove(batch)
+        assert places(await prefetcher.next_batch(100)) == [(0, 100)]
 
 
 class SlowKafka:
