@@ -15,7 +15,8 @@ from harm_stream.records.events import Report
 from harm_stream.records.footprint import OBJECT_BYTES
 
 NONE = -1  # an unused place in a rule's lhs
-_OBJECTS_WHEN_EMPTY = 8
+_OBJECTS_WHEN_EMPTY = 5
+_PUSH_BYTES = 76  # its tuple in `_undo`, and its place in `places`
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,8 +87,8 @@ class CountTable:
     def nbytes(self) -> int:
         """About how much memory it takes."""
         days = len(self.reports) if self.counting.repeat_window else 0  # in `_undo`
-        objects = _OBJECTS_WHEN_EMPTY + len(self._undo) + 3 * len(self.unknown) + 2 * (len(self._last_day) + days)
-        return getsizeof(self.reports) + getsizeof(self.starts) + OBJECT_BYTES * objects
+        objects = _OBJECTS_WHEN_EMPTY + 3 * len(self.unknown) + 2 * (len(self._last_day) + days)
+        return getsizeof(self.reports) + getsizeof(self.starts) + _PUSH_BYTES * self.pushed + OBJECT_BYTES * objects
 
     def column(self, key: str) -> int | None:
         column = self.counting.columns.get(key)
