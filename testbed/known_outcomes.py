@@ -15,6 +15,7 @@ from harm_stream.records.population import Population
 from harm_stream.reporters import Reporter
 from testbed import known_hazards, known_others
 from testbed.command import ROOT
+from testbed.risks import forecasts
 
 OUTCOMES = outcomes_in(
     {"outcomes": {code: {"codes": [code], "first_onset": code != "cough"} for code in known_hazards.CODES}}
@@ -49,7 +50,7 @@ def coverage(patients, seeds):
         forecaster = Forecaster(with_risks_alone(population.records(), Settings(outcomes=OUTCOMES, seed=seed)))
         truths = {code: known_hazards.true_risks(cohort, code, _DAYS) for code in covered}
         for number in np.flatnonzero(cohort.is_present)[:_ASKED]:
-            for answer in forecaster.forecasts(population.find(f"p{number}"), known_hazards.LAST_DAY, _DAYS):
+            for answer in forecasts(forecaster, population.find(f"p{number}"), known_hazards.LAST_DAY, _DAYS):
                 covered[answer.outcome].append(answer.low <= truths[answer.outcome][number] <= answer.high)
     return {code: float(np.mean(own)) for code, own in covered.items()}
 
@@ -64,6 +65,6 @@ def coverage_with_others(patients, seeds):
         forecaster = Forecaster(with_risks_alone(population.records(), settings))
         truths = {name: cohort.true_risks(name, _DAYS) for name in covered}
         for number in range(_ASKED):
-            for answer in forecaster.forecasts(population.find(f"p{number}"), known_others.LAST_DAY, _DAYS):
+            for answer in forecasts(forecaster, population.find(f"p{number}"), known_others.LAST_DAY, _DAYS):
                 covered[answer.outcome].append(answer.low <= truths[answer.outcome][number] <= answer.high)
     return {name: float(np.mean(own)) for name, own in covered.items()}

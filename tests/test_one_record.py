@@ -119,16 +119,14 @@ def terms_in_training(records, snapshot, date):
 def test_training_sees_each_day_as_serving_does(risk_snapshot, events, date):
     records = records_of(events)
     trained = terms_in_training(records, risk_snapshot, date)
-    every_outcome = np.arange(1, trained.shape[1], dtype=np.int32)
-    weights = risk_snapshot.risk.weights.terms[0, :, 0].copy()
-    offsets = np.zeros(trained.shape[1], np.float32)
+    tables = risk_snapshot.risk.tables
     assessor = Assessor(risk_snapshot)
     for own, record in zip(trained, records_of(known_by(date, events)), strict=True):
         landmark = assessor.known(record.as_of(day_of(date)), day_of(date)).landmark
-        outcomes, _, served, _, _ = terms.describe(
-            risk_snapshot.risk.tables, landmark, weights, every_outcome, 0, offsets
-        )
-        assert own[outcomes] == pytest.approx(served, abs=1e-5)
+        profile = terms.profile_of(tables, landmark)
+        outcomes = np.arange(len(own), dtype=np.int32)
+        served = terms.terms_of(tables, profile, landmark.day, outcomes)
+        assert own == pytest.approx(served, abs=1e-5)
 
 
 def test_training_takes_a_standing_condition_as_no_case_and_as_unknown_before_its_date(risk_snapshot):

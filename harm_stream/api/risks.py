@@ -10,28 +10,30 @@ import msgspec
 from harm_stream.api import keywords
 from harm_stream.api.display import Block, Grid, as_html, as_text
 from harm_stream.api.reading import Source, open_feed, read_population, reading_choices
+from harm_stream.api.risk_columns import COLUMNS, RiskTable
 from harm_stream.api.shared_keywords import PathLike, ReadingKeywords, spelled_out
+from harm_stream.batching import in_threads
 from harm_stream.feeds.feed import Feed
 from harm_stream.feeds.naming.adapting import adapted
 from harm_stream.model.facts import is_mostly_unmatched
 from harm_stream.model.labels import label
 from harm_stream.model.matching.unmatched import Unmatched
 from harm_stream.model.matching.unmatched_others import count_other_events
-from harm_stream.model.prediction import Risk, Risks
+from harm_stream.model.prediction import codes_of
 from harm_stream.model.reasons import RISK_CAUTION
-from harm_stream.model.risk.assessor import Assessor, check_horizon
-from harm_stream.model.risk.wording import factors_in_brief, percent
+from harm_stream.model.risk.assessor import check_horizon
+from harm_stream.model.risk.wording import percent
 from harm_stream.model.snapshot import Snapshot
 from harm_stream.records.record import Record
 from harm_stream.records.times import date_of
 from harm_stream.reporters import Reporter
 
-COLUMNS = ("patient_id", "code", "risk", "typical", "recurring", "system", "display", "raised_by")
 _TABLE_ROWS = 25
 
 
 class CohortRisks(NamedTuple):
-    by_patient: Iterator[tuple[str, Risks]]  # for each patient who is alive and has not left, in the order of their ids
+    table: RiskTable
+    batches: Iterator[list[Record]]  # of the patients who are alive and have not left, in the order of their ids
     has_unknown_codes: bool
 
 
@@ -122,18 +124,16 @@ def risk(
         first_time=keywords.true_or_false("first_time", first_time),
     )
     records = RiskList()
-    for patient_id, risks in found.by_patient:
-        if is_mostly_unmatched(risks):
-            records._mostly_unmatched.add(patient_id)
-        unknown = {"unknown_codes": msgspec.to_builtins(risks.unknown_codes)} if found.has_unknown_codes else {}
-        records += (dict(zip(COLUMNS, _row(patient_id, one), strict=True), **unknown) for one in risks.conditions)
+    for rows in in_threads(found.table.rows, found.batches):
+        records._mostly_unmatched.update(one.record.patient_id for one in rows.patients if is_mostly_unmatched(one))
+        cells = zip(*(column.tolist() for column in rows.columns), strict=True)
+        added = [dict(zip(COLUMNS, row, strict=True)) for row in cells]
+        if found.has_unknown_codes:
+            unknown = [msgspec.to_builtins(codes_of(patient.unknown)) for patient in rows.patients]
+            for record, owner in zip(added, rows.owners.tolist(), strict=True):
+                record["unknown_codes"] = unknown[owner]
+        records += added
     return records
-
-
-def _row(patient_id: str, risk: Risk) -> tuple[object, ...]:
-    """In the order of COLUMNS."""
-    raised_by = factors_in_brief(risk)
-    return patient_id, risk.code, risk.risk, risk.typical, risk.recurring, risk.system, risk.display, raised_by
 
 
 def assess_cohort(
@@ -142,7 +142,7 @@ def assess_cohort(
     """Any refusal comes before the first patient's risks are asked for."""
     check_horizon(snapshot, days)
     snapshot = adapted(snapshot, feed.choices)
-    assessor = Assessor(snapshot)
+    table = RiskTable(snapshot, day=day, days=days, top=top, first_time=first_time)
     everyone = read_population(feed.as_of(date_of(day)), reporter).records()
     in_order = sorted(everyone, key=lambda record: record.patient_id)
     known = [then for record in in_order if not (then := record.as_of(day)).is_empty]
@@ -167,14 +167,16 @@ def assess_cohort(
         codes.update(record.codes())
     unmatched = Unmatched(snapshot, codes, count_other_events(present))
 
-    def assessed() -> Iterator[tuple[str, Risks]]:
+    def batches() -> Iterator[list[Record]]:
+        done = 0
         with reporter.progress("Assessing") as progress:
-            for done, record in enumerate(present, 1):
-                yield record.patient_id, assessor.assess(record, day, days, top=top, first_time=first_time)
+            for batch in table.batches(present):
+                yield batch
+                done += len(batch)
                 progress(done, len(present))
         unmatched.tell(reporter)
 
-    return CohortRisks(assessed(), bool(unmatched.codes))
+    return CohortRisks(table, batches(), bool(unmatched.codes))
 
 
 def warn_of_undated(records: list[Record], reporter: Reporter) -> None:

@@ -7,17 +7,16 @@ from itertools import chain
 from typing import NamedTuple
 
 from harm_stream.errors import HarmError
-from harm_stream.model.prediction import Prediction, Risks, codes_of
+from harm_stream.model.prediction import Prediction, codes_of
 from harm_stream.model.ranking.entries import Namer, OwnNames
 from harm_stream.model.ranking.kernel import Ranked, Request
 from harm_stream.model.ranking.lists import Ranking
 from harm_stream.model.risk.as_of import day_of_event
+from harm_stream.model.risk_batch import RiskBatch
 from harm_stream.records.events import Event
 from harm_stream.records.record import Record
 
 _BATCH_EVENTS = 1000
-
-RisksOf = Callable[[Record, int | None, bool], Risks]  # as of a day, and whether they are to be brief
 
 
 class Lister(NamedTuple):
@@ -31,10 +30,10 @@ class Lister(NamedTuple):
 class PredictionBatch:
     """Call `add` after each event is applied, then `compute` once, and then `finish` once."""
 
-    def __init__(self, lister: Lister, risks_of: RisksOf | None) -> None:
+    def __init__(self, lister: Lister, risks: RiskBatch | None) -> None:
         self._lister = lister
         self._snapshot = lister.ranking.snapshot
-        self._risks_of = risks_of
+        self._risks = risks
         self._predictions: list[Prediction] = []
         self._has_encounter: list[bool] = []  # for each prediction
         self._names: list[list[OwnNames]] = []  # for each list of each of `_ranked`
@@ -46,7 +45,7 @@ class PredictionBatch:
 
     def add(self, event: Event, record: Record, prediction_id: str) -> None:
         """Copy what the prediction needs of the record, which may change as soon as this returns."""
-        day = day_of_event(event, record) if self._risks_of else None
+        day = day_of_event(event, record) if self._risks else None
         self.add_record(record, prediction_id, event.event_id, day, brief=True)
 
     def add_record(
@@ -65,15 +64,15 @@ class PredictionBatch:
         )
         has_encounter = record.current() is not None
         if not prediction.deceased:
-            if self._risks_of:
-                prediction.risks = self._risks_of(record, day, brief)
+            if self._risks:
+                prediction.risks = self._risks.add(record, day, brief=brief)
             self._ask(record, prediction, has_encounter)
         self._predictions.append(prediction)
         self._has_encounter.append(has_encounter)
 
     def _ask(self, record: Record, prediction: Prediction, has_encounter: bool) -> None:
         if self._questions.is_full:
-            self.compute()
+            self._rank()
             self._start_questions()
         matched = self._snapshot.matcher.read(record)
         opens = (True, False) if has_encounter else (True,)
@@ -91,10 +90,17 @@ class PredictionBatch:
 
     def compute(self) -> None:
         """Any thread may call this, and it releases the interpreter's lock."""
+        self._rank()
+        if self._risks:
+            self._risks.compute()
+
+    def _rank(self) -> None:
         self._ranked.append(self._lister.ranking.rank(self._questions, self._lister.request))
 
     def finish(self) -> list[Prediction]:
         """The predictions, in the order of their events."""
+        if self._risks:
+            self._risks.finish()
         lists = chain.from_iterable(map(self._lister.namer.lists, self._ranked, self._names))
         for prediction, has_encounter in zip(self._predictions, self._has_encounter, strict=True):
             if not prediction.deceased:

@@ -3,6 +3,7 @@
 from collections.abc import Container
 from typing import NamedTuple
 
+from harm_stream.model.matching.matcher import Matched
 from harm_stream.model.prediction import Prediction, Risks
 from harm_stream.model.settings import Settings
 from harm_stream.model.snapshot import Snapshot
@@ -58,7 +59,7 @@ class Facts(NamedTuple):
         return self._replace(in_latest=self.has_latest)
 
 
-def is_mostly_unmatched(answer: Prediction | Risks) -> bool:
+def is_mostly_unmatched(answer: Prediction | Risks | Matched) -> bool:
     """If so, the model cannot tell that a condition would be new to the patient."""
     return answer.unknown_share > 0.5
 

@@ -20,17 +20,24 @@ class DatedRow(NamedTuple):
     last_day: int
 
 
-def row_at(record: Record, coding: PredictorCoding, place: int) -> DatedRow:
-    """The other event that has this place in `record.other_rows(coding)`. It reads only that one's encounter."""
-    starts = record.visits.other_rows(coding).starts
-    push = bisect_right(starts, place) - 1
-    encounter = record.timeline[push]
-    end = starts[push]
-    for row in encounter.others:
-        end += len(coding.numbers[row.key])
-        if place < end:
-            return DatedRow(row, *days_of(row, encounter.time))
-    raise IndexError(place)
+class OtherEventFinder:
+    """A record's other events as they are now. Its later changes do not show here."""
+
+    def __init__(self, record: Record, coding: PredictorCoding) -> None:
+        self._numbers = coding.numbers
+        self._starts = record.visits.other_rows(coding).starts[:]
+        self._encounters = [(encounter.others, encounter.time) for encounter in record.timeline]
+
+    def at(self, place: int) -> DatedRow:
+        """The one that has this place in `record.other_rows(coding)`. It reads only that one's encounter."""
+        push = bisect_right(self._starts, place) - 1
+        rows, time = self._encounters[push]
+        end = self._starts[push]
+        for row in rows:
+            end += len(self._numbers[row.key])
+            if place < end:
+                return DatedRow(row, *days_of(row, time))
+        raise IndexError(place)
 
 
 def event_words(event: DatedRow, day: int | None, display: str | None = None) -> str:

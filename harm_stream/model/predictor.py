@@ -7,7 +7,6 @@ from typing import Any
 from harm_stream.errors import HarmWarning, RefusedError, UsageError
 from harm_stream.model.batch import Lister, PredictionBatch
 from harm_stream.model.matching.unmatched_others import OthersWatch
-from harm_stream.model.named_risks import named_risks
 from harm_stream.model.outcomes.checks import outcomes_of
 from harm_stream.model.outcomes.forecaster import Forecaster
 from harm_stream.model.prediction import Prediction, Risks
@@ -16,6 +15,8 @@ from harm_stream.model.ranking.lists import Ranking
 from harm_stream.model.ranking.registry import choose_ranker
 from harm_stream.model.risk.as_of import day_of_event, latest_day
 from harm_stream.model.risk.assessor import Assessor, check_horizon
+from harm_stream.model.risk.listing import RiskLister
+from harm_stream.model.risk_batch import RiskBatch, RiskChoices
 from harm_stream.model.settings import Estimator, Ranker, Serving
 from harm_stream.model.snapshot import Snapshot
 from harm_stream.records.codes import system_name
@@ -37,7 +38,7 @@ class Recommender:
         self.ranker = choose_ranker(snapshot, serving)
         ranking = Ranking.to_serve(snapshot, serving)
         self._lister = Lister(ranking, ranking.request(serving)._replace(explains=True), Namer(snapshot))
-        self._assessor = Assessor(snapshot) if snapshot.risk else None
+        self._risk_lister = RiskLister(Assessor(snapshot)) if snapshot.risk else None
         self.forecaster = Forecaster(snapshot) if outcomes_of(snapshot) else None
         self.risk_refusal: RefusedError | None = None  # why predictions lack the risks that were asked for
         try:
@@ -47,12 +48,14 @@ class Recommender:
             self.risk_refusal = refusal
 
     def batch(self) -> PredictionBatch:
-        has_risks = self.serving.risk_days and not self.risk_refusal
-        return PredictionBatch(self._lister, self._risks_to_serve if has_risks else None)
+        days = self.serving.risk_days
+        risks = self._risk_batch(days, self.serving.top) if days and not self.risk_refusal else None
+        return PredictionBatch(self._lister, risks)
 
-    def _risks_to_serve(self, record: Record, day: int | None, brief: bool) -> Risks:
-        assert self.serving.risk_days
-        return self.risks(record, day, self.serving.risk_days, brief=brief)
+    def _risk_batch(self, days: int, top: int | None, *, curve: bool = False) -> RiskBatch:
+        check_horizon(self.snapshot, days)
+        assert self._risk_lister is not None
+        return RiskBatch(self._risk_lister, self.forecaster, RiskChoices(days, top, self.serving.first_time, curve))
 
     def answer(self, event: Event, record: Record, prediction_id: str) -> Prediction:
         """The prediction for a record that the event has just been applied to."""
@@ -77,24 +80,12 @@ class Recommender:
         batch.compute()
         return batch.finish()[0]
 
-    def risks(
-        self,
-        record: Record,
-        day: int | None,
-        days: int,
-        *,
-        curve: bool = False,
-        every: bool = False,
-        brief: bool = False,
-    ) -> Risks:
+    def risks(self, record: Record, day: int | None, days: int, *, curve: bool = False, every: bool = False) -> Risks:
         """With no day, they start where the snapshot's data end. Raises `RefusedError` if the snapshot has none."""
-        model = check_horizon(self.snapshot, days)
-        assert self._assessor is not None
-        top = None if every else self.serving.top
-        day = day or model.last_day
-        risks = self._assessor.assess(record, day, days, top=top, first_time=self.serving.first_time, curve=curve)
-        if self.forecaster:
-            risks.outcomes = named_risks(self.forecaster, record, day, days, brief=brief)
+        batch = self._risk_batch(days, None if every else self.serving.top, curve=curve)
+        risks = batch.add(record, day, brief=False)
+        batch.compute()
+        batch.finish()
         return risks
 
 

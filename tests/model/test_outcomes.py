@@ -17,12 +17,12 @@ from harm_stream.model.outcomes.definitions import Among
 from harm_stream.model.outcomes.eligibility import Eligibility, Exclusion
 from harm_stream.model.outcomes.forecaster import Forecaster
 from harm_stream.model.outcomes.worklist import expected_cases, rank_patients
-from harm_stream.model.risk.assessor import Assessor
 from harm_stream.records.codes import ICD_10_CM, SNOMED
 from harm_stream.records.events import condition_key, make_event
 from harm_stream.records.events.keys import row_key
 from harm_stream.records.population import Population
 from harm_stream.records.times import day_of
+from testbed.risks import assess, forecasts
 
 DAY = day_of("2023-06-30")
 HEART, DIABETES, AIRWAYS = range(3)
@@ -197,7 +197,7 @@ def test_a_standing_code_leaves_a_patient_at_risk_of_any_report(forecaster):
 def test_each_rows_factors_multiply_to_its_ratio_of_hazards_and_name_only_what_the_patient_has(forecaster, clinic):
     named = []
     for record in clinic:
-        for answer in forecaster.forecasts(record, DAY, 365):
+        for answer in forecasts(forecaster, record, DAY, 365):
             ratio = math.log1p(-answer.risk) / math.log1p(-answer.typical)
             assert math.prod(factor.times for factor in answer.factors) == pytest.approx(ratio, rel=1e-3)
             assert answer.low < answer.risk < answer.high
@@ -239,7 +239,7 @@ def test_a_code_that_is_never_listed_is_in_no_list_and_no_named_outcome_is_among
     predictor = Predictor(outcome_snapshot, top=100, risk_days=365)
     events = events_of(had("R05.9", "2023-01-01"), had("I25.10"), had("R05.3"), had("J00", "2023-02-01"))
     *_, prediction = map(predictor.feed, events)
-    every = Assessor(outcome_snapshot).assess(patient(*events), DAY, 365, top=None)
+    every = assess(outcome_snapshot, patient(*events), DAY, 365, top=None)
     for listed in (prediction.this_encounter, prediction.next_encounter, prediction.risks.conditions, every.conditions):
         assert len(listed) > 10
         assert not [one.code for one in listed if one.code.startswith("R05")]

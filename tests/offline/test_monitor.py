@@ -52,12 +52,12 @@ def test_a_days_expected_cases_are_the_served_risks_for_that_day(outcome_snapsho
     assessor = Assessor(outcome_snapshot)
     first = outcome_snapshot.vocabulary.outcome_of(0)
     conditions = np.arange(first, outcome_snapshot.vocabulary.outcome_count, dtype=np.int32)
-    found = assessor.estimates(assessor.known(record, day), [1], conditions)
+    found = assessor.estimates([assessor.known(record, day)], [1], conditions)
     for counted, recurring in ((ONSETS, False), (RECURRENCES, True)):
-        served = -np.log1p(-found.risk[found.recurring == recurring]).sum()
+        served = -np.log1p(-found.risks[PERSONAL, found.recurring == recurring]).sum()
         assert expected[counted, first:].sum() == pytest.approx(served, rel=0.002)
     forecaster = Forecaster(outcome_snapshot)
-    named = forecaster.risks(forecaster.describe(record, day), [1])[PERSONAL, :, 0]
+    named = forecaster.risks([forecaster.describe(record, day)], [1])[PERSONAL, 0, :, 0]
     assert expected[REPORTS, FIRST_NAMED:first] == pytest.approx(named, rel=0.01, abs=1e-7)
 
 
@@ -74,7 +74,7 @@ def test_other_events_count_as_they_do_in_the_served_risks():
     (record,) = records_of(make_event(event | {"patient_id": "p"}) for event in events)
     expected = daily_counts([record], snapshot, day + 1).expected[REPORTS, :, -1]
     forecaster = Forecaster(snapshot)
-    named = forecaster.risks(forecaster.describe(record, day), [1])[PERSONAL, :, 0]
+    named = forecaster.risks([forecaster.describe(record, day)], [1])[PERSONAL, 0, :, 0]
     assert expected[FIRST_NAMED : FIRST_NAMED + len(named)] == pytest.approx(named, rel=0.01, abs=1e-7)
 
 

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 from harm_stream.errors import RefusedError
-from harm_stream.model.risk.assessor import Assessor
 from harm_stream.model.settings import Settings
 from harm_stream.records.events import make_event
 from harm_stream.records.population import Population
 from testbed import known_hazards
 from testbed.known_outcomes import OUTCOMES, coverage, with_risks_alone
+from testbed.risks import assess
 
 
 def records_of(events):
@@ -25,8 +25,8 @@ def test_naming_outcomes_hardly_moves_the_risks_of_conditions():
     records = records_of(known_hazards.simulate(600).events)
     risks = []
     for outcomes in (None, OUTCOMES):
-        assessor = Assessor(with_risks_alone(records, Settings(outcomes=outcomes)))
-        assessed = (assessor.assess(record, known_hazards.LAST_DAY, 365, top=None) for record in records[:30])
+        fitted = with_risks_alone(records, Settings(outcomes=outcomes))
+        assessed = (assess(fitted, record, known_hazards.LAST_DAY, 365, top=None) for record in records[:30])
         risks.append({(number, one.code): one.risk for number, some in enumerate(assessed) for one in some.conditions})
     assert risks[1] == pytest.approx(risks[0], rel=0.1)
 

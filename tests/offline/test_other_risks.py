@@ -21,6 +21,7 @@ from harm_stream.records.population import Population
 from harm_stream.records.times import date_of
 from testbed.known_others import FIRST_DAY, LAST_DAY, OUTCOMES, simulate
 from testbed.known_outcomes import coverage_with_others, with_risks_alone
+from testbed.risks import assess, forecasts
 
 YEAR = 365
 OBSERVED = {"type": "observed", "start": date_of(FIRST_DAY)}
@@ -63,11 +64,11 @@ def patient(*events):
 
 
 def risks(snapshot, *events):
-    return {one.code: one for one in Assessor(snapshot).assess(patient(*events), LAST_DAY, YEAR, top=None).conditions}
+    return {one.code: one for one in assess(snapshot, patient(*events), LAST_DAY, YEAR, top=None).conditions}
 
 
-def forecasts(snapshot, *events):
-    return {one.outcome: one for one in Forecaster(snapshot).forecasts(patient(*events), LAST_DAY, YEAR)}
+def named_risks(snapshot, *events):
+    return {one.outcome: one for one in forecasts(Forecaster(snapshot), patient(*events), LAST_DAY, YEAR)}
 
 
 def hazard_ratio(first, second):
@@ -127,16 +128,16 @@ def test_later_rows_change_no_risk_and_list_nobody(snapshot):
     later = [{**event, "patient_id": who} for who in "ab" for event in (hdl(90, -1), steroids(-1), emergency(-1))]
     asked = {"snapshot": snapshot, "at": ago(0), "days": YEAR, "all": True}
     assert risk(known + later, **asked) == risk(known, **asked)
-    assert forecasts(snapshot, *known, *later[:3]) == forecasts(snapshot, *known)
+    assert named_risks(snapshot, *known, *later[:3]) == named_risks(snapshot, *known)
 
 
 def test_visits_are_an_outcome_though_none_of_their_codes_is_a_predictor(snapshot):
     assert {type_of_key(one.key) for one in snapshot.others} == {"measurement", "drug", "procedure"}
-    first = forecasts(snapshot, hdl(50, days=1400), steroids(1400))["acute"]
+    first = named_risks(snapshot, hdl(50, days=1400), steroids(1400))["acute"]
     assert not first.recurring
     assert first.risk == pytest.approx(-math.expm1(-0.3), rel=0.2)
-    assert forecasts(snapshot, hdl(50), emergency(12))["acute"].recurring
-    assert not forecasts(snapshot, {"type": "condition", "code": "ER1", "time": ago(12)})["acute"].recurring
+    assert named_risks(snapshot, hdl(50), emergency(12))["acute"].recurring
+    assert not named_risks(snapshot, {"type": "condition", "code": "ER1", "time": ago(12)})["acute"].recurring
 
 
 def test_a_visit_that_is_an_outcome_is_no_condition(snapshot):
@@ -145,7 +146,7 @@ def test_a_visit_that_is_an_outcome_is_no_condition(snapshot):
 
 
 def test_the_factors_name_a_result_and_multiply_to_the_ratio_of_hazards(snapshot):
-    answer = forecasts(snapshot, hdl(31), steroids())["stroke"]
+    answer = named_risks(snapshot, hdl(31), steroids())["stroke"]
     strongest = answer.factors[0]
     assert (strongest.name, strongest.type) == ("HDL 31 mg/dL, which is low for this cohort", "measurement")
     product = math.prod(factor.times for factor in answer.factors)
@@ -153,10 +154,12 @@ def test_the_factors_name_a_result_and_multiply_to_the_ratio_of_hazards(snapshot
 
 
 def test_the_shortlist_is_ranked_by_the_terms_that_the_risks_have(snapshot):
-    evidence = Assessor(snapshot).known(patient(hdl(31), steroids()), LAST_DAY).others
+    landmark, evidence = Assessor(snapshot).known(patient(hdl(31), steroids()), LAST_DAY)
     found = evidence.terms(np.arange(snapshot.vocabulary.outcome_count, dtype=np.int32))
     weights = np.linspace(0.5, 1.5, found.shape[1], dtype=np.float32)
-    assert np.diff(evidence.log_hazards(weights)) == pytest.approx(np.diff(found @ weights), abs=1e-5)
+    basis = terms.basis_of(landmark.age, landmark.sex, float(landmark.observed))
+    log_hazards = other_terms.log_hazards(snapshot.risk.others.tables, evidence._past, basis, weights)
+    assert np.diff(log_hazards) == pytest.approx(np.diff(found @ weights), abs=1e-5)
 
 
 def test_training_sees_a_day_as_serving_does(snapshot):
@@ -170,18 +173,18 @@ def test_training_sees_a_day_as_serving_does(snapshot):
     asked = (np.array([0, 4]), np.arange(4, dtype=np.int32))
     of_conditions = terms.terms_at(model.tables, landmarks, *asked)
     of_others = other_terms.other_terms_at(model.others.tables, moments, terms.bases_of(landmarks), *asked)
-    served = Forecaster(snapshot).describe(record, day).terms
+    landmark, evidence = Forecaster(snapshot).describe(record, day).known
+    served = np.hstack([terms.describe_named(model.tables, landmark)[0], evidence.terms(asked[1])])
     assert served == pytest.approx(np.hstack([of_conditions, of_others]), abs=1e-5)
 
 
 def test_a_new_event_does_not_score_years_of_daily_results_again(snapshot, monkeypatch):
     record = patient(*(hdl(31, days) for days in range(2000, 0, -1)))
-    assessor = Assessor(snapshot)
-    assessor.assess(record, LAST_DAY, YEAR, top=3)
+    assess(snapshot, record, LAST_DAY, YEAR, top=3)
     scored = []
     monkeypatch.setattr(snapshot.other_coding, "score_of", lambda row: scored.append(row) or -2.0)
     record.apply(make_event({**hdl(30, days=0), "patient_id": "a"}))
-    found = {one.code: one for one in assessor.assess(record, LAST_DAY, YEAR, top=3).conditions}
+    found = {one.code: one for one in assess(snapshot, record, LAST_DAY, YEAR, top=3).conditions}
     assert [row.value for row in scored] == [30]
     assert found["stroke"].raised_by[0].display.startswith("HDL 30 mg/dL")
 
@@ -200,7 +203,7 @@ def test_other_events_are_fitted_though_none_has_a_value(cohort):
     events = [event for event in cohort.events[:6000] if event["type"] != "measurement"]
     fitted = decode_snapshot(encode_snapshot(with_risks_alone(records_of(events), Settings(outcomes=OUTCOMES))))
     assert risks(fitted, steroids(1400))["fracture"].risk > 1.5 * risks(fitted)["fracture"].risk
-    answer = forecasts(fitted, steroids(1400))["fracture"]
+    answer = named_risks(fitted, steroids(1400))["fracture"]
     assert answer.low < answer.risk < answer.high
 
 

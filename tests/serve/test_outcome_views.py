@@ -9,6 +9,7 @@ from harm_stream.errors import ExitCode
 from harm_stream.model.outcomes.forecaster import Forecaster
 from harm_stream.records.codes import ICD_10_CM
 from testbed.command import harm
+from testbed.risks import forecasts
 from tests.support.cohorts import population_of
 from tests.support.events import event, report
 from tests.support.views import DAY, recommender_of, view_of
@@ -23,7 +24,7 @@ TITLES = ["A respiratory illness, in those with hypertension", "Heart disease"] 
 
 
 def as_in_a_worklist(snapshot):
-    return Forecaster(snapshot).forecasts(population_of(EVENTS).find("a"), DAY.toordinal(), 180)
+    return forecasts(Forecaster(snapshot), population_of(EVENTS).find("a"), DAY.toordinal(), 180)
 
 
 def test_a_prediction_has_the_worklists_risks_of_the_outcomes_that_apply(outcome_snapshot):

@@ -10,6 +10,7 @@ from harm_stream.model.outcomes.forecaster import Forecaster
 from harm_stream.model.risk.assessor import Assessor
 from harm_stream.stream.worker.metrics import CaseMetrics
 from harm_stream.stream.worklist import live
+from testbed.risks import forecasts
 from tests.support.cohorts import population_of
 from tests.support.indexed_workers import IndexedWorkers
 from tests.support.worklists import DAY, enrolled, panel, report
@@ -70,13 +71,13 @@ async def test_a_case_is_a_condition_or_an_outcome_that_the_patient_was_at_risk_
 @pytest.mark.parametrize(("window", "days"), [("week", 7), ("quarter", 91)])
 async def test_the_expected_cases_are_the_risks_that_were_given_on_the_eve(workers, outcome_snapshot, window, days):
     records = list(population_of(workers.sent).records())
-    assessor = Assessor(outcome_snapshot)
-    assessor._unlisted = []  # what is never listed is counted too
-    risks = [risk for one in records for risk in assessor.assess(one, DAY - days, days, top=None).conditions]
-    named = [risk for one in records for risk in Forecaster(outcome_snapshot).forecasts(one, DAY - days, days)]
+    assessor = Assessor(outcome_snapshot)  # what is never listed is counted too
+    known = [assessor.known(one.as_of(DAY - days), DAY - days) for one in records]
+    found = assessor.estimates(known, [days], assessor.conditions)
+    named = [risk for one in records for risk in forecasts(Forecaster(outcome_snapshot), one, DAY - days, days)]
     sums = {name: sum(one.risk for one in named if one.outcome == name) for name in ("heart", "diabetes", "airways")}
-    sums["first_onset"] = sum(one.risk for one in risks if not one.recurring)
-    sums["recurrence"] = sum(one.risk for one in risks if one.recurring)
+    sums["first_onset"] = found.risks[:, ~found.recurring].sum()
+    sums["recurrence"] = found.risks[:, found.recurring].sum()
     assert part(await swept(workers), "expected", window) == pytest.approx(sums)
 
 

@@ -28,16 +28,15 @@ def test_a_bound_is_never_below_the_risk_and_is_close_to_it_at_every_horizon(out
     forecaster = Forecaster(outcome_snapshot)
     records = {record.patient_id: record for record in population_of(panel(20)).records()}
     index = RiskIndex(forecaster, DAY)
-    for record in records.values():
-        index.put(record)
+    index.put({one: forecaster.describe(record, DAY) for one, record in records.items()})
     horizons = list(range(1, outcome_snapshot.risk.longest_days + 1))
     for number in forecaster.with_risks:
         eligible = dict(index.candidates(number, 1))
         assert eligible
-        risks = {one: forecaster.risks(forecaster.describe(records[one], DAY), horizons) for one in eligible}
+        risks = {one: forecaster.risks([forecaster.describe(records[one], DAY)], horizons) for one in eligible}
         for days in horizons:
             for patient_id, bound in index.candidates(number, days):
-                risk = risks[patient_id][PERSONAL, number, days - 1]
+                risk = risks[patient_id][PERSONAL, 0, number, days - 1]
                 assert risk <= bound <= 1.1 * risk + 2e-6
 
 

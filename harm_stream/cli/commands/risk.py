@@ -1,14 +1,16 @@
-from functools import lru_cache
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from harm_stream.api import keywords
-from harm_stream.cli.options import READING, Count, Files, Out, ReadingOptions, SnapshotFile
-from harm_stream.files import as_csv, load_snapshot, not_a_formula, output
+from harm_stream.cli.options import READING, Count, Files, ReadingOptions, SnapshotFile
+from harm_stream.cli.tables import check_format, write_batches
+from harm_stream.files import load_snapshot
 from harm_stream.reporters import TerminalReporter
 from harm_stream.terminal import say
 
 if TYPE_CHECKING:
     from harm_stream.model.prediction import Code
+    from harm_stream.records.record import Record
 
 
 def risk(
@@ -19,10 +21,10 @@ def risk(
     all: bool = False,
     top: Count = 3,
     first_time: bool = False,
-    out: Out = None,
+    out: Path | None = None,
     reading: ReadingOptions = READING,
 ) -> None:
-    """Write each patient's chance of being recorded with conditions by a date, as CSV.
+    """Write each patient's chance of being recorded with conditions by a date, as CSV or Parquet.
 
     Example: `harm-stream risk cohort.jsonl --snapshot cohort.harm --at 2024-06-30 --days 180`
 
@@ -38,13 +40,18 @@ def risk(
         How many first onsets to write for each patient, and how many recurrences.
     first_time
         Write only conditions that the patient has not had.
+    out
+        Write CSV to this file, or Parquet if its name ends in .parquet. The default is CSV on standard output.
     """
-    from harm_stream.api.risks import COLUMNS, assess_cohort
+    from harm_stream.api.columns import Column, Part, Phrases, TextColumn
+    from harm_stream.api.risk_columns import COLUMNS
+    from harm_stream.api.risks import assess_cohort
+    from harm_stream.model.prediction import codes_of
     from harm_stream.model.reasons import RISK_CAUTION
-    from harm_stream.model.risk.wording import factors_in_brief
 
     feed = reading.feed(files, keeps_codes=True)
     feed.files.check_output(out, snapshot)
+    check_format(out)
     found = assess_cohort(
         feed,
         load_snapshot(snapshot),
@@ -54,27 +61,17 @@ def risk(
         top=None if all else top,
         first_time=first_time,
     )
-    as_text = lru_cache(maxsize=65_536)(not_a_formula)  # each condition's names come again for every patient
     say(RISK_CAUTION)
-    with output(out) as stream:
-        stream.write(as_csv([(*COLUMNS, "unknown_codes") if found.has_unknown_codes else COLUMNS]))
-        for patient_id, risks in found.by_patient:
-            unknown = [not_a_formula(_listed(risks.unknown_codes))] if found.has_unknown_codes else []
-            rows = (
-                (
-                    as_text(patient_id),
-                    as_text(one.code),
-                    one.risk,
-                    one.typical,
-                    "true" if one.recurring else "false",
-                    one.system and as_text(one.system),
-                    one.display and as_text(one.display),
-                    not_a_formula(factors_in_brief(one)) if one.raised_by else None,
-                    *unknown,
-                )
-                for one in risks.conditions
-            )
-            stream.write(as_csv(rows))
+
+    def cells_of(batch: "list[Record]") -> list[Column]:
+        rows = found.table.rows(batch)
+        if not found.has_unknown_codes:
+            return rows.columns
+        unknown = Phrases([_listed(codes_of(patient.unknown)) for patient in rows.patients])
+        return [*rows.columns, TextColumn(Part(unknown, rows.owners))]
+
+    columns = COLUMNS | {"unknown_codes": str} if found.has_unknown_codes else COLUMNS
+    write_batches(found.batches, cells_of, columns, out)
 
 
 def _listed(codes: "list[Code]") -> str:

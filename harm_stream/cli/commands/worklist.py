@@ -1,7 +1,7 @@
 from pathlib import Path
 
 from harm_stream.cli.options import READING, Count, Files, ReadingOptions, SnapshotFile, or_standard_input
-from harm_stream.cli.tables import write_table
+from harm_stream.cli.tables import check_format, write_table
 from harm_stream.files import show
 from harm_stream.terminal import say
 
@@ -45,6 +45,7 @@ def worklist(
 
     keywords.day("--at", at)
     reading.input_files(or_standard_input(files)).check_output(out, snapshot)
+    check_format(out)
     listed = worklists.worklist(
         *or_standard_input(files),
         snapshot=snapshot,

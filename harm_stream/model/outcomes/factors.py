@@ -16,9 +16,10 @@ from harm_stream.arrays import FloatArray, IntArray
 from harm_stream.model.labels import in_brief, label
 from harm_stream.model.matching.matcher import Matched
 from harm_stream.model.outcomes.answers import Factor
+from harm_stream.model.risk.landmarks import Landmark, Past
 from harm_stream.model.risk.other_evidence import OtherRiskEvidence
 from harm_stream.model.risk.parameters import DEATH, FIRST_NAMED, PERSONAL, RECURRENCE, RULE_OUTCOMES
-from harm_stream.model.risk.terms import TERMS, Landmark, OwnTerms, Past
+from harm_stream.model.risk.terms import TERMS, OwnTerms
 from harm_stream.model.snapshot import Snapshot
 from harm_stream.records.events import system_and_code
 from harm_stream.records.rows import UNDATED
@@ -144,7 +145,7 @@ class Explainer:
 
     def _particular_events(self, others: OtherRiskEvidence, weights: FloatArray) -> list[_Effect]:
         """The other events that add or take away the most."""
-        (effects,) = others.effects(np.array([self._outcome], np.int32), weights[None].astype(np.float32))
+        effects = others.effects(self._outcome, weights)
         found = []
         for reason in np.argsort(-np.abs(effects), kind="stable")[:_MOST_OTHERS].tolist():
             if abs(effects[reason]) >= _LEAST_EFFECT:

@@ -1,22 +1,23 @@
-"""One patient's risks of a snapshot's named outcomes."""
+"""Patients' risks of a snapshot's named outcomes."""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from harm_stream.arrays import FloatArray, IntArray
+from harm_stream.arrays import FloatArray
 from harm_stream.model.matching.matcher import Matched
 from harm_stream.model.outcomes.answers import OutcomeRisk
 from harm_stream.model.outcomes.checks import outcomes_of, why_no_risks
+from harm_stream.model.outcomes.definitions import Among
 from harm_stream.model.outcomes.eligibility import Eligibility, Exclusion, presence
 from harm_stream.model.outcomes.factors import Case, Explainer
 from harm_stream.model.prediction import codes_of
-from harm_stream.model.risk.assessor import Assessor, check_horizon
-from harm_stream.model.risk.other_evidence import OtherRiskEvidence
-from harm_stream.model.risk.parameters import DEATH, DYING, FIRST_NAMED, FIRST_ONSET, PERSONAL, RECURRENCE, TYPICAL
-from harm_stream.model.risk.terms import Landmark, Past, describe_named
+from harm_stream.model.risk.assessor import Assessor, Known
+from harm_stream.model.risk.parameters import FIRST_NAMED, FIRST_ONSET, HAZARD_COUNT, PERSONAL, RECURRENCE, TYPICAL
+from harm_stream.model.risk.terms import describe_named
 from harm_stream.model.snapshot import Snapshot
 from harm_stream.records.record import Record
 
@@ -24,17 +25,12 @@ NORMAL_90 = 1.6449  # standard deviations either side of the mean
 
 
 class Described(NamedTuple):
-    """A patient on a day. The arrays have a row for death, and then one for each named outcome."""
+    """A patient on a day. Outcomes are known by their numbers."""
 
     matched: Matched
-    landmark: Landmark
-    terms: FloatArray
-    hazards: IntArray
-    offsets: FloatArray  # [personal or typical, row]: what each outcome's own departures add to its log hazard
-    past: Past
-    recency: FloatArray  # of each condition in the past
-    exclusions: list[Exclusion | None]  # by the outcome's number
-    others: OtherRiskEvidence | None = None
+    known: Known
+    had: set[int]
+    exclusions: list[Exclusion | None]
 
 
 class OutcomeForecast(NamedTuple):
@@ -50,59 +46,58 @@ class Forecaster:
         self.snapshot = snapshot
         self.outcomes = outcomes_of(snapshot)
         self.with_risks = [number for number in range(len(self.outcomes)) if not why_no_risks(snapshot, number)]
-        self._assessor = Assessor(snapshot)
-        self._model = self._assessor.model
-        self._eligibility = [Eligibility(outcome, snapshot.fitted_keys) for outcome in self.outcomes]
-        none = np.zeros((2, 3, self._model.weights.terms.shape[-1]), np.float32)
-        self._departures = np.stack([none, *(own.departures for own in self._model.named)])
-        self._rows = np.arange(len(self._departures), dtype=np.int32)
+        self.assessor = Assessor(snapshot)
+        self._model = self.assessor.model
+        self._restricted = {
+            number: Eligibility(outcome, snapshot.fitted_keys)
+            for number, outcome in enumerate(self.outcomes)
+            if outcome.among != Among()
+        }
 
     def describe(self, record: Record, day: int) -> Described | Exclusion:
         """Nothing that is dated after the day is used. A patient who is on no list that day gives the reason."""
-        if absence := presence(record, day, assumes_observation=self._model.assumed_observation):
+        if absence := self.absence(record, day):
             return absence
         matched = self.snapshot.matcher.read(record.as_of(day))
-        landmark, others = self._assessor.known(matched.record, day)
-        terms, past, recency = describe_named(self._model.tables, landmark)
-        if others:
-            terms = np.concatenate((terms, others.terms(self._rows)), axis=1)
-        has_had = past.place[: len(terms)] >= 0
-        hazards = np.where(has_had, RECURRENCE, FIRST_ONSET).astype(np.int32)
-        hazards[DEATH] = DYING
-        offsets = np.einsum("rvt,rt->vr", self._departures[self._rows, :, hazards], terms, dtype=np.float64, order="C")
-        age = matched.record.age_on(day)
-        exclusions = [
-            Exclusion.HAD_IT if had and outcome.first_onset else eligibility.exclusion(matched.record, age)
-            for outcome, eligibility, had in zip(
-                self.outcomes, self._eligibility, has_had[FIRST_NAMED:].tolist(), strict=True
-            )
-        ]
-        return Described(matched, landmark, terms, hazards, offsets, past, recency, exclusions, others)
+        return self.describe_present(matched, self.assessor.known(matched.record, day))
 
-    def risks(self, patient: Described, horizons: list[int]) -> FloatArray:
-        """[personal or typical, outcome, horizon], whether or not the patient is eligible. `horizons` must rise."""
-        check_horizon(self.snapshot, horizons[-1])
-        found = self._assessor.incidence(patient.landmark, patient.terms, patient.hazards, horizons, patient.offsets)
-        return found[:, FIRST_NAMED:]
+    def absence(self, record: Record, day: int) -> Exclusion | None:
+        return presence(record, day, assumes_observation=self._model.assumed_observation)
+
+    def describe_present(self, matched: Matched, known: Known) -> Described:
+        """For a patient who has no `absence`, and has been read as of the day already."""
+        reported = known.landmark.rows.numbers
+        before_conditions = reported[reported < self._model.tables.first_condition].tolist()
+        had = {outcome - FIRST_NAMED for outcome in before_conditions if outcome >= FIRST_NAMED}
+        exclusions: list[Exclusion | None] = [None] * len(self.outcomes)
+        if self._restricted:
+            age = matched.record.age_on(known.landmark.day)
+            for number, eligibility in self._restricted.items():
+                exclusions[number] = eligibility.exclusion(matched.record, age)
+        for number in had:
+            if self.outcomes[number].first_onset:
+                exclusions[number] = Exclusion.HAD_IT
+        return Described(matched, known, had, exclusions)
+
+    def risks(self, patients: Sequence[Described], horizons: list[int], *, typical: bool = False) -> FloatArray:
+        """[personal or typical, patient, outcome, horizon], whether or not they are eligible. `horizons` must rise."""
+        found = self.assessor.named([patient.known for patient in patients], horizons, typical=typical).risks
+        return found.reshape(len(found), len(patients), len(self.outcomes), len(horizons))
 
     def forecast(self, patient: Described, number: int, days: int) -> OutcomeForecast:
-        """One outcome's risk, with its interval and its reasons."""
+        """One outcome's risk, with its interval and its reasons. The record must not have changed meanwhile."""
         row = FIRST_NAMED + number
-        hazard = int(patient.hazards[row])
-        risks = self.risks(patient, [days])[:, number, 0].tolist()
+        hazard = RECURRENCE if number in patient.had else FIRST_ONSET
+        risks = self.risks([patient], [days], typical=True)[:, 0, number, 0].tolist()
         risk = risks[PERSONAL]
-        case = Case(
-            patient.matched,
-            patient.landmark,
-            patient.past,
-            patient.recency,
-            patient.terms[row],
-            hazard,
-            days,
-            patient.others,
-        )
+        landmark, others = patient.known
+        by_outcome, past, recency = describe_named(self._model.tables, landmark)
+        terms = by_outcome[row]
+        if others:
+            terms = np.append(terms, others.terms(np.array([row], np.int32)))
+        case = Case(patient.matched, landmark, past, recency, terms, hazard, days, others)
         explainer = self._explainers[number]
-        errors = patient.terms[row] @ self._model.named[number].spread[hazard]
+        errors = terms @ self._model.named[number].spread[hazard]
         margin = NORMAL_90 * math.sqrt(errors @ errors + explainer.variance_of_rules(case))
         answer = OutcomeRisk(
             outcome=self.outcomes[number].name,
@@ -116,18 +111,9 @@ class Forecaster:
             factors=explainer.factors(case, _cumulative_hazard(risk) / _cumulative_hazard(risks[TYPICAL])),
             unknown_codes=codes_of(patient.matched.unknown),
         )
-        sensitivity = np.zeros((3, len(errors)))
+        sensitivity = np.zeros((HAZARD_COUNT, len(errors)))
         sensitivity[hazard] = (1 - risk) * _cumulative_hazard(risk) * errors
         return OutcomeForecast(answer, sensitivity.ravel())
-
-    def forecasts(self, record: Record, day: int, days: int) -> list[OutcomeRisk]:
-        """The risk of each outcome that the patient is eligible for, highest first."""
-        patient = self.describe(record, day)
-        if isinstance(patient, Exclusion):
-            return []
-        eligible = [number for number in self.with_risks if patient.exclusions[number] is None]
-        answers = [self.forecast(patient, number, days).answer for number in eligible]
-        return sorted(answers, key=lambda answer: -answer.risk)
 
     @cached_property
     def _explainers(self) -> list[Explainer]:

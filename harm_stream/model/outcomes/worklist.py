@@ -4,16 +4,19 @@ import heapq
 import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
 
+from harm_stream.batching import PATIENTS_AT_ONCE, batched
 from harm_stream.model.outcomes.eligibility import Exclusion
-from harm_stream.model.outcomes.forecaster import NORMAL_90, Forecaster, OutcomeForecast
+from harm_stream.model.outcomes.forecaster import NORMAL_90, Described, Forecaster, OutcomeForecast
 from harm_stream.model.risk.parameters import PERSONAL
 from harm_stream.records.record import Record
 
 COLUMNS = ("patient_id", "risk", "low", "high", "typical", "reasons", "outcome", "as_of", "days", "snapshot")
+_BY_RISK_AND_ID = itemgetter(0, 1)
 
 
 class ExpectedCases(NamedTuple):
@@ -35,22 +38,25 @@ def rank_patients(
 ) -> Ranking:
     """With no `top`, everyone who is eligible is listed. Only those who are listed are given reasons."""
     excluded: Counter[Exclusion] = Counter()
-    eligible = []
-    for record in records:
-        patient = forecaster.describe(record, day)
-        if isinstance(patient, Exclusion):
-            excluded[patient] += 1
-        elif exclusion := patient.exclusions[number]:
-            excluded[exclusion] += 1
-        else:
-            risk = forecaster.risks(patient, [days])[PERSONAL, number, 0]
-            eligible.append((-float(risk), record.patient_id, record))
-    listed = []
-    for _, _, record in heapq.nsmallest(top or len(eligible), eligible):
-        patient = forecaster.describe(record, day)
-        assert not isinstance(patient, Exclusion)
-        listed.append(forecaster.forecast(patient, number, days))
-    return Ranking(listed, len(eligible), excluded)
+    eligible = 0
+    highest: list[tuple[float, str, Described]] = []
+    for batch in batched(records, PATIENTS_AT_ONCE):
+        patients = []
+        for record in batch:
+            patient = forecaster.describe(record, day)
+            if isinstance(patient, Exclusion):
+                excluded[patient] += 1
+            elif exclusion := patient.exclusions[number]:
+                excluded[exclusion] += 1
+            else:
+                patients.append(patient)
+        risks = forecaster.risks(patients, [days])[PERSONAL, :, number, 0].tolist()
+        eligible += len(patients)
+        highest += [(-risk, one.matched.record.patient_id, one) for risk, one in zip(risks, patients, strict=True)]
+        if top:
+            highest = heapq.nsmallest(top, highest, key=_BY_RISK_AND_ID)
+    listed = [forecaster.forecast(patient, number, days) for _, _, patient in sorted(highest, key=_BY_RISK_AND_ID)]
+    return Ranking(listed, eligible, excluded)
 
 
 def expected_cases(listed: Sequence[OutcomeForecast]) -> ExpectedCases:

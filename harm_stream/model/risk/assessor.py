@@ -1,36 +1,31 @@
-"""One patient's risks on a day, from a snapshot."""
+"""Patients' risks on a day, from a snapshot. One patient is a batch of one."""
 
 import math
 from bisect import bisect_left
-from typing import NamedTuple
+from collections.abc import Sequence
+from functools import cached_property
+from itertools import accumulate
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from harm_stream.arrays import BoolArray, FloatArray, IntArray
+from harm_stream.arrays import IntArray
 from harm_stream.errors import RefusedError
-from harm_stream.model.matching.matcher import Matched
-from harm_stream.model.prediction import Raiser, Risk, Risks, codes_of
-from harm_stream.model.risk import terms
-from harm_stream.model.risk.incidence import cumulative_incidence
-from harm_stream.model.risk.other_evidence import OtherRiskEvidence, merge_reasons, outcome_rows
-from harm_stream.model.risk.parameters import (
-    FIRST_ONSET,
-    PERSONAL,
-    RECURRENCE,
-    TYPICAL,
-    UNKNOWN,
-    RiskModel,
-)
-from harm_stream.model.risk.terms import TERMS, Landmark
+from harm_stream.model.risk.kernel import Estimates, RiskRequest, estimate
+from harm_stream.model.risk.landmarks import Landmark, Landmarks
+from harm_stream.model.risk.other_evidence import OtherRiskEvidence, outcome_rows
+from harm_stream.model.risk.other_terms import PatientDays
+from harm_stream.model.risk.parameters import FIRST_NAMED, HAZARD_COUNT, UNKNOWN, RiskModel, RiskTables
 from harm_stream.model.snapshot import Snapshot
-from harm_stream.records.events import Traits, system_and_code
+from harm_stream.records.events import Traits
 from harm_stream.records.record import Record
-from harm_stream.records.rows import Rows
-from harm_stream.records.times import date_of
+from harm_stream.records.rows import OtherRows, Rows
 
-_CURVE_POINTS = 12
-_SPARE_ONSETS = 5
-_THE_LIKELIEST = np.zeros(0, np.int32)
+_Rows = TypeVar("_Rows", Rows, OtherRows)
+
+_MOST_FACTORS = 3
+_LEAST_EFFECT = 0.05  # on a log hazard, of a factor that is named as raising it
+_NO_OUTCOMES = np.zeros(0, np.int32)
 
 
 class Known(NamedTuple):
@@ -38,24 +33,6 @@ class Known(NamedTuple):
 
     landmark: Landmark
     others: OtherRiskEvidence | None  # if the model has other predictors
-
-
-class Estimates(NamedTuple):
-    """Some of one patient's risks."""
-
-    outcomes: IntArray
-    recurring: BoolArray  # [outcome]
-    risk: FloatArray  # [outcome, horizon]
-    typical: FloatArray  # [outcome, horizon]
-    factors: IntArray  # [outcome, factor]: an outcome that the patient has had, a reason after those, or UNKNOWN
-    effects: FloatArray  # [outcome, factor]: on the log hazard
-
-
-class _Name(NamedTuple):
-    system: str | None
-    code: str
-    display: str | None
-    key: str
 
 
 def check_horizon(snapshot: Snapshot, days: int) -> RiskModel:
@@ -73,101 +50,90 @@ def check_horizon(snapshot: Snapshot, days: int) -> RiskModel:
 
 
 class Assessor:
-    """Nothing that is dated after the day is used. A condition that is standing for the patient has no risk."""
+    """`known` copies what is needed of a record. Any thread may then ask for a batch's risks.
+
+    Horizons are in days, and must rise. The `typical` risks are left out unless they are asked for.
+    """
 
     def __init__(self, snapshot: Snapshot) -> None:
         self.model = check_horizon(snapshot, days=1)
-        self._snapshot = snapshot
-        edges = self.model.weights.edges
-        self._names = {
-            snapshot.vocabulary.outcome_of(condition): _Name(*system_and_code(key), snapshot.displays[condition], key)
-            for condition, key in enumerate(snapshot.conditions)
-        }
-        self._every_outcome = np.array(list(self._names), np.int32)
-        vocabulary = snapshot.vocabulary
-        self._unlisted = [vocabulary.outcomes[key][0] for key in vocabulary.never_listed.fitted]
-        self._weights_in = list(self.model.weights.terms[PERSONAL].swapaxes(0, 1).copy())  # by interval
-        self._other_weights_in = [weights[:, len(TERMS) :].copy() for weights in self._weights_in]
-        self._no_offsets = np.zeros(len(self.model.tables.usual_lifts), np.float32)
-        self._first_reason = vocabulary.outcome_count
-        self._edges = edges.tolist()
-        self._middles = (edges[:-1] + edges[1:]) / 2
+        self.snapshot = snapshot
+        self.conditions = np.arange(self.model.tables.first_condition, len(self.model.tables.overall), dtype=np.int32)
+        self._named = np.arange(FIRST_NAMED, self.model.tables.first_condition, dtype=np.int32)
+        self._edges = self.model.weights.edges.tolist()
+        of_death = np.zeros((2, HAZARD_COUNT, self.model.weights.terms.shape[-1]), np.float32)
+        self._departures = np.stack([of_death, *(own.departures for own in self.model.named)], axis=1)
         self._latest_traits: tuple[Traits, float, IntArray] | None = None
 
-    def assess(
-        self, record: Record, day: int, days: int, *, top: int | None, first_time: bool = False, curve: bool = False
-    ) -> Risks:
-        """The `top` highest risks of a first onset, and then those of a recurrence. With None, every risk.
+    def estimates(
+        self,
+        patients: Sequence[Known],
+        horizons: list[int],
+        wanted: IntArray,
+        *,
+        typical: bool = False,
+        factors: bool = False,
+    ) -> Estimates:
+        """The risks of the outcomes that are wanted, in their order."""
+        request = self._request(horizons, wanted, likeliest=0)
+        return self._estimate(self.model.tables, patients, request, typical=typical, factors=factors)
 
-        A patient who had died by the day has none.
-        """
-        check_horizon(self._snapshot, days)
-        risks = Risks(as_of=date_of(day), days=days, conditions=[])
-        known = record.as_of(day)
-        if known.follow_up.died is not None:
-            return risks
-        matched = self._snapshot.matcher.read(known)
-        risks.unknown_codes = codes_of(matched.unknown)
-        risks.unknown_share = matched.unknown_share
-        horizons = _curve_days(days) if curve else [days]
-        wanted = self._every_outcome if top is None else _THE_LIKELIEST
-        patient = self.known(matched.record, day)
-        found = self.estimates(patient, horizons, wanted, likeliest=top or 0)
-        rows = _highest(found, top, first_time, self._unlisted)
+    def likeliest(self, patients: Sequence[Known], horizons: list[int], onsets: int) -> Estimates:
+        """The risks of every recurrence, and of the first onsets whose hazards are highest midway to the horizon."""
+        request = self._request(horizons, _NO_OUTCOMES, likeliest=onsets)
+        return self._estimate(self.model.tables, patients, request, typical=True, factors=True)
 
-        outcomes = found.outcomes.tolist()
-        recurring = found.recurring.tolist()
-        personal = found.risk.tolist()
-        typical = found.typical.tolist()
-        factors = found.factors.tolist()
-        effects = found.effects.tolist()
-        for row in rows:
-            system, code, display, key = self._names[outcomes[row]]
-            risk = Risk(
-                code=code,
-                system=system,
-                display=display,
-                risk=personal[row][-1],
-                typical=typical[row][-1],
-                recurring=recurring[row],
-                raised_by=self._named(matched, patient.others, factors[row], effects[row]),
-                sent_as=matched.sent_as(key),
-            )
-            if curve:
-                risk.curve = list(zip(horizons, personal[row], typical[row], strict=True))
-            risks.conditions.append(risk)
-        return risks
+    def named(self, patients: Sequence[Known], horizons: list[int], *, typical: bool = False) -> Estimates:
+        """Each patient has a row for each named outcome."""
+        request = self._request(horizons, self._named, likeliest=0)
+        return self._estimate(self._tables_of_named, patients, request, typical=typical, factors=False)
 
-    def estimates(self, patient: Known, horizons: list[int], wanted: IntArray, likeliest: int = 0) -> Estimates:
-        """The risks of the outcomes that are wanted, or else of every recurrence and at least the likeliest onsets."""
+    @cached_property
+    def _tables_of_named(self) -> RiskTables:
+        """Without the rules that lead to conditions, which are nearly all of them."""
+        tables = self.model.tables
+        kept = np.flatnonzero(tables.rule_outcome < tables.first_condition)
+        return tables._replace(
+            rule_start=np.searchsorted(kept, tables.rule_start).astype(tables.rule_start.dtype),
+            rule_outcome=tables.rule_outcome[kept],
+            rule_lift=tables.rule_lift[kept],
+        )
+
+    def _request(self, horizons: list[int], wanted: IntArray, likeliest: int) -> RiskRequest:
+        check_horizon(self.snapshot, horizons[-1])
         midway = bisect_left(self._edges, horizons[-1] / 2) - 1
-        # The order of first onsets hardly changes with the lag, so only those that lead midway need a whole risk.
-        shortlist = min(likeliest + _SPARE_ONSETS + len(self._unlisted), len(self._names))
-        landmark, others = patient
-        other_weights = self._other_weights_in[midway]
-        offsets = others.log_hazards(other_weights[FIRST_ONSET]) if others and not len(wanted) else self._no_offsets
-        outcomes, hazards, values, factors, effects = terms.describe(
-            self.model.tables, landmark, self._weights_in[midway], wanted, shortlist, offsets
-        )
-        if others:
-            values = np.concatenate((values, others.terms(outcomes)), axis=1)
-            merge_reasons(factors, effects, others.effects(outcomes, other_weights[hazards]), self._first_reason)
-        risks = self.incidence(landmark, values, hazards, horizons, offsets=np.zeros((2, len(hazards))))
-        return Estimates(
-            outcomes[1:], hazards[1:] == RECURRENCE, risks[PERSONAL, 1:], risks[TYPICAL, 1:], factors[1:], effects[1:]
-        )
+        return RiskRequest(np.array(horizons), wanted, likeliest, midway)
 
-    def incidence(
-        self, landmark: Landmark, values: FloatArray, hazards: IntArray, horizons: list[int], offsets: FloatArray
-    ) -> FloatArray:
-        """[personal or typical, row, horizon], for these terms."""
-        observed = terms.log_observed(landmark.observed + self._middles)
-        return cumulative_incidence(self.model.weights, values, hazards, observed, np.array(horizons), offsets)
+    def _estimate(
+        self, tables: RiskTables, patients: Sequence[Known], request: RiskRequest, *, typical: bool, factors: bool
+    ) -> Estimates:
+        room = len(patients) * (len(request.wanted) + request.likeliest)
+        if request.likeliest:
+            room += sum(min(len(patient.landmark.rows.days), len(self.conditions)) for patient in patients)
+        found = Estimates(
+            start=np.zeros(len(patients) + 1, np.int64),
+            outcomes=np.empty(room, np.int32),
+            recurring=np.empty(room, np.bool_),
+            risks=np.empty((2 if typical else 1, room, len(request.horizons))),
+            factors=np.full((room, _MOST_FACTORS), UNKNOWN, np.int32) if factors else np.empty((room, 0), np.int32),
+            effects=np.full((room, _MOST_FACTORS), _LEAST_EFFECT) if factors else np.empty((room, 0)),
+            death=np.empty(len(patients)),
+        )
+        if patients:
+            landmarks = _stacked([patient.landmark for patient in patients])
+            other_tables = other_days = None
+            if self.model.others:
+                other_tables = self.model.others.tables
+                other_rows = [patient.others.rows for patient in patients if patient.others]
+                other_days = PatientDays(landmarks.day, landmarks.observed, *_joined(other_rows))
+            estimate(tables, self.model.weights, self._departures, other_tables, landmarks, other_days, request, found)
+        count = found.start[-1]
+        return found if count == room else found.rows(slice(count), found.start)
 
     def known(self, record: Record, day: int) -> Known:
         """The record must be as of the day, with its codes matched."""
         landmark = self._landmark(record, day)
-        coding = self._snapshot.other_coding
+        coding = self.snapshot.other_coding
         if not (self.model.others or coding.has_outcomes):
             return Known(landmark, None)
         rows = record.other_rows(coding)
@@ -190,7 +156,7 @@ class Assessor:
             age=model.coding.age(math.nan if age is None else age),
             sex=sex,
             levels=levels,
-            rows=known.rows(self._snapshot.vocabulary.outcomes),
+            rows=known.rows(self.snapshot.vocabulary.outcomes),
         )
 
     def _coded_traits(self, traits: Traits) -> tuple[float, IntArray]:
@@ -201,34 +167,16 @@ class Assessor:
             latest = self._latest_traits = traits, coding.sex(traits), np.array(coding.levels(traits), np.int32)
         return latest[1:]
 
-    def _named(
-        self, matched: Matched, others: OtherRiskEvidence | None, factors: list[int], effects: list[float]
-    ) -> list[Raiser]:
-        named = []
-        for factor, effect in zip(factors, effects, strict=True):
-            if factor == UNKNOWN:
-                break
-            times = round(100 * math.exp(effect)) / 100
-            if others and factor >= self._first_reason:
-                row, words = others.mention(factor - self._first_reason)
-                raiser = Raiser(code=row.code, system=row.system, display=words, times=times, type=row.type)
-            else:
-                system, code, display, key = self._names[factor]
-                raiser = Raiser(code=code, system=system, display=display, times=times, sent_as=matched.sent_as(key))
-            named.append(raiser)
-        return named
+
+def _stacked(landmarks: list[Landmark]) -> Landmarks:
+    day, observed, age, sex, levels, rows = zip(*landmarks, strict=True)
+    return Landmarks(
+        np.array(day), np.array(observed), np.array(age, float), np.array(sex), np.array(levels), *_joined(rows)
+    )
 
 
-def _highest(found: Estimates, top: int | None, first_time: bool, unlisted: list[int]) -> list[int]:
-    """The rows of the highest first onsets, and then of the highest recurrences."""
-    rows = np.lexsort((-found.risk[:, -1], found.recurring))
-    if unlisted:
-        rows = rows[~np.isin(found.outcomes[rows], unlisted)]
-    order: list[int] = rows.tolist()
-    onsets = len(order) - np.count_nonzero(found.recurring[rows])
-    return order[:onsets][:top] + ([] if first_time else order[onsets:][:top])
-
-
-def _curve_days(days: int) -> list[int]:
-    """Evenly spaced horizons, up to this one."""
-    return sorted({max(1, round(days * point / _CURVE_POINTS)) for point in range(1, _CURVE_POINTS + 1)})
+def _joined(runs: Sequence[_Rows]) -> tuple[IntArray, IntArray, _Rows]:
+    """Where each patient's rows start and end, and all the rows."""
+    starts = np.array([0, *accumulate([len(rows.days) for rows in runs])])
+    rows = runs[0] if len(runs) == 1 else runs[0]._make(map(np.concatenate, zip(*runs, strict=True)))
+    return starts[:-1], starts[1:], rows

@@ -1,16 +1,18 @@
 """One patient's other events on a day, as the risk model weighs them, and as its reasons name them."""
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from harm_stream.arrays import FloatArray, IntArray, jit
+from harm_stream.arrays import FloatArray, IntArray
 from harm_stream.model.other_events import PredictorCoding
-from harm_stream.model.other_words import event_words, result_words, row_at
+from harm_stream.model.other_words import OtherEventFinder, event_words, result_words
 from harm_stream.model.risk import other_terms
+from harm_stream.model.risk.landmarks import Landmark
 from harm_stream.model.risk.other_parameters import OTHER_TERMS, VALUE_FEATURES, OtherModel
-from harm_stream.model.risk.terms import Landmark, basis_of
+from harm_stream.model.risk.terms import basis_of
 from harm_stream.records.events import OtherRow
 from harm_stream.records.record import Record
 from harm_stream.records.rows import UNDATED, OtherRows, Rows
@@ -30,25 +32,6 @@ def outcome_rows(rows: OtherRows, coding: PredictorCoding) -> tuple[IntArray, Ro
     return places, Rows(rows.days[places], rows.numbers[places] - first, np.zeros(len(places), np.bool_))
 
 
-@jit
-def merge_reasons(factors: IntArray, effects: FloatArray, reasons: FloatArray, first_number: int) -> None:
-    """Put the strongest reasons among each outcome's factors, highest first. A predictor is there for only one.
-
-    `reasons` are the effects of each, and they are numbered from `first_number`.
-    """
-    for row in range(len(reasons)):
-        for first in range(0, reasons.shape[1], 2):
-            reason = first + 1 if reasons[row, first + 1] > reasons[row, first] else first
-            place = factors.shape[1]
-            while place > 0 and effects[row, place - 1] < reasons[row, reason]:
-                place -= 1
-                if place + 1 < factors.shape[1]:
-                    factors[row, place + 1] = factors[row, place]
-                    effects[row, place + 1] = effects[row, place]
-                factors[row, place] = first_number + reason
-                effects[row, place] = reasons[row, reason]
-
-
 class OtherRiskEvidence:
     """Weights are those of `OTHER_TERMS`. A *reason* is a predictor that the patient has had, or else its values.
 
@@ -60,25 +43,28 @@ class OtherRiskEvidence:
     ) -> None:
         self._model = model
         self._coding = coding
-        self._known = known
-        self._rows = rows
+        self._events = OtherEventFinder(known, coding)
+        self.rows = rows
+        self._landmark = landmark
         self._day = landmark.day
-        self._past = other_terms.past_of(rows, landmark.day, landmark.observed, model.measure)
-        self._basis = basis_of(landmark.age, landmark.sex, float(landmark.observed))
         self._mentions: dict[int, Mention] = {}
+
+    @cached_property
+    def _past(self) -> other_terms.OtherPast:
+        return other_terms.past_of(self.rows, self._day, self._landmark.observed, self._model.measure)
 
     def terms(self, outcomes: IntArray) -> FloatArray:
         """[outcome, term]."""
-        return other_terms.other_terms(self._model.tables, self._past, self._basis, outcomes).T
+        landmark = self._landmark
+        basis = basis_of(landmark.age, landmark.sex, float(landmark.observed))
+        return other_terms.other_terms(self._model.tables, self._past, basis, outcomes).T
 
-    def log_hazards(self, weights: FloatArray) -> FloatArray:
-        """What they add for each outcome that has rules, up to a constant."""
-        return other_terms.log_hazards(self._model.tables, self._past, self._basis, weights)
-
-    def effects(self, outcomes: IntArray, weights: FloatArray) -> FloatArray:
-        """[outcome, reason]: what each adds to a log hazard. `weights` is [outcome, term]."""
-        effects = other_terms.effects_of(self._model.tables, self._past, outcomes, weights)
-        return effects.reshape(len(outcomes), 2 * len(self._past.predictors))
+    def effects(self, outcome: int, weights: FloatArray) -> FloatArray:
+        """[reason]: what each adds to the outcome's log hazard."""
+        outcomes = np.array([outcome], np.int32)
+        only_hazard = np.zeros(1, np.int32)
+        by_hazard = weights[None].astype(np.float32)
+        return other_terms.effects_of(self._model.tables, self._past, outcomes, only_hazard, by_hazard).ravel()
 
     @staticmethod
     def is_of_values(reason: int) -> bool:
@@ -90,7 +76,7 @@ class OtherRiskEvidence:
             own = reason // 2
             is_of_values = self.is_of_values(reason)
             places = self._past.scored_row if is_of_values else self._past.latest_row
-            event = row_at(self._known, self._coding, int(places[own]))
+            event = self._events.at(int(places[own]))
             display = self._coding.predictors[self._past.predictors[own]].display
             if is_of_values:
                 words = result_words(event, self._day, self._coding, display)
@@ -101,7 +87,7 @@ class OtherRiskEvidence:
 
     def days_in_past_year(self) -> int:
         """How many days had an event that is a predictor."""
-        days = self._rows.days[self._rows.numbers < len(self._model.group)]
+        days = self.rows.days[self.rows.numbers < len(self._model.group)]
         return len(np.unique(days[(days != UNDATED) & (days > self._day - _YEAR)]))
 
     def variance(self, outcome: int, number: int, weights: FloatArray) -> float:

@@ -3,8 +3,7 @@
 A *measure* is a measurement whose values have slopes. It enters by those alone, and any other predictor by its
 rules, its signs and as use of care.
 
-The steps run from the rows through an `OtherPast` to the terms. They are in one file because compiled functions call
-only those beside them.
+The steps run from the rows through an `OtherPast` to the terms.
 """
 
 from typing import NamedTuple
@@ -237,29 +236,32 @@ def log_hazards(tables: OtherRiskTables, past: OtherPast, basis: FloatArray, wei
 
 
 @jit
-def effects_of(tables: OtherRiskTables, past: OtherPast, outcomes: IntArray, weights: FloatArray) -> FloatArray:
-    """[outcome, had, having had it or its scores]: what each adds to a log hazard. `weights` is [outcome, term]."""
+def effects_of(
+    tables: OtherRiskTables, past: OtherPast, outcomes: IntArray, hazards: IntArray, weights: FloatArray
+) -> FloatArray:
+    """[outcome, had, having had it or its scores]: what each adds to a log hazard. `weights` is [hazard, term]."""
     effects = np.zeros((len(outcomes), len(past.predictors), 2), np.float32)
     per_code = _per_code(past)
     signs = np.zeros(len(past.predictors), np.float32)
     for row, outcome in enumerate(outcomes):
         if outcome >= tables.lifts.shape[1] or not len(signs):
             continue
+        hazard = hazards[row]
         for own, predictor in enumerate(past.predictors):
-            weight = weights[row, _RULES] + weights[row, _RECENT_RULES] * past.recency[own]
-            of_scores = weights[row, _VALUES] * _value_effect(tables, past, own, outcome, SCORE_FEATURES)
-            of_all = weights[row, _VALUES] * _value_effect(tables, past, own, outcome, VALUE_FEATURES)
+            weight = weights[hazard, _RULES] + weights[hazard, _RECENT_RULES] * past.recency[own]
+            of_scores = weights[hazard, _VALUES] * _value_effect(tables, past, own, outcome, SCORE_FEATURES)
+            of_all = weights[hazard, _VALUES] * _value_effect(tables, past, own, outcome, VALUE_FEATURES)
             effects[row, own, 0] = weight * per_code * tables.lifts[predictor, outcome] + of_all - of_scores
             effects[row, own, 1] = of_scores
             signs[own] = tables.signs[predictor, outcome]
-        effects[row, signs.argmax(), 0] += weights[row, _SIGN] * signs.max()
+        effects[row, signs.argmax(), 0] += weights[hazard, _SIGN] * signs.max()
         signs *= past.recency
-        effects[row, signs.argmax(), 0] += weights[row, _RECENT_SIGN] * signs.max()
+        effects[row, signs.argmax(), 0] += weights[hazard, _RECENT_SIGN] * signs.max()
     return effects
 
 
 @jit
-def _past_at(moments: PatientDays, one: int, measure: IntArray) -> OtherPast:
+def past_at(moments: PatientDays, one: int, measure: IntArray) -> OtherPast:
     own = slice(moments.first_row[one], moments.end_row[one])
     days, numbers, scores, last_days = moments.rows
     rows = OtherRows(days[own], numbers[own], scores[own], last_days[own])
@@ -275,7 +277,7 @@ def other_terms_at(
     for one in range(len(moments.day)):
         first = row_start[one]
         if first < row_start[one + 1]:
-            past = _past_at(moments, one, tables.measure)
+            past = past_at(moments, one, tables.measure)
             found = other_terms(tables, past, bases[one], outcomes[first : row_start[one + 1]])
             for row in range(found.shape[1]):
                 for term in range(_TERM_COUNT):
@@ -290,7 +292,7 @@ def pasts_at(moments: PatientDays, measure: IntArray) -> tuple[IntArray, IntArra
     predictors = np.empty(np.minimum(moments.end_row - moments.first_row, len(measure)).sum(), np.int32)
     values = np.zeros((len(moments.day), measure.max() + 1, VALUE_FEATURES), np.float32)
     for one in range(len(moments.day)):
-        past = _past_at(moments, one, measure)
+        past = past_at(moments, one, measure)
         for own, predictor in enumerate(past.predictors):
             predictors[start[one] + own] = predictor
             for feature in range(VALUE_FEATURES if measure[predictor] >= 0 else 0):

@@ -23,7 +23,8 @@ RULE_OUTCOMES = 2000  # rules are kept among this many outcomes, which are the c
 FEWEST_CASES = 20  # of a named outcome, for it to have risks
 
 # Each of these hazards has weights of its own.
-DYING, FIRST_ONSET, RECURRENCE = range(3)
+HAZARD_COUNT = 3
+DYING, FIRST_ONSET, RECURRENCE = range(HAZARD_COUNT)
 # And each is fitted twice: with all that is known of the patient, and with age and sex alone.
 PERSONAL, TYPICAL = range(2)
 

@@ -1,7 +1,6 @@
 """What is known of a patient on a day, as the terms of a log hazard. Fitting and serving both use this code.
 
-The steps run from a `Landmark` through its `Past` and `Profile` to the terms. They are in one file because compiled
-functions call only those beside them, and an event can afford only one call.
+The steps run from a `Landmark` through its `Past` and `Profile` to the terms.
 """
 
 from typing import NamedTuple, TypeVar
@@ -9,8 +8,19 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from harm_stream.arrays import FloatArray, IntArray, jit
-from harm_stream.model.risk.parameters import DEATH, DYING, FIRST_ONSET, RECURRENCE, RULE_OUTCOMES, UNKNOWN, RiskTables
-from harm_stream.records.rows import UNDATED, Rows
+from harm_stream.model.risk.landmarks import (
+    HALF_YEAR,
+    MEMORIES,
+    MONTH,
+    STANDING,
+    YEARS,
+    Landmark,
+    Landmarks,
+    Past,
+    history_of,
+    landmark_at,
+)
+from harm_stream.model.risk.parameters import RULE_OUTCOMES, RiskTables
 
 _Days = TypeVar("_Days", float, FloatArray)
 
@@ -22,13 +32,6 @@ _MIDDLE_AGE = 45.0
 CONSTANT, AGE_UNKNOWN, TIME_OBSERVED, SEX, FIRST_AGE_PIECE = range(5)
 BASIS_SIZE = FIRST_AGE_PIECE + 2 * AGE_PIECES
 
-STANDING = -1  # in place of the day on which a standing condition was first reported
-
-_MOST_FACTORS = 3
-_LEAST_EFFECT = 0.05  # on a log hazard, of a condition that is named as raising it
-
-_MEMORIES = (30.0, 180.0, 1080.0)  # days in which a report's weight falls to 1/e
-_MONTH, _HALF_YEAR, _YEARS = range(len(_MEMORIES))
 GAP_EDGES = (0, 30, 180)  # days since a condition was last reported
 
 
@@ -78,46 +81,8 @@ class OwnTerms(NamedTuple):
 
 TERMS = (*PatientTerms._fields, *OutcomeTerms._fields, *OwnTerms._fields)
 _TERM_COUNT = len(TERMS)
-_FIRST_OUTCOME_TERM = len(PatientTerms._fields)
-_FIRST_OWN_TERM = _FIRST_OUTCOME_TERM + len(OutcomeTerms._fields)
-_RULES = TERMS.index("rules")
-_RULES_PER_CONDITION = TERMS.index("rules_per_condition")
-_RECENT_RULES = TERMS.index("recent_rules")
-
-
-class Landmark(NamedTuple):
-    """A patient on a day. A fit shares their rows among many days, so those dated later are passed over."""
-
-    day: int
-    observed: int  # days since their observation began
-    age: float  # on that day, or NaN
-    sex: float
-    levels: IntArray  # [other trait]: as left sides
-    rows: Rows  # numbered by outcome
-
-
-class Landmarks(NamedTuple):
-    """Many of them."""
-
-    day: IntArray
-    observed: IntArray
-    age: FloatArray
-    sex: FloatArray
-    levels: IntArray  # [landmark, other trait]
-    first_row: IntArray  # into the rows
-    end_row: IntArray
-    rows: Rows
-
-
-class Past(NamedTuple):
-    """The conditions that a patient has had by a landmark."""
-
-    outcomes: IntArray  # [had]
-    place: IntArray  # [outcome]: in `outcomes`, or -1
-    first_day: IntArray  # [had]: or STANDING
-    last_day: IntArray  # [had]
-    reports: FloatArray  # [had, memory]: decayed counts
-    visits: FloatArray  # [memory]: the same, of days with any report
+FIRST_OUTCOME_TERM = len(PatientTerms._fields)
+_FIRST_OWN_TERM = FIRST_OUTCOME_TERM + len(OutcomeTerms._fields)
 
 
 class Profile(NamedTuple):
@@ -171,60 +136,14 @@ def bases_of(landmarks: Landmarks) -> FloatArray:
 
 
 @jit
-def _history(landmark: Landmark, outcome_count: int, first_condition: int) -> Past:
-    rows = landmark.rows
-    most = min(len(rows.days), outcome_count)
-    outcomes = np.zeros(most, np.int32)
-    place = np.full(outcome_count, -1, np.int32)
-    first_day = np.zeros(most, np.int32)
-    last_day = np.zeros(most, np.int32)
-    reports = np.zeros((most, len(_MEMORIES)))
-    visits = np.zeros(len(_MEMORIES))
-    weight = np.zeros(len(_MEMORIES))
-    had = 0
-    previous_day = STANDING - 1
-    for row in range(len(rows.days)):
-        day = rows.days[row]
-        if day > landmark.day:
-            continue
-        if rows.is_standing[row]:
-            day = STANDING
-        elif day == UNDATED:
-            day = landmark.day - landmark.observed
-        outcome = rows.numbers[row]
-        if day != previous_day:
-            for memory in range(len(_MEMORIES)):
-                weight[memory] = 0.0 if day == STANDING else np.exp((day - landmark.day) / _MEMORIES[memory])
-                if not DEATH < outcome < first_condition:  # only an other event starts a day with a named outcome
-                    visits[memory] += weight[memory]
-            previous_day = day
-        if outcome < 0:
-            continue
-        if day == STANDING and outcome < first_condition:  # one of its codes is standing, and others may yet come
-            day = landmark.day - landmark.observed
-        if place[outcome] < 0:
-            place[outcome] = had
-            outcomes[had] = outcome
-            first_day[had] = day
-            last_day[had] = day
-            had += 1
-        own = place[outcome]
-        first_day[own] = min(first_day[own], day)
-        last_day[own] = max(last_day[own], day)
-        for memory in range(len(_MEMORIES)):
-            reports[own, memory] += weight[memory]
-    return Past(outcomes[:had], place, first_day[:had], last_day[:had], reports[:had], visits)
-
-
-@jit
 def _add_lifts(tables: RiskTables, left_side: int, weight: float, sums: FloatArray) -> None:
     for rule in range(tables.rule_start[left_side], tables.rule_start[left_side + 1]):
         sums[tables.rule_outcome[rule]] += weight * tables.rule_lift[rule]
 
 
 @jit
-def _profile(tables: RiskTables, landmark: Landmark) -> Profile:
-    history = _history(landmark, len(tables.overall), tables.first_condition)
+def profile_of(tables: RiskTables, landmark: Landmark) -> Profile:
+    history = history_of(landmark, len(tables.overall), tables.first_condition)
     width = min(len(tables.overall), RULE_OUTCOMES)
     trait_lifts = np.zeros(width, np.float32)
     trait_comorbidity = 0.0
@@ -244,9 +163,9 @@ def _profile(tables: RiskTables, landmark: Landmark) -> Profile:
             continue
         had += 1
         if history.last_day[own] != STANDING:
-            recency[own] = np.exp((history.last_day[own] - landmark.day) / _MEMORIES[_HALF_YEAR])
+            recency[own] = np.exp((history.last_day[own] - landmark.day) / MEMORIES[HALF_YEAR])
         if history.first_day[own] != STANDING:
-            new_conditions += np.exp((history.first_day[own] - landmark.day) / _MEMORIES[_HALF_YEAR])
+            new_conditions += np.exp((history.first_day[own] - landmark.day) / MEMORIES[HALF_YEAR])
         outcome = history.outcomes[own]
         if outcome < width:
             _add_lifts(tables, outcome, 1.0, lifts)
@@ -260,9 +179,9 @@ def _profile(tables: RiskTables, landmark: Landmark) -> Profile:
         age_squared=age * age,
         sex=landmark.sex,
         time_observed=log_observed(float(landmark.observed)),
-        recent_visits=np.log1p(history.visits[_MONTH]),
-        visits=np.log1p(history.visits[_HALF_YEAR]),
-        earlier_visits=np.log1p(history.visits[_YEARS]),
+        recent_visits=np.log1p(history.visits[MONTH]),
+        visits=np.log1p(history.visits[HALF_YEAR]),
+        earlier_visits=np.log1p(history.visits[YEARS]),
         conditions_had=np.log1p(had),
         conditions_had_by_age=np.log1p(had) * age,
         new_conditions=np.log1p(new_conditions),
@@ -275,9 +194,9 @@ def _profile(tables: RiskTables, landmark: Landmark) -> Profile:
 
 
 @jit
-def _outcome_terms(tables: RiskTables, profile: Profile, outcomes: IntArray) -> FloatArray:
+def outcome_terms_of(tables: RiskTables, profile: Profile, outcomes: IntArray) -> FloatArray:
     """[outcome, term of OutcomeTerms]."""
-    found = np.zeros((len(outcomes), _FIRST_OWN_TERM - _FIRST_OUTCOME_TERM), np.float32)
+    found = np.zeros((len(outcomes), _FIRST_OWN_TERM - FIRST_OUTCOME_TERM), np.float32)
     per_condition = 1.0 / np.sqrt(1.0 + profile.conditions)
     for row in range(len(outcomes)):
         outcome = outcomes[row]
@@ -307,16 +226,16 @@ def _outcome_terms(tables: RiskTables, profile: Profile, outcomes: IntArray) -> 
 
 
 @jit
-def _terms(tables: RiskTables, profile: Profile, day: int, outcomes: IntArray) -> FloatArray:
+def terms_of(tables: RiskTables, profile: Profile, day: int, outcomes: IntArray) -> FloatArray:
     """[outcome, term]."""
     history = profile.history
-    outcome_terms = _outcome_terms(tables, profile, outcomes)
+    outcome_terms = outcome_terms_of(tables, profile, outcomes)
     terms = np.zeros((len(outcomes), _TERM_COUNT), np.float32)
     for row in range(len(outcomes)):
-        for term in range(_FIRST_OUTCOME_TERM):
+        for term in range(FIRST_OUTCOME_TERM):
             terms[row, term] = profile.patient_terms[term]
         for term in range(outcome_terms.shape[1]):
-            terms[row, _FIRST_OUTCOME_TERM + term] = outcome_terms[row, term]
+            terms[row, FIRST_OUTCOME_TERM + term] = outcome_terms[row, term]
         own = history.place[outcomes[row]]
         if own < 0:
             continue
@@ -326,9 +245,9 @@ def _terms(tables: RiskTables, profile: Profile, day: int, outcomes: IntArray) -
             recurs_soon=np.float64(recurrence[0]),
             recurs_later=np.float64(recurrence[1]),
             recurs_late=np.float64(recurrence[2]),
-            recent_reports=np.log1p(history.reports[own, _MONTH]),
-            reports=np.log1p(history.reports[own, _HALF_YEAR]),
-            earlier_reports=np.log1p(history.reports[own, _YEARS]),
+            recent_reports=np.log1p(history.reports[own, MONTH]),
+            reports=np.log1p(history.reports[own, HALF_YEAR]),
+            earlier_reports=np.log1p(history.reports[own, YEARS]),
             days_since=np.log((day - history.last_day[own] + 7.0) / 90.0),
             days_spanned=np.log1p(days_spanned / 90.0),
             reported_once=1.0 if days_spanned == 0 else 0.0,
@@ -342,22 +261,13 @@ def _terms(tables: RiskTables, profile: Profile, day: int, outcomes: IntArray) -
 def terms_at(tables: RiskTables, landmarks: Landmarks, row_start: IntArray, outcomes: IntArray) -> FloatArray:
     """The terms of some outcomes at each of many landmarks. `row_start` says where each landmark's outcomes start."""
     terms = np.zeros((len(outcomes), _TERM_COUNT), np.float32)
-    days, numbers, is_standing = landmarks.rows
     for one in range(len(landmarks.day)):
         first_row = row_start[one]
         end_row = row_start[one + 1]
         if first_row == end_row:
             continue
-        own = slice(landmarks.first_row[one], landmarks.end_row[one])
-        landmark = Landmark(
-            landmarks.day[one],
-            landmarks.observed[one],
-            landmarks.age[one],
-            landmarks.sex[one],
-            landmarks.levels[one],
-            Rows(days[own], numbers[own], is_standing[own]),
-        )
-        found = _terms(tables, _profile(tables, landmark), landmark.day, outcomes[first_row:end_row])
+        landmark = landmark_at(landmarks, one)
+        found = terms_of(tables, profile_of(tables, landmark), landmark.day, outcomes[first_row:end_row])
         for row in range(end_row - first_row):
             for term in range(_TERM_COUNT):
                 terms[first_row + row, term] = found[row, term]
@@ -365,95 +275,19 @@ def terms_at(tables: RiskTables, landmarks: Landmarks, row_start: IntArray, outc
 
 
 @jit
-def _likeliest_onsets(
-    tables: RiskTables, profile: Profile, weights: FloatArray, offsets: FloatArray, count: int
-) -> IntArray:
-    """The first onsets that have the highest hazard under these weights, among the outcomes that have rules."""
-    best = np.zeros(count, np.int32)
-    log_hazards = np.full(count, -np.inf)
-    terms = _outcome_terms(tables, profile, np.arange(len(profile.lifts)).astype(np.int32))
-    for outcome in range(tables.first_condition, len(terms)):
-        if profile.history.place[outcome] < 0:
-            log_hazard = np.float64(offsets[outcome])
-            for term in range(terms.shape[1]):
-                log_hazard += weights[_FIRST_OUTCOME_TERM + term] * terms[outcome, term]
-            if log_hazard > log_hazards[-1]:
-                _insert(best, log_hazards, outcome, log_hazard)
-    return best[log_hazards > -np.inf]
-
-
-@jit
-def _insert(items: IntArray, values: FloatArray, item: int, value: float) -> None:
-    """Put an item in its place in a list that has the highest value first. The last one drops out."""
-    place = len(items) - 1
-    while place > 0 and values[place - 1] < value:
-        items[place] = items[place - 1]
-        values[place] = values[place - 1]
-        place -= 1
-    items[place] = item
-    values[place] = value
-
-
-@jit
-def _contributing_factors(
-    tables: RiskTables, profile: Profile, outcomes: IntArray, hazards: IntArray, weights: FloatArray
-) -> tuple[IntArray, FloatArray]:
-    """[outcome, factor]: the patient's conditions whose rules add most to each log hazard, and what they add."""
-    had = profile.history.outcomes
-    factors = np.full((len(outcomes), _MOST_FACTORS), UNKNOWN, np.int32)
-    effects = np.full((len(outcomes), _MOST_FACTORS), _LEAST_EFFECT)
-    row_of = np.full(len(tables.overall), -1, np.int32)
-    for row in range(len(outcomes)):
-        row_of[outcomes[row]] = row
-    for own in range(len(had)):
-        if had[own] >= len(profile.lifts):
-            continue
-        for rule in range(tables.rule_start[had[own]], tables.rule_start[had[own] + 1]):
-            row = row_of[tables.rule_outcome[rule]]
-            if row < 0:
-                continue
-            weight = weights[hazards[row], _RULES]
-            weight += weights[hazards[row], _RULES_PER_CONDITION] / np.sqrt(1.0 + profile.conditions)
-            weight += weights[hazards[row], _RECENT_RULES] * profile.recency[own]
-            effect = weight * tables.rule_lift[rule]
-            if tables.rule_lift[rule] > 0 and effect > effects[row, -1]:
-                _insert(factors[row], effects[row], had[own], effect)
-    return factors, effects
-
-
-@jit
 def describe_named(tables: RiskTables, landmark: Landmark) -> tuple[FloatArray, Past, FloatArray]:
     """The terms of death and of each named outcome, with the patient's past and how recent each part of that is."""
-    profile = _profile(tables, landmark)
-    outcomes = np.arange(tables.first_condition).astype(np.int32)
-    return _terms(tables, profile, landmark.day, outcomes), profile.history, profile.recency
+    profile = profile_of(tables, landmark)
+    return (
+        terms_of(tables, profile, landmark.day, first_outcomes(tables.first_condition)),
+        profile.history,
+        profile.recency,
+    )
 
 
 @jit
-def describe(
-    tables: RiskTables, landmark: Landmark, weights: FloatArray, wanted: IntArray, likeliest: int, offsets: FloatArray
-) -> tuple[IntArray, IntArray, FloatArray, IntArray, FloatArray]:
-    """Outcomes, which hazard each has, their terms, their contributing factors and those effects. Death is first.
-
-    The outcomes are those that are `wanted`. If none are, they are the `likeliest` first onsets and every recurrence.
-    Standing conditions are left out. `weights` is [hazard, term], for one interval. `offsets` are what other
-    events add to the log hazard of each first onset that has rules.
-    """
-    profile = _profile(tables, landmark)
-    history = profile.history
-    if not len(wanted):
-        onsets = _likeliest_onsets(tables, profile, weights[FIRST_ONSET], offsets, likeliest)
-        wanted = np.concatenate((onsets, history.outcomes[history.outcomes >= tables.first_condition]))
-    outcomes = np.full(1 + len(wanted), DEATH, np.int32)
-    hazards = np.full(1 + len(wanted), DYING, np.int32)
-    count = 1
-    for outcome in wanted:
-        own = history.place[outcome]
-        if own < 0 or history.first_day[own] != STANDING:
-            outcomes[count] = outcome
-            hazards[count] = FIRST_ONSET if own < 0 else RECURRENCE
-            count += 1
-    outcomes = outcomes[:count]
-    hazards = hazards[:count]
-    factors, effects = _contributing_factors(tables, profile, outcomes, hazards, weights)
-    return outcomes, hazards, _terms(tables, profile, landmark.day, outcomes), factors, effects
+def first_outcomes(count: int) -> IntArray:
+    outcomes = np.zeros(count, np.int32)
+    for outcome in range(count):
+        outcomes[outcome] = outcome
+    return outcomes

@@ -30,12 +30,7 @@ def heading(risks: Risks) -> str:
     return f"Risk of being recorded in the {risks.days:,} days after {risks.as_of}"
 
 
-def factors_in_brief(risk: Risk) -> str:
-    """The `raised_by` column of a table. Programs read it, so a name has no code beside it."""
-    return "; ".join([f"{_name_in_brief(factor)} (×{factor.times:.2f})" for factor in risk.raised_by])
-
-
-def _name_in_brief(factor: Raiser) -> str:
+def name_in_brief(factor: Raiser) -> str:
     name = factor.display or factor.code
     own = factor.sent_as and own_codes(factor.code, factor.sent_as)
     return f"{name}, sent as {own}" if own else name
@@ -48,7 +43,7 @@ def raised_by_words(risk: Risk) -> str:
 
 
 def _full_name(factor: Raiser) -> str:
-    return label_of(factor) if factor.type == CONDITION else _name_in_brief(factor)
+    return label_of(factor) if factor.type == CONDITION else name_in_brief(factor)
 
 
 def explain(risk: Risk, facts: Facts) -> str:

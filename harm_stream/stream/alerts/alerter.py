@@ -79,7 +79,7 @@ class Alerter:
     def _risks(self, patient: Described | None) -> dict[str, float]:
         if patient is None:
             return {}
-        risks = self._forecaster.risks(patient, self._horizons)[PERSONAL].tolist()
+        risks = self._forecaster.risks([patient], self._horizons)[PERSONAL, 0].tolist()
         return {
             key: risks[number][horizon]
             for key, (number, _, horizon) in self._watched.items()
@@ -98,7 +98,7 @@ class Alerter:
             risk=answer.risk,
             risk_before=risk_before,
             threshold=self._thresholds[key],
-            as_of=date_of(patient.landmark.day),
+            as_of=date_of(patient.known.landmark.day),
             days=watched.days,
             low=answer.low,
             high=answer.high,

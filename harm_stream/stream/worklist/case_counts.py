@@ -13,7 +13,6 @@ import numpy as np
 from harm_stream.arrays import IntArray
 from harm_stream.model.outcomes.eligibility import Exclusion
 from harm_stream.model.outcomes.forecaster import Described, Forecaster
-from harm_stream.model.risk.assessor import Assessor, Known
 from harm_stream.model.risk.parameters import FIRST_NAMED, PERSONAL
 from harm_stream.records.events import Condition, Event, OtherEvent
 from harm_stream.records.record import Record
@@ -49,9 +48,7 @@ class CaseCounter:
         """The windows leave out today, and `late_days` more whose reports may yet arrive."""
         self.forecaster = forecaster
         self._late_days = late_days
-        self._assessor = Assessor(forecaster.snapshot)
-        vocabulary = forecaster.snapshot.vocabulary
-        self._conditions = np.arange(vocabulary.outcome_of(0), vocabulary.outcome_count, dtype=np.int32)
+        self._assessor = forecaster.assessor
         weeks = min(_WEEKS_IN_A_QUARTER, self._assessor.model.longest_days // _WEEK)
         self._windows = {"week": _WEEK, "quarter": _WEEK * weeks} if weeks else {}
         named = [(CaseKind.NAMED_OUTCOME, forecaster.outcomes[number].name) for number in forecaster.with_risks]
@@ -101,11 +98,13 @@ class CaseCounter:
         """Each series' observed and expected cases, among the outcomes that the patient was at risk of."""
         was_reported = np.zeros(self.forecaster.snapshot.vocabulary.outcome_count, np.bool_)
         was_reported[reported[reported >= 0]] = True
-        found = self._assessor.estimates(Known(patient.landmark, patient.others), [days], self._conditions)
+        found = self._assessor.estimates([patient.known], [days], self._assessor.conditions)
         is_case = was_reported[found.outcomes]
-        pairs = [(is_case[among].sum(), found.risk[among].sum()) for among in (~found.recurring, found.recurring)]
+        pairs = [
+            (is_case[among].sum(), found.risks[PERSONAL, among].sum()) for among in (~found.recurring, found.recurring)
+        ]
         if self.forecaster.with_risks:
-            risks = self.forecaster.risks(patient, [days])[PERSONAL, :, 0]
+            risks = self.forecaster.risks([patient], [days])[PERSONAL, 0, :, 0]
             for number in self.forecaster.with_risks:
                 is_eligible = patient.exclusions[number] is None
                 pairs.append((was_reported[FIRST_NAMED + number], risks[number]) if is_eligible else (0, 0))

@@ -4,12 +4,15 @@ Patients are read from the table, which holds only what Kafka has. The cache of 
 """
 
 import logging
+import time
 from bisect import insort
 from collections import OrderedDict
 from collections.abc import Iterator
 from functools import partial
+from itertools import islice
 from typing import NamedTuple, Protocol
 
+from harm_stream.model.outcomes.eligibility import Exclusion
 from harm_stream.model.outcomes.forecaster import Described
 from harm_stream.model.risk.parameters import PERSONAL
 from harm_stream.records.record import Record
@@ -23,6 +26,8 @@ from harm_stream.stream.worklist.risk_index import RiskIndex
 log = logging.getLogger(__name__)
 
 _IDS_AT_ONCE = 1000
+_REFRESHED_AT_ONCE = 32
+_STEP_SECONDS = 0.002
 
 Steps = Iterator[None]  # work that is done as it is iterated, so that the caller can give way between its steps
 
@@ -101,10 +106,7 @@ class DayIndex:
             yield
         goal = self._refreshed + len(self._stale)
         while self._stale and self._refreshed < goal:
-            patient_id = next(iter(self._stale))
-            self._refresh(patient_id)
-            del self._stale[patient_id]
-            self._refreshed += 1
+            self._refresh(min(_REFRESHED_AT_ONCE, goal - self._refreshed))
             yield
 
     def rank(self, number: int, days: int, top: int, ranked: list[Ranked]) -> Steps:
@@ -118,7 +120,7 @@ class DayIndex:
             if len(ranked) == top and bound < ranked[-1].risk:
                 return
             if patient := self._if_still_eligible(patient_id, number):
-                risk = float(forecaster.risks(patient, [days])[PERSONAL, number, 0])
+                risk = float(forecaster.risks([patient], [days])[PERSONAL, 0, number, 0])
                 insort(ranked, Ranked(risk, patient_id, patient), key=lambda one: (-one.risk, one.patient_id))
                 del ranked[top:]
             yield
@@ -143,17 +145,34 @@ class DayIndex:
         else:
             del self._unscanned[partition]
 
-    def _refresh(self, patient_id: str) -> None:
+    def _refresh(self, most: int) -> None:
+        """Those who have been stale longest, as one batch. It is cut short if their records are slow to read."""
+        step_ends = time.monotonic() + _STEP_SECONDS
+        described = {}
+        taken = []
+        for patient_id in islice(self._stale, most):
+            if patient := self._describe(patient_id):
+                described[patient_id] = patient
+            taken.append(patient_id)
+            if time.monotonic() > step_ends:
+                break
+        self.risks.put(described)
+        for patient_id in taken:
+            del self._stale[patient_id]
+        self._refreshed += len(taken)
+
+    def _describe(self, patient_id: str) -> Described | Exclusion | None:
+        """None if they are gone or unreadable, which the index then knows."""
         try:
             if record := self._record_of(patient_id):
-                self.risks.put(record)
-            else:
-                self.risks.remove(patient_id)
+                return self.risks.forecaster.describe(record, self.risks.day)
+            self.risks.remove(patient_id)
         except (DamagedCopyError, DataDirectoryError):
             raise
         except Exception as error:  # one record must not stop the worker, nor keep the others off the list
             log.warning("A patient is left out of worklists, after a %s.", type(error).__name__)
             self.risks.put_unreadable(patient_id)
+        return None
 
     def _count(self, patient_id: str) -> None:
         self._cases.remove(patient_id)

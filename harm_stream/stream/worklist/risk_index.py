@@ -7,7 +7,7 @@ it everywhere but between them, which gives a close upper bound at any horizon.
 
 from bisect import bisect_left
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -15,10 +15,9 @@ import numpy as np
 
 from harm_stream.arrays import FloatArray, IntArray
 from harm_stream.model.outcomes.eligibility import Exclusion
-from harm_stream.model.outcomes.forecaster import Forecaster
+from harm_stream.model.outcomes.forecaster import Described, Forecaster
 from harm_stream.model.risk.assessor import check_horizon
 from harm_stream.model.risk.parameters import PERSONAL
-from harm_stream.records.record import Record
 
 _ROUNDING = 1e-6  # more than rounded risks can take from a bound
 _FIRST_ROWS = 1024
@@ -54,15 +53,18 @@ class RiskIndex:
         self._rows: dict[str, int] = {}
         self._vacant_rows: list[int] = []
 
-    def put(self, record: Record) -> None:
-        row = self._row_for(record.patient_id)
-        patient = self.forecaster.describe(record, self.day)
-        if isinstance(patient, Exclusion):
-            self._statuses[row] = _STATUS_OF[patient]
-            self._risks[row] = 0
-            return
-        self._statuses[row] = [_STATUS_OF[exclusion] for exclusion in patient.exclusions]
-        self._risks[row] = self.forecaster.risks(patient, self._horizons)[PERSONAL]
+    def put(self, patients: Mapping[str, Described | Exclusion]) -> None:
+        """By their ids, as the forecaster describes them on the day."""
+        present = {}  # by row
+        for patient_id, patient in patients.items():
+            row = self._row_for(patient_id)
+            if isinstance(patient, Exclusion):
+                self._statuses[row] = _STATUS_OF[patient]
+                self._risks[row] = 0
+            else:
+                self._statuses[row] = [_STATUS_OF[exclusion] for exclusion in patient.exclusions]
+                present[row] = patient
+        self._risks[list(present)] = self.forecaster.risks(list(present.values()), self._horizons)[PERSONAL]
 
     def put_unreadable(self, patient_id: str) -> None:
         row = self._row_for(patient_id)

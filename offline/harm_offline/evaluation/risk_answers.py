@@ -8,8 +8,10 @@ import numpy as np
 
 from harm_offline.cohort.event_table import NEVER, follow_up_of
 from harm_stream.arrays import BoolArray, FloatArray, IntArray
+from harm_stream.batching import PATIENTS_AT_ONCE, in_threads
 from harm_stream.model.outcomes.code_sets import CodeSet
 from harm_stream.model.risk.assessor import Assessor
+from harm_stream.model.risk.parameters import PERSONAL, TYPICAL
 from harm_stream.model.snapshot import Snapshot
 from harm_stream.records.events import CONDITION
 from harm_stream.records.record import Record
@@ -108,13 +110,17 @@ def forecast(snapshot: Snapshot, records: list[Record], keys: list[str], window:
     column_of[outcomes] = np.arange(len(keys))
     shape = (len(records), len(keys))
     forecasts = Forecasts(np.full(shape, np.nan), np.full(shape, np.nan), np.zeros(shape, bool))
-    for row, record in enumerate(records):
-        known = assessor.known(record.as_of(window.day), window.day)
-        found = assessor.estimates(known, [window.days], outcomes)
-        columns = column_of[found.outcomes]
-        forecasts.risk[row, columns] = found.risk[:, 0]
-        forecasts.typical[row, columns] = found.typical[:, 0]
-        forecasts.recurring[row, columns] = found.recurring
+
+    def fill(first: int) -> None:
+        batch = records[first : first + PATIENTS_AT_ONCE]
+        known = [assessor.known(record.as_of(window.day), window.day) for record in batch]
+        found = assessor.estimates(known, [window.days], outcomes, typical=True)
+        cells = (first + found.patients(), column_of[found.outcomes])
+        forecasts.risk[cells] = found.risks[PERSONAL, :, 0]
+        forecasts.typical[cells] = found.risks[TYPICAL, :, 0]
+        forecasts.recurring[cells] = found.recurring
+
+    list(in_threads(fill, range(0, len(records), PATIENTS_AT_ONCE)))
     return forecasts
 
 

@@ -12,11 +12,9 @@ import numpy as np
 from harm_offline.cohort.event_table import sampling_key
 from harm_offline.evaluation.risk_answers import MOST_CONDITIONS, Window, forecast
 from harm_stream.model.outcomes.checks import outcomes_of
-from harm_stream.model.outcomes.eligibility import Exclusion, presence
+from harm_stream.model.outcomes.eligibility import presence
 from harm_stream.model.outcomes.forecaster import Forecaster
-from harm_stream.model.risk.incidence import chance_of_dying
-from harm_stream.model.risk.parameters import DEATH, PERSONAL
-from harm_stream.model.risk.terms import log_observed
+from harm_stream.model.risk.parameters import PERSONAL
 from harm_stream.model.snapshot import Snapshot
 from harm_stream.records.record import Record
 from harm_stream.records.times import date_of
@@ -76,27 +74,19 @@ def describe_levels(candidate: Snapshot, served: Snapshot | None, records: list[
 
 
 def _risks(snapshot: Snapshot, present: list[Record], keys: list[str], window: Window) -> _Risks:
-    assert snapshot.risk is not None
-    weights = snapshot.risk.weights
-    middles = (weights.edges[:-1] + weights.edges[1:]) / 2
     forecaster = Forecaster(snapshot)
-    names = {number: forecaster.outcomes[number].name for number in forecaster.with_risks}
-    named: dict[str, list[float]] = {name: [] for name in names.values()}
-    death = []
-    matched = []
-    for record in present:
-        patient = forecaster.describe(record, window.day)
-        assert not isinstance(patient, Exclusion)
-        matched.append(patient.matched.record)
-        observed = log_observed(patient.landmark.observed + middles)
-        death.append(chance_of_dying(weights, patient.terms[DEATH], observed, window.days))
-        risks = forecaster.risks(patient, [window.days])[PERSONAL, :, 0].tolist()
-        for number, name in names.items():
-            if patient.exclusions[number] is None:
-                named[name].append(risks[number])
+    matched = [snapshot.matcher.read(record.as_of(window.day)) for record in present]
+    known = [forecaster.assessor.known(one.record, window.day) for one in matched]
+    death = forecaster.assessor.named(known, [window.days]).death.tolist()
+    patients = list(map(forecaster.describe_present, matched, known))
+    risks = forecaster.risks(patients, [window.days])[PERSONAL, :, :, 0]
+    named = {}
+    for number in forecaster.with_risks:
+        is_eligible = [patient.exclusions[number] is None for patient in patients]
+        named[forecaster.outcomes[number].name] = risks[is_eligible, number].tolist()
     if not keys:
         return _Risks([0.0], [0.0], death, named)
-    conditions = forecast(snapshot, matched, keys, window)
+    conditions = forecast(snapshot, [one.record for one in matched], keys, window)
     first_onsets = np.nansum(conditions.risk * ~conditions.recurring, axis=1)
     recurrences = np.nansum(conditions.risk * conditions.recurring, axis=1)
     return _Risks(first_onsets.tolist(), recurrences.tolist(), death, named)

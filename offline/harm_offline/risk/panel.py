@@ -9,10 +9,10 @@ from harm_offline.cohort.event_table import NEVER, STANDING, EventTable
 from harm_offline.cohort.other_rows import coded
 from harm_offline.cohort.runs import Runs, concatenate, run_items, run_numbers, run_starts, take
 from harm_stream.arrays import BoolArray, FloatArray, IntArray
+from harm_stream.model.risk.landmarks import Landmarks
 from harm_stream.model.risk.other_evidence import outcome_rows
 from harm_stream.model.risk.other_terms import PatientDays
 from harm_stream.model.risk.parameters import DEATH, UNKNOWN, Coding
-from harm_stream.model.risk.terms import Landmarks
 from harm_stream.model.vocabulary import Vocabulary
 from harm_stream.records.rows import UNDATED, OtherRows, Rows
 from harm_stream.records.times import DAYS_PER_YEAR

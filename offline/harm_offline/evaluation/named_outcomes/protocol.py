@@ -19,6 +19,7 @@ from harm_offline.evaluation.results import (
 from harm_offline.evaluation.risk_answers import Window, days_followed, find_answers_to_any
 from harm_offline.evaluation.risk_protocol import FEWEST_TO_SCORE, Pairs, peer_groups, risk_scores
 from harm_stream.arrays import BoolArray, FloatArray, IntArray
+from harm_stream.batching import PATIENTS_AT_ONCE, batched
 from harm_stream.model.outcomes.checks import outcomes_of
 from harm_stream.model.outcomes.definitions import NamedOutcome
 from harm_stream.model.outcomes.eligibility import Exclusion
@@ -76,11 +77,15 @@ def _forecast(forecaster: Forecaster, records: list[Record], window: Window) -> 
     """The risks are [personal or typical, outcome, patient], and who is eligible is [outcome, patient]."""
     is_eligible = np.zeros((len(forecaster.outcomes), len(records)), bool)
     risks = np.zeros((2, *is_eligible.shape))
-    for row, record in enumerate(records):
-        patient = forecaster.describe(record, window.day)
-        if not isinstance(patient, Exclusion):
-            is_eligible[:, row] = [exclusion is None for exclusion in patient.exclusions]
-            risks[..., row] = forecaster.risks(patient, [window.days])[..., 0]
+    for batch in batched(enumerate(records), PATIENTS_AT_ONCE):
+        present = {}  # by row
+        for row, record in batch:
+            patient = forecaster.describe(record, window.day)
+            if not isinstance(patient, Exclusion):
+                is_eligible[:, row] = [exclusion is None for exclusion in patient.exclusions]
+                present[row] = patient
+        found = forecaster.risks(list(present.values()), [window.days], typical=True)
+        risks[..., list(present)] = found[..., 0].swapaxes(1, 2)
     return np.maximum(risks, _LEAST_RISK), is_eligible
 
 
