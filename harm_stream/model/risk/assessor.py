@@ -178,5 +178,5 @@ def _stacked(landmarks: list[Landmark]) -> Landmarks:
 def _joined(runs: Sequence[_Rows]) -> tuple[IntArray, IntArray, _Rows]:
     """Where each patient's rows start and end, and all the rows."""
     starts = np.array([0, *accumulate([len(rows.days) for rows in runs])])
-    rows = runs[0] if len(runs) == 1 else runs[0]._make(map(np.concatenate, zip(*runs, strict=True)))
+    rows = runs[0] if len(runs) == 1 else type(runs[0])(*map(np.concatenate, zip(*runs, strict=True)))
     return starts[:-1], starts[1:], rows
