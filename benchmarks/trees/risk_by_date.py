@@ -6,7 +6,8 @@ import lightgbm
 import numpy as np
 
 from harm_offline.evaluation.risk_answers import MOST_CONDITIONS, Window, find_answers, forecast
-from harm_offline.evaluation.risk_protocol import Pairs, peer_groups, risk_scores
+from harm_offline.evaluation.risk_metrics import ScoredPairs, risk_scores
+from harm_offline.evaluation.risk_protocol import peer_groups
 from harm_stream.records.times import moment
 from harm_stream.records.traits import number
 
@@ -109,5 +110,5 @@ def scores(snapshot, known, everything, days):
         if not (answers.happened * weight).any():
             continue
         for method, risk in (("harm-stream", np.nan_to_num(ours.risk)), ("LightGBM", theirs)):
-            found = risk_scores(Pairs(risk, answers.happened, weight), peers)
+            found = risk_scores(ScoredPairs.of(risk, answers.happened, weight), peers)
             yield f"{kind}, {method}", f"{found.auc:.3f}, {found.skill:.3f}, {found.observed_over_expected:.2f}"

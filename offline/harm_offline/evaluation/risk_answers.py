@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -71,23 +72,26 @@ def _answers(
     """A patient who dies first counts as not having the condition. Those who stayed are weighted up to stand for
     those who were lost, by the inverse probability of censoring (Graf et al. 1999).
     """
-    records = [record for record in everyone if days_followed(record, window.day, assume)]
-    followed = np.array([min(days_followed(record, window.day, assume), window.days) for record in records], np.int64)
+    days_left = np.array([days_followed(record, window.day, assume) for record in everyone], np.int64)
+    records = list(compress(everyone, days_left))
+    followed = np.minimum(days_left[days_left != 0], window.days)
     died = np.array([record.follow_up.died or 0 for record in records]) == window.day + followed
     lost = (followed < window.days) & ~died
 
-    lags = np.full((len(records), columns), window.days + 1)
-    for row, record in enumerate(records):
+    survival = _censoring_survival(followed, lost, window.days)
+    happened = np.zeros((len(records), columns), np.bool_)
+    weight = np.repeat(np.where(lost, 0, 1 / survival[followed])[:, None], columns, axis=1)
+    for row, (record, last_lag) in enumerate(zip(records, followed.tolist(), strict=True)):
+        lags: dict[int, int] = {}  # of each column's first report
         for encounter in record.timeline:
             for report in encounter.others if of_others else encounter.reports:
                 lag = (day_of(report.time or encounter.time) or 0) - window.day
-                if lag > 0 and (column := column_of(report.key)) is not None:
-                    lags[row, column] = min(lags[row, column], lag)
-
-    happened = lags <= followed[:, None]
-    known_on = np.minimum(lags, followed[:, None])
-    staying = _censoring_survival(followed, lost, window.days)[known_on]
-    return Answers(records, happened, np.where(happened | ~lost[:, None], 1 / staying, 0))
+                if 0 < lag <= last_lag and (column := column_of(report.key)) is not None:
+                    lags[column] = min(lags.get(column, lag), lag)
+        for column, lag in lags.items():
+            happened[row, column] = True
+            weight[row, column] = 1 / survival[lag]
+    return Answers(records, happened, weight)
 
 
 def _censoring_survival(followed: IntArray, lost: BoolArray, days: int) -> FloatArray:
@@ -124,7 +128,7 @@ def forecast(snapshot: Snapshot, records: list[Record], keys: list[str], window:
     return forecasts
 
 
-def log_losses(risk: FloatArray, happened: BoolArray) -> FloatArray:
+def log_losses(risk: FloatArray, happened: BoolArray | bool) -> FloatArray:
     """Zero where there is no risk."""
-    losses: FloatArray = np.nan_to_num(-np.log(np.maximum(np.where(happened, risk, 1 - risk), 1e-9)))
+    losses: FloatArray = -np.log(np.maximum(np.fmin(np.where(happened, risk, 1 - risk), 1), 1e-9))
     return losses

@@ -6,17 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from harm_offline.cohort.event_table import sampling_key
-from harm_offline.evaluation.results import Bin, ConditionRisks, RiskGroup, RiskResults, RiskScores
+from harm_offline.evaluation.results import ConditionRisks, RiskGroup, RiskResults, RiskScores
 from harm_offline.evaluation.risk_answers import (
     MOST_CONDITIONS,
     Window,
     days_followed,
     find_answers,
     forecast,
-    log_losses,
 )
+from harm_offline.evaluation.risk_metrics import ScoredPairs, aucs, risk_scores
 from harm_offline.risk.follow_up_summary import FEWEST_PATIENTS, reached_by_enough
-from harm_stream.arrays import BoolArray, FloatArray, IntArray
+from harm_stream.arrays import BoolArray, IntArray
 from harm_stream.errors import RefusedError
 from harm_stream.model.risk.assessor import check_horizon
 from harm_stream.model.snapshot import Snapshot
@@ -28,10 +28,8 @@ from harm_stream.records.traits import value_of
 
 _USUAL_DAYS = 365
 _MOST_PATIENTS = 40_000
-FEWEST_TO_SCORE = 10  # cases of a condition or a named outcome, for its AUC
 _FEWEST_GROUP_CASES = 20
 _PEER_YEARS = 5  # patients of one sex within such a band of age are peers
-_BINS = 10
 
 
 def choose_window(snapshot: Snapshot, records: list[Record], last_day: int, days: int | None) -> Window:
@@ -52,19 +50,12 @@ def choose_window(snapshot: Snapshot, records: list[Record], last_day: int, days
     return Window(day, days or min(_USUAL_DAYS, longest, model.longest_days))
 
 
-class Pairs(NamedTuple):
-    """[patient, condition]: the pairs to score have a weight."""
+class _Scores(NamedTuple):
+    """Those of one model, for first onsets or for recurrences."""
 
-    risk: FloatArray
-    happened: BoolArray
-    weight: FloatArray
-
-    def rows(self, chosen: BoolArray) -> "Pairs":
-        return Pairs(self.risk[chosen], self.happened[chosen], self.weight[chosen])
-
-    def cases(self) -> IntArray:
-        counts: IntArray = (self.happened & (self.weight > 0)).sum(axis=0)
-        return counts
+    by_group: dict[str, RiskScores]  # of the groups that have enough cases
+    aucs: dict[int, float]  # by column
+    aucs_among_peers: dict[int, float]
 
 
 def evaluate_risks(snapshot: Snapshot, everyone: list[Record], window: Window) -> RiskResults:
@@ -74,46 +65,56 @@ def evaluate_risks(snapshot: Snapshot, everyone: list[Record], window: Window) -
     answers = find_answers(sample, keys, window, model.assumed_observation)
     forecasts = forecast(snapshot, answers.records, keys, window)
     peers = peer_groups(answers.records, window.day)
-    groups = list(_groups(snapshot, [record.as_of(window.day) for record in answers.records]))
+    every_group = list(_groups(snapshot, answers.records, window.day))
     results = RiskResults(as_of=date_of(window.day), days=window.days, groups=[], conditions=[])
     for recurring in (False, True):
-        weight = answers.weight * (forecasts.recurring == recurring) * ~np.isnan(forecasts.risk)
-        personal = Pairs(np.nan_to_num(forecasts.risk), answers.happened, weight)
-        typical = personal._replace(risk=np.nan_to_num(forecasts.typical))
-        for name, chosen in groups:
-            own = personal.rows(chosen)
-            with_a_case = int((own.happened & (own.weight > 0)).any(axis=1).sum())
-            if with_a_case >= _FEWEST_GROUP_CASES:
-                group = RiskGroup(
-                    name=name,
-                    recurring=recurring,
-                    patients=int(own.weight.any(axis=1).sum()),
-                    cases=int(own.cases().sum()),
-                    model=risk_scores(own, peers[chosen]),
-                    baseline=risk_scores(typical.rows(chosen), peers[chosen]),
-                )
-                results.groups.append(group)
-        for column in _with_enough_cases(personal):
+        is_scored = (answers.weight > 0) & (forecasts.recurring == recurring) & ~np.isnan(forecasts.risk)
+        is_case = is_scored & answers.happened
+        cases = is_case.sum(axis=1)
+        groups = {
+            name: chosen for name, chosen in every_group if np.count_nonzero(cases[chosen]) >= _FEWEST_GROUP_CASES
+        }
+        personal, typical = (
+            _scores(ScoredPairs.of(risk, answers.happened, answers.weight, is_scored), groups, peers)
+            for risk in (forecasts.risk, forecasts.typical)
+        )
+        for name, chosen in groups.items():
+            group = RiskGroup(
+                name=name,
+                recurring=recurring,
+                patients=int(is_scored[chosen].any(axis=1).sum()),
+                cases=int(cases[chosen].sum()),
+                model=personal.by_group[name],
+                baseline=typical.by_group[name],
+            )
+            results.groups.append(group)
+        for column, auc in personal.aucs.items():
             system, code = system_and_code(keys[column])
             condition = ConditionRisks(
                 code=code,
                 system=system,
                 display=snapshot.displays[column],
                 recurring=recurring,
-                cases=int(personal.cases()[column]),
-                auc=_auc(personal, column),
-                auc_among_peers=_auc(personal, column, peers),
-                baseline_auc=_auc(typical, column),
+                cases=int(is_case[:, column].sum()),
+                auc=auc,
+                auc_among_peers=personal.aucs_among_peers.get(column),
+                baseline_auc=typical.aucs[column],
             )
             results.conditions.append(condition)
     return results
 
 
-def _groups(snapshot: Snapshot, records: list[Record]) -> Iterator[tuple[str, BoolArray]]:
+def _scores(pairs: ScoredPairs, groups: dict[str, BoolArray], peers: IntArray) -> _Scores:
+    by_group = {name: risk_scores(pairs.of_patients(chosen), peers) for name, chosen in groups.items()}
+    return _Scores(by_group, aucs(pairs), aucs(pairs, peers))
+
+
+def _groups(snapshot: Snapshot, records: list[Record], day: int) -> Iterator[tuple[str, BoolArray]]:
     yield "all", np.ones(len(records), bool)
+    stated = [record.trait_history.as_of(day).current for record in records]
     for trait in snapshot.traits:
         if isinstance(trait, Category):
-            levels = np.array([trait.level_of(value_of(record.traits, trait.name)) for record in records], object)
+            levels = np.array([trait.level_of(value_of(traits, trait.name)) for traits in stated], object)
             for name in sorted((trait.reference, *trait.levels)):
                 yield f"{trait.name} = {name}", levels == name
 
@@ -128,74 +129,3 @@ def peer_groups(records: list[Record], day: int) -> IntArray:
         sex = level("sex", value_of(record.trait_history.as_of(day).current, "sex"))
         groups.append(numbers.setdefault((sex, band), len(numbers)))
     return np.array(groups, np.int64)
-
-
-def _with_enough_cases(pairs: Pairs) -> list[int]:
-    cases = pairs.cases()
-    has_others = cases < (pairs.weight > 0).sum(axis=0)
-    return [int(column) for column in np.flatnonzero((cases >= FEWEST_TO_SCORE) & has_others)]
-
-
-def risk_scores(pairs: Pairs, peers: IntArray) -> RiskScores:
-    columns = _with_enough_cases(pairs)
-    observed = (pairs.weight * pairs.happened).sum(axis=0)
-    rates = observed / np.maximum(pairs.weight.sum(axis=0), 1e-9)
-    loss = (pairs.weight * log_losses(pairs.risk, pairs.happened)).sum()
-    flat_loss = (pairs.weight * log_losses(rates, pairs.happened)).sum()
-    return RiskScores(
-        auc=_mean([_auc(pairs, column) for column in columns]),
-        auc_among_peers=_mean([_auc(pairs, column, peers) for column in columns]),
-        skill=float(1 - loss / flat_loss) if flat_loss else None,
-        observed_over_expected=float(observed.sum() / (pairs.weight * pairs.risk).sum()),
-        calibration=_calibration(pairs),
-    )
-
-
-def _mean(values: list[float | None]) -> float | None:
-    known = [value for value in values if value is not None]
-    return sum(known) / len(known) if known else None
-
-
-def _auc(pairs: Pairs, column: int, peers: IntArray | None = None) -> float | None:
-    """The chance that a case has a higher risk than a patient who is not one. A tie counts a half.
-
-    With `peers`, only patients of the same group are compared (Janes and Pepe 2009).
-
-    >>> risk = np.array([[0.1], [0.4], [0.3], [0.8]])
-    >>> pairs = Pairs(risk, np.array([[False], [False], [True], [True]]), np.ones((4, 1)))
-    >>> _auc(pairs, 0), _auc(pairs, 0, peers=np.array([0, 1, 0, 1]))
-    (0.75, 1.0)
-    """
-    weight = pairs.weight[:, column]
-    happened = pairs.happened[:, column]
-    group = np.zeros(len(weight), np.int64) if peers is None else peers
-    # Risks lie in [0, 1], so this sorts by group and then by risk.
-    places, tie = np.unique(2 * group + pairs.risk[:, column], return_inverse=True)
-    cases = np.bincount(tie, weight * happened)
-    others = np.bincount(tie, weight * ~happened)
-    others_by_group = np.bincount(group, weight * ~happened)
-    in_earlier_groups = (others_by_group.cumsum() - others_by_group)[(places // 2).astype(np.int64)]
-    below = others.cumsum() - others / 2 - in_earlier_groups
-    compared = np.bincount(group, weight * happened) @ others_by_group
-    return float(cases @ below / compared) if compared else None
-
-
-def _calibration(pairs: Pairs) -> list[Bin]:
-    """Each bin expects as many cases as any other, since most risks are tiny."""
-    scored = pairs.weight > 0
-    order = np.argsort(pairs.risk[scored])
-    risk = pairs.risk[scored][order]
-    weight = pairs.weight[scored][order]
-    happened = pairs.happened[scored][order]
-    expected = np.cumsum(weight * risk)
-    bins = min(_BINS, max(1, int(happened.sum()) // FEWEST_TO_SCORE))
-    ends = np.searchsorted(expected, expected[-1] * np.arange(1, bins) / bins)
-    return [
-        Bin(
-            score=float(np.average(risk[rows], weights=weight[rows])),
-            observed=float(np.average(happened[rows], weights=weight[rows])),
-            count=len(rows),
-        )
-        for rows in np.split(np.arange(len(risk)), ends)
-        if len(rows)
-    ]

@@ -17,7 +17,8 @@ from harm_offline.evaluation.results import (
     TopOfList,
 )
 from harm_offline.evaluation.risk_answers import Window, days_followed, find_answers_to_any
-from harm_offline.evaluation.risk_protocol import FEWEST_TO_SCORE, Pairs, peer_groups, risk_scores
+from harm_offline.evaluation.risk_metrics import FEWEST_TO_SCORE, ScoredPairs, risk_scores
+from harm_offline.evaluation.risk_protocol import peer_groups
 from harm_stream.arrays import BoolArray, FloatArray, IntArray
 from harm_stream.batching import PATIENTS_AT_ONCE, batched
 from harm_stream.model.outcomes.checks import outcomes_of
@@ -134,7 +135,7 @@ def _scores(eligible: Eligible, method: int, members: BoolArray, thresholds: lis
     risk = eligible.risks[method, members]
     happened = eligible.happened[members]
     weight = eligible.weight[members]
-    scores = risk_scores(Pairs(risk[:, None], happened[:, None], weight[:, None]), eligible.peers[members])
+    scores = risk_scores(ScoredPairs.of(risk[:, None], happened[:, None], weight[:, None]), eligible.peers[members])
     assert scores.auc is not None
     low, high = metrics.normal_interval(scores.auc, metrics.auc_influence(risk, happened, weight))
     top = []

@@ -1,7 +1,7 @@
 """An outcome's figures in words, for the terminal and the report."""
 
 from harm_offline.evaluation.results import NetBenefit, OutcomeGroup, OutcomeResults, OutcomeScores
-from harm_offline.evaluation.risk_protocol import FEWEST_TO_SCORE
+from harm_offline.evaluation.risk_metrics import FEWEST_TO_SCORE
 
 _QUOTED_PERCENT = 5
 
