@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from harm_stream.arrays import FloatArray, IntArray, jit
+from harm_stream.arrays import FloatArray, IntArray, inner, jit
 from harm_stream.model.risk.landmarks import (
     HALF_YEAR,
     MEMORIES,
@@ -32,6 +32,7 @@ _MIDDLE_AGE = 45.0
 CONSTANT, AGE_UNKNOWN, TIME_OBSERVED, SEX, FIRST_AGE_PIECE = range(5)
 BASIS_SIZE = FIRST_AGE_PIECE + 2 * AGE_PIECES
 
+_WHOLE = np.float32(1)  # as a weight
 GAP_EDGES = (0, 30, 180)  # days since a condition was last reported
 
 
@@ -135,8 +136,8 @@ def bases_of(landmarks: Landmarks) -> FloatArray:
     return bases
 
 
-@jit
-def _add_lifts(tables: RiskTables, left_side: int, weight: float, sums: FloatArray) -> None:
+@inner
+def _add_lifts(tables: RiskTables, left_side: np.int64, weight: np.float32, sums: FloatArray) -> None:
     for rule in range(tables.rule_start[left_side], tables.rule_start[left_side + 1]):
         sums[tables.rule_outcome[rule]] += weight * tables.rule_lift[rule]
 
@@ -149,7 +150,7 @@ def profile_of(tables: RiskTables, landmark: Landmark) -> Profile:
     trait_comorbidity = 0.0
     for level in landmark.levels:
         if level >= 0:
-            _add_lifts(tables, width + level, 1.0, trait_lifts)
+            _add_lifts(tables, width + level, _WHOLE, trait_lifts)
             trait_comorbidity += tables.comorbidity[width + level]
 
     had = 0
@@ -166,9 +167,9 @@ def profile_of(tables: RiskTables, landmark: Landmark) -> Profile:
             recency[own] = np.exp((history.last_day[own] - landmark.day) / MEMORIES[HALF_YEAR])
         if history.first_day[own] != STANDING:
             new_conditions += np.exp((history.first_day[own] - landmark.day) / MEMORIES[HALF_YEAR])
-        outcome = history.outcomes[own]
+        outcome = np.int64(history.outcomes[own])
         if outcome < width:
-            _add_lifts(tables, outcome, 1.0, lifts)
+            _add_lifts(tables, outcome, _WHOLE, lifts)
             _add_lifts(tables, outcome, recency[own], recent_lifts)
             comorbidity += tables.comorbidity[outcome]
 
