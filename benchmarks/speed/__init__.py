@@ -5,7 +5,7 @@
 
 from importlib import import_module
 
-PARTS = ("predict", "small_fit", "cold_demo", "throughput", "latency")
+PARTS = ("predict", "small_fit", "cold_demo", "throughput", "latency", "risk")
 
 
 def run(folder):
