@@ -12,7 +12,6 @@ from harm_stream.api.display import Block, Grid, as_html, as_text
 from harm_stream.api.reading import Source, open_feed, read_population, reading_choices
 from harm_stream.api.risk_columns import COLUMNS, RiskTable
 from harm_stream.api.shared_keywords import PathLike, ReadingKeywords, spelled_out
-from harm_stream.batching import in_threads
 from harm_stream.feeds.feed import Feed
 from harm_stream.feeds.naming.adapting import adapted
 from harm_stream.model.facts import is_mostly_unmatched
@@ -27,6 +26,7 @@ from harm_stream.model.snapshot import Snapshot
 from harm_stream.records.record import Record
 from harm_stream.records.times import date_of
 from harm_stream.reporters import Reporter
+from harm_stream.threads import in_threads
 
 _TABLE_ROWS = 25
 

@@ -8,9 +8,9 @@ from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from harm_stream.batching import in_threads
 from harm_stream.errors import MissingExtraError
 from harm_stream.files import as_csv, not_a_formula, output
+from harm_stream.threads import in_threads
 
 if TYPE_CHECKING:
     from harm_stream.api.columns import Column, Phrases

@@ -9,7 +9,7 @@ import numpy as np
 
 from harm_offline.cohort.event_table import NEVER, follow_up_of
 from harm_stream.arrays import BoolArray, FloatArray, IntArray
-from harm_stream.batching import PATIENTS_AT_ONCE, in_threads
+from harm_stream.batching import PATIENTS_AT_ONCE
 from harm_stream.model.outcomes.code_sets import CodeSet
 from harm_stream.model.risk.assessor import Assessor
 from harm_stream.model.risk.parameters import PERSONAL, TYPICAL
@@ -17,6 +17,7 @@ from harm_stream.model.snapshot import Snapshot
 from harm_stream.records.events import CONDITION
 from harm_stream.records.record import Record
 from harm_stream.records.times import day_of
+from harm_stream.threads import in_threads
 
 MOST_CONDITIONS = 200  # the commonest are scored
 
