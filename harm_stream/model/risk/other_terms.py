@@ -1,9 +1,7 @@
 """What a patient's other events say on a day, as further terms of a log hazard. Fitting and serving both use this.
 
 A *measure* is a measurement whose values have slopes. It enters by those alone, and any other predictor by its
-rules, its signs and as use of care.
-
-The steps run from the rows through an `OtherPast` to the terms.
+rules, its signs and as use of care. The steps run from the rows through an `OtherPast` to the terms.
 """
 
 from typing import NamedTuple
