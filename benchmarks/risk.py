@@ -6,7 +6,7 @@ import time
 import harm_stream
 from benchmarks.bare_worker import BareWorker
 from benchmarks.harness import cost, show
-from benchmarks.hospital import write_csv
+from benchmarks.speed.hospital import write_csv
 from harm_offline.simulate.health_system import HealthSystem
 from harm_stream.model.predictor import Recommender
 from harm_stream.model.settings import Serving

@@ -5,7 +5,7 @@
 
 from importlib import import_module
 
-PARTS = ("predict", "small_fit", "cold_demo", "throughput", "latency", "risk")
+PARTS = ("predict", "small_fit", "cold_demo", "throughput", "latency", "risk", "evaluate", "hospital")
 
 
 def run(folder):
