@@ -28,32 +28,27 @@ class CohortSection(Struct):
 
 
 def describe_cohort(snapshot: Snapshot, everyone: list[Record], min_patients: int) -> CohortSection:
-    encounters = 0
     reports: Counter[str] = Counter()
     patients: Counter[str] = Counter()
-    names = {}
     for record in everyone:
-        had = set()
-        for encounter in record.encounters:
-            if encounter.reports:
-                encounters += 1
-            for report in encounter.reports:
-                key = report.key
-                reports[key] += 1
-                names[key] = snapshot.display_of(key) or report.display or report.code
-                had.add(key)
-        patients.update(had)
+        codes = record.visits.codes()
+        reports.update(codes.elements())
+        patients.update(codes.keys())
 
-    commonest = []
-    for key, count in reports.most_common():
-        if patients[key] >= min_patients:
-            commonest.append(_Condition(names[key], reports=count, patients=patients[key]))
+    commonest = [key for key, _ in reports.most_common() if patients[key] >= min_patients][:_MOST_CONDITIONS]
     return CohortSection(
         patients=len(everyone),
         observed=sum(record.follow_up.start is not None for record in everyone),
         with_encounter=sum(record.latest() is not None for record in everyone),
-        encounters=encounters,
+        encounters=sum(len(record.with_reports()) for record in everyone),
         reports=reports.total(),
         tail=sorted(reports.values(), reverse=True),
-        commonest=commonest[:_MOST_CONDITIONS],
+        commonest=[_Condition(_name(key, snapshot, everyone), reports[key], patients[key]) for key in commonest],
     )
+
+
+def _name(key: str, snapshot: Snapshot, everyone: list[Record]) -> str:
+    """The snapshot's name for a condition, or else that in its last report."""
+    record = next(record for record in reversed(everyone) if key in record.visits.codes())
+    reports = [report for encounter in record.encounters for report in encounter.reports if report.key == key]
+    return snapshot.display_of(key) or reports[-1].display or reports[-1].code

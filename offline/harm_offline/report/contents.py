@@ -14,7 +14,7 @@ from harm_offline.report.arms_section import ArmsSection, compare_arms
 from harm_offline.report.cohort_section import CohortSection, describe_cohort
 from harm_offline.report.differences import ConditionRatios, Differences, TraitContrast
 from harm_offline.report.fit_section import FitSection, describe_fit
-from harm_offline.report.groups import Grouping, GroupSummary, Histogram, Level
+from harm_offline.report.groups import Crossing, GroupSummary, Histogram, Level
 from harm_offline.report.mining import MinedRule, RuleKey, mine
 from harm_offline.report.origins import OriginNote
 from harm_offline.report.other_rules import mine_others
@@ -109,7 +109,8 @@ def contents(snapshot: Snapshot, everyone: list[Record], request: ReportOptions,
     chosen = {key: mined[key] for key in _choose_rules(mined, asked)}
     differences = Differences(snapshot, groupings, references)
     with reporter.progress("Comparing groups") as progress:
-        figures = _plot_rules(chosen, posteriors, differences, groupings, min_patients, progress)
+        crossings = groups.crossings(groupings, len(records))
+        figures = _plot_rules(chosen, posteriors, differences, crossings, min_patients, progress)
     traits = []
     for grouping, comparison in zip(groupings, differences.comparisons, strict=True):
         traits.append(_Trait(grouping.name, grouping.levels, comparison))
@@ -153,7 +154,7 @@ def _plot_rules(
     rules: dict[RuleKey, MinedRule],
     posteriors: Posteriors,
     differences: Differences,
-    groupings: list[Grouping],
+    crossings: dict[str, Crossing],
     min_patients: int,
     progress: Progress,
 ) -> _Figures:
@@ -166,11 +167,11 @@ def _plot_rules(
             ratios_at[key.rhs] = len(figures.ratios)
             figures.ratios.append(ConditionRatios(rule.rhs.name, by_trait))
             size += _bytes_in_page(figures.ratios[-1])
-        estimates = groups.patient_estimates(posteriors, key)
+        estimates = posteriors.estimates(key.lhs, key.rhs)
         plotted = _PlottedRule(
             **msgspec.structs.asdict(rule),
             histogram=groups.histogram(estimates.posterior_mean, min_patients),
-            groups=groups.summaries(estimates, groupings, min_patients),
+            groups=groups.summaries(estimates, crossings, min_patients),
             ratios_at=ratios_at.get(key.rhs),
         )
         figures.rules.append(plotted)

@@ -7,10 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from msgspec import Struct
 
-from harm_offline.cohort.runs import run_starts
-from harm_offline.report.mining import RuleKey
-from harm_offline.report.posteriors import Posteriors
-from harm_stream.arrays import FloatArray, IntArray
+from harm_offline.cohort.runs import take
+from harm_offline.report.posteriors import PatientEstimates
+from harm_stream.arrays import FloatArray, IntArray, inner, jit
 from harm_stream.model.traits import Category, Trait
 from harm_stream.records.events import TraitValue
 from harm_stream.records.record import Record
@@ -18,7 +17,7 @@ from harm_stream.records.traits import number, value_of
 
 _HIDDEN = -1
 _MOST_CROSSED_TRAITS = 2
-_BOX_QUANTILES = np.array([0.05, 0.25, 0.75, 0.95])
+_BOX_QUANTILES = (0.05, 0.25, 0.75, 0.95)
 _AXIS_ENDS = (0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0)
 
 
@@ -45,12 +44,11 @@ class Grouping(NamedTuple):
     level_of_patient: IntArray  # an index into `levels`, or _HIDDEN
 
 
-class PatientEstimates(NamedTuple):
-    """One rule, with an entry for each patient to whom it applies."""
+class Crossing(NamedTuple):
+    """The patients, divided by some traits at once. A cell is a combination of their levels."""
 
-    patient: IntArray  # an index into the records
-    posterior_mean: FloatArray
-    confidence: FloatArray  # y / n
+    levels: list[list[int]]  # [cell]: for each of the traits, an index into its levels
+    cell_of_patient: IntArray  # or _HIDDEN
 
 
 class Histogram(Struct):
@@ -111,19 +109,6 @@ def _thirds(values: list[TraitValue]) -> list[str | None]:
     return [third(value) for value in numbers]
 
 
-def patient_estimates(posteriors: Posteriors, rule: RuleKey) -> PatientEstimates:
-    """Gather every patient's own estimates of one rule."""
-    patients = []
-    means = []
-    confidences = []
-    for block in posteriors.blocks(rule.lhs, np.array([rule.rhs])):
-        applies = block.applies[:, 0]
-        patients.append(block.patient[applies])
-        means.append(block.means[applies, 0])
-        confidences.append(block.y[applies, 0] / block.n[applies])
-    return PatientEstimates(np.concatenate(patients), np.concatenate(means), np.concatenate(confidences))
-
-
 def histogram(means: FloatArray, min_patients: int) -> Histogram:
     """Count the patients' means in bins from 0 to a round number."""
     top = next(end for end in _AXIS_ENDS if end >= means.max())
@@ -139,10 +124,8 @@ def _bin_count(patients: int) -> int:
     return 20
 
 
-def summaries(
-    estimates: PatientEstimates, groupings: list[Grouping], min_patients: int
-) -> dict[str, list[GroupSummary]]:
-    """Summarise a rule for everyone, by each trait, and by each pair of traits.
+def crossings(groupings: list[Grouping], patients: int) -> dict[str, Crossing]:
+    """Divide the patients by no trait, by each trait, and by each pair of traits.
 
     A key holds the traits' indices in `groupings`: "" for everyone, "1" for one trait, or "0,1" for a pair.
     """
@@ -150,43 +133,81 @@ def summaries(
     for size in range(_MOST_CROSSED_TRAITS + 1):
         for indices in combinations(range(len(groupings)), size):
             key = ",".join(str(index) for index in indices)
-            crossed = [groupings[index] for index in indices]
-            found[key] = _crossed_summaries(estimates, crossed, min_patients)
+            found[key] = _cross([groupings[index] for index in indices], patients)
     return found
 
 
-def _crossed_summaries(estimates: PatientEstimates, crossed: list[Grouping], min_patients: int) -> list[GroupSummary]:
-    # Each combination of levels is a cell, numbered as if the levels were the digits of a number.
-    cell = np.zeros(len(estimates.patient), int)
-    shown = np.ones(len(estimates.patient), bool)
+def _cross(crossed: list[Grouping], patients: int) -> Crossing:
+    # Each combination of levels is numbered as if the levels were the digits of a number.
+    combination = np.zeros(patients, np.int64)
+    is_shown = np.ones(patients, bool)
     for trait in crossed:
-        levels = trait.level_of_patient[estimates.patient]
-        cell = cell * len(trait.levels) + levels
-        shown &= levels != _HIDDEN
-
-    groups = []
-    cell_sizes = np.bincount(cell[shown])
-    sorted_by_cell = np.flatnonzero(shown)[np.argsort(cell[shown], kind="stable")]
-    cell_start = run_starts(cell_sizes)
-    for large_cell in np.flatnonzero(cell_sizes >= min_patients):
-        inside = sorted_by_cell[cell_start[large_cell] : cell_start[large_cell + 1]]
-        members = estimates.patient[inside]
-        summary = GroupSummary(
-            levels=[int(trait.level_of_patient[members[0]]) for trait in crossed],
-            patients=len(members),
-            model=_box(estimates.posterior_mean[inside]),
-            raw=_box(estimates.confidence[inside]),
-        )
-        groups.append(summary)
-    return groups
+        combination = combination * len(trait.levels) + trait.level_of_patient
+        is_shown &= trait.level_of_patient != _HIDDEN
+    shown = np.flatnonzero(is_shown)
+    cell_of_patient = np.full(patients, _HIDDEN, np.int32)
+    _, first_members, cell_of_patient[shown] = np.unique(combination[shown], return_index=True, return_inverse=True)
+    levels = [[trait.level_of_patient.item(member) for trait in crossed] for member in shown[first_members]]
+    return Crossing(levels, cell_of_patient)
 
 
-def _box(values: FloatArray) -> Box:
-    """Return the mean, with the central 50% as the box and the central 90% as the whiskers."""
-    # This is `np.quantile` without its overhead, which matters over the many small groups of a report.
-    positions = _BOX_QUANTILES * (len(values) - 1)
-    quantiles = np.interp(positions, np.arange(len(values)), np.sort(values))
-    return Box._make(_shortened(value) for value in (values.mean(), *quantiles))
+def summaries(
+    estimates: PatientEstimates, crossed: dict[str, Crossing], min_patients: int
+) -> dict[str, list[GroupSummary]]:
+    """Summarise a rule for each cell that is large enough, in each of the `crossings`."""
+    by_mean = take(estimates, np.argsort(estimates.posterior_mean))
+    by_confidence = take(estimates, np.argsort(estimates.confidence))
+    found = {}
+    for key, crossing in crossed.items():
+        cells = len(crossing.levels)
+        sizes, model = _boxes(by_mean.posterior_mean, crossing.cell_of_patient[by_mean.patient], cells)
+        _, raw = _boxes(by_confidence.confidence, crossing.cell_of_patient[by_confidence.patient], cells)
+        found[key] = [
+            GroupSummary(crossing.levels[cell], sizes.item(cell), model=_box(model[cell]), raw=_box(raw[cell]))
+            for cell in np.flatnonzero(sizes >= min_patients).tolist()
+        ]
+    return found
+
+
+@jit
+def _boxes(values: FloatArray, cell_of_value: IntArray, cells: int) -> tuple[IntArray, FloatArray]:
+    """Count each cell's values, and find their mean and their `_BOX_QUANTILES`. The values must be in order."""
+    sizes = np.zeros(cells, np.int64)
+    for cell in cell_of_value:
+        if cell != _HIDDEN:
+            sizes[cell] += 1
+    end = np.zeros(cells, np.int64)  # of each cell's run in `by_cell`, so far
+    for cell in range(1, cells):
+        end[cell] = end[cell - 1] + sizes[cell - 1]
+    by_cell = np.empty(len(values))
+    for place in range(len(values)):
+        cell = cell_of_value[place]
+        if cell != _HIDDEN:
+            by_cell[end[cell]] = values[place]
+            end[cell] += 1
+    boxes = np.zeros((cells, 1 + len(_BOX_QUANTILES)))
+    for cell in range(cells):
+        if sizes[cell]:
+            _fill_box(by_cell[end[cell] - sizes[cell] : end[cell]], boxes[cell])
+    return sizes, boxes
+
+
+@inner
+def _fill_box(values: FloatArray, box: FloatArray) -> None:
+    """The mean, with the central 50% as the box and the central 90% as the whiskers, as `np.quantile` has them."""
+    total = 0.0
+    for value in values:
+        total += value
+    box[0] = total / len(values)
+    for which in range(len(_BOX_QUANTILES)):
+        position = _BOX_QUANTILES[which] * (len(values) - 1)
+        below = int(position)
+        above = min(below + 1, len(values) - 1)
+        box[1 + which] = values[below] + (position - below) * (values[above] - values[below])
+
+
+def _box(figures: FloatArray) -> Box:
+    return Box._make(map(_shortened, figures.tolist()))
 
 
 def _shortened(value: float) -> float:

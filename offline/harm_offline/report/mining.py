@@ -1,19 +1,23 @@
 """Every rule's support and strength in a cohort, from the posteriors that serving uses."""
 
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 from msgspec import Struct
 from scipy.special import betaincinv
 
-from harm_offline.report.posteriors import EMPTY_LHS, Block, Posteriors
-from harm_stream.arrays import FloatArray, IntArray, jit
+from harm_offline.report.posteriors import EMPTY_LHS, Posteriors
+from harm_offline.report.totals import RuleTotals, sum_over_patients
+from harm_offline.rules.fit import cores
+from harm_offline.tasks import threads
+from harm_stream.arrays import FloatArray, IntArray
 from harm_stream.model.snapshot import Snapshot
 from harm_stream.records.events import CONDITION, system_and_code
 from harm_stream.terminal import Progress
 
 ANY_ENCOUNTER = "any encounter"  # what a reader sees in place of the empty lhs
-_CENTRAL_90 = (0.05, 0.95)
+_CENTRAL_90 = np.array([[0.05], [0.95]])
 
 # A nugget is a rule with a rare lhs, whose lift is above this even at the low end of its interval.
 _NUGGET_LIFT = 5.0
@@ -59,15 +63,16 @@ class MinedRule(Struct):
     nugget: bool
 
 
-class RuleTotals(NamedTuple):
-    """Sums over the patients to whom a rule applies. Each is one number, or an array with one for each rule."""
+class RuleFigures(NamedTuple):
+    """[rule]: the figures of `MinedRule`, before they are rounded."""
 
-    y: FloatArray
-    n: FloatArray
-    patients_held: FloatArray
-    patients: FloatArray
-    means: FloatArray
-    effective_trials: FloatArray
+    y: IntArray
+    n: IntArray
+    patients_held: IntArray
+    patients: IntArray
+    mean: FloatArray
+    low: FloatArray
+    high: FloatArray
 
 
 def mine(
@@ -77,25 +82,31 @@ def mine(
     names = [named(snapshot, column) for column in range(len(snapshot.conditions))]
     rare_limit = rare_limit_of(cohort_size)
     patients_by_lhs = posteriors.patients_by_lhs()
-    rows_done = np.cumsum(patients_by_lhs)
     # The empty left-hand side comes first, and has a rule for every right-hand side that another has.
+    sides = sorted(np.flatnonzero(patients_by_lhs >= min_patients).tolist(), key=posteriors.lhs_columns)
+    rows_done = np.cumsum(patients_by_lhs[sides])
     base_rate = np.zeros(len(names))
-    rules = {}
-    for lhs in np.flatnonzero(patients_by_lhs >= min_patients).tolist():
-        rhs = posteriors.held_for(lhs, min_patients)
-        if not len(rhs):
-            continue
-        totals = _sum_over_patients(posteriors, lhs, rhs)
-        if lhs == EMPTY_LHS:
-            base_rate[rhs] = totals.means / totals.patients
-        lhs_names = [names[column] for column in posteriors.lhs_columns(lhs)]
-        for place, column in enumerate(rhs.tolist()):
-            own_totals = RuleTotals._make(total[place] for total in totals)
-            rule = summarise(lhs_names, names[column], own_totals, base_rate.item(column), rare_limit)
-            rules[RuleKey(lhs, column)] = rule
-        progress(rows_done.item(lhs), rows_done.item(-1))
-    surest_first = sorted(rules, key=lambda key: (-rules[key].low, posteriors.lhs_columns(key.lhs), key.rhs))
-    return {key: rules[key] for key in surest_first}
+    rules: list[tuple[RuleKey, MinedRule]] = []
+    with threads(cores()) as executor:
+        tasks = [executor.submit(_mine_side, posteriors, lhs, min_patients) for lhs in sides]
+        for lhs, task, done in zip(sides, tasks, rows_done.tolist(), strict=True):
+            progress(done, rows_done.item(-1))
+            if (found := task.result()) is None:
+                continue
+            rhs, figures = found
+            if lhs == EMPTY_LHS:
+                base_rate[rhs] = figures.mean
+            lhs_names = [names[column] for column in posteriors.lhs_columns(lhs)]
+            pairs = [(lhs_names, names[column]) for column in rhs.tolist()]
+            keys = [RuleKey(lhs, column) for column in rhs.tolist()]
+            rules += zip(keys, summarise(pairs, figures, base_rate[rhs], rare_limit), strict=True)
+    return dict(sorted(rules, key=lambda entry: -entry[1].low))
+
+
+def _mine_side(posteriors: Posteriors, lhs: int, min_patients: int) -> tuple[IntArray, RuleFigures] | None:
+    """The right-hand sides that held for enough patients, if any did, and their rules' figures."""
+    rhs = posteriors.held_for(lhs, min_patients)
+    return (rhs, figures_of(sum_over_patients(posteriors, lhs, rhs))) if len(rhs) else None
 
 
 def rare_limit_of(cohort_size: int) -> float:
@@ -103,63 +114,42 @@ def rare_limit_of(cohort_size: int) -> float:
     return float(np.clip(_RARE_SHARE * cohort_size, _LOWEST_RARE_LIMIT, _HIGHEST_RARE_LIMIT))
 
 
-def _sum_over_patients(posteriors: Posteriors, lhs: int, rhs: IntArray) -> RuleTotals:
-    totals = RuleTotals._make(np.zeros(len(rhs)) for _ in RuleTotals._fields)
-    for block in posteriors.blocks(lhs, rhs):
-        _add_block(totals, block, effective_trials(block.n, block.tau))
-    return totals
-
-
-def effective_trials(n: IntArray, tau: FloatArray) -> FloatArray:
-    """Say how many independent encounters a patient's n are worth, by the design effect of Kish (1965).
-
-    The correlation between two encounters of one patient is taken to be 1 / (τ + 1).
-
-    >>> effective_trials(np.array([5]), tau=np.array([3.0])).tolist()
-    [2.5]
-    """
-    design_effect = 1 + (n - 1) / (tau + 1)
-    return n / design_effect
-
-
-@jit
-def _add_block(totals: RuleTotals, block: Block, trials: FloatArray) -> None:
-    for row in range(len(block.patient)):
-        for rule in range(len(totals.y)):
-            if not block.applies[row, rule]:
-                continue
-            totals.y[rule] += block.y[row, rule]
-            totals.n[rule] += block.n[row]
-            totals.patients[rule] += 1
-            totals.means[rule] += block.means[row, rule]
-            totals.effective_trials[rule] += trials[row]
-            if block.y[row, rule] > 0:
-                totals.patients_held[rule] += 1
-
-
-def summarise(lhs: list[Named], rhs: Named, totals: RuleTotals, base_rate: float, rare_limit: float) -> MinedRule:
-    """Work out one rule's figures.
-
-    The interval is that of a Beta with the rule's mean and its effective trials. It leaves out the uncertainty of π̂.
-    """
-    patients = int(totals.patients)
-    mean = min(float(totals.means) / patients, 1 - 1e-9)  # a Beta's mean is below 1
+def figures_of(totals: RuleTotals) -> RuleFigures:
+    """The interval is a Beta's, with the rule's mean and effective trials. It leaves out the uncertainty of π̂."""
+    mean = np.minimum(totals.means / totals.patients, 1 - 1e-9)  # a Beta's mean is below 1
     concentration = totals.effective_trials + 1
-    low, high = betaincinv(mean * concentration, (1 - mean) * concentration, _CENTRAL_90).tolist()
-    is_rare = bool(lhs) and patients <= rare_limit
-    return MinedRule(
-        lhs=lhs,
-        rhs=rhs,
-        y=int(totals.y),
-        n=int(totals.n),
-        patients_held=int(totals.patients_held),
-        patients=patients,
-        mean=round(mean, 4),
-        low=round(min(low, mean), 4),
-        high=round(max(high, mean), 4),
-        lift=round(mean / base_rate, 2),
-        nugget=is_rare and low / base_rate > _NUGGET_LIFT,
+    low, high = betaincinv(mean * concentration, (1 - mean) * concentration, _CENTRAL_90)
+    return RuleFigures(
+        y=totals.y.astype(np.int64),
+        n=totals.n.astype(np.int64),
+        patients_held=totals.patients_held.astype(np.int64),
+        patients=totals.patients.astype(np.int64),
+        mean=mean,
+        low=low,
+        high=high,
     )
+
+
+def summarise(
+    sides: Iterable[tuple[list[Named], Named]], figures: RuleFigures, base_rates: FloatArray, rare_limit: float
+) -> Iterator[MinedRule]:
+    """Put each rule together, from its two sides, its figures and the base rate of its right-hand side."""
+    columns = [column.tolist() for column in (*figures, base_rates)]
+    for (lhs, rhs), y, n, patients_held, patients, mean, low, high, base_rate in zip(sides, *columns, strict=True):
+        is_rare = bool(lhs) and patients <= rare_limit
+        yield MinedRule(
+            lhs=lhs,
+            rhs=rhs,
+            y=y,
+            n=n,
+            patients_held=patients_held,
+            patients=patients,
+            mean=round(mean, 4),
+            low=round(min(low, mean), 4),
+            high=round(max(high, mean), 4),
+            lift=round(mean / base_rate, 2),
+            nugget=is_rare and low / base_rate > _NUGGET_LIFT,
+        )
 
 
 def named(snapshot: Snapshot, column: int) -> Named:

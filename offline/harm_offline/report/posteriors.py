@@ -10,8 +10,8 @@ from harm_offline.cohort import group_patients
 from harm_offline.cohort.counted import CountedEncounters, count_encounters
 from harm_offline.cohort.event_table import EventTable, pack
 from harm_offline.cohort.rule_counts import count_rules
-from harm_offline.cohort.runs import run_numbers
-from harm_stream.arrays import BoolArray, FloatArray, IntArray
+from harm_offline.cohort.runs import run_numbers, run_starts, take
+from harm_stream.arrays import FloatArray, IntArray
 from harm_stream.model.rules.priors import rule_priors
 from harm_stream.model.rules.priors.protocol import OwnCounts
 from harm_stream.model.snapshot import Snapshot
@@ -19,18 +19,30 @@ from harm_stream.records.counts import NONE
 from harm_stream.records.record import Record
 
 EMPTY_LHS = 0
-_BLOCK_NUMBERS = 250_000  # a block of patients and rules has about this many, so that it stays in the cache
+_BLOCK_NUMBERS = 250_000  # a block's table of π̂ has about this many, so that it stays in the cache
 
 
 class Block(NamedTuple):
-    """Some of the patients who had one left-hand side, and some of its rules."""
+    """Some of the patients who had one left-hand side. Their π̂ for a rule is their level times their group's."""
+
+    rows: IntArray  # of the `RuleCounts`, one for each patient
+    group: IntArray  # for each of those, its place in `pi`
+    pi: FloatArray  # [group, rule]
+
+
+class PatientPriors(NamedTuple):
+    """[patient]."""
+
+    level: FloatArray
+    tau: FloatArray
+
+
+class PatientEstimates(NamedTuple):
+    """One rule, with an entry for each patient to whom it applies."""
 
     patient: IntArray  # an index into the records
-    n: IntArray  # [patient]
-    tau: FloatArray  # [patient]
-    y: IntArray  # [patient, rule]
-    means: FloatArray  # [patient, rule]: (y + π̂) / (n + π̂ + τ̂)
-    applies: BoolArray  # [patient, rule]: False where the right-hand side is a standing condition
+    posterior_mean: FloatArray  # (y + π̂) / (n + π̂ + τ̂)
+    confidence: FloatArray  # y / n
 
 
 class Posteriors:
@@ -46,47 +58,56 @@ class Posteriors:
         counts = count_rules(counted, fitted, snapshot.rules.pairs, ordered=snapshot.counting.ordered)
         self.counted = counted
         self.others = table.others
-        self._counts = counts
-        self._y = sparse.csr_array((counts.cell_y, counts.cell_rhs, counts.row_start), (len(counts.row_n), fitted))
+        self.counts = counts
         self.standing = _standing_table(counted, fitted)
         self._priors = rule_priors(snapshot)
         self._group_traits, self._group = group_patients(records, snapshot.traits)
-        self._level, self.tau = self._patient_priors(records)
+        self.patient_priors = self._patient_priors(records)
 
     def patients_by_lhs(self) -> IntArray:
         """How many patients had each left-hand side."""
-        return np.diff(self._counts.lhs_start)
+        return np.diff(self.counts.lhs_start)
 
     def lhs_columns(self, lhs: int) -> tuple[int, ...]:
-        return tuple(column for column in self._counts.members[lhs].tolist() if column != NONE)
+        return tuple(column for column in self.counts.members[lhs].tolist() if column != NONE)
 
     def held_for(self, lhs: int, min_patients: int) -> IntArray:
         """The right-hand sides that held with this left-hand side for at least `min_patients`."""
-        first_cell, end_cell = self._counts.row_start[self._counts.lhs_start[lhs : lhs + 2]]
-        rhs, patients = np.unique(self._counts.cell_rhs[first_cell:end_cell], return_counts=True)
+        first_cell, end_cell = self.counts.row_start[self.counts.lhs_start[lhs : lhs + 2]]
+        rhs, patients = np.unique(self.counts.cell_rhs[first_cell:end_cell], return_counts=True)
         return rhs[patients >= min_patients]
 
     def blocks(self, lhs: int, rhs: IntArray) -> Iterator[Block]:
-        """Yield the patients who had the left-hand side, with its rules that end in `rhs`."""
-        first_row, end_row = self._counts.lhs_start[lhs : lhs + 2]
-        size = max(1, _BLOCK_NUMBERS // len(rhs))
-        for start in range(first_row, end_row, size):
-            yield self._block(lhs, rhs, rows=slice(start, min(start + size, end_row)))
+        """Yield the patients who had the left-hand side, some groups at a time, with its rules that end in `rhs`."""
+        first_row, end_row = self.counts.lhs_start[lhs : lhs + 2]
+        group_of_row = self._group[self.counts.row_patient[first_row:end_row]]
+        by_group = np.argsort(group_of_row)
+        groups, sizes = np.unique(group_of_row, return_counts=True)
+        group_start = run_starts(sizes)
+        most_groups = max(1, _BLOCK_NUMBERS // len(rhs))
+        for first in range(0, len(groups), most_groups):
+            start = group_start[first : first + most_groups + 1]
+            pi = self._priors.new_patient_pi(self._group_traits[groups[first : first + most_groups]], lhs, rhs)
+            yield Block(first_row + by_group[start[0] : start[-1]], run_numbers(start), np.ascontiguousarray(pi))
 
-    def _block(self, lhs: int, rhs: IntArray, rows: slice) -> Block:
-        patient = self._counts.row_patient[rows]
+    def estimates(self, lhs: int, rhs: int) -> PatientEstimates:
+        """Every patient's own estimates of one rule."""
+        counts = self.counts
+        first_row, end_row = counts.lhs_start[lhs : lhs + 2]
+        row_start = counts.row_start[first_row : end_row + 1]
+        cells = row_start[0] + np.flatnonzero(counts.cell_rhs[row_start[0] : row_start[-1]] == rhs)
+        y = np.zeros(end_row - first_row)
+        y[np.searchsorted(row_start, cells, side="right") - 1] = counts.cell_y[cells]
+        n = counts.row_n[first_row:end_row]
+        patient = counts.row_patient[first_row:end_row]
         groups, group_of_row = np.unique(self._group[patient], return_inverse=True)
-        pi = self._priors.new_patient_pi(self._group_traits[groups], lhs, rhs)[group_of_row]
-        pi *= self._level[patient, None]
-        n = self._counts.row_n[rows]
-        tau = self.tau[patient]
-        y = self._y[rows][:, rhs].toarray()
-        means = y + pi
-        means /= pi + (n + tau)[:, None]
-        is_standing = self.standing[patient][:, rhs].toarray()
-        return Block(patient, n, tau, y, means, applies=~is_standing)
+        group_pi = self._priors.new_patient_pi(self._group_traits[groups], lhs, np.array([rhs]))
+        pi = group_pi[group_of_row, 0] * self.patient_priors.level[patient]
+        means = (y + pi) / (pi + (n + self.patient_priors.tau[patient]))
+        applies = ~self.standing[:, [rhs]].toarray()[patient, 0]
+        return take(PatientEstimates(patient, means, y / n), np.flatnonzero(applies))
 
-    def _patient_priors(self, records: list[Record]) -> tuple[FloatArray, FloatArray]:
+    def _patient_priors(self, records: list[Record]) -> PatientPriors:
         """Each patient's level and τ̂. They are taken group by group, so that one group's prior is held at a time."""
         level = np.empty(len(records))
         tau = np.empty(len(records))
@@ -98,11 +119,11 @@ class Posteriors:
             prior = self._priors.patient(records[patient].patient_id, group_prior, self._own_counts(patient))
             level[patient] = prior.level
             tau[patient] = prior.tau
-        return level, tau
+        return PatientPriors(level, tau)
 
     def _own_counts(self, patient: int) -> OwnCounts:
         """The first rows are those of the empty left-hand side, one for each patient."""
-        counts = self._counts
+        counts = self.counts
         cells = slice(*counts.row_start[patient : patient + 2])
         standing = self.standing.indices[slice(*self.standing.indptr[patient : patient + 2])]
         return OwnCounts(

@@ -7,11 +7,12 @@ that to believe.
 import numpy as np
 from scipy import sparse
 
-from harm_offline.report.mining import MinedRule, RuleTotals, named, rare_limit_of, summarise
+from harm_offline.report.mining import MinedRule, figures_of, named, rare_limit_of, summarise
 from harm_offline.report.other_rules.counts import PairCounts
 from harm_offline.report.other_rules.shrinkage import fit_weights, shrink
 from harm_offline.report.other_rules.sides import left_sides
 from harm_offline.report.posteriors import Posteriors
+from harm_offline.report.totals import RuleTotals
 from harm_stream.model.snapshot import Snapshot
 from harm_stream.records.record import Record
 
@@ -51,9 +52,8 @@ def mine_others(
         means=means * patients,
         effective_trials=concentrations - 1,
     )
-    rare_limit = rare_limit_of(len(records))
-    rules = []
-    for place, (row, column) in enumerate(zip(lhs.tolist(), rhs.tolist(), strict=True)):
-        own = RuleTotals._make(total[place] for total in totals)
-        rules.append(summarise([sides.names[row]], named(snapshot, column), own, base_rate.item(column), rare_limit))
+    pairs_named = [
+        ([sides.names[row]], named(snapshot, column)) for row, column in zip(lhs.tolist(), rhs.tolist(), strict=True)
+    ]
+    rules = summarise(pairs_named, figures_of(totals), base_rate[rhs], rare_limit_of(len(records)))
     return sorted(rules, key=lambda rule: -rule.low)

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from harm_offline.cohort.runs import run_numbers
-from harm_offline.report.mining import effective_trials
 from harm_offline.report.other_rules.shrinkage import Trials
 from harm_offline.report.posteriors import Posteriors
+from harm_offline.report.totals import effective_trials
 from harm_stream.arrays import FloatArray, IntArray
 
 
@@ -34,7 +34,7 @@ class PairCounts:
         cell = marks.row.astype(np.int64) * counted.patients + counted.encounter_patient()[marks.col]
         cells, row, n = np.unique(cell, return_inverse=True, return_counts=True)
         side, patient = np.divmod(cells, counted.patients)
-        trials = effective_trials(n, posteriors.tau[patient])
+        trials = effective_trials(n, posteriors.patient_priors.tau[patient])
         standing = posteriors.standing[patient].astype(np.float64)
         y = _table(marks.data, row, marks.col, (len(cells), encounters.shape[1])) @ _conditions(posteriors)
         y -= y.multiply(standing)
