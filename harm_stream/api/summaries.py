@@ -2,7 +2,7 @@
 
 from collections import Counter
 
-from harm_offline.evaluation.baselines import CONFIDENCES
+from harm_offline.evaluation.baselines.confidence import CONFIDENCES
 from harm_offline.evaluation.best_baseline import evaluation_verdict
 from harm_offline.evaluation.named_outcomes.verdict import verdict
 from harm_offline.evaluation.results import (

@@ -1,11 +1,13 @@
 """What one method's list says of the condition that came next."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from harm_stream.arrays import BoolArray, FloatArray, IntArray, jit
+from harm_offline.cohort.runs import concatenate
+from harm_stream.arrays import FloatArray, IntArray, jit
 
 TOP = 3
 
@@ -27,7 +29,27 @@ class Outcomes(NamedTuple):
     probability: FloatArray
     top_scores: FloatArray  # [later condition, place in the list]
 
-    def select(self, rows: BoolArray | slice) -> "Outcomes":
+    @classmethod
+    def of_ranks(cls, rank: FloatArray, first_time_rank: FloatArray) -> "Outcomes":
+        """Those of a method that gives no probabilities. Its NaNs take no memory."""
+        missing = np.broadcast_to(math.nan, (len(rank), TOP))
+        return cls(rank, first_time_rank, missing[:, 0], missing)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Outcomes"]) -> "Outcomes":
+        if any(part.has_probabilities for part in parts):
+            return concatenate(parts)
+        ranks = [part.rank for part in parts]
+        first_time_ranks = [part.first_time_rank for part in parts]
+        return cls.of_ranks(np.concatenate(ranks), np.concatenate(first_time_ranks))
+
+    @property
+    def has_probabilities(self) -> bool:
+        return not np.isnan(self.probability).all()
+
+    def select(self, rows: IntArray) -> "Outcomes":
+        if not self.has_probabilities:
+            return self.of_ranks(self.rank[rows], self.first_time_rank[rows])
         return Outcomes(self.rank[rows], self.first_time_rank[rows], self.probability[rows], self.top_scores[rows])
 
 

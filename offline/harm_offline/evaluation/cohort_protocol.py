@@ -6,13 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from harm_offline.evaluation import holdout
-from harm_offline.evaluation.answers import TOP
+from harm_offline.evaluation.answers import TOP, Outcomes
 from harm_offline.evaluation.baselines import Baselines
 from harm_offline.evaluation.best_baseline import gain_over_best
 from harm_offline.evaluation.holdout import Split
 from harm_offline.evaluation.metrics import by_patient, scores
 from harm_offline.evaluation.outcomes import Replayed, replay_all
 from harm_offline.evaluation.results import CohortResults, Group
+from harm_offline.rules.fit import cores
+from harm_offline.tasks import threads
 from harm_stream.arrays import BoolArray, IntArray
 from harm_stream.errors import RefusedError, UsageError
 from harm_stream.model.snapshot import Snapshot
@@ -76,9 +78,12 @@ def check_split(splits: list[Split]) -> None:
 def evaluate(snapshot: Snapshot, splits: list[Split], how: str, progress: Progress) -> CohortResults:
     """Score every method on every group. The snapshot must have been fitted on the splits' pasts alone."""
     pasts = [split.past for split in splits]
-    baselines = Baselines(pasts, snapshot.settings.repeat_window, pooled=True)
-    replayed = replay_all(snapshot, baselines, splits, progress)
-    groups = [_score(subset, replayed) for subset in _subsets(snapshot, splits, replayed) if subset.rows.any()]
+    baselines = Baselines(pasts, snapshot.counting, pooled=True)
+    with threads(cores()) as executor:
+        replayed = replay_all(executor, snapshot, baselines, splits, progress)
+        subsets = [subset for subset in _subsets(snapshot, splits, replayed) if subset.rows.any()]
+        tasks = [executor.submit(_score, subset, replayed) for subset in subsets]
+        groups = [task.result() for task in tasks]
     return CohortResults(settings=snapshot.settings, split=how, groups=groups)
 
 
@@ -101,22 +106,22 @@ def _subsets(snapshot: Snapshot, splits: list[Split], replayed: Replayed) -> Ite
     for trait in snapshot.traits:
         if isinstance(trait, Category):
             levels = [trait.level_of(value_of(split.whole.traits, trait.name)) for split in splits]
-            level_of_row = np.array(levels, object)[replayed.patient]
+            level_of_patient = np.array(levels, object)
             for name in sorted((trait.reference, *trait.levels)):
-                yield _Subset(f"{trait.name} = {name}", level_of_row == name)
+                yield _Subset(f"{trait.name} = {name}", (level_of_patient == name)[replayed.patient])
 
 
 def _score(subset: _Subset, replayed: Replayed) -> Group:
-    patient = replayed.patient[subset.rows]
+    rows = np.flatnonzero(subset.rows)
+    patient = replayed.patient[rows]
     methods = []
     hit_rates = {}
     for method, all_outcomes in replayed.methods.items():
-        outcomes = all_outcomes.select(subset.rows)
+        outcomes = all_outcomes.select(rows)
         if subset.first_time_list:
             # The probabilities are over every condition, so they do not describe this list.
-            no_probability = np.full(len(patient), np.nan)
-            outcomes = outcomes._replace(rank=outcomes.first_time_rank, probability=no_probability)
+            outcomes = Outcomes.of_ranks(outcomes.first_time_rank, outcomes.first_time_rank)
         methods.append(scores(method, patient, outcomes, calibrate=subset.calibrate))
         hit_rates[method] = by_patient(patient, outcomes.rank <= TOP)
     gain = gain_over_best(hit_rates)
-    return Group(subset.name, patients=len(set(patient)), conditions=len(patient), methods=methods, gain=gain)
+    return Group(subset.name, patients=len(np.unique(patient)), conditions=len(patient), methods=methods, gain=gain)

@@ -1,5 +1,7 @@
 """From outcomes to figures. A figure is the mean over patients of their own means, so patients count alike."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.special import stdtrit
 
@@ -68,7 +70,7 @@ def _calibration(patient: IntArray, outcomes: Outcomes) -> tuple[Figure, list[Bi
     bins = np.searchsorted(edges, score)
 
     curve = []
-    for number in np.unique(bins):
+    for number in np.flatnonzero(np.bincount(bins)):
         inside = bins == number
         mean_score = float(score[inside].mean())
         observed = float(came_true[inside].mean())
@@ -80,17 +82,22 @@ def _calibration_error(patient: IntArray, bins: IntArray, residuals: FloatArray)
     """Average the bins' absolute gaps. The interval is from a bootstrap (Efron 1979) of whole patients."""
     _, patient_index, listed = np.unique(patient, return_inverse=True, return_counts=True)
     patients = len(listed)
-    gaps = np.zeros((patients, _BINS))
-    np.add.at(gaps, (patient_index, bins), residuals)
+    gaps = np.bincount(patient_index * _BINS + bins, residuals, patients * _BINS).reshape(patients, _BINS)
 
-    def error(times_drawn: IntArray) -> float:
+    def error(times_drawn: FloatArray) -> float:
         return float(np.abs(times_drawn @ gaps).sum() / (times_drawn @ listed))
 
-    value = error(np.ones(patients, int))
+    value = error(np.ones(patients))
     if patients < 2:
         return Figure(value, interval=None)
-    rng = np.random.default_rng(0)
-    equal_chances = np.full(patients, 1 / patients)
-    resampled = [error(rng.multinomial(patients, equal_chances)) for _ in range(_RESAMPLES)]
+    resampled = [error(times_drawn.astype(np.float64)) for times_drawn in _resamples(patients)]
     margin = _NORMAL_95 * float(np.std(resampled))
     return Figure(value, interval=(max(0.0, value - margin), value + margin))
+
+
+@lru_cache(maxsize=4)  # each method of a group asks for the same ones
+def _resamples(patients: int) -> list[IntArray]:
+    """How many times each patient is drawn, in each resample."""
+    rng = np.random.default_rng(0)
+    equal_chances = np.full(patients, 1 / patients)
+    return [rng.multinomial(patients, equal_chances).astype(np.int8) for _ in range(_RESAMPLES)]

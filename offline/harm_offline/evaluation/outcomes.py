@@ -1,18 +1,21 @@
 """Replaying the encounters that were set aside, and noting where each method put the condition that came."""
 
-import math
-from collections import defaultdict
+import threading
 from typing import NamedTuple
 
 import numpy as np
 
-from harm_offline.evaluation.answers import TOP, Answer, Outcomes
+from harm_offline.evaluation.answers import Outcomes
 from harm_offline.evaluation.baselines import Baselines
 from harm_offline.evaluation.holdout import Split, replay
 from harm_offline.evaluation.rankers import Rankers
+from harm_offline.tasks import Executor
 from harm_stream.arrays import BoolArray, IntArray
 from harm_stream.model.snapshot import Snapshot
 from harm_stream.terminal import Progress
+
+_TASK_PATIENTS = 500
+_BATCH_REPORTS = 2_000_000  # each question copies its patient's, so a long record may fill a batch by itself
 
 
 class Replayed(NamedTuple):
@@ -24,50 +27,51 @@ class Replayed(NamedTuple):
 
 
 def replay_all(
-    snapshot: Snapshot, baselines: Baselines, splits: list[Split], progress: Progress | None = None
+    executor: Executor, snapshot: Snapshot, baselines: Baselines, splits: list[Split], progress: Progress | None = None
 ) -> Replayed:
-    """Ask every ranker and every baseline for a list, just before each later condition."""
-    rankers = Rankers(snapshot)
-    most_rows = sum(split.count_held_out() for split in splits)
-    methods: dict[str, Outcomes] = defaultdict(lambda: _blank_outcomes(most_rows))
-    patients: list[int] = []
-    for patient, split in enumerate(splits):
+    """Ask every ranker and every baseline for a list, just before each later condition.
+
+    The executor must have threads of this process. While one replays records, another can answer its batch.
+    """
+    of_thread = threading.local()
+
+    def replay_some(first: int) -> list[Replayed]:
+        if not hasattr(of_thread, "rankers"):
+            of_thread.rankers = Rankers(snapshot)
+        return _replay(of_thread.rankers, baselines, splits[first : first + _TASK_PATIENTS], first)
+
+    tasks = [executor.submit(replay_some, first) for first in range(0, len(splits), _TASK_PATIENTS)]
+    batches = []
+    for done, task in enumerate(tasks, 1):
+        batches += task.result()
         if progress is not None:
-            progress(patient + 1, len(splits))
-        if not split.count_held_out():
-            continue
-        first_row = len(patients)
+            progress(min(done * _TASK_PATIENTS, len(splits)), len(splits))
+    return Replayed(
+        patient=np.concatenate([batch.patient for batch in batches]),
+        recurring=np.concatenate([batch.recurring for batch in batches]),
+        methods={
+            name: Outcomes.joined([batch.methods.pop(name) for batch in batches]) for name in [*batches[0].methods]
+        },
+    )
+
+
+def _replay(rankers: Rankers, baselines: Baselines, splits: list[Split], first_patient: int) -> list[Replayed]:
+    """The answers, a batch at a time. The last batch may be empty."""
+    batches = []
+    batch = baselines.batch()
+    patients: list[int] = []
+
+    def answer() -> Replayed:
+        ranked, recurring = rankers.outcomes()
+        return Replayed(np.array(patients, np.int64), recurring, ranked | baselines.outcomes(batch))
+
+    for patient, split in enumerate(splits, first_patient):
         for question in replay(split):
             rankers.add(question)
+            batch.add(question)
             patients.append(patient)
-        # The baselines count differently, and a record keeps only one count table, so they get a replay of their own.
-        for row, question in enumerate(replay(split), first_row):
-            _note(methods, row, baselines.answer(question))
-
-    ranked, recurring = rankers.outcomes()
-    filled = slice(len(patients))
-    return Replayed(
-        patient=np.array(patients, int),
-        recurring=recurring,
-        methods=ranked | {name: outcomes.select(filled) for name, outcomes in methods.items()},
-    )
-
-
-def _blank_outcomes(rows: int) -> Outcomes:
-    return Outcomes(
-        rank=np.full(rows, math.inf),
-        first_time_rank=np.full(rows, math.inf),
-        probability=np.full(rows, math.nan),
-        top_scores=np.full((rows, TOP), math.nan),
-    )
-
-
-def _note(methods: dict[str, Outcomes], row: int, answers: dict[str, Answer]) -> None:
-    """Fill one row of each method's outcomes."""
-    for name, answer in answers.items():
-        outcomes = methods[name]
-        outcomes.rank[row] = answer.rank
-        outcomes.first_time_rank[row] = answer.first_time_rank
-        if answer.top_scores is not None:
-            outcomes.probability[row] = answer.probability
-            outcomes.top_scores[row, : len(answer.top_scores)] = answer.top_scores
+            if batch.reports > _BATCH_REPORTS:
+                batches.append(answer())
+                batch = baselines.batch()
+                patients = []
+    return [*batches, answer()]

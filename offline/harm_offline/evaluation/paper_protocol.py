@@ -22,6 +22,7 @@ from harm_offline.evaluation.outcomes import replay_all
 from harm_offline.evaluation.results import Comparison, PaperResults, RunGroup
 from harm_offline.pipeline import fit_records_briefly
 from harm_offline.rules.fit import cores
+from harm_offline.tasks import threads
 from harm_stream.arrays import FloatArray
 from harm_stream.errors import RefusedError
 from harm_stream.model.settings import Settings
@@ -111,8 +112,9 @@ def _run(run: _Run) -> _HitRates:
     if not any(past.with_reports() for past in pasts) or not any(split.count_held_out() for split in run.splits):
         return {}
     snapshot = fit_records_briefly(pasts, run.settings, _WARMUP, _DRAWS, run.traits)
-    baselines = Baselines(pasts, run.settings.repeat_window, pooled=False)
-    replayed = replay_all(snapshot, baselines, run.splits)
+    baselines = Baselines(pasts, snapshot.counting, pooled=False)
+    with threads(1) as executor:
+        replayed = replay_all(executor, snapshot, baselines, run.splits)
 
     rates: _HitRates = {}
     for group, rows in patient_groups(run.splits, replayed.patient).items():
