@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from harm_stream.arrays import IntArray, inner, jit
+from harm_stream.arrays import IntArray, inner
 from harm_stream.records.encounter import Encounter
 from harm_stream.records.events import Report
 from harm_stream.records.footprint import OBJECT_BYTES
@@ -44,8 +44,9 @@ class CountTable:
     >>> table = CountTable(Counting({"a": 0, "b": 1}, ordered=True, repeat_window=0))
     >>> for encounter in ("ab", "ba", "b"):
     ...     table.push((key, None) for key in encounter)
-    >>> y, n = table.tally(np.array([[0, NONE]]), table.history(table.encounters), np.arange(2), size=2)
-    >>> int(y[0, 1]), int(n[0])  # b followed a in one of a's two encounters
+    >>> y = np.zeros(2, int)
+    >>> n = count_rule(0, NONE, table.history(table.encounters), True, np.arange(2), y)
+    >>> int(y[1]), n  # b followed a in one of a's two encounters
     (1, 2)
     """
 
@@ -204,22 +205,6 @@ class CountTable:
     def history(self, encounters: int) -> History:
         """A copy of the first `encounters`."""
         return History(np.array(self.reports[: self.starts[encounters]]), np.array(self.starts[: encounters + 1]))
-
-    def tally(self, lhs: IntArray, history: History, place: IntArray, size: int) -> tuple[IntArray, IntArray]:
-        """y[rule, place] and n[rule]. A row of `lhs` is two columns or NONE.
-
-        `place` gives each column of the history one of `size` places, so that y need not be as wide as the table.
-        """
-        return _tally(lhs, history, self.counting.ordered, place, size)
-
-
-@jit
-def _tally(lhs: IntArray, history: History, ordered: bool, place: IntArray, size: int) -> tuple[IntArray, IntArray]:
-    y = np.zeros((len(lhs), size), np.int32)
-    n = np.zeros(len(lhs), np.int32)
-    for rule in range(len(lhs)):
-        n[rule] = count_rule(lhs[rule, 0], lhs[rule, 1], history, ordered, place, y[rule])
-    return y, n
 
 
 @inner

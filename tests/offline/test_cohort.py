@@ -13,7 +13,7 @@ from harm_offline.evaluation.holdout import Cut
 from harm_stream.model.settings import Settings
 from harm_stream.records.counts import NONE, Counting
 from testbed.command import condition
-from tests.support.cohorts import records_of, shard_of
+from tests.support.cohorts import records_of, shard_of, tally
 from tests.support.strategies import feeds
 
 some_feeds = feeds(patients=("p00", "p01", "p02"))
@@ -36,7 +36,7 @@ def from_count_tables(cohort, records, members, ordered):
         table = record.counts(counting)
         standing = [columns[key] for key in record.standing if key in columns]
         counted_by = np.where(np.isin(members, standing), NONE, members)
-        y, n = table.tally(counted_by, table.history(table.encounters), np.arange(table.width), table.width)
+        y, n = tally(table, counted_by)
         all_n |= {(patient, lhs): n[lhs] for lhs in np.flatnonzero(n)}
         held = zip(*np.nonzero(y[:, : len(columns)]), strict=True)
         all_y |= {(patient, lhs, rhs): y[lhs, rhs] for lhs, rhs in held if rhs not in standing}

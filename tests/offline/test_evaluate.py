@@ -6,20 +6,24 @@ from statistics import fmean
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy.stats import ttest_rel
 
 from harm_offline.evaluation.answers import Outcomes
-from harm_offline.evaluation.baselines import Baselines, confidences
+from harm_offline.evaluation.baselines import Baselines
 from harm_offline.evaluation.cohort_protocol import split_in_time
 from harm_offline.evaluation.holdout import Question, cut, replay
 from harm_offline.evaluation.metrics import scores
 from harm_offline.evaluation.outcomes import replay_all
 from harm_offline.simulate import Trial
+from harm_offline.tasks import threads
 from harm_stream.errors import ExitCode
 from harm_stream.model.predictor import Recommender
 from harm_stream.model.settings import Serving
 from testbed.command import REFERENCE_FILES, condition, harm, lines, write_events
-from tests.support.cohorts import quick_snapshot, records_of
+from tests.support.cohorts import baseline_outcomes, quick_snapshot, random_visits, records_of
+from tests.support.strategies import CODES, feeds
 
 
 def record_of(patient_id, visits):
@@ -85,16 +89,17 @@ def test_the_papers_protocol_reports_each_run_and_paired_tests(tmp_path):
 
 
 def test_the_confidence_baselines_on_a_worked_example():
-    # The visits were ab, ac, ab and d, and now a has been reported. The rules' left sides are nothing, and a.
-    y_for_b_d_and_e = np.array([[2, 1, 0], [2, 0, 0]])
-    found = confidences(y_for_b_d_and_e, n=np.array([4, 3]))
-    assert found["confidence"] == pytest.approx([2 / 3, 1 / 4, -1])
-    assert found["adjusted confidence, K = 2"] == pytest.approx([2 / 5, 1 / 6, -1])
-
     record = record_of("p", ["ab", "ac", "ab", "d", "a"])
-    baselines = Baselines([record], repeat_window=0, pooled=False)
-    ranks = [baselines.answer(Question(record, code, opens=False))["confidence"].rank for code in "bcde"]
-    assert ranks == [1, 2, 3, math.inf]
+    found = baseline_outcomes([record], [Question(record, code, opens=False) for code in "bcde"])
+    assert found["confidence"].rank.tolist() == [1, 2, 3, math.inf]  # 2/3, 1/3, 1/4, and never seen
+
+    # After a, b has come 1 time in 1. With nothing on the left, c has come 3 times in 4.
+    record = record_of("p", ["ab", "c", "c", "c", "a"])
+    found = baseline_outcomes([record], [Question(record, "b", opens=False)])
+    assert found["confidence"].rank == 1
+    assert found["adjusted confidence, K = 0.25"].rank == 1  # 1/1.25 against 3/4.25
+    assert found["adjusted confidence, K = 1"].rank == 2  # 1/2 against 3/5
+    assert found["confidence, support 2"].rank == 2  # 1/4 against 3/4
 
 
 @pytest.mark.parametrize(
@@ -103,16 +108,42 @@ def test_the_confidence_baselines_on_a_worked_example():
 )
 def test_the_pooled_baselines_list_by_their_own_count_and_then_by_popularity(method, expected_list):
     training = record_of("others", ["ad", "ad", "ac", "ba", "bc", "bc", "b", "e"])
-    baselines = Baselines([training], repeat_window=0, pooled=True)
     record = record_of("p", ["ez", "a"])  # nobody else has had z, and a cannot come again
-    answers = [baselines.answer(Question(record, code, opens=False))[method] for code in expected_list]
-    assert [answer.rank for answer in answers] == [1, 2, 3, 4, 5]
-    first_time = [answer for code, answer in zip(expected_list, answers, strict=True) if code in "bcd"]
-    assert [answer.first_time_rank for answer in first_time] == [1, 2, 3]
+    found = baseline_outcomes([training], [Question(record, code, opens=False) for code in expected_list])[method]
+    assert found.rank.tolist() == [1, 2, 3, 4, 5]
+    assert found.first_time_rank[[code in "bcd" for code in expected_list]].tolist() == [1, 2, 3]
     if method != "own history, then popular":
-        probabilities = [answer.probability for answer in answers]
-        assert sum(probabilities) == pytest.approx(1 - 2 / 16)  # one of the 14 reports is of a condition seen once
-        assert answers[0].top_scores == pytest.approx(probabilities[:3])
+        assert found.probability.sum() == pytest.approx(1 - 2 / 16)  # one of 14 reports is of a condition seen once
+        assert found.top_scores[0] == pytest.approx(found.probability[:3])
+
+
+@given(feeds(), st.permutations(CODES), st.integers(0, len(CODES)), st.sampled_from([0, 15]))
+def test_the_baselines_answer_alike_in_a_batch_and_alone_however_a_snapshot_numbers_conditions(
+    feed, codes, fitted, window
+):
+    splits = [cut(record, keep=1) for record in records_of(feed)]
+    training = [split.past for split in splits[:2]]
+
+    def questions():
+        return (question for split in splits for question in replay(split))
+
+    together = baseline_outcomes(training, questions(), codes[:fitted], window)
+    for row, question in enumerate(questions()):
+        for method, alone in baseline_outcomes(training, [question], repeat_window=window).items():
+            np.testing.assert_equal([field[row] for field in together[method]], [field[0] for field in alone])
+
+
+def test_the_answers_do_not_depend_on_how_questions_are_shared_among_batches_and_threads(monkeypatch):
+    events = random_visits(30, 4)
+    snapshot = quick_snapshot(events)
+    splits = [cut(record, keep=place % 5) for place, record in enumerate(records_of(events))]
+    baselines = Baselines([split.past for split in splits], snapshot.counting, pooled=True)
+    with threads(2) as executor:
+        at_once = replay_all(executor, snapshot, baselines, splits)
+        monkeypatch.setattr("harm_offline.evaluation.outcomes._TASK_PATIENTS", 4)
+        monkeypatch.setattr("harm_offline.evaluation.outcomes._BATCH_REPORTS", 10)
+        np.testing.assert_equal(replay_all(executor, snapshot, baselines, splits), at_once)
+    assert np.bincount(at_once.patient).tolist()[:5] == [8, 6, 4, 2, 0]
 
 
 def test_a_condition_beyond_the_candidates_is_unlisted_and_still_has_a_probability():
@@ -120,7 +151,9 @@ def test_a_condition_beyond_the_candidates_is_unlisted_and_still_has_a_probabili
     snapshot = quick_snapshot(events)
     records = records_of(events)
     splits = [cut(record, keep=0) for record in records[:40]]
-    blend = replay_all(snapshot, Baselines(records, repeat_window=0, pooled=False), splits).methods["blend"]
+    baselines = Baselines(records, snapshot.counting, pooled=False)
+    with threads(1) as executor:
+        blend = replay_all(executor, snapshot, baselines, splits).methods["blend"]
 
     recommender = Recommender(snapshot, Serving(top=10))
     questions = (question for split in splits for question in replay(split))

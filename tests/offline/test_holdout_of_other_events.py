@@ -7,7 +7,6 @@ from hypothesis import strategies as st
 from harm_offline.blend.other_tables import count_other_tables
 from harm_offline.cohort import assemble, pack, parts
 from harm_offline.evaluation import holdout
-from harm_offline.evaluation.baselines import Baselines
 from harm_offline.evaluation.holdout import Cut
 from harm_offline.refit import gate
 from harm_offline.tasks import threads
@@ -20,7 +19,7 @@ from harm_stream.records.events import make_event
 from harm_stream.records.population import Population
 from harm_stream.records.times import date_of, day_of
 from testbed.command import condition
-from tests.support.cohorts import records_of
+from tests.support.cohorts import baseline_outcomes, records_of
 from tests.support.events import event
 from tests.support.specialty_clinic import clinic_events
 from tests.support.strategies import feeds, other_events
@@ -73,7 +72,7 @@ def test_a_baseline_may_repeat_the_last_condition_once_a_visit_has_opened_anothe
     (record,) = records_of(CHART)
     split = holdout.cut(record, 1)
     question = next(holdout.replay(split))
-    assert Baselines([split.past], 0, pooled=False).answer(question)["confidence"].rank == 1
+    assert baseline_outcomes([split.past], [question])["confidence"].rank.tolist() == [1]
 
 
 def test_the_demo_sends_a_visit_before_its_conditions_and_the_rest_after_their_days():

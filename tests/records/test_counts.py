@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from harm_stream.records.counts import NONE, Counting, CountTable
 from harm_stream.records.events import make_event
 from harm_stream.records.population import Population
+from tests.support.cohorts import tally
 from tests.support.strategies import CODES, feeds
 
 
@@ -47,7 +48,7 @@ def test_counts_kept_event_by_event_equal_a_recount(feed, ordered, window):
         assert set(table.unknown) == {code for codes in encounters for code in codes} - set(CODES[:4])
         rules = [lhs for size in (0, 1, 2) for lhs in combinations(known, size)]
         members = np.array([[*map(table.column, lhs), NONE, NONE][:2] for lhs in rules])
-        y, n = table.tally(members, table.history(table.encounters), np.arange(table.width), table.width)
+        y, n = tally(table, members)
         for row, lhs in enumerate(rules):
             for rhs in set(known) - set(lhs):
                 assert (y[row, table.column(rhs)], n[row]) == recount(encounters, lhs, rhs, ordered)

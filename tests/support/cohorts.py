@@ -3,9 +3,11 @@
 import numpy as np
 
 from harm_offline.cohort import assemble, pack
+from harm_offline.evaluation.baselines import Baselines
 from harm_offline.pipeline import fit_records_briefly
 from harm_offline.tasks import threads
 from harm_stream.model.settings import Settings
+from harm_stream.records.counts import Counting, count_rule
 from harm_stream.records.events import make_event
 from harm_stream.records.population import Population
 from testbed.command import condition
@@ -38,3 +40,22 @@ def shard_of(records, settings, cuts=None):
     with threads(1) as executor:
         cohort = assemble(executor, pack(executor, records, settings), settings, [], lambda sentence: None)
         return (cohort.earliest(cuts) if cuts else cohort).whole()
+
+
+def tally(table, left_sides):
+    """y[rule, column] and n[rule] over a whole count table. Each left-hand side is two columns or NONE."""
+    history = table.history(table.encounters)
+    y = np.zeros((len(left_sides), table.width), int)
+    places = np.arange(table.width)
+    n = [count_rule(*lhs, history, table.counting.ordered, places, y[rule]) for rule, lhs in enumerate(left_sides)]
+    return y, np.array(n)
+
+
+def baseline_outcomes(training, questions, counted_as="", repeat_window=0):
+    """Each baseline's answers. The records' count tables number the conditions in `counted_as`, as a snapshot would."""
+    counting = Counting({key: column for column, key in enumerate(counted_as)}, True, repeat_window)
+    baselines = Baselines(training, counting, pooled=True)
+    batch = baselines.batch()
+    for question in questions:
+        batch.add(question)
+    return baselines.outcomes(batch)
