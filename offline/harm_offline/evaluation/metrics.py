@@ -13,6 +13,7 @@ _LIST_LENGTHS = (1, 3, 5, 10)
 _LEAST_PROBABILITY = 1e-12  # keeps the log loss finite
 _BINS = 10
 _RESAMPLES = 200
+_BLOCK = 20  # resamples
 _NORMAL_95 = 1.96
 
 
@@ -84,20 +85,21 @@ def _calibration_error(patient: IntArray, bins: IntArray, residuals: FloatArray)
     patients = len(listed)
     gaps = np.bincount(patient_index * _BINS + bins, residuals, patients * _BINS).reshape(patients, _BINS)
 
-    def error(times_drawn: FloatArray) -> float:
-        return float(np.abs(times_drawn @ gaps).sum() / (times_drawn @ listed))
+    def errors(times_drawn: FloatArray) -> FloatArray:
+        found: FloatArray = np.abs(times_drawn @ gaps).sum(axis=1) / (times_drawn @ listed)
+        return found
 
-    value = error(np.ones(patients))
+    value = errors(np.ones((1, patients))).item()
     if patients < 2:
         return Figure(value, interval=None)
-    resampled = [error(times_drawn.astype(np.float64)) for times_drawn in _resamples(patients)]
+    resampled = [errors(block.astype(np.float64)) for block in _resamples(patients)]
     margin = _NORMAL_95 * float(np.std(resampled))
     return Figure(value, interval=(max(0.0, value - margin), value + margin))
 
 
 @lru_cache(maxsize=4)  # each method of a group asks for the same ones
 def _resamples(patients: int) -> list[IntArray]:
-    """How many times each patient is drawn, in each resample."""
+    """[resample, patient]: how many times each patient is drawn. They come in blocks, to be widened one at a time."""
     rng = np.random.default_rng(0)
     equal_chances = np.full(patients, 1 / patients)
-    return [rng.multinomial(patients, equal_chances).astype(np.int8) for _ in range(_RESAMPLES)]
+    return [rng.multinomial(patients, equal_chances, _BLOCK).astype(np.int8) for _ in range(_RESAMPLES // _BLOCK)]
