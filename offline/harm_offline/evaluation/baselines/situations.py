@@ -98,17 +98,17 @@ class SituationBatch:
         encounters = table.encounters
         if not question.opens and (current := record.current()) is not None:
             encounters = table.encounters_before(current)
-            self._reported.extend([column(table, report.key) for report in record.timeline[current].reports])
-        self._reports.frombytes(table.reports[: table.starts.item(table.encounters)].tobytes())
-        self._starts.frombytes(table.starts[: encounters + 1].tobytes())
+            self._reported.fromlist([column(table, report.key) for report in record.timeline[current].reports])
+        self._reports += table.reports
+        self._starts += table.starts[: encounters + 1]
         if table.unknown:
-            self._unknown.extend([column(table, key) for key in table.unknown])
+            self._unknown.fromlist([column(table, key) for key in table.unknown])
             self._widest = max(self._widest, table.width)
         if record.standing:
-            self._standing.extend([column(table, key) for key in record.standing])
+            self._standing.fromlist([column(table, key) for key in record.standing])
         self._came.append(column(table, question.key))
         runs = (self._reports, self._starts, self._unknown, self._reported, self._standing)
-        self._ends.extend(map(len, runs))
+        self._ends.fromlist([*map(len, runs)])
 
     def situations(self) -> Situations:
         runs = (self._reports, self._starts, self._unknown, self._reported, self._standing, self._came)
