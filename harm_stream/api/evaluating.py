@@ -10,12 +10,11 @@ import msgspec
 from harm_offline.cohort import source_of
 from harm_offline.cohort.end_of_data import end_of_data
 from harm_offline.cohort.event_table import pack
-from harm_offline.evaluation import cohort_protocol, flat_records, paper_protocol, risk_protocol
+from harm_offline.evaluation import cohort_protocol, flat_records, risk_protocol
 from harm_offline.evaluation.holdout import Split
 from harm_offline.evaluation.named_outcomes.protocol import evaluate_outcomes
 from harm_offline.evaluation.results import CohortResults, PaperResults, Results
 from harm_offline.evaluation.risk_answers import Window
-from harm_offline.pipeline import fit_feed
 from harm_offline.recoding import for_first_fit
 from harm_stream.api import keywords
 from harm_stream.api.display import as_html, as_text
@@ -163,6 +162,8 @@ def evaluate(
     cohorts = [source_of(records, settings, feed.names)]
 
     if protocol == "paper":
+        from harm_offline.evaluation import paper_protocol
+
         records = for_first_fit(choices.matching, feed.codes).apply(records)
         with reporter.progress("Runs") as progress:
             experiment = paper_protocol.experiment(records, settings, runs or _RUNS, reporter.left_out, progress)
@@ -179,6 +180,8 @@ def evaluate(
         records = [split.past for split in splits]
     cohort_protocol.check_split(splits)
     if fitted is None:
+        from harm_offline.pipeline import fit_feed  # the samplers are slow to load, and a snapshot needs none
+
         fitted = fit_feed(feed, records, settings, reporter).snapshot
     as_sent = [split.whole for split in splits]
     splits = [Split(*matched_records(fitted, list(split))) for split in splits]
@@ -194,7 +197,7 @@ def evaluate(
     test_codes = test_feed.codes if test_feed else Counter()
     # A fit matches nearly all of its own data, which would hide what it makes of the test files.
     codes = test_codes if test_feed and not has_snapshot else feed.codes + test_codes
-    others = count_other_events(split.whole for split in splits if split.count_held_out())
+    others = count_other_events(split.whole for split in splits if split.whole.other_codes() and split.count_held_out())
     Unmatched(fitted, codes, others).tell(reporter)
     return Evaluation._of(results, inputs)
 

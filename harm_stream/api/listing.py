@@ -106,7 +106,7 @@ def find_rules(
     elif snapshot.others and not feed.others:
         reporter.warn("no rule has an other event on its left, since the input has none. See --other-events")
     mined = _mine_records(snapshot, records, min_patients, reporter)
-    found = [rule for rule in mined if matches_search(rule, search)]
+    found = [rule for rule in mined if matches_search(rule, search)] if search else mined
     if only_nuggets:
         found = [rule for rule in found if rule.nugget]
     return list(msgspec.to_builtins(found))

@@ -13,8 +13,8 @@ from harm_offline.recoding import for_first_fit, with_matching
 from harm_offline.risk.fitting import risk_model
 from harm_offline.rules.base import Fit
 from harm_offline.rules.convergence import complaint, divergence_complaint
-from harm_offline.rules.fit import cores, fit, fit_briefly
-from harm_offline.tasks import threads
+from harm_offline.rules.fit import fit, fit_briefly
+from harm_offline.tasks import cores, threads
 from harm_stream.errors import MissingExtraError, UsageError
 from harm_stream.feeds.feed import Feed
 from harm_stream.feeds.naming.adapting import displays_under

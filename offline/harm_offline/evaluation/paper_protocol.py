@@ -21,8 +21,7 @@ from harm_offline.evaluation.metrics import by_patient, mean_figure
 from harm_offline.evaluation.outcomes import replay_all
 from harm_offline.evaluation.results import Comparison, PaperResults, RunGroup
 from harm_offline.pipeline import fit_records_briefly
-from harm_offline.rules.fit import cores
-from harm_offline.tasks import threads
+from harm_offline.tasks import cores, threads
 from harm_stream.arrays import FloatArray
 from harm_stream.errors import RefusedError
 from harm_stream.model.settings import Settings

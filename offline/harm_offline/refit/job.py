@@ -20,9 +20,8 @@ from harm_offline.refit.gate import FEWEST_PATIENTS, judge
 from harm_offline.refit.levels import describe_levels
 from harm_offline.refit.naming import displays_of
 from harm_offline.refit.reading import PartitionReading, ReadingPlan, RefitTally, read_records
-from harm_offline.rules.fit import cores
 from harm_offline.rules.verdict import fit_verdict
-from harm_offline.tasks import Executor, Task, threads, total
+from harm_offline.tasks import Executor, Task, cores, threads, total
 from harm_stream.errors import RefusedError
 from harm_stream.feeds.context import Choices
 from harm_stream.feeds.naming.adapting import adapted

@@ -9,8 +9,7 @@ from scipy.special import betaincinv
 
 from harm_offline.report.posteriors import EMPTY_LHS, Posteriors
 from harm_offline.report.totals import RuleTotals, sum_over_patients
-from harm_offline.rules.fit import cores
-from harm_offline.tasks import threads
+from harm_offline.tasks import cores, threads
 from harm_stream.arrays import FloatArray, IntArray
 from harm_stream.model.snapshot import Snapshot
 from harm_stream.records.events import CONDITION, system_and_code

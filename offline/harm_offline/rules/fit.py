@@ -1,12 +1,11 @@
 """A cohort in, a snapshot out, under either prior."""
 
-import os
-
 from harm_offline.cohort import Cohort
 from harm_offline.rules.base import Fit, RuleSampler
 from harm_offline.rules.memory import check_room
 from harm_offline.rules.paper import sampler as paper
 from harm_offline.rules.pooled import sampler as pooled
+from harm_offline.tasks import cores
 from harm_stream.errors import UsageError
 from harm_stream.model.snapshot import Snapshot
 from harm_stream.reporters import Reporter
@@ -40,10 +39,3 @@ def refit_part(part: Cohort, whole: Snapshot) -> Snapshot:
 
 def _sampler(cohort: Cohort) -> RuleSampler:
     return _SAMPLERS[cohort.outline.settings.prior]
-
-
-def cores() -> int:
-    """How many cores this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
