@@ -159,7 +159,8 @@ def evaluate(
     training = read_population(feed, reporter)
     records = training.records()
     settings = fitted.settings if fitted else settings
-    cohorts = [source_of(records, settings, feed.names)]
+    with reporter.progress("Counting the cohort"):
+        cohorts = [source_of(records, settings, feed.names)]
 
     if protocol == "paper":
         from harm_offline.evaluation import paper_protocol
@@ -172,11 +173,13 @@ def evaluate(
 
     if test_feed:
         with_test = read_population(test_feed, reporter, earlier=training)
-        cohorts.append(source_of(with_test.records(), settings, feed.names + test_feed.names))
-        splits = cohort_protocol.split_by_files(training, with_test)
+        with reporter.progress("Splitting"):
+            cohorts.append(source_of(with_test.records(), settings, feed.names + test_feed.names))
+            splits = cohort_protocol.split_by_files(training, with_test)
         how = "the test files' encounters are predicted"
     else:
-        splits, how = cohort_protocol.split_in_time(records, split_day, settings.seed)
+        with reporter.progress("Splitting"):
+            splits, how = cohort_protocol.split_in_time(records, split_day, settings.seed)
         records = [split.past for split in splits]
     cohort_protocol.check_split(splits)
     if fitted is None:
@@ -188,8 +191,9 @@ def evaluate(
     everything = [split.whole for split in splits]
     risks = None
     if window := _risk_window(fitted, everything, risk_days, reporter, is_asked_for=wants_risks):
-        risks = risk_protocol.evaluate_risks(fitted, everything, window)
-        risks.outcomes = evaluate_outcomes(fitted, as_sent, window)
+        with reporter.progress("Scoring risks"):
+            risks = risk_protocol.evaluate_risks(fitted, everything, window)
+            risks.outcomes = evaluate_outcomes(fitted, as_sent, window)
     with reporter.progress("Predicting") as progress:
         results = cohort_protocol.evaluate(fitted, splits, how, progress)
     results.risks = risks

@@ -49,10 +49,13 @@ def report(
     evaluated = [load_results(path) for path in results]
     reporter = TerminalReporter()
     as_read = read_population(feed, reporter).records()
-    records = matched_records(fitted, as_read)
+    with reporter.progress("Counting the cohort"):
+        records = matched_records(fitted, as_read)
+        origins = Origins(feed, as_read, records, fitted, min_patients)
     named_results = zip((path.name for path in results), evaluated, strict=True)
-    origins = Origins(feed, as_read, records, fitted, min_patients).told(named_results, reporter)
-    options = ReportOptions(evaluated, list(rule), min_patients, origins, references=reference)
+    options = ReportOptions(
+        evaluated, list(rule), min_patients, origins.told(named_results, reporter), references=reference
+    )
     data = contents(fitted, records, options, reporter)
     with output(out) as stream:
         stream.write(page("report", data).encode())
