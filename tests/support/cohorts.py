@@ -47,7 +47,8 @@ def tally(table, left_sides):
     history = table.history(table.encounters)
     y = np.zeros((len(left_sides), table.width), int)
     places = np.arange(table.width)
-    n = [count_rule(*lhs, history, table.counting.ordered, places, y[rule]) for rule, lhs in enumerate(left_sides)]
+    rules = enumerate(left_sides.tolist())
+    n = [count_rule(*lhs, history, table.counting.ordered, places, y[rule]) for rule, lhs in rules]
     return y, np.array(n)
 
 

@@ -1,6 +1,6 @@
 """The sums, over the patients who had a left-hand side, from which its rules' figures follow."""
 
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,8 +10,6 @@ from harm_offline.report.posteriors import Block, PatientPriors, Posteriors
 from harm_stream.arrays import FloatArray, IntArray, inner, jit_in_place
 
 _ABSENT = -1
-
-_Numbers = TypeVar("_Numbers", float, FloatArray)
 
 
 class RuleTotals(NamedTuple):
@@ -36,10 +34,10 @@ def sum_over_patients(posteriors: Posteriors, lhs: int, rhs: IntArray) -> RuleTo
 
 
 @inner
-def effective_trials(n: _Numbers | IntArray, tau: _Numbers) -> _Numbers:
+def effective_trials(n: Any, tau: Any) -> Any:
     """Say how many independent encounters a patient's n are worth, by the design effect of Kish (1965).
 
-    The correlation between two encounters of one patient is taken to be 1 / (τ + 1).
+    The correlation between two encounters of one patient is taken to be 1 / (τ + 1). It takes numbers or arrays.
 
     >>> effective_trials(5, tau=3.0)
     2.5

@@ -73,7 +73,7 @@ class Renumbering:
 class SituationBatch:
     def __init__(self, renumbering: Renumbering) -> None:
         self._renumbering = renumbering
-        self._ends = array("i", [0] * len(_ENDS))
+        self._ends = array("i", bytes(_ENDS.itemsize))
         self._reports = array("i")
         self._starts = array("i")
         self._unknown = array("i")
