@@ -56,7 +56,8 @@ def split_in_time(records: list[Record], at: str | None, seed: int) -> tuple[lis
 
 def split_by_files(training: Population, everything: Population) -> list[Split]:
     """Set aside the reports that only the test files hold. Their merges and unmerges apply to the training too."""
-    seen = training.copy()
+    has_merges = any(record.aliases for record in (*training.records(), *everything.records()))
+    seen = training.copy() if has_merges else training
     for record in training.records():
         for alias in record.aliases:
             survivor = seen.find(alias).patient_id
