@@ -14,7 +14,7 @@ from harm_offline.risk.fitting import risk_model
 from harm_offline.rules.base import Fit
 from harm_offline.rules.convergence import complaint, divergence_complaint
 from harm_offline.rules.fit import fit, fit_briefly
-from harm_offline.tasks import cores, threads
+from harm_offline.tasks import threads
 from harm_stream.errors import MissingExtraError, UsageError
 from harm_stream.feeds.feed import Feed
 from harm_stream.feeds.naming.adapting import displays_under
@@ -24,6 +24,7 @@ from harm_stream.model.snapshot import Snapshot
 from harm_stream.model.traits import Trait
 from harm_stream.records.record import Record
 from harm_stream.reporters import Reporter
+from harm_stream.threads import cores
 
 if TYPE_CHECKING:
     from harm_offline.tasks.dask_cluster import DaskExecutor

@@ -13,7 +13,7 @@ from harm_offline.evaluation.holdout import Split
 from harm_offline.evaluation.metrics import by_patient, scores
 from harm_offline.evaluation.outcomes import Replayed, replay_all
 from harm_offline.evaluation.results import CohortResults, Group
-from harm_offline.tasks import cores, threads
+from harm_offline.tasks import threads
 from harm_stream.arrays import BoolArray, IntArray
 from harm_stream.errors import RefusedError, UsageError
 from harm_stream.model.snapshot import Snapshot
@@ -24,6 +24,7 @@ from harm_stream.records.record import Record
 from harm_stream.records.times import date_of, day_of
 from harm_stream.records.traits import value_of
 from harm_stream.terminal import Progress
+from harm_stream.threads import cores
 
 _TRAINING_SHARE = 0.7
 

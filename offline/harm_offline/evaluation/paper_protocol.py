@@ -21,7 +21,7 @@ from harm_offline.evaluation.metrics import by_patient, mean_figure
 from harm_offline.evaluation.outcomes import replay_all
 from harm_offline.evaluation.results import Comparison, PaperResults, RunGroup
 from harm_offline.pipeline import fit_records_briefly
-from harm_offline.tasks import cores, threads
+from harm_offline.tasks import threads
 from harm_stream.arrays import FloatArray
 from harm_stream.errors import RefusedError
 from harm_stream.model.settings import Settings
@@ -29,6 +29,7 @@ from harm_stream.model.traits import Trait
 from harm_stream.records.encounter import Encounter
 from harm_stream.records.record import Record
 from harm_stream.terminal import Progress
+from harm_stream.threads import cores
 
 _PATIENTS = 200
 _POPULAR_CONDITIONS = 25

@@ -21,7 +21,7 @@ from harm_offline.refit.levels import describe_levels
 from harm_offline.refit.naming import displays_of
 from harm_offline.refit.reading import PartitionReading, ReadingPlan, RefitTally, read_records
 from harm_offline.rules.verdict import fit_verdict
-from harm_offline.tasks import Executor, Task, cores, threads, total
+from harm_offline.tasks import Executor, Task, threads, total
 from harm_stream.errors import RefusedError
 from harm_stream.feeds.context import Choices
 from harm_stream.feeds.naming.adapting import adapted
@@ -33,6 +33,7 @@ from harm_stream.stream.kafka.cluster import Cluster
 from harm_stream.stream.preflight.whole_table import require_whole_table
 from harm_stream.stream.snapshots import Published, open_registry
 from harm_stream.stream.state.changelog import StoredPartition, partition_ends, read_partition
+from harm_stream.threads import cores
 
 
 class _LogReporter(Reporter):

@@ -9,11 +9,12 @@ from scipy.special import betaincinv
 
 from harm_offline.report.posteriors import EMPTY_LHS, Posteriors
 from harm_offline.report.totals import RuleTotals, sum_over_patients
-from harm_offline.tasks import cores, threads
+from harm_offline.tasks import threads
 from harm_stream.arrays import FloatArray, IntArray
 from harm_stream.model.snapshot import Snapshot
 from harm_stream.records.events import CONDITION, system_and_code
 from harm_stream.terminal import Progress
+from harm_stream.threads import cores
 
 ANY_ENCOUNTER = "any encounter"  # what a reader sees in place of the empty lhs
 _CENTRAL_90 = np.array([[0.05], [0.95]])

@@ -5,10 +5,10 @@ from harm_offline.rules.base import Fit, RuleSampler
 from harm_offline.rules.memory import check_room
 from harm_offline.rules.paper import sampler as paper
 from harm_offline.rules.pooled import sampler as pooled
-from harm_offline.tasks import cores
 from harm_stream.errors import UsageError
 from harm_stream.model.snapshot import Snapshot
 from harm_stream.reporters import Reporter
+from harm_stream.threads import cores
 
 _SAMPLERS: dict[str, RuleSampler] = {"pooled": pooled, "paper": paper}
 _LEAST_CHAINS = 2

@@ -1,6 +1,5 @@
 """Where a fit's tasks run. A task is a pure function, so its result does not depend on who ran it, or how often."""
 
-import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
@@ -46,13 +45,6 @@ class ThreadExecutor:
         done: Future[_Value] = Future()
         done.set_result(value)
         return done
-
-
-def cores() -> int:
-    """How many cores this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 @contextmanager
