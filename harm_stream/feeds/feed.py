@@ -2,9 +2,10 @@
 
 import sqlite3
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
@@ -16,6 +17,7 @@ from harm_stream.feeds.context import Choices, Context, Placed
 from harm_stream.feeds.inputs import InputFiles
 from harm_stream.feeds.joining.sent import EarlierRuns
 from harm_stream.feeds.joining.stage import Stage
+from harm_stream.feeds.read_ahead import is_worth_it, read_ahead
 from harm_stream.feeds.tabular.mapping import shipped_mappings
 from harm_stream.feeds.walk import Elsewhere, OnFailure, Walk
 from harm_stream.files import STANDARD_STREAM, TEMPORARY_FOLDER_ADVICE
@@ -112,11 +114,20 @@ class Feed:
 
     def through(self, apply: Callable[[Event], _Result]) -> Iterator[_Result]:
         """Apply each event. One that is refused is reported with its file and line."""
-        for place, event in self.placed():
-            try:
-                yield apply(event)
-            except InputError as error:
-                raise error.at(place) from None
+        with closing(self._placed_ahead()) as placed:
+            for place, event in placed:
+                try:
+                    yield apply(event)
+                except InputError as error:
+                    raise error.at(place) from None
+
+    def _placed_ahead(self) -> Generator[tuple[str, Event], None, None]:
+        """Large files are parsed on a second core."""
+        is_plain = self.paths == self._inputs and not (self.is_live or self.on_failure or self.earlier_runs)
+        if is_plain and is_worth_it(self.paths):
+            self.add((yield from read_ahead(partial(_read_afresh, self.paths, self.choices))))
+        else:
+            yield from self.placed()
 
     def tally(self) -> Tally:
         return Tally(self._read, self._context.skipped, self._context.warnings, self.codes, self.others)
@@ -167,6 +178,11 @@ class Feed:
                 yield place, event
         yield from stage.drain(self._context)  # nothing follows that could correct these
         self._was_read_elsewhere = walk.left_any_elsewhere
+
+
+def _read_afresh(paths: list[Path], choices: Choices) -> tuple[Placed, Callable[[], Tally]]:
+    feed = Feed(paths, choices)
+    return feed.placed(), feed.tally
 
 
 def _is_file_path(given: Input) -> bool:
