@@ -10,6 +10,7 @@ import sys
 from harm_stream.cli import main
 from harm_stream.stream.kafka.producer import Producer
 from harm_stream.stream.state.local_table import LocalTable
+from harm_stream.stream.worker import batches
 from harm_stream.stream.worker.agent import Worker
 from harm_stream.stream.worker.faust_internals import consumer
 from harm_stream.stream.worker.processor import Processor
@@ -82,6 +83,7 @@ def sabotage(step, fatal_batch):
     Producer.deliver = deliver
     LocalTable.write = write
     consumer._BATCH_RECORDS = BATCH_RECORDS
+    batches._FEW_RECORDS = 1  # in proportion, so that a partition is fetched again only when it has run out
     if step == "commit":
         consumer._LEASE_SECONDS = 0
 
