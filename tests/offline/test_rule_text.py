@@ -101,7 +101,7 @@ def test_the_verdict_stays_out_of_the_json_of_a_search(fitted, tmp_path):
 
 def test_the_report_takes_a_rule_in_its_own_words_and_rules_lists_all_that_it_leaves_out(tmp_path, compiled):
     # Each of 60 conditions is alone in its encounters. The page has room for 50 such rules, and the rarest is last.
-    events = [condition(f"p{patient}", f"e{k}", f"c{k}") for k in range(60) for patient in range(5 if k == 0 else 8)]
+    events = [condition(f"p{patient}", f"e{k}", f"c{k}") for k in range(60) for patient in range(5 if k == 0 else 30)]
     (tmp_path / "s").write_bytes(encode_snapshot(quick_snapshot(events, blend=False)))
     given = (write_events(tmp_path / "in", events), "--snapshot", tmp_path / "s")
     harm("report", *given, "--rule", "any encounter -> C0", "--out", tmp_path / "report.html")
