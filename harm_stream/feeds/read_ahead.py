@@ -26,18 +26,15 @@ _decode = msgspec.msgpack.Decoder(list[tuple[str, Event]]).decode
 
 
 def is_worth_it(paths: Sequence[Path]) -> bool:
-    """Whether these files and folders are large, and another process can read them on a core of its own."""
+    """Whether the files among these are large, and another process can read them on a core of its own.
+
+    A folder does not count. Most of its files may be passed over, and an export gives no event until it is all joined.
+    """
     if cores() < 2 or multiprocessing.current_process().daemon:  # a daemon may not start processes
         return False
     if any(path.absolute().is_relative_to(folder) for path in paths for folder in _OF_THIS_PROCESS):
         return False
-    size = 0
-    with suppress(OSError):  # reading will report it
-        for file in (file for path in paths for file in (path.rglob("*") if path.is_dir() else [path])):
-            size += file.stat().st_size
-            if size >= _LEAST_BYTES:
-                return True
-    return False
+    return sum(path.stat().st_size for path in paths if path.is_file()) >= _LEAST_BYTES
 
 
 def read_ahead(read: Callable[[], tuple[Placed, Callable[[], _Tally]]]) -> Generator[tuple[str, Event], None, _Tally]:
