@@ -85,6 +85,7 @@ def run_demo(feed: Feed | None, settings: Settings, *, serve: bool) -> None:
         events = [event for split in splits for event in streamed_events(split)]
         say(f"Published snapshot {snapshot.id}. Streaming {len(events):,} events.")
         send_events(cluster, events)
+        worklist = closing_worklist(snapshot, [split.whole for split in splits])  # while the worker joins its group
         predictions = asyncio.run(_collect(cluster, len(events), worker))
         if looking:
             looking.wait()
@@ -93,7 +94,6 @@ def run_demo(feed: Feed | None, settings: Settings, *, serve: bool) -> None:
         for split in shown:
             show_patient(split, predictions[split.past.patient_id][-1], snapshot)
         show_hit_rates(splits, predictions)
-        worklist = closing_worklist(snapshot, [split.whole for split in splits])
         if worklist:
             show(f"\nA worklist of those most at risk. {worklist.patients}")
         elif any(own[-1].risks for own in predictions.values() if own):

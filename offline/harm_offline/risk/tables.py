@@ -108,7 +108,7 @@ def usual_lifts(sums: OnsetSums, rules: RuleSums, lifts: sparse.csr_array) -> Fl
     basis = stratum_bases(strata)
     weighted = basis.T * days / days.sum()
     coefficients: FloatArray = np.linalg.solve(weighted @ basis + _RIDGE * np.eye(BASIS_SIZE), weighted @ by_stratum).T
-    return coefficients
+    return np.ascontiguousarray(coefficients)  # as a loaded snapshot has it, so that kernels compile once
 
 
 def shrunk_ratio(observed: FloatArray, expected: FloatArray, prior: float) -> FloatArray:
