@@ -58,7 +58,8 @@ def coverage(cohort, snapshot):
 
 
 def test_intervals_cover_the_trait_effects_of_whole_encounters():
-    cohort = KnownEffects(patients=500, seed=0)
+    # With 500 patients they cover about 85%, so the sampler's own noise would decide this.
+    cohort = KnownEffects(patients=1500, seed=0)
     assert 0.85 <= coverage(cohort, cohort.fit()) <= 0.95
 
 
