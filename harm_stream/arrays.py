@@ -132,6 +132,22 @@ def holds(values: IntArray, wanted: int) -> bool:
     return found
 
 
+@inner
+def first_not_below(values: IntArray | FloatArray, low: int, high: int, wanted: float) -> int:
+    """A binary search of sorted values[low:high]. It gives `high` if all of them are below.
+
+    >>> first_not_below(np.array([1, 3, 3, 8]), 0, 4, 3), first_not_below(np.array([1, 3, 3, 8]), 0, 3, 5)
+    (1, 3)
+    """
+    while low < high:
+        middle = (low + high) // 2
+        if values[middle] < wanted:
+            low = middle + 1
+        else:
+            high = middle
+    return low
+
+
 def like_defaults(tables: _Tables) -> _Tables:
     """Give each field of a named tuple the type of its default, so that one compiled kernel serves every snapshot."""
     fields = []

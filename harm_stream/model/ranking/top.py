@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from harm_stream.arrays import FloatArray, IntArray, inner, record_type
+from harm_stream.arrays import FloatArray, IntArray, first_not_below, inner, record_type
 from harm_stream.model.ranking.blend import FIRST_OTHER_TERM
 from harm_stream.model.ranking.scores import Scored
 from harm_stream.model.rules.beta import beta_quantile
@@ -123,7 +123,7 @@ def add_association(tables: PooledTables, lhs: IntArray, entry: Any) -> None:
     lift = 0.0
     for rule in range(len(lhs)):
         end = tables.held_start[lhs[rule, 2] + 1]
-        held = _first_not_below(tables.held_rhs, tables.held_start[lhs[rule, 2]], end, entry.column)
+        held = first_not_below(tables.held_rhs, tables.held_start[lhs[rule, 2]], end, entry.column)
         if held < end and tables.held_rhs[held] == entry.column and tables.held_lift[held] > lift:
             entry.cohort_first = lhs[rule, 0]
             entry.cohort_second = lhs[rule, 1]
@@ -133,18 +133,6 @@ def add_association(tables: PooledTables, lhs: IntArray, entry: Any) -> None:
     times = lift * (1 + odds) / (1 + lift * odds)
     if times >= _LEAST_TIMES:
         entry.times = rounded(times, 3)
-
-
-@inner
-def _first_not_below(values: IntArray, low: int, high: int, wanted: int) -> int:
-    """A binary search."""
-    while low < high:
-        middle = (low + high) // 2
-        if values[middle] < wanted:
-            low = middle + 1
-        else:
-            high = middle
-    return low
 
 
 @inner

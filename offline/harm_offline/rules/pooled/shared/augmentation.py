@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from harm_stream.arrays import FloatArray, IntArray, inner, jit_in_place
+from harm_stream.arrays import FloatArray, IntArray, first_not_below, inner, jit_in_place
 
 # Above this x, collisions are common enough that trying every trial is quicker than thinning.
 _COMMON_ODDS = 0.5
@@ -225,15 +225,7 @@ def _accumulate_squares(rates: Rates, group: int, squares: _Squares) -> int:
 def _draw_place(uniform: float, running_sum: FloatArray) -> int:
     """A place, in proportion to what it adds to the sum."""
     target = (1 - uniform) * running_sum[-1]
-    low = 0
-    high = len(running_sum) - 1
-    while low < high:
-        middle = (low + high) // 2
-        if running_sum[middle] < target:
-            low = middle + 1
-        else:
-            high = middle
-    return low
+    return first_not_below(running_sum, 0, len(running_sum) - 1, target)
 
 
 @inner
