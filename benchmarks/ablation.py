@@ -15,7 +15,7 @@ from harm_stream import load_snapshot
 from harm_stream.api.reading import read_population
 from harm_stream.feeds.feed import Feed
 from harm_stream.model.ranking.features import FEATURES, Feature
-from harm_stream.model.ranking.lists import Ranking
+from harm_stream.model.ranking.lists import ListRanker
 from harm_stream.reporters import TerminalReporter
 
 HARM = [feature for feature in Feature if feature <= Feature.TRAIT_PRIOR]
@@ -39,7 +39,7 @@ def run(folder):
     masks = [~np.isin(np.arange(FEATURES), left_out) for left_out in LEFT_OUT.values()]
     weights = np.stack([fit_weights([e._replace(values=e.values * m) for e in examples]) * m for m in masks], axis=1)
 
-    ranking = Ranking(snapshot, exhaustive=True)
+    ranking = ListRanker(snapshot, exhaustive=True)
     everything = read_population(Feed(DIABETES_FILES), TerminalReporter())
     patients = []
     rows = []

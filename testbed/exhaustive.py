@@ -2,7 +2,7 @@
 
 from harm_stream.model.batch import Lister, PredictionBatch
 from harm_stream.model.ranking.entries import Namer
-from harm_stream.model.ranking.lists import Ranking
+from harm_stream.model.ranking.lists import ListRanker
 from harm_stream.records.events import make_event
 from harm_stream.records.population import Population
 
@@ -11,7 +11,7 @@ class ExhaustiveRanking:
     """Follows a feed of events, as a `Predictor` does."""
 
     def __init__(self, snapshot, serving):
-        ranking = Ranking(snapshot, exhaustive=True)
+        ranking = ListRanker(snapshot, exhaustive=True)
         self._lister = Lister(ranking, ranking.request(serving)._replace(explains=True), Namer(snapshot))
         self._population = Population()
 

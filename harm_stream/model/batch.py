@@ -9,8 +9,8 @@ from typing import NamedTuple
 from harm_stream.errors import HarmError
 from harm_stream.model.prediction import Prediction, codes_of
 from harm_stream.model.ranking.entries import Namer, OwnNames
-from harm_stream.model.ranking.kernel import Ranked, Request
-from harm_stream.model.ranking.lists import Ranking
+from harm_stream.model.ranking.kernel import RankedLists, Request
+from harm_stream.model.ranking.lists import ListRanker
 from harm_stream.model.risk.as_of import day_of_event
 from harm_stream.model.risk_batch import RiskBatch
 from harm_stream.records.events import Event
@@ -22,7 +22,7 @@ _BATCH_EVENTS = 1000
 class Lister(NamedTuple):
     """What makes the lists under one snapshot, with one choice of options."""
 
-    ranking: Ranking
+    ranking: ListRanker
     request: Request
     namer: Namer
 
@@ -37,7 +37,7 @@ class PredictionBatch:
         self._predictions: list[Prediction] = []
         self._has_encounter: list[bool] = []  # for each prediction
         self._names: list[list[OwnNames]] = []  # for each list of each of `_ranked`
-        self._ranked: list[Ranked] = []
+        self._ranked: list[RankedLists] = []
         self._start_questions()
 
     def __len__(self) -> int:

@@ -11,7 +11,7 @@ from harm_stream.model.outcomes.checks import outcomes_of
 from harm_stream.model.outcomes.forecaster import Forecaster
 from harm_stream.model.prediction import Prediction, Risks
 from harm_stream.model.ranking.entries import Namer
-from harm_stream.model.ranking.lists import Ranking
+from harm_stream.model.ranking.lists import ListRanker
 from harm_stream.model.ranking.registry import choose_ranker
 from harm_stream.model.risk.as_of import day_of_event, latest_day
 from harm_stream.model.risk.assessor import Assessor, check_horizon
@@ -36,7 +36,7 @@ class Recommender:
         self.snapshot = snapshot
         self.serving = serving
         self.ranker = choose_ranker(snapshot, serving)
-        ranking = Ranking.to_serve(snapshot, serving)
+        ranking = ListRanker.to_serve(snapshot, serving)
         self._lister = Lister(ranking, ranking.request(serving)._replace(explains=True), Namer(snapshot))
         self._risk_lister = RiskLister(Assessor(snapshot)) if snapshot.risk else None
         self.forecaster = Forecaster(snapshot) if outcomes_of(snapshot) else None

@@ -7,7 +7,7 @@ import pytest
 
 from harm_offline.simulate import HealthSystem
 from harm_stream import Predictor
-from harm_stream.model.ranking.lists import Ranking
+from harm_stream.model.ranking.lists import ListRanker
 from harm_stream.model.rules.candidates import COMMONEST, NARROW_VOCABULARY
 from harm_stream.model.settings import Serving
 from harm_stream.records.events import Condition
@@ -41,7 +41,7 @@ def codes(ranked):
 
 
 def test_fewer_than_half_the_conditions_are_scored(wide, new_events):
-    ranking = Ranking(wide)
+    ranking = ListRanker(wide)
     for record in records_of(new_events):
         assert len(ranking.workings(record, opens=False).columns) < len(wide.conditions) / 2
 

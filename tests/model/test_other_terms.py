@@ -13,7 +13,7 @@ from harm_offline.tasks import threads
 from harm_stream import Predictor
 from harm_stream.model.facts import Facts
 from harm_stream.model.prediction import NamedEvent
-from harm_stream.model.ranking.lists import Ranking
+from harm_stream.model.ranking.lists import ListRanker
 from harm_stream.model.reasons import reason
 from harm_stream.model.rules.candidates import COMMONEST, NARROW_VOCABULARY
 from harm_stream.model.settings import Settings
@@ -162,7 +162,7 @@ def test_a_rare_condition_that_a_visit_suggests_is_a_candidate_in_a_wide_vocabul
         events.append(event("visit", f"r{number}", encounter_id="e", code="genetics"))
         events.append(condition(f"r{number}", "e", "rare" if number < 6 else "c0"))
     snapshot = quick_snapshot(events)
-    ranking = Ranking(snapshot)
+    ranking = ListRanker(snapshot)
     (record,) = records_of([visit("genetics")])
     assert ranking.workings(record, opens=False, asked="rare").asked >= COMMONEST
     assert ranking.workings(record, opens=True, asked="rare").asked is None

@@ -11,7 +11,7 @@ from selenium.webdriver.support.select import Select
 
 import harm_stream
 from harm_offline.simulate import TREATMENT_EFFECTS, Trial
-from harm_stream.model.ranking.lists import Ranking
+from harm_stream.model.ranking.lists import ListRanker
 from harm_stream.model.snapshot import encode_snapshot
 from harm_stream.records.events import make_event
 from testbed.command import condition, harm, lines, write_events
@@ -138,7 +138,7 @@ def test_a_rules_figures_are_those_of_the_posteriors_that_serving_uses(prior):
     for record in records_of(events):
         # A further encounter that holds the left side makes serving count the rule over all the others.
         record.apply(make_event(condition(record.patient_id, "next", lhs)))
-        workings = Ranking(snapshot).workings(record, opens=False, asked=rhs)
+        workings = ListRanker(snapshot).workings(record, opens=False, asked=rhs)
         posteriors = workings.posteriors
         last_rule = len(record.standing) + workings.stage if workings.stage else 0
         n = posteriors.n[last_rule]

@@ -10,7 +10,7 @@ from harm_stream.model.matching.matcher import Matched
 from harm_stream.model.other_events import OtherPredictor
 from harm_stream.model.prediction import Association, NamedEvent, Recommendation, Rule, Term
 from harm_stream.model.ranking.blend import TERMS
-from harm_stream.model.ranking.kernel import Ranked
+from harm_stream.model.ranking.kernel import RankedLists
 from harm_stream.model.rules.other_evidence import BLOCKS, EARLIER_HIGH, EARLIER_LOW
 from harm_stream.model.snapshot import Snapshot
 from harm_stream.records.counts import NONE
@@ -40,7 +40,7 @@ class Namer:
         # NO_EVENT indexes the last.
         self._events = [*(_named(predictor, block) for block in range(BLOCKS) for predictor in snapshot.others), None]
 
-    def lists(self, ranked: Ranked, names: Sequence[OwnNames]) -> list[list[Recommendation]]:
+    def lists(self, ranked: RankedLists, names: Sequence[OwnNames]) -> list[list[Recommendation]]:
         """There must be `names` for each list. The work is by column, which spares Python a step for each field."""
         lengths = ranked.answers["entries"].tolist()
         owners = [*chain.from_iterable(map(repeat, names, lengths))]

@@ -14,7 +14,7 @@ from harm_stream.model.parameters import Tables
 from harm_stream.model.ranking.affinity import POSITIONS, SOURCES, Cues, Vectors, add_affinity, list_cues
 from harm_stream.model.ranking.elementary import take_logs
 from harm_stream.model.rules.candidates import ABSENT, Candidates, take
-from harm_stream.model.rules.evidence import Evidence, Posteriors
+from harm_stream.model.rules.evidence import BetaPosteriors, Evidence
 from harm_stream.records.counts import History
 
 _RECENT_ENCOUNTERS = 30
@@ -132,7 +132,12 @@ def add_features(
 
 @inner
 def _add_rules(
-    share: FloatArray, posteriors: Posteriors, last_rule: int, columns: IntArray, ratio: FloatArray, values: FloatArray
+    share: FloatArray,
+    posteriors: BetaPosteriors,
+    last_rule: int,
+    columns: IntArray,
+    ratio: FloatArray,
+    values: FloatArray,
 ) -> None:
     y, n, pi, tau = posteriors
     empty = values[Feature.EMPTY_RULE.value]

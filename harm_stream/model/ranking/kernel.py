@@ -91,7 +91,7 @@ class Room(NamedTuple):
         )
 
 
-class Ranked(NamedTuple):
+class RankedLists(NamedTuple):
     """Each list's entries follow those of the list before it, and each entry's terms follow in the same way."""
 
     answers: np.ndarray
@@ -99,7 +99,7 @@ class Ranked(NamedTuple):
     terms: np.ndarray
 
     @classmethod
-    def of_size(cls, lists: int, top: int) -> "Ranked":
+    def of_size(cls, lists: int, top: int) -> "RankedLists":
         return cls(np.empty(lists, ANSWER), np.empty(lists * top, ENTRY), np.empty(lists * top * TERMS_LISTED, TERM))
 
 
@@ -111,7 +111,7 @@ def rank_lists(
     request: Request,
     batch: QuestionArrays,
     room: Room,
-    ranked: Ranked,
+    ranked: RankedLists,
 ) -> tuple[int, int]:
     """Fill in `ranked`, and return how many entries and terms it then has."""
     entries = 0

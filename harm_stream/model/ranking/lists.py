@@ -6,11 +6,11 @@ import numpy as np
 
 from harm_stream.arrays import FloatArray, IntArray
 from harm_stream.model.ranking.blend import blend_tables
-from harm_stream.model.ranking.kernel import Ranked, Request, Room, rank_lists
+from harm_stream.model.ranking.kernel import RankedLists, Request, Room, rank_lists
 from harm_stream.model.ranking.paper import ESTIMATES
 from harm_stream.model.ranking.registry import RANKERS, choose_ranker
 from harm_stream.model.rules.candidates import ABSENT, LONGEST_LIST
-from harm_stream.model.rules.evidence import Posteriors, rule_book
+from harm_stream.model.rules.evidence import BetaPosteriors, rule_book
 from harm_stream.model.rules.questions import QuestionArrays, Questioner, Questions
 from harm_stream.model.settings import Serving
 from harm_stream.model.snapshot import Snapshot
@@ -27,13 +27,13 @@ class Workings(NamedTuple):
     excluded: IntArray  # the places of those that are standing or already reported
     columns: IntArray
     weight: FloatArray  # how many conditions each one stands for
-    posteriors: Posteriors
+    posteriors: BetaPosteriors
     values: FloatArray  # [feature, candidate]
     order: FloatArray
     stage: int  # how many conditions the encounter holds so far
 
 
-class Ranking:
+class ListRanker:
     """Several threads may rank at once. With `exhaustive`, every condition is a candidate however many there are."""
 
     def __init__(self, snapshot: Snapshot, *, exhaustive: bool = False) -> None:
@@ -46,7 +46,7 @@ class Ranking:
         self._spare_rooms: list[Room] = []
 
     @classmethod
-    def to_serve(cls, snapshot: Snapshot, serving: Serving) -> "Ranking":
+    def to_serve(cls, snapshot: Snapshot, serving: Serving) -> "ListRanker":
         return cls(snapshot, exhaustive=serving.top > LONGEST_LIST)
 
     def request(self, serving: Serving) -> Request:
@@ -56,7 +56,7 @@ class Ranking:
     def questions(self) -> Questions:
         return Questions(self._questioner)
 
-    def rank(self, questions: Questions, request: Request, only: IntArray | None = None) -> Ranked:
+    def rank(self, questions: Questions, request: Request, only: IntArray | None = None) -> RankedLists:
         """Rank every list, or those with these numbers, in one call that releases the interpreter's lock."""
         batch = questions.arrays()
         if only is not None:
@@ -85,16 +85,16 @@ class Ranking:
             excluded=evidence.excluded[:excluded],
             columns=evidence.candidates.columns[:size],
             weight=evidence.candidates.weight[:size],
-            posteriors=Posteriors(y, evidence.n[:rules], pi, tau),
+            posteriors=BetaPosteriors(y, evidence.n[:rules], pi, tau),
             values=room.values[: features * size].reshape(features, size),
             order=room.order[:size],
             stage=batch.questions["reported"].item(0),
         )
 
-    def _rank(self, batch: QuestionArrays, request: Request, room: Room) -> Ranked:
-        ranked = Ranked.of_size(len(batch.questions), request.top)
+    def _rank(self, batch: QuestionArrays, request: Request, room: Room) -> RankedLists:
+        ranked = RankedLists.of_size(len(batch.questions), request.top)
         entries, terms = rank_lists(self._book, self._blend, self._is_never_listed, request, batch, room, ranked)
-        return Ranked(ranked.answers, ranked.entries[:entries], ranked.terms[:terms])
+        return RankedLists(ranked.answers, ranked.entries[:entries], ranked.terms[:terms])
 
     def _room_for(self, questions: Questions, batch: QuestionArrays) -> Room:
         try:

@@ -4,7 +4,7 @@ from typing import get_args
 
 from harm_stream.arrays import FloatArray, inner
 from harm_stream.model.rules.beta import beta_mode, beta_quantile
-from harm_stream.model.rules.evidence import Posteriors
+from harm_stream.model.rules.evidence import BetaPosteriors
 from harm_stream.model.settings import Estimator
 
 ESTIMATES = get_args(Estimator)
@@ -14,7 +14,7 @@ _TIE_BREAK = 1e-12
 
 
 @inner
-def score_by_best_rule(posteriors: Posteriors, estimate: int, order: FloatArray, scores: FloatArray) -> None:
+def score_by_best_rule(posteriors: BetaPosteriors, estimate: int, order: FloatArray, scores: FloatArray) -> None:
     """Score each condition by the highest posterior mean, median or mode among the rules that apply."""
     y, n, pi, tau = posteriors
     for place in range(len(order)):

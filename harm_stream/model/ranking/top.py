@@ -9,7 +9,7 @@ from harm_stream.arrays import FloatArray, IntArray, first_not_below, inner, rec
 from harm_stream.model.ranking.blend import FIRST_OTHER_TERM
 from harm_stream.model.ranking.scores import Scored
 from harm_stream.model.rules.beta import beta_quantile
-from harm_stream.model.rules.evidence import Posteriors
+from harm_stream.model.rules.evidence import BetaPosteriors
 from harm_stream.model.rules.other_evidence import NO_EVENT
 from harm_stream.model.rules.priors.pooled import PooledTables
 from harm_stream.records.counts import NONE
@@ -84,7 +84,7 @@ def ranks(order: FloatArray, place: int, times_had: IntArray) -> tuple[float, fl
 
 
 @inner
-def add_rule(posteriors: Posteriors, lhs: IntArray, place: int, entry: Any) -> None:
+def add_rule(posteriors: BetaPosteriors, lhs: IntArray, place: int, entry: Any) -> None:
     """Fill in the rule with the highest posterior mean. A tie goes to the earlier."""
     y, n, pi, tau = posteriors
     best = 0

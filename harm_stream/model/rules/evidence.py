@@ -54,7 +54,7 @@ def rule_book(snapshot: Snapshot, *, exhaustive: bool) -> RuleBook:
     )
 
 
-class Posteriors(NamedTuple):
+class BetaPosteriors(NamedTuple):
     """Rule r → candidate c has the posterior Beta(y + π, n − y + τ). The empty left-hand side comes first."""
 
     y: IntArray  # [r, c]
@@ -69,7 +69,7 @@ class Evidence(NamedTuple):
     lhs: IntArray  # [r, (first member, second member, row in the snapshot)]. A member that it lacks is NONE.
     last_rule: int  # the one whose lhs was reported last; 0 if none was
     candidates: Candidates
-    posteriors: Posteriors
+    posteriors: BetaPosteriors
     traits: FloatArray
     log_factor: FloatArray  # [column]
     reported: IntArray  # the encounter so far, as columns; NONE for a condition that has none
@@ -150,7 +150,7 @@ def gather(
         lhs=lhs,
         last_rule=len(present) if question.reported else 0,
         candidates=candidates,
-        posteriors=Posteriors(y, n, pi, tau),
+        posteriors=BetaPosteriors(y, n, pi, tau),
         traits=group.traits,
         log_factor=group.log_factor,
         reported=present[question.standing :],

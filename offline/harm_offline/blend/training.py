@@ -27,7 +27,7 @@ from harm_stream.arrays import FloatArray
 from harm_stream.model.parameters import Blend, OtherTables, OtherTerms, Tables, Weighting
 from harm_stream.model.ranking.blend import weightings_of
 from harm_stream.model.ranking.features import FEATURES
-from harm_stream.model.ranking.lists import Ranking, Workings
+from harm_stream.model.ranking.lists import ListRanker, Workings
 from harm_stream.model.ranking.other_features import WITH_EARLIER, WITH_VISIT
 from harm_stream.model.settings import Serving
 from harm_stream.model.snapshot import Snapshot
@@ -213,7 +213,7 @@ def _questions(fold: FittedFold) -> Iterator[Question]:
 def draw_examples(folds: list[FittedFold]) -> Iterator[Example | None]:
     """One for each report that was set aside. None stands for a condition that could not be offered."""
     for fold in folds:
-        ranking = Ranking(fold.snapshot)
+        ranking = ListRanker(fold.snapshot)
         request = ranking.request(Serving(ranker="blend"))._replace(includes_asked=True)
         for question in _questions(fold):
             workings = ranking.workings(question.record, question.opens, question.key, request)
@@ -237,7 +237,7 @@ def _forecasts(fold: FittedFold, blend: Blend) -> Iterator[tuple[int, Forecast]]
     assert fold.snapshot.blend is not None
     weightings = weightings_of(blend)
     own_blend = msgspec.structs.replace(_with_weightings(fold.snapshot.blend, weightings), coverage=blend.coverage)
-    ranking = Ranking(msgspec.structs.replace(fold.snapshot, blend=own_blend))
+    ranking = ListRanker(msgspec.structs.replace(fold.snapshot, blend=own_blend))
     request = ranking.request(Serving(ranker="blend"))
     for question in islice(_questions(fold), 0, None, _FORECAST_EVERY):
         for features in weightings:

@@ -7,8 +7,8 @@ import numpy as np
 from harm_offline.evaluation.answers import TOP, Outcomes
 from harm_offline.evaluation.holdout import Question
 from harm_stream.arrays import BoolArray, FloatArray
-from harm_stream.model.ranking.kernel import Ranked, Request
-from harm_stream.model.ranking.lists import Ranking
+from harm_stream.model.ranking.kernel import RankedLists, Request
+from harm_stream.model.ranking.lists import ListRanker
 from harm_stream.model.ranking.registry import RANKERS, supported_rankers
 from harm_stream.model.rules.candidates import ABSENT
 from harm_stream.model.rules.questions import Questions
@@ -21,7 +21,7 @@ class Rankers:
     """Every ranker that a snapshot supports, scoring the same candidates as it does when it serves."""
 
     def __init__(self, snapshot: Snapshot) -> None:
-        self._ranking = Ranking(snapshot)
+        self._ranking = ListRanker(snapshot)
         self._names = supported_rankers(snapshot)
         self._questions = self._ranking.questions()
         self._answered: list[tuple[list[Outcomes], BoolArray]] = []
@@ -50,7 +50,7 @@ class Rankers:
             outcomes.append(self._outcomes_of(name, questions, request, ranked))
         self._answered.append((outcomes, ranked.answers["is_recurring"]))
 
-    def _outcomes_of(self, name: Ranker, questions: Questions, request: Request, ranked: Ranked) -> Outcomes:
+    def _outcomes_of(self, name: Ranker, questions: Questions, request: Request, ranked: RankedLists) -> Outcomes:
         answers = ranked.answers
         probability = np.full(len(answers), math.nan)
         top_scores = np.full((len(answers), TOP), math.nan)
@@ -60,7 +60,9 @@ class Rankers:
             top_scores[np.arange(TOP) < answers["entries"][:, None]] = ranked.entries["score"]
         return Outcomes(answers["rank"], answers["first_time_rank"], probability, top_scores)
 
-    def _probabilities(self, questions: Questions, request: Request, ranked: Ranked, coverage: float) -> FloatArray:
+    def _probabilities(
+        self, questions: Questions, request: Request, ranked: RankedLists, coverage: float
+    ) -> FloatArray:
         """A condition that was no candidate is scored once more as one. The list stays as it would be served."""
         is_unknown = questions.arrays().questions["asked"] == NONE
         probability: FloatArray = np.where(is_unknown, 1 - coverage, ranked.answers["score"])

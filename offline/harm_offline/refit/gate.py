@@ -11,7 +11,7 @@ from harm_offline.evaluation import holdout
 from harm_offline.evaluation.holdout import Split
 from harm_offline.rules.convergence import complaint
 from harm_stream.errors import RefusedError
-from harm_stream.model.ranking.lists import Ranking
+from harm_stream.model.ranking.lists import ListRanker
 from harm_stream.model.rules.questions import Questions
 from harm_stream.model.settings import Serving
 from harm_stream.model.snapshot import Arrivals, Snapshot, Watermark
@@ -93,7 +93,7 @@ def judge(candidate: Snapshot, served: Snapshot | None, held_out: list[Split]) -
 
 def hit_rates(snapshot: Snapshot, held_out: list[Split]) -> list[float]:
     """Each patient's top-3 hit rate. The records hold the refit's conditions, which include the served snapshot's."""
-    ranking = Ranking(snapshot)
+    ranking = ListRanker(snapshot)
     request = ranking.request(Serving())._replace(explains=True)
 
     def are_listed(questions: Questions) -> list[bool]:
